@@ -20,7 +20,6 @@ mod inputs;
 mod limits;
 mod objects;
 mod pace;
-mod parallel;
 mod protocol;
 mod sandbox;
 mod settings;
@@ -34,9 +33,9 @@ mod wiring;
 mod worker;
 
 pub use action::{Action, Exit, Outcome};
+use belljar_base::parallel;
 pub use error::{Error, OutputError};
 pub use executor::Executor;
-pub use files::remove_tree;
 pub use footprint::{Footprint, LOADER_CACHE, Missed, Use};
 pub use limits::{Limit, Limits};
 pub use objects::{Entry, Kind, Objects};

@@ -1,31 +1,12 @@
-//! The host: roots, the evaluator's embedding, the build, and the command line.
-//!
-//! Dependencies point one way: `roots` <- `graph` <- `analysis`, `build` <- `computed`,
-//! `history`, `audit`, `provenance` <- `cli`.
-//! Below `analysis` and `build` are the results that they keep: `host_files` <- `result_cache`.
+//! The command line.
 
-mod analysis;
-mod audit;
-mod build;
-mod cas;
 mod cli;
 mod computed;
-mod delegation;
 mod editors;
-mod graph;
-mod history;
-mod host_files;
-mod install;
-mod json;
-mod path;
-mod provenance;
-mod result_cache;
-mod roots;
-mod scheduler;
-mod stamp;
-mod watchlist;
 
 use std::process::ExitCode;
+
+use belljar_analysis as analysis;
 
 fn main() -> ExitCode {
     belljar_executor::serve_if_worker();

@@ -79,7 +79,7 @@ impl<O: Objects> Salvage<'_, O> {
         let mut names: Vec<_> = files::list(dir)?.into_iter().map(|(name, _)| name).collect();
         if wanted.size() >= LARGE {
             let small = names.extract_if(.., |name| wanted.get(name).map_or(0, Node::size) < LARGE);
-            parallel::for_each(small.collect(), check);
+            parallel::for_each(small, check);
         }
         names.into_iter().for_each(check);
         std::mem::take(&mut *lock(&outcomes)).into_iter().collect()

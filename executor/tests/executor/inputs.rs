@@ -6,7 +6,8 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::process::Command;
 use std::sync::atomic::Ordering;
 
-use belljar_executor::{Entry, Kind, Level, MAX_DEPTH, Objects, remove_tree};
+use belljar_base::fs::remove_tree;
+use belljar_executor::{Entry, Kind, Level, MAX_DEPTH, Objects};
 
 use crate::rig::{Rig, assert_contains};
 use crate::{AtEachLevel, Standalone, tests};

@@ -109,7 +109,7 @@ fn in_prepared_namespace(script: &str, filter: &[&str]) {
         .current_dir(&directory)
         .output()
         .expect("this test needs the program `unshare`");
-    belljar_executor::remove_tree(directory.path()).unwrap();
+    belljar_base::fs::remove_tree(directory.path()).unwrap();
     let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && !printed.contains(" 0 passed"), "{printed}");
 }

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use belljar_report::{Diagnostic, Field};
 use serde_json::{Value, json};
 
-use crate::bisimulation::{self, Node};
 use crate::config::{Config, Description, FILE_NAMES, Repository, Role, Root};
+use belljar_base::bisimulation::{self, Node};
 
 /// The configuration without duplicates. Its main repository and those in `keep` stay.
 pub fn deduplicate(input: Field, keep: &[String]) -> Result<Value, Diagnostic> {

@@ -4,7 +4,6 @@
 //! Invariant: no command from a file is run unless [`belljar_repos::Options::allow_commands`]
 //! is set, and nothing of the user's environment ends up in a configuration.
 
-pub mod bisimulation;
 mod checkout;
 mod clone;
 mod command;

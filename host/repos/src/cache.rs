@@ -194,7 +194,7 @@ pub fn collect_garbage(build_root: &Path, rotate: bool) -> Result<Collected> {
             layout.create(youngest.saturating_add(1))?;
         }
         collected.freed_bytes = size_of(&trash)?;
-        belljar_executor::remove_tree(&trash)?;
+        belljar_base::fs::remove_tree(&trash)?;
         anyhow::Ok(collected)
     };
     collect().with_context(|| cannot_use(build_root))

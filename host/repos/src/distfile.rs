@@ -14,7 +14,8 @@ use sha2::{Digest, Sha256, Sha512};
 use crate::configuration::{Defined, in_repository};
 use crate::repositories::all_or_report;
 use crate::source::{Distfile, Origin};
-use crate::{Configuration, Repositories, Selection, parallel};
+use crate::{Configuration, Repositories, Selection};
+use belljar_base::parallel;
 
 impl Repositories<'_> {
     /// Writes the distfiles of a selection into `distdir`, and gets its `"git tree"` roots into

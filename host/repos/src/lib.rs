@@ -8,7 +8,6 @@
 //! [`Configuration`] reads the file, and [`Repositories`] acts on it.
 
 mod absent;
-pub mod archive;
 mod cache;
 mod command;
 mod commit;
@@ -22,12 +21,10 @@ mod git;
 mod library;
 mod locations;
 mod pack;
-pub mod parallel;
 mod repositories;
 mod roots;
 mod setup;
 mod source;
-pub mod system;
 mod update;
 mod url;
 mod writer;

@@ -84,7 +84,7 @@ impl<'a> Repositories<'a> {
         let directory = self.store.scratch_directory()?;
         let outcome = work(&directory);
         // What is left goes when the store is closed.
-        _ = belljar_executor::remove_tree(&directory);
+        _ = belljar_base::fs::remove_tree(&directory);
         outcome
     }
 

@@ -7,8 +7,10 @@ use belljar_report::Diagnostic;
 pub use belljar_store::IdsOnly;
 use belljar_store::{Content, Draft, GitObjects, Hash, Kind, Links, Sink};
 
+use crate::Repositories;
 use crate::source::Distfile;
-use crate::{Repositories, archive, parallel};
+use belljar_archive as archive;
+use belljar_base::parallel;
 
 /// A tree, and a git repository that has all of it.
 #[derive(Clone)]

@@ -12,7 +12,8 @@ use crate::configuration::{Defined, FILE_NAMES, Plan, RootUse, in_repository};
 use crate::repositories::all_or_report;
 use crate::roots::{Placed, Witnessed};
 use crate::source::{Origin, Source};
-use crate::{Configuration, Lease, Repositories, Selection, distfile, parallel};
+use crate::{Configuration, Lease, Repositories, Selection, distfile};
+use belljar_base::parallel;
 
 pub struct SetUp {
     /// The configuration, in the store.

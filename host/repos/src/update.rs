@@ -7,7 +7,8 @@ use serde_json::Value;
 use crate::commit::local_path;
 use crate::configuration::in_repository;
 use crate::repositories::all_or_report;
-use crate::{Configuration, Options, parallel, source, url};
+use crate::{Configuration, Options, source, url};
+use belljar_base::parallel;
 
 /// The configuration, with the current commit for each of the named repositories.
 pub fn update(

@@ -15,8 +15,8 @@ use super::request::{Analysis, Request};
 use super::session::Caches;
 use super::several;
 use super::witness::no_trace;
-use crate::analysis::Report;
-use crate::graph::{Origin, Staged};
+use belljar_analysis::Report;
+use belljar_graph::{Origin, Staged};
 
 #[derive(clap::Args)]
 #[command(mut_arg("trace", no_trace))]

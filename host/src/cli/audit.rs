@@ -15,11 +15,11 @@ use super::output::{to_file, to_file_or_stdout};
 use super::persona::Persona;
 use super::profile::Profile;
 use super::session::{Caches, Session};
-use crate::audit::report::{Report, count};
-use crate::audit::{self, AllowList, Describer};
-use crate::build::Finished;
-use crate::graph::Staged;
-use crate::json::reparse;
+use belljar_audit::report::{Report, count};
+use belljar_audit::{self as audit, AllowList, Describer};
+use belljar_base::json::reparse;
+use belljar_build::Finished;
+use belljar_graph::Staged;
 
 #[derive(clap::Args)]
 pub struct Audit {

@@ -16,10 +16,10 @@ use super::session::{Caches, Session, discovered};
 use super::several::{self, Part};
 use super::watch;
 use super::witness::Witness;
-use crate::analysis::Exports;
-use crate::build::Finished;
-use crate::graph::{Graph, Staged};
-use crate::provenance::Parameters;
+use belljar_analysis::Exports;
+use belljar_build::Finished;
+use belljar_graph::{Graph, Staged};
+use belljar_provenance::Parameters;
 
 #[derive(clap::Args)]
 pub struct Build {

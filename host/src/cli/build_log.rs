@@ -14,13 +14,13 @@ use super::missed::{Hints, hidden_launcher};
 use super::profile::Profile;
 use super::progress::LineTimer;
 use super::session::Session;
-use super::size::show_size;
 use super::test::TestRuns;
-use crate::build::{Conflict, Event, Failure, Observer, Progress, Run, Runner};
 use crate::editors;
-use crate::graph::{Action, ActionIndex, Graph, Origin, OverlayIndex, string_map};
-use crate::json::configured_target;
-use crate::roots::Repositories;
+use belljar_base::json::configured_target;
+use belljar_base::size::show_size;
+use belljar_build::{Conflict, Event, Failure, Observer, Progress, Run, Runner};
+use belljar_graph::{Action, ActionIndex, Graph, Origin, OverlayIndex, string_map};
+use belljar_roots::Repositories;
 
 /// How much is shown from each end of what an action wrote, and of its command.
 const EXCERPT_BYTES: u64 = 16 << 10;

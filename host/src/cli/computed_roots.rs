@@ -15,11 +15,11 @@ use super::kept_log::KeptLog;
 use super::output::{pretty, to_file};
 use super::request::log_exports;
 use super::session::{Session, discovered};
-use crate::analysis::{Format, Name, Settings, Subject};
 use crate::computed::compute_roots;
-use crate::json::reparse;
-use crate::path;
-use crate::roots::Derived;
+use belljar_analysis::{Format, Name, Settings, Subject};
+use belljar_base::json::reparse;
+use belljar_base::path;
+use belljar_roots::Derived;
 
 pub fn compute(session: &Session, settings: Settings, jobs: usize, dump: Option<&Path>) -> Outcome {
     let own = session.clone();

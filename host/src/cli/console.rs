@@ -11,7 +11,7 @@ use belljar_report::{Diagnostic, Level, Log};
 use super::exit::Outcome;
 use super::persona::Persona;
 use super::screen::{self, Screen};
-use super::words::harmless;
+use belljar_base::text::harmless;
 
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Logging")]

@@ -13,8 +13,8 @@ use super::profile::Profile;
 use super::request::{Prepared, Request};
 use super::session::Caches;
 use super::witness::no_trace;
-use super::words::harmless;
-use crate::analysis::{Format, Subject};
+use belljar_analysis::{Format, Subject};
+use belljar_base::text::harmless;
 
 #[derive(clap::Args)]
 #[command(mut_arg("trace", no_trace))]

@@ -12,7 +12,7 @@ use super::console::Console;
 use super::exit::{Abort, Exit, OrExit, Outcome};
 use super::options::StoreOptions;
 use super::output::to_stdout;
-use crate::build::{NotRun, Run, Runner, RunnerSettings};
+use belljar_build::{NotRun, Run, Runner, RunnerSettings};
 
 const APPARMOR_PROFILE: &str = include_str!("../../../packaging/apparmor/belljar");
 const USUAL_PLACES: &str = "/usr/{,local/}bin/belljar";

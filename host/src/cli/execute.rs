@@ -13,7 +13,7 @@ use super::console::Console;
 use super::execution::ExecutionOptions;
 use super::exit::{Exit, OrExit, Outcome};
 use super::options::StoreOptions;
-use crate::build::{Runner, RunnerSettings};
+use belljar_build::{Runner, RunnerSettings};
 
 /// The base-2 logarithm of how many finished operations are kept.
 pub const KEPT_OPERATIONS: u8 = 14;

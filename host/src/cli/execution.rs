@@ -11,8 +11,8 @@ use clap::{Args, ValueEnum};
 
 use super::exit::{Exit, OrExit, Outcome};
 use super::settings::UserSettings;
-use super::size::parse_size;
-use crate::build::RunnerSettings;
+use belljar_base::size::parse_size;
+use belljar_build::RunnerSettings;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Sandbox {

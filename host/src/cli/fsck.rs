@@ -8,7 +8,7 @@ use belljar_store::fsck::{self, Report};
 use super::console::Console;
 use super::exit::{Abort, Exit, OrExit, Outcome};
 use super::options::StoreOptions;
-use super::size::show_size;
+use belljar_base::size::show_size;
 
 #[derive(clap::Args)]
 #[command(after_help = "Exits with 0 if the store was sound, and with 1 if it had to be repaired.")]

@@ -8,7 +8,7 @@ use belljar_store::gc::{self, Mode};
 use super::console::Console;
 use super::exit::{Exit, OrExit, Outcome};
 use super::options::StoreOptions;
-use super::size::{parse_size, show_size};
+use belljar_base::size::{parse_size, show_size};
 
 #[derive(clap::Args)]
 pub struct Gc {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::exit::Outcome;
 use super::output::{artifact_map, to_file};
 use super::request::Analysis;
-use crate::graph::Origins;
+use belljar_graph::Origins;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Dumps")]

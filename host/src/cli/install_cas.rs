@@ -13,8 +13,8 @@ use super::exit::{Exit, OrExit, Outcome};
 use super::options::StoreOptions;
 use super::output::{to_file, to_stdout};
 use super::remote::EndpointOptions;
-use crate::cas::Cas;
-use crate::install::{self, Installer};
+use belljar_build::cas::Cas;
+use belljar_build::install::{self, Installer};
 
 #[derive(clap::Args)]
 pub struct InstallCas {
@@ -82,7 +82,7 @@ impl InstallCas {
         let size = self.object_id.trim_end_matches(']').split(':').nth(1);
         let size = size.and_then(|size| size.parse().ok()).unwrap_or(0);
         let path = self.sub_object_path.as_deref().unwrap_or_default();
-        let inside = crate::path::checked(path).map_err(|flaw| anyhow!(flaw))?;
+        let inside = belljar_base::path::checked(path).map_err(|flaw| anyhow!(flaw))?;
         let found = cas.descend(Object { hash, size, kind }, &inside)?;
         let found = found.with_context(|| format!("{hash} has no entry {path:?}"))?;
         if self.archive && found.kind != Kind::Tree {

@@ -10,9 +10,9 @@
 use belljar_report::Diagnostic;
 use serde_json::Value;
 
-use crate::analysis::Name;
-use crate::path;
-use crate::roots::{Repositories, RepositoryId};
+use belljar_analysis::Name;
+use belljar_base::path;
+use belljar_roots::{Repositories, RepositoryId};
 
 pub struct Label<'a> {
     /// What follows the first `@`, if there is one.

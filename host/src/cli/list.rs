@@ -19,9 +19,9 @@ use super::selection::all_by_default;
 use super::session::Caches;
 use super::witness::no_trace;
 use super::{label, listing};
-use crate::analysis::{Evaluator, Format, Name, Subject};
-use crate::json::reparse;
-use crate::roots::Repositories;
+use belljar_analysis::{Evaluator, Format, Name, Subject};
+use belljar_base::json::reparse;
+use belljar_roots::Repositories;
 
 #[derive(clap::Args)]
 #[command(mut_arg("words", all_by_default))]

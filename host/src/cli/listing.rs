@@ -6,9 +6,9 @@ use std::path::Path;
 use belljar_report::{Diagnostic, JsonFile, MAX_FILE_BYTES};
 
 use super::repos::Quiet;
-use crate::analysis::Name;
-use crate::path;
-use crate::roots::{EntryKind, Repositories, Repository, RepositoryId, RootError};
+use belljar_analysis::Name;
+use belljar_base::path;
+use belljar_roots::{EntryKind, Repositories, Repository, RepositoryId, RootError};
 
 const WORKSPACE_MARKERS: [&str; 3] = ["ROOT", "WORKSPACE", ".git"];
 

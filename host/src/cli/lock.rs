@@ -20,7 +20,7 @@ use super::options::StoreOptions;
 use super::output;
 use super::persona::{Invocation, Persona};
 use super::settings::UserSettings;
-use crate::roots::find_workspace;
+use belljar_roots::find_workspace;
 
 /// The exit code of justbuild's scripts for a wrong command line.
 const SCRIPT_USAGE: u8 = 2;

@@ -10,10 +10,10 @@ use std::path::{Path, PathBuf};
 use belljar_executor::{Exit, Level};
 use indexmap::IndexSet;
 
-use crate::build::{Run, Runner};
-use crate::graph::{Action, ActionIndex, Graph};
-use crate::host_files::{Answer, Fact};
-use crate::roots::{EntryKind, Repositories, Root};
+use belljar_build::host_files::{Answer, Fact};
+use belljar_build::{Run, Runner};
+use belljar_graph::{Action, ActionIndex, Graph};
+use belljar_roots::{EntryKind, Repositories, Root};
 
 const HINTS_SHOWN: usize = 3;
 
@@ -118,7 +118,8 @@ impl Hints<'_> {
         let endings = whole.match_indices('/').map(|(at, _)| &whole[at + 1..]);
         let endings = endings.filter(|_| self.complains_of(path));
         let places = [whole].into_iter().chain(endings);
-        let mut places = places.flat_map(|it| [crate::path::join(&module, it), it.to_owned()]);
+        let mut places =
+            places.flat_map(|it| [belljar_base::path::join(&module, it), it.to_owned()]);
         let source = places.find(|place| match root.entry(place) {
             Ok((EntryKind::Directory, _)) => self.mentions(path.as_os_str()),
             entry => entry.is_ok(),

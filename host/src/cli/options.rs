@@ -9,8 +9,8 @@ use clap::Args;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::exit::{Exit, OrExit, Outcome};
-use crate::analysis::{Limits, Settings};
-use crate::roots::Overrides;
+use belljar_analysis::{Limits, Settings};
+use belljar_roots::Overrides;
 
 #[derive(Args, Clone)]
 pub struct StoreOptions {

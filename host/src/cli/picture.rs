@@ -11,16 +11,16 @@ use serde_json::{Value, json};
 
 use super::console::Console;
 use super::exit::{Exit, OrExit, Outcome};
+use super::label;
 use super::output::{print_json, to_stdout};
 use super::persona::Persona;
 use super::profile::Profile;
 use super::request::{Analysis, Request};
 use super::session::Caches;
 use super::witness::no_trace;
-use super::{label, reach};
-use crate::analysis::Report;
-use crate::graph::{ActionIndex, Origin};
-use crate::json::reparse;
+use belljar_analysis::Report;
+use belljar_base::json::reparse;
+use belljar_graph::{ActionIndex, Origin};
 
 const OUTPUTS_SHOWN: usize = 3;
 
@@ -95,7 +95,7 @@ fn targets(mut analysis: Analysis) -> Outcome<Vec<Node>> {
 fn actions(analysis: &Analysis) -> Vec<Node> {
     let (graph, result) = (analysis.evaluator.graph(), &analysis.result);
     let goals = result.artifacts.values().chain(result.runfiles.values()).copied();
-    let needed = reach::needed_for(graph, goals);
+    let needed = graph.actions_behind(goals);
     let positions: FxHashMap<_, _> = needed.iter().copied().zip(0..).collect();
     let configured = |origin: &Origin| {
         let label = label::show_json(&reparse(&origin.target), &analysis.session.repositories);
@@ -120,7 +120,7 @@ fn actions(analysis: &Analysis) -> Vec<Node> {
         let caption = std::iter::once(names[owner].clone())
             .chain(outputs.into_iter().take(OUTPUTS_SHOWN))
             .chain((more > 0).then(|| format!("and {more} more")));
-        let needs = sorted(reach::feeding(graph, index).iter().map(|need| positions[need]));
+        let needs = sorted(graph.producers_for(index).iter().map(|need| positions[need]));
         Node { caption: caption.collect(), details, needs }
     };
     needed.iter().copied().map(node).collect()

@@ -8,9 +8,9 @@ use belljar_json::{Node, Span, Text, Value};
 use belljar_report::{Diagnostic, MAX_FILE_BYTES, Place, Source};
 use belljar_store::leads_upwards;
 
-use crate::graph::{Artifact, ArtifactIndex, DescriptionKind, Graph};
-use crate::path;
-use crate::roots::{Entry, EntryKind, Repositories, Root};
+use belljar_base::path;
+use belljar_graph::{Artifact, ArtifactIndex, DescriptionKind, Graph};
+use belljar_roots::{Entry, EntryKind, Repositories, Root};
 
 /// Of one kind, in one file.
 const PLACES_SHOWN: usize = 5;

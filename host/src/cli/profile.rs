@@ -11,9 +11,9 @@ use super::exit::{Exit, Outcome};
 use super::output::{pretty, to_file};
 use super::repos::Quiet;
 use super::request::Request;
-use crate::build::Run;
-use crate::graph::{ActionIndex, Graph};
-use crate::json::reparse;
+use belljar_base::json::reparse;
+use belljar_build::Run;
+use belljar_graph::{ActionIndex, Graph};
 
 /// Without a path, nothing is gathered.
 pub struct Profile(Option<(PathBuf, Mutex<Value>)>);

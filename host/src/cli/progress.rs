@@ -3,10 +3,10 @@
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::words::printable;
-use crate::build::Progress;
-use crate::graph::ActionIndex;
-use crate::history::Title;
+use belljar_base::text::printable;
+use belljar_build::Progress;
+use belljar_graph::ActionIndex;
+use belljar_history::Title;
 
 const RUNNING_SHOWN: usize = 8;
 const BAR_WIDTH: usize = 20;

@@ -8,8 +8,8 @@ use super::build::Job;
 use super::exit::{Exit, OrExit, Outcome};
 use super::output::{pretty, to_file_or_stdout};
 use super::remote::RemoteOptions;
-use crate::build::Finished;
-use crate::provenance::Recorded;
+use belljar_build::Finished;
+use belljar_provenance::Recorded;
 
 pub fn require_local(options: &RemoteOptions, log: &dyn Log) -> Outcome {
     let backend = options.backend(log).or_exit(Exit::Failure)?;
@@ -30,8 +30,13 @@ impl Job {
         let outputs = self.artifacts.iter().chain(&self.runfiles);
         let subjects = outputs.map(|(path, it)| (path.as_str(), finished.get(*it).object));
         let (session, parameters) = (&self.session, self.parameters.clone());
-        let recorded =
-            session.ledger.record(parameters, subjects, &session.repositories, &session.runner);
+        let recorded = session.ledger.record(
+            parameters,
+            subjects,
+            &session.repositories,
+            &session.runner,
+            belljar_analysis::EVALUATOR_SHA256,
+        );
         recorded.or_exit(Exit::Environment)
     }
 

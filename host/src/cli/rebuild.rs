@@ -16,8 +16,8 @@ use super::persona::Persona;
 use super::profile::Profile;
 use super::remote::parse_address;
 use super::session::{Caches, Session};
-use crate::build::{Backend, Finished, Remote, Run, Runner, RunnerSettings};
-use crate::graph::{ActionIndex, Graph};
+use belljar_build::{Backend, Finished, Remote, Run, Runner, RunnerSettings};
+use belljar_graph::{ActionIndex, Graph};
 
 #[derive(clap::Args)]
 pub struct Rebuild {

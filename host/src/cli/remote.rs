@@ -13,8 +13,8 @@ use belljar_store::Store;
 
 use super::exit::{Exit, OrExit, Outcome};
 use super::serve_client::ServeAddress;
-use crate::build::{Backend, Remote};
-use crate::cas::Cas;
+use belljar_build::cas::Cas;
+use belljar_build::{Backend, Remote};
 
 // What it takes to reach an endpoint.
 #[derive(clap::Args, Clone, Default)]

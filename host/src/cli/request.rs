@@ -23,12 +23,12 @@ use super::selection::Selector;
 use super::session::{Caches, Session};
 use super::several::{self, Part};
 use super::witness::{FollowOptions, Following};
-use crate::analysis::{Analysed, Evaluator, ExportCounts, Name, Question};
-use crate::delegation::Delegate;
-use crate::graph::{ActionIndex, Graph, Staged};
-use crate::json::configured_target;
-use crate::provenance::Parameters;
-use crate::watchlist;
+use belljar_analysis::delegation::Delegate;
+use belljar_analysis::{Analysed, Evaluator, ExportCounts, Name, Question};
+use belljar_base::json::configured_target;
+use belljar_graph::{ActionIndex, Graph, Staged};
+use belljar_provenance::Parameters;
+use belljar_roots::watchlist;
 
 #[derive(clap::Args)]
 pub struct Request {

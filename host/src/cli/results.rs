@@ -9,10 +9,10 @@ use belljar_store::{Kind, Object};
 use super::exit::{Abort, Exit, OrExit, Outcome};
 use super::output::{artifact_map, object_entry, to_file_or_stdout, to_stdout};
 use super::session::Session;
-use crate::build::{Built, Finished, Progress};
-use crate::graph::Staged;
-use crate::install::Installer;
-use crate::path;
+use belljar_base::path;
+use belljar_build::install::Installer;
+use belljar_build::{Built, Finished, Progress};
+use belljar_graph::Staged;
 
 const ARTIFACTS_OF_A_NO_OP: usize = 5;
 
@@ -197,7 +197,7 @@ impl Results {
 
     /// The result at or above `wanted`, and the rest of the way.
     fn holder_of(&self, wanted: &str) -> Option<(&str, Built, String)> {
-        let wanted = path::normalise(wanted)?;
+        let wanted = path::inside(wanted)?;
         std::iter::once(wanted.as_str()).chain(path::ancestors(&wanted)).find_map(|above| {
             let (holder, built) =
                 self.all.iter().find(|(path, _)| path::or_dot(path) == path::or_dot(above))?;

@@ -22,9 +22,9 @@ use super::request::Request;
 use super::results::Results;
 use super::session::Caches;
 use super::{label, several};
-use crate::analysis::Name;
-use crate::build::Finished;
-use crate::path;
+use belljar_analysis::Name;
+use belljar_base::path;
+use belljar_build::Finished;
 
 #[derive(clap::Args)]
 pub struct Run {

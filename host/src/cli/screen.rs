@@ -8,7 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::termios;
 
-use super::words::shortened;
+use belljar_base::text::shortened;
 
 #[derive(Default)]
 pub struct Screen {

@@ -11,9 +11,9 @@ use rustc_hash::FxHashSet;
 use super::label::{self, Label, Meaning};
 use super::listing;
 use super::persona::Persona;
-use crate::analysis::{Evaluator, Name};
-use crate::path;
-use crate::roots::{Repositories, RepositoryId};
+use belljar_analysis::{Evaluator, Name};
+use belljar_base::path;
+use belljar_roots::{Repositories, RepositoryId};
 
 pub struct Selector<'a> {
     repositories: &'a Repositories,
@@ -57,11 +57,11 @@ impl<'a> Selector<'a> {
         match *words {
             [first, ..] if !label::has_form(first) => false,
             [name] => {
-                let source = path::normalise(name).map(|name| path::join(&self.here, &name));
+                let source = path::inside(name).map(|name| path::join(&self.here, &name));
                 !self.defines(self.repositories.main, &self.here, name)
                     && source.is_none_or(|source| main.workspace.entry(&source).is_err())
             }
-            [module, _] => path::normalise(module).is_none_or(|it| !listing::is_module(main, &it)),
+            [module, _] => path::inside(module).is_none_or(|it| !listing::is_module(main, &it)),
             _ => true,
         }
     }

@@ -11,13 +11,13 @@ use super::execution::ExecutionOptions;
 use super::exit::{Abort, Exit, OrExit, Outcome};
 use super::test::TestRuns;
 use super::witness::Following;
-use crate::analysis::{Evaluator, Exports, Settings};
-use crate::build::{self, Finished, Observer, Remote, Runner, RunnerSettings, Stopped};
-use crate::cas::Cas;
-use crate::delegation::Delegate;
-use crate::graph::{ArtifactIndex, Graph};
-use crate::provenance::Ledger;
-use crate::roots::{Overrides, Repositories, find_workspace};
+use belljar_analysis::delegation::Delegate;
+use belljar_analysis::{Evaluator, Exports, Settings};
+use belljar_build::cas::Cas;
+use belljar_build::{self as build, Finished, Observer, Remote, Runner, RunnerSettings, Stopped};
+use belljar_graph::{ArtifactIndex, Graph};
+use belljar_provenance::Ledger;
+use belljar_roots::{Overrides, Repositories, find_workspace};
 
 #[derive(Clone)]
 pub struct Session {

@@ -9,9 +9,9 @@ use serde_json::json;
 use super::exit::{Exit, OrExit, Outcome};
 use super::label;
 use super::session::Session;
-use crate::analysis::{Analysed, Evaluator, Name};
-use crate::graph::{ArtifactIndex, Staged};
-use crate::path;
+use belljar_analysis::{Analysed, Evaluator, Name};
+use belljar_base::path;
+use belljar_graph::{ArtifactIndex, Staged};
 
 /// After so many different errors, the remaining targets are not analysed.
 const MOST_ERRORS: usize = 20;

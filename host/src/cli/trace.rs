@@ -10,10 +10,11 @@ use serde_json::{Value, json};
 
 use super::exit::Outcome;
 use super::output::to_file_or_stdout;
-use super::words::{actions, command_line, printable, shortened};
-use crate::build::{Visit, critical_path};
-use crate::graph::{ActionIndex, Graph};
-use crate::history::{Title, Titles};
+use belljar_base::text::{command_line, count, printable, shortened};
+use belljar_build::Visit;
+use belljar_graph::critical_path;
+use belljar_graph::{ActionIndex, Graph};
+use belljar_history::{Title, Titles};
 
 const STEPS_SHOWN: usize = 10;
 const COMMAND_CHARACTERS: usize = 2000;
@@ -129,7 +130,7 @@ fn summary(steps: &[(Title, Duration)], build: Duration) -> String {
     };
     format!(
         "Critical path: {}, {:.2} s of the build's {:.2} s{}:{}",
-        actions(steps.len()),
+        count(steps.len(), "action"),
         steps.iter().map(|(_, took)| took.as_secs_f64()).sum::<f64>(),
         build.as_secs_f64(),
         if shown.len() < steps.len() { "; the slowest" } else { "" },

@@ -14,7 +14,7 @@ use super::options::{DescriptionOptions, RepositoryOptions, StoreOptions};
 use super::remote::RemoteOptions;
 use super::results::{Destination, ResultOptions, Results};
 use super::session::Session;
-use crate::graph::{GraphFile, Staged};
+use belljar_graph::{GraphFile, Staged};
 
 /// A graph file lists every input of every action, so it may be far larger than a description.
 const MAX_GRAPH_BYTES: u64 = 2 << 30;
@@ -68,7 +68,7 @@ impl Traverse {
         let (graph, artifacts) = GraphFile::read(
             file.root(),
             wanted.root(),
-            &session.repositories,
+            session.repositories.names(),
             session.store.scheme(),
         )
         .or_exit(Exit::Failure)?;

@@ -16,9 +16,9 @@ use super::provenance::require_local;
 use super::request::{Prepared, Request};
 use super::session::Caches;
 use super::verify_log::{Verdict, advise_on_sandbox};
-use crate::analysis::Name;
-use crate::provenance::{Comparison, Confinement, Parameters, Provenance};
-use crate::roots::{Repositories, RepositoryId};
+use belljar_analysis::Name;
+use belljar_provenance::{Comparison, Confinement, Parameters, Provenance};
+use belljar_roots::{Repositories, RepositoryId};
 
 const MAX_STATEMENT_BYTES: u64 = 512 << 20;
 const FILE_HELP: &str = "What a build with --provenance has written";

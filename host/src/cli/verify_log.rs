@@ -8,7 +8,7 @@ use belljar_store::Store;
 use serde_json::json;
 
 use super::install_cas::parse_object_id;
-use crate::provenance::{Change, Comparison, Confinement, Divergence, Provenance, Reason, Role};
+use belljar_provenance::{Change, Comparison, Confinement, Divergence, Provenance, Reason, Role};
 
 /// Of each kind of thing.
 const SHOWN: usize = 10;

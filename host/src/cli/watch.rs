@@ -5,10 +5,10 @@ use std::path::Path;
 use belljar_report::Log;
 
 use super::console::Console;
-use super::words::printable;
-use crate::graph::{Artifact, ArtifactIndex, Graph};
-use crate::roots::Repositories;
-use crate::watchlist;
+use belljar_base::text::printable;
+use belljar_graph::{Artifact, ArtifactIndex, Graph};
+use belljar_roots::Repositories;
+use belljar_roots::watchlist;
 
 /// If the subcommand that has just ended asked for it, waits for a reason to run it again.
 pub fn wait_for_change(console: &Console) -> bool {

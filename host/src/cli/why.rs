@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use super::exit::{Exit, OrExit, Outcome};
 use super::output::{print_json, to_stdout};
-use super::words::{actions, printable, shortened};
 use super::workspace::{Targets, WorkspaceOptions};
-use crate::history::{Cause, Change, Consequences, Report, Subject, Title};
+use belljar_base::text::{count, printable, shortened};
+use belljar_history::{Cause, Change, Consequences, Report, Subject, Title};
 
 const CAUSES_SHOWN: usize = 20;
 const ACTIONS_SHOWN: usize = 4;
@@ -72,7 +72,11 @@ impl Why {
         match report.ran().count() {
             0 => format!("The last build ran no action.{ending}"),
             all => {
-                format!("The last build ran {}{}.{ending}", actions(all), share.unwrap_or_default())
+                format!(
+                    "The last build ran {}{}.{ending}",
+                    count(all, "action"),
+                    share.unwrap_or_default()
+                )
             }
         }
     }
@@ -81,7 +85,7 @@ impl Why {
         let limit = |usual| if self.all { usize::MAX } else { usual };
         for Consequences { cause, actions: titles } in causes.iter().take(limit(CAUSES_SHOWN)) {
             let text = printable(&describe(cause, limit(VALUE_CHARACTERS)));
-            writeln!(out, "\n{}, because {text}", actions(titles.len()))?;
+            writeln!(out, "\n{}, because {text}", count(titles.len(), "action"))?;
             for title in titles.iter().take(limit(ACTIONS_SHOWN)) {
                 writeln!(out, "  {}", printable(&title.to_string()))?;
             }

@@ -13,10 +13,10 @@ use super::label;
 use super::progress::status;
 use super::session::Session;
 use super::trace::Trace;
-use crate::build::{Event, Observer};
-use crate::graph::Graph;
-use crate::history::{History, Recorder, Titles};
-use crate::json::reparse;
+use belljar_base::json::reparse;
+use belljar_build::{Event, Observer};
+use belljar_graph::Graph;
+use belljar_history::{History, Recorder, Titles};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Following a build")]

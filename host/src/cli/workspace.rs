@@ -10,7 +10,7 @@ use super::exit::{Exit, OrExit, Outcome};
 
 use super::label::has_form;
 use super::options::{RepositoryOptions, StoreOptions};
-use crate::history::History;
+use belljar_history::History;
 
 #[derive(clap::Args)]
 pub struct WorkspaceOptions {
@@ -77,7 +77,7 @@ impl Targets {
 impl RepositoryOptions {
     /// Whose history a build belongs to. Outside of any workspace, that of the working directory.
     pub fn workspace(&self) -> PathBuf {
-        let found = self.workspace_root.clone().or_else(|| crate::roots::find_workspace().ok());
+        let found = self.workspace_root.clone().or_else(|| belljar_roots::find_workspace().ok());
         let path = PathBuf::from(".").join(found.unwrap_or_default());
         path.canonicalize().unwrap_or(path)
     }

@@ -4,19 +4,19 @@
 //! reach is there. That is what makes its key in the target-level cache known beforehand.
 
 mod served;
-pub mod structure;
 
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use belljar_report::{Diagnostic, Level, Log};
+use belljar_roots::structure;
 use belljar_store::{Hash, Store};
 use indexmap::IndexMap;
 
-use crate::analysis::{self, Name};
-use crate::delegation::{Delegate, nobody_to_ask};
-use crate::roots::{Derivation, Derived, Repositories, RepositoryId, Root, TreeRoot};
-use crate::scheduler::{self, Order, Work};
+use belljar_analysis::delegation::{Delegate, nobody_to_ask};
+use belljar_analysis::{self as analysis, Name};
+use belljar_build::scheduler::{self, Order, Work};
+use belljar_roots::{Derivation, Derived, Repositories, RepositoryId, Root, TreeRoot};
 
 /// Builds an export target in a configuration, and gives the git tree of its artifacts. That is
 /// then at the serve endpoint if the root is absent, and otherwise in the store.

@@ -6,8 +6,8 @@ use belljar_report::{Level, Log};
 use belljar_store::{Hash, Kind};
 use serde_json::json;
 
-use super::structure;
-use crate::roots::{Repository, Root, TreeRoot};
+use belljar_roots::structure;
+use belljar_roots::{Repository, Root, TreeRoot};
 
 /// The structure of the workspace root of `base`, which is `tree`. If it `is_absent`, the server
 /// then has it, and otherwise the store does.

@@ -1,6 +1,6 @@
 //! Recognises the calls of a C compiler among an action's commands.
 
-use crate::path;
+use belljar_base::path;
 
 const SOURCE_ENDINGS: [&str; 10] = ["c", "cc", "cpp", "cxx", "c++", "C", "cppm", "m", "mm", "cu"];
 const SEARCH_OPTIONS: [&str; 4] = ["-I", "-iquote", "-isystem", "-idirafter"];

@@ -14,9 +14,9 @@ use serde::Serialize;
 use super::compiler::{self, Call};
 use super::inputs;
 use super::mirrors::{Entry, Mirrors};
-use crate::graph::{Action, ActionIndex, Artifact, ArtifactIndex, Graph, PathIndex};
-use crate::path;
-use crate::roots::Repositories;
+use belljar_base::path;
+use belljar_graph::{Action, ActionIndex, Artifact, ArtifactIndex, Graph, PathIndex};
+use belljar_roots::Repositories;
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Command {

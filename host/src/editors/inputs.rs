@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use crate::graph::{Action, Artifact, ArtifactIndex, Graph, LayerIndex, PathIndex};
-use crate::path;
+use belljar_base::path;
+use belljar_graph::{Action, Artifact, ArtifactIndex, Graph, LayerIndex, PathIndex};
 
 /// Where among the inputs a path leads that the action's command has used.
 pub fn resolve(action: &Action, used: &str) -> Option<String> {
-    path::normalise(&path::join(&action.cwd, used)).filter(|_| !used.starts_with('/'))
+    path::inside(&path::join(&action.cwd, used)).filter(|_| !used.starts_with('/'))
 }
 
 /// The artifact at `path`, or the tree that it may be in once that is built.

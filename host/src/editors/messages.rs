@@ -1,8 +1,8 @@
 //! Puts the user's own paths into a compiler's messages, so that an editor can jump to them.
 
 use super::inputs;
-use crate::graph::{ActionIndex, Artifact, Graph};
-use crate::roots::Repositories;
+use belljar_graph::{ActionIndex, Artifact, Graph};
+use belljar_roots::Repositories;
 
 /// What compilers put between the start of a line and a place.
 const OPENINGS: [&str; 4] = ["In file included from ", "from ", "--> ", ""];

@@ -15,8 +15,8 @@ use cap_std::ambient_authority;
 use cap_std::fs::Dir;
 use sha2::{Digest, Sha256};
 
-use crate::install::Installer;
-use crate::path;
+use belljar_base::path;
+use belljar_build::install::Installer;
 
 /// In the build root. The number is the version of the layout.
 const HOME: &str = "belljar-editors/1";

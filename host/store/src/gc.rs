@@ -92,7 +92,7 @@ impl<'a> Collection<'a> {
     /// gives their objects the change time by which they count as recently used.
     fn unstage(&mut self) -> Result<()> {
         self.throw_away(&self.layout.staged_path())?;
-        Ok(belljar_executor::remove_tree(&self.trash.path.join(self.trashed.to_string()))?)
+        Ok(belljar_base::fs::remove_tree(&self.trash.path.join(self.trashed.to_string()))?)
     }
 
     fn rotate(&mut self, mode: Mode) -> Result<()> {
@@ -223,7 +223,7 @@ impl<'a> Collection<'a> {
                 outcome.freed_bytes += file.bytes();
             }
         }
-        belljar_executor::remove_tree(&self.trash.path)?;
+        belljar_base::fs::remove_tree(&self.trash.path)?;
         Ok(outcome)
     }
 }

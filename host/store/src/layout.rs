@@ -140,7 +140,7 @@ impl Layout {
     /// Removes the scratch directories of processes that were killed.
     pub fn sweep_scratch(&self) -> Result<()> {
         let abandoned = self.abandoned_scratch(&self.lock()?)?;
-        Ok(abandoned.iter().try_for_each(|(_claim, path)| belljar_executor::remove_tree(path))?)
+        Ok(abandoned.iter().try_for_each(|(_claim, path)| belljar_base::fs::remove_tree(path))?)
     }
 
     /// Scratch directories that have no user, each with a lock that keeps other sweepers off.
@@ -283,6 +283,6 @@ pub struct Scratch {
 impl Drop for Scratch {
     fn drop(&mut self) {
         // What is left is swept by a later process.
-        _ = belljar_executor::remove_tree(&self.path);
+        _ = belljar_base::fs::remove_tree(&self.path);
     }
 }

@@ -1,7 +1,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 
-use belljar_repos::archive;
+use belljar_archive as archive;
 use belljar_store::{Draft, Hash, Kind, Links, Store};
 use serde_json::json;
 use tar::{EntryType, Header};

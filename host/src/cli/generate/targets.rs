@@ -14,8 +14,8 @@ use crate::cli::options::{DescriptionOptions, RepositoryOptions, StoreOptions};
 use crate::cli::output::to_stdout;
 use crate::cli::repos::Quiet;
 use crate::cli::selection::current_module;
-use crate::path;
-use crate::roots::Repositories;
+use belljar_base::path;
+use belljar_roots::Repositories;
 
 /// Marks the cursor for the parsers. No command line has it.
 const CURSOR: &str = "\0";

@@ -16,7 +16,7 @@ use crate::cli::exit::{OrExit, Outcome};
 use crate::cli::output::{pretty, to_file};
 use crate::cli::persona::Invocation;
 use crate::cli::{parse, print_version};
-use crate::roots::find_workspace;
+use belljar_roots::find_workspace;
 
 /// Sets up the repositories of a project, and launches the build tool on them.
 #[derive(clap::Parser)]

@@ -29,7 +29,7 @@ use tasks::Tasks;
 use super::exit::{OrExit, Outcome};
 use super::lock::Compose;
 use super::persona::Persona;
-use crate::roots::{Overrides, find_workspace};
+use belljar_roots::{Overrides, find_workspace};
 
 /// just-mr's exit codes. Each has the bit 64 set, which no code of a build has.
 #[derive(Clone, Copy)]

@@ -13,9 +13,9 @@ use serde_json::Value;
 
 use super::Server;
 use super::targets::Request;
-use crate::computed::structure;
-use crate::path;
-use crate::roots::{Backing, Root, TreeRoot};
+use belljar_base::path;
+use belljar_roots::structure;
+use belljar_roots::{Backing, Root, TreeRoot};
 
 pub struct Host {
     pub server: Arc<Server>,

@@ -18,8 +18,8 @@ use super::execute::{self, KEPT_OPERATIONS};
 use super::execution::ExecutionOptions;
 use super::exit::{Exit, OrExit, Outcome};
 use super::options::{EvaluationOptions, default_build_root};
-use crate::analysis;
-use crate::build::RunnerSettings;
+use belljar_analysis as analysis;
+use belljar_build::RunnerSettings;
 use config::Config;
 use host::Host;
 

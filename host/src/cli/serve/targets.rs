@@ -10,15 +10,15 @@ use belljar_store::{Hash, Kind, Object};
 use serde_json::{Value, json};
 
 use super::host::Host;
-use crate::analysis::{self, Exported, Exports, Name};
-use crate::build::{Backend, Content, Remote, Runner, RunnerSettings};
 use crate::cli::build_log::BuildLog;
 use crate::cli::exit::{Exit, OrExit, Outcome};
 use crate::cli::kept_log::KeptLog;
 use crate::cli::request::log_exports;
 use crate::cli::session::{Session, discovered};
-use crate::path;
-use crate::roots::{Overrides, Repositories};
+use belljar_analysis::{self as analysis, Exported, Exports, Name};
+use belljar_base::path;
+use belljar_build::{Backend, Content, Remote, Runner, RunnerSettings};
+use belljar_roots::{Overrides, Repositories};
 
 /// A description numbers its repositories, and begins with the target's.
 const MAIN: &str = "0";

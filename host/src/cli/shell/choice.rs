@@ -6,9 +6,9 @@ use rustc_hash::FxHashSet;
 use crate::cli::exit::{Exit, OrExit, Outcome};
 
 use crate::cli::label::has_form;
-use crate::cli::words::{actions, printable};
 use crate::cli::workspace::WorkspaceOptions;
-use crate::history::{Entry, History};
+use belljar_base::text::{count, printable};
+use belljar_history::{Entry, History};
 
 const SHORTEST_ID: usize = 6;
 const CANDIDATES_SHOWN: usize = 10;
@@ -73,7 +73,7 @@ fn the_only(mut found: Vec<Entry>, wanted: &str) -> Result<Entry, Diagnostic> {
         format!("\n{:.ID_DIGITS_SHOWN$} {}", title.id, printable(&title.to_string()))
     };
     let listed: String = found.iter().take(CANDIDATES_SHOWN).map(line).collect();
-    Err(Diagnostic::new(format!("{wanted:?} matches {}", actions(found.len())))
+    Err(Diagnostic::new(format!("{wanted:?} matches {}", count(found.len(), "action")))
         .note(format!(
             "{}{listed}",
             if found.len() > CANDIDATES_SHOWN { "among them" } else { "they are" }

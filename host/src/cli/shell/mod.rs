@@ -14,12 +14,12 @@ use belljar_store::Store;
 
 use super::console::Console;
 use super::exit::{Abort, Exit, OrExit, Outcome};
-use super::words::{command_line, printable, shortened};
 use super::workspace::WorkspaceOptions;
-use crate::build::{self, Content};
-use crate::history::{Entry, Layers};
-use crate::host_files::HostFiles;
-use crate::path;
+use belljar_base::path;
+use belljar_base::text::{command_line, printable, shortened};
+use belljar_build::host_files::HostFiles;
+use belljar_build::{self as build, Content};
+use belljar_history::{Entry, Layers};
 
 const COMMAND_CHARACTERS: usize = 2000;
 

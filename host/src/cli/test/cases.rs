@@ -12,11 +12,11 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::build::Run;
 use crate::cli::label;
-use crate::graph::{ActionIndex, Graph};
-use crate::json::reparse;
-use crate::roots::Repositories;
+use belljar_base::json::reparse;
+use belljar_build::Run;
+use belljar_graph::{ActionIndex, Graph};
+use belljar_roots::Repositories;
 
 #[derive(Serialize)]
 pub struct Case {

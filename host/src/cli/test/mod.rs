@@ -24,10 +24,10 @@ use super::profile::Profile;
 use super::request::{Analysis, Request};
 use super::selection::all_by_default;
 use super::session::Caches;
-use super::words::harmless;
-use super::{reach, several};
-use crate::analysis::Analysed;
-use crate::audit::report::count;
+use super::several;
+use belljar_analysis::Analysed;
+use belljar_audit::report::count;
+use belljar_base::text::harmless;
 
 #[derive(clap::Args)]
 #[command(mut_arg("words", all_by_default))]
@@ -54,7 +54,7 @@ impl Test {
             let prepared = self.request.prepare(console, Persona::Belljar, caches)?;
             let mut job = Job::new(only_tests(self.request.analyse(prepared, profile)?));
             let goals = job.artifacts.values().chain(job.runfiles.values()).copied();
-            let mut actions = reach::needed_for(&job.graph, goals);
+            let mut actions = job.graph.actions_behind(goals);
             actions.retain(|action| job.graph.action(*action).may_fail.is_some());
             if actions.is_empty() {
                 return Err(self.no_tests()).or_exit(Exit::Failure);

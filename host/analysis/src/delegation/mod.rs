@@ -1,0 +1,218 @@
+//! What a build asks of its serve endpoint.
+//!
+//! Invariant: the server is believed about what a target gives, and about nothing else. Each
+//! answer is hashed, bounded and decoded before it is used, and none enters our own caches.
+
+mod questions;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context, Result, bail, ensure};
+use belljar_remote::serve::{Answer, ExportName, Service, TargetRequest};
+use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES};
+use belljar_store::{Hash, Kind, Object, leads_upwards};
+use serde_json::{Value, json};
+
+pub use questions::Pending;
+use questions::{Questions, lock};
+
+use crate::{Name, Served};
+use belljar_base::json::reparse;
+use belljar_base::path;
+use belljar_build::Backend;
+use belljar_roots::{Repositories, Repository, RepositoryId};
+
+const MAX_ANSWER_BYTES: u64 = 256 << 20;
+/// How much of the end of a failure's log its error shows.
+const LINES_SHOWN: usize = 30;
+const CHARACTERS_PER_LINE: usize = 400;
+
+pub struct Delegate {
+    pub service: Service,
+    repositories: Arc<Repositories>,
+    properties: BTreeMap<String, String>,
+    dispatch: Object,
+    log: Arc<dyn Log>,
+    variables: Questions<ExportName, Vec<String>>,
+    targets: Questions<TargetRequest, Reply>,
+    handovers: Questions<Hash, ()>,
+    /// Each configured target that failed at the server, and its log.
+    failures: Mutex<Vec<(Value, Hash)>>,
+}
+
+/// None if the server lacks a root, and all of them are here.
+pub type Reply = Option<Arc<Served>>;
+
+/// An export target in its effective configuration. Both blobs are in the store.
+pub struct Question {
+    pub target: Name,
+    pub configuration: String,
+    pub key: Object,
+    pub repository: Object,
+    /// Whether its artifacts are to be a computed root.
+    pub is_root: bool,
+}
+
+impl Delegate {
+    /// The server is to run actions where a build with `backend` would.
+    pub fn new(
+        service: Service,
+        repositories: Arc<Repositories>,
+        backend: &Backend,
+        log: Arc<dyn Log>,
+    ) -> Result<Self> {
+        let (properties, dispatch) =
+            (backend.properties.clone(), backend.to_json()["dispatch"].to_string());
+        let dispatch = service.shared().store().put(Kind::File, dispatch.as_bytes())?;
+        let (variables, targets, handovers, failures) = Default::default();
+        Ok(Self {
+            service,
+            repositories,
+            properties,
+            dispatch,
+            log,
+            variables,
+            targets,
+            handovers,
+            failures,
+        })
+    }
+
+    pub fn variables(self: &Arc<Self>, target: &Name) -> Result<Arc<Pending<Vec<String>>>> {
+        let (own, name) = (self.clone(), self.export_name(target)?);
+        Ok(self.variables.ask(name.clone(), move || own.service.ask()?.flexible_variables(&name)))
+    }
+
+    /// What `describe` needs of an export target, in JSON.
+    pub fn description(&self, target: &Name) -> Result<String> {
+        let blob = self.service.ask()?.description(&self.export_name(target)?)?;
+        let text = self.service.read(blob, MAX_FILE_BYTES)?;
+        let members = serde_json::from_slice::<serde_json::Map<_, _>>(&text);
+        Ok(Value::from(members.with_context(|| self.is_garbled(blob))?).to_string())
+    }
+
+    pub fn target(self: &Arc<Self>, question: Question) -> Arc<Pending<Reply>> {
+        let request = TargetRequest {
+            key: question.key,
+            repository: question.repository,
+            dispatch: self.dispatch,
+            properties: self.properties.clone(),
+            keeps_root: question.is_root,
+        };
+        let own = self.clone();
+        self.targets.ask(request.clone(), move || own.obtain(&question, &request))
+    }
+
+    pub fn wait<T: Clone>(&self, pending: &Pending<T>) -> Result<T, Diagnostic> {
+        pending.wait(|| {
+            let count = self.targets.unanswered() + self.variables.unanswered();
+            let text = format!("Waiting for {count} export targets at {}", self.service.address());
+            self.log.message(Level::Progress, &text);
+        })
+    }
+
+    /// In the form of `--serve-errors-log`.
+    pub fn failures(&self) -> Value {
+        lock(&self.failures).iter().map(|(target, log)| json!([target, log.to_string()])).collect()
+    }
+
+    fn export_name(&self, target: &Name) -> Result<ExportName> {
+        let targets = &self.repositories[target.repository].targets;
+        let file = path::checked(&path::join(&target.module, &targets.file_name));
+        Ok(ExportName {
+            target_root: targets.root.fixed_tree().context("the target root is not a tree")?,
+            targets_file: file.map_err(Diagnostic::new)?,
+            name: target.name.clone(),
+        })
+    }
+
+    fn obtain(self: &Arc<Self>, question: &Question, request: &TargetRequest) -> Result<Reply> {
+        let (client, repository) = (self.service.ask()?, question.target.repository);
+        self.service.shared().upload(&[request.key, request.repository, request.dispatch])?;
+        let mut answer = client.target(request)?;
+        if matches!(answer, Answer::Unknown(_)) {
+            if !has_absent_root(&self.repositories[repository]) {
+                return Ok(None);
+            }
+            self.hand_over_roots(repository)?;
+            answer = client.target(request)?;
+        }
+        match answer {
+            Answer::Value(blob) => self.read_value(blob).map(|served| Some(served.into())),
+            Answer::Failed(log) => bail!(self.failure(question, log)),
+            Answer::Unknown(cause) => bail!(
+                Diagnostic::new("the serve endpoint lacks a root, and here it is absent")
+                    .note(cause)
+                    .help("set the repositories up with the same -R, or with --fetch-absent")
+            ),
+        }
+    }
+
+    /// Gives the server those roots of a repository and its dependencies that are here.
+    fn hand_over_roots(self: &Arc<Self>, start: RepositoryId) -> Result<()> {
+        let reachable = self.repositories.reachable(start).into_iter();
+        let roots = reachable.flat_map(|id| self.repositories[id].roots());
+        let mut handovers = Vec::new();
+        for tree in roots.filter_map(|root| root.as_tree()) {
+            let (own, hash) = (self.clone(), tree.hash());
+            // Reading from a git repository also lets the store do so.
+            tree.tree(hash)?;
+            handovers.push(self.handovers.ask(hash, move || own.service.hand_over(hash)));
+        }
+        Ok(handovers.iter().try_for_each(|handover| handover.wait(|| {}))?)
+    }
+
+    fn read_value(&self, blob: Object) -> Result<Served> {
+        let text = self.service.read(blob, MAX_ANSWER_BYTES)?;
+        let served = Served::decode(blob, &text).with_context(|| self.is_garbled(blob))?;
+        for link in served.artifacts.iter().filter(|artifact| artifact.kind == Kind::Symlink) {
+            let target = self.service.read(*link, path::MAX_BYTES as u64)?;
+            ensure!(
+                !leads_upwards(&target),
+                "{}: the link to {:?} is absolute or leads upwards",
+                self.is_garbled(blob),
+                String::from_utf8_lossy(&target)
+            );
+        }
+        Ok(served)
+    }
+
+    fn failure(&self, question: &Question, log: Object) -> Diagnostic {
+        let name = question.target.to_json(&self.repositories);
+        lock(&self.failures).push((json!([name, reparse(&question.configuration)]), log.hash));
+        let excerpt = match self.service.read(log, MAX_ANSWER_BYTES) {
+            Ok(text) => format!("its log ends with:\n{}", tail(&String::from_utf8_lossy(&text))),
+            Err(error) => format!("its log cannot be fetched: {error:#}"),
+        };
+        let (server, store) = (self.service.address(), self.service.shared().address());
+        Diagnostic::new(format!("the export target {name} failed at the serve endpoint {server}"))
+            .note(excerpt)
+            .help(format!("`install-cas -r {store} {}` prints all of the log", log.hash))
+    }
+
+    fn is_garbled(&self, blob: Object) -> String {
+        format!("the serve endpoint {} gave the invalid answer {blob}", self.service.address())
+    }
+}
+
+pub fn has_absent_root(repository: &Repository) -> bool {
+    repository.roots().iter().any(|root| root.is_absent())
+}
+
+/// `absence` says what is absent.
+pub fn nobody_to_ask(absence: &str) -> Diagnostic {
+    Diagnostic::new(format!("{absence}, and there is no serve endpoint"))
+        .help("name one with -R, or set the repositories up so that nothing is absent")
+}
+
+/// The text is the server's, and must neither flood nor steer a terminal.
+fn tail(log: &str) -> String {
+    let tame = |line: &str| {
+        let letters = line.chars().take(CHARACTERS_PER_LINE);
+        letters.map(|letter| if letter.is_control() { ' ' } else { letter }).collect()
+    };
+    let mut lines: Vec<String> = log.lines().rev().take(LINES_SHOWN).map(tame).collect();
+    lines.reverse();
+    lines.join("\n")
+}

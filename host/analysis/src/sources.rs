@@ -1,0 +1,163 @@
+//! The artifacts that stand for sources. No file's content is read here.
+//!
+//! On the file system a source is known by its path, and in a tree by its content.
+
+use belljar_report::Diagnostic;
+use belljar_store::{Hash, Kind, Scheme, leads_upwards};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use belljar_base::path;
+use belljar_graph::{Artifact, ArtifactIndex, Graph};
+use belljar_roots::{EntryKind, RepositoryId, Root, RootError};
+
+type Identified = Result<ArtifactIndex, RootError>;
+
+#[derive(Default)]
+pub struct Sources {
+    trees: FxHashMap<(RepositoryId, String), ArtifactIndex>,
+    /// Trees that have been found to hold only what can be staged.
+    sound_trees: FxHashSet<Hash>,
+}
+
+impl Sources {
+    /// A file, or a link that does not lead upwards.
+    pub fn blob(
+        graph: &mut Graph,
+        repository: RepositoryId,
+        root: &Root,
+        path: &str,
+    ) -> Identified {
+        let (kind, content) =
+            if path.is_empty() { (EntryKind::Directory, None) } else { root.entry(path)? };
+        check_stageable(root, path, kind)?;
+        match content {
+            _ if kind == EntryKind::Directory => {
+                let name = root.name_of(path);
+                Err(RootError::Unusable(format!(
+                    "{name} is a directory, which only a TREE reference can name"
+                )))
+            }
+            Some(content) => Ok(graph.add_known_source(repository, path, root.object(content)?)),
+            None => Ok(graph.add_artifact(Artifact::Local { repository, path: path.into() })),
+        }
+    }
+
+    /// As in justbuild, what is not a directory is an empty tree; but here it gets a warning.
+    pub fn tree(
+        &mut self,
+        graph: &mut Graph,
+        repository: RepositoryId,
+        root: &Root,
+        path: &str,
+        warn: impl FnOnce(Diagnostic),
+    ) -> Identified {
+        let found =
+            if path.is_empty() { Ok((EntryKind::Directory, None)) } else { root.entry(path) };
+        let cause = match found {
+            Ok((EntryKind::Directory, content)) => {
+                let hash = content.map(|(hash, _)| hash).or(root.fixed_tree());
+                return self.directory(graph, repository, root, path, hash);
+            }
+            Ok((kind @ EntryKind::Submodule, _)) => return Err(unusable(root, path, kind)),
+            Ok((kind, _)) => format!("{} is {}", root.name_of(path), kind.noun()),
+            Err(RootError::Missing(cause)) => cause,
+            Err(unusable) => return Err(unusable),
+        };
+        warn(Diagnostic::new(format!("{cause}, so the TREE reference to it is an empty tree")));
+        let nothing = graph.add_layer([]);
+        Ok(graph.add_source_tree([nothing].into()).1)
+    }
+
+    fn directory(
+        &mut self,
+        graph: &mut Graph,
+        repository: RepositoryId,
+        root: &Root,
+        path: &str,
+        hash: Option<Hash>,
+    ) -> Identified {
+        // A root's trees have git ids, so in the other scheme they are spelt out, as in justbuild.
+        let is_whole = !root.ignores_special && graph.scheme() == Scheme::Git;
+        if let Some(hash) = hash.filter(|_| is_whole) {
+            self.check_tree(root, path, hash)?;
+            return Ok(graph.add_known_source(repository, path, root.object((hash, Kind::Tree))?));
+        }
+        if let Some(known) = self.trees.get(&(repository, path.to_owned())) {
+            return Ok(*known);
+        }
+        let entries = root.list(path)?;
+        let mut staged = Vec::with_capacity(entries.len());
+        for entry in entries.iter() {
+            let inner = join(root, path, &entry.name)?;
+            let artifact = match entry.kind {
+                EntryKind::Directory => self.directory(graph, repository, root, &inner, None)?,
+                _ => Self::blob(graph, repository, root, &inner)?,
+            };
+            staged.push((entry.name.as_str(), artifact));
+        }
+        let layer = graph.add_layer(staged);
+        let tree = graph.add_source_tree([layer].into()).1;
+        self.trees.insert((repository, path.to_owned()), tree);
+        Ok(tree)
+    }
+
+    /// Such a tree is passed on whole, so its names need not be UTF-8.
+    fn check_tree(&mut self, root: &Root, path: &str, hash: Hash) -> Result<(), RootError> {
+        let Some(objects) = root.as_tree().filter(|_| !self.sound_trees.contains(&hash)) else {
+            return Ok(());
+        };
+        let tree = objects.tree(hash)?;
+        if let Some(name) = tree.submodules.first() {
+            return Err(unusable(
+                root,
+                &path::join(path, &name.to_string_lossy()),
+                EntryKind::Submodule,
+            ));
+        }
+        for entry in
+            tree.entries.iter().filter(|entry| matches!(entry.kind, Kind::Tree | Kind::Symlink))
+        {
+            let inner = join(root, path, &entry.name.to_string_lossy())?;
+            match entry.kind {
+                Kind::Tree => self.check_tree(root, &inner, entry.hash)?,
+                _ => check_link(
+                    root,
+                    &inner,
+                    &objects.read(entry.hash, &inner, path::MAX_BYTES as u64)?,
+                )?,
+            }
+        }
+        self.sound_trees.insert(hash);
+        Ok(())
+    }
+}
+
+/// The limit on a path's length also bounds how deep these walks go.
+fn join(root: &Root, directory: &str, name: &str) -> Result<String, RootError> {
+    let path = path::join(directory, name);
+    path::flaw(&path).map_or(Ok(path), |flaw| {
+        Err(RootError::Unusable(format!("in {}, {flaw}", root.name_of(""))))
+    })
+}
+
+fn check_stageable(root: &Root, path: &str, kind: EntryKind) -> Result<(), RootError> {
+    match kind {
+        EntryKind::File | EntryKind::Directory => Ok(()),
+        EntryKind::Symlink => check_link(root, path, &root.link_target(path)?),
+        _ => Err(unusable(root, path, kind)),
+    }
+}
+
+fn check_link(root: &Root, path: &str, target: &[u8]) -> Result<(), RootError> {
+    if !leads_upwards(target) {
+        return Ok(());
+    }
+    let (name, target) = (root.name_of(path), String::from_utf8_lossy(target));
+    Err(RootError::Unusable(format!(
+        "{name} is a symbolic link to {target:?}, which is absolute or leads upwards"
+    )))
+}
+
+fn unusable(root: &Root, path: &str, kind: EntryKind) -> RootError {
+    RootError::Unusable(format!("{} is {}", root.name_of(path), kind.noun()))
+}

@@ -1,0 +1,274 @@
+//! Reads tar, zip and 7z archives into a [`Draft`].
+//!
+//! Invariant: no name from an archive reaches the file system while the archive is read.
+//! The format is told from the content, whatever the file is called.
+
+pub mod rootfs;
+
+use std::cell::Cell;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read, Seek};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use belljar_store::{Content, Draft, Hash, Kind, MAX_TREE_ENTRIES};
+use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
+use tar::EntryType;
+
+/// The most that the files of one archive may add up to.
+pub const MAX_UNPACKED_BYTES: u64 = 16 << 30;
+/// The most memory that a decompressor may ask for.
+const MAX_WINDOW_KIB: u32 = 2 << 20;
+/// Long names and other extended headers are read into memory.
+const MAX_HEADER_BYTES: u64 = 1 << 20;
+const MAX_LINK_BYTES: u64 = 4095;
+const NOT_A_FILE: Content = Content::Special("a device, a socket or a named pipe");
+
+/// Takes exactly so many bytes as a blob, and returns its id.
+pub type PutBlob<'a> = dyn FnMut(u64, &mut dyn Read) -> Result<Hash> + 'a;
+
+pub fn read(mut file: File, put: &mut PutBlob<'_>) -> Result<Draft> {
+    let mut start = Vec::new();
+    file.rewind()?;
+    (&file).take(512).read_to_end(&mut start)?;
+    file.rewind()?;
+    let mut input = BufReader::with_capacity(1 << 16, file);
+    let mut reading = Reading { draft: Draft::default(), put, entries: 0, bytes: 0 };
+    match start[..] {
+        [] => bail!("the file is empty"),
+        _ if start.get(257..262) == Some(b"ustar") => reading.tar(&mut input),
+        [0x1F, 0x8B, ..] => reading.tar(&mut flate2::bufread::MultiGzDecoder::new(input)),
+        [b'B', b'Z', b'h', ..] => reading.tar(&mut bzip2::bufread::MultiBzDecoder::new(input)),
+        [0xFD, b'7', b'z', b'X', b'Z', 0, ..] => {
+            reading.tar(&mut lzma_rust2::XzReader::new_mem_limit(input, true, MAX_WINDOW_KIB))
+        }
+        [b'L', b'Z', b'I', b'P', ..] => reading.tar(&mut lzma_rust2::LzipReader::new(input)),
+        [0x5D, 0, 0, ..] => {
+            reading.tar(&mut lzma_rust2::LzmaReader::new_mem_limit(input, MAX_WINDOW_KIB, None)?)
+        }
+        // The second is a frame to skip, with which parallel compressors begin.
+        [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
+            let mut decoder = zstd::Decoder::with_buffer(input)?;
+            decoder.window_log_max(MAX_WINDOW_KIB.ilog2() + 10)?;
+            reading.tar(&mut decoder)
+        }
+        [b'7', b'z', 0xBC, 0xAF, 0x27, 0x1C, ..] => reading.seven_zip(input),
+        [b'P', b'K', ..=8, ..] => reading.zip(input),
+        // The oldest kind of tar has no mark, and a zip may have anything before it.
+        _ if has_tar_checksum(&start) => reading.tar(&mut input),
+        _ if zip::ZipArchive::new(&mut input).is_ok() => reading.zip(input),
+        _ => bail!("it is not a tar, zip or 7z archive"),
+    }?;
+    Ok(reading.draft)
+}
+
+/// Leaves the content of each file in the directory `blobs`, named by its id.
+fn read_into(archive: File, blobs: &Path) -> Result<Draft> {
+    read(archive, &mut |size, mut content| {
+        let mut copy = tempfile::NamedTempFile::new_in(blobs)?;
+        let hash = Hash::copying(Kind::File, size, &mut content, &mut copy)?;
+        copy.persist(blobs.join(hash.to_string()))?;
+        Ok(hash)
+    })
+}
+
+/// Unpacks into `destination`, which must be empty or not exist.
+pub fn unpack(archive: File, destination: &Path) -> Result<()> {
+    fs::create_dir_all(destination)?;
+    let blobs = tempfile::tempdir_in(destination)?;
+    let draft = read_into(archive, blobs.path())?;
+    let root = Dir::open_ambient_dir(destination, cap_std::ambient_authority())?;
+    let create = |path: &Path, content: &Content| match content {
+        Content::File(hash, kind) => {
+            let mode = if *kind == Kind::Executable { 0o777 } else { 0o666 };
+            let mut file =
+                root.open_with(path, OpenOptions::new().write(true).create_new(true).mode(mode))?;
+            io::copy(&mut File::open(blobs.path().join(hash.to_string()))?, &mut file).map(drop)
+        }
+        Content::Link(target) => root.symlink_contents(target, path),
+        Content::Directory(_) | Content::Same(_) => root.create_dir(path),
+        Content::Special(what) => Err(io::Error::other(format!("it is {what}"))),
+    };
+    draft.iter().try_for_each(|(path, content)| {
+        create(&path, content).with_context(|| format!("cannot unpack {path:?}"))
+    })
+}
+
+struct Reading<'a, 'b> {
+    draft: Draft,
+    put: &'a mut PutBlob<'b>,
+    entries: usize,
+    bytes: u64,
+}
+
+impl Reading<'_, '_> {
+    fn tar(&mut self, input: &mut dyn Read) -> Result<()> {
+        let allowance = Cell::new(MAX_HEADER_BYTES);
+        let mut archive = tar::Archive::new(Rationed { input, allowance: &allowance });
+        for entry in archive.entries()? {
+            let mut entry = entry.context("the tar archive is damaged or cut short")?;
+            let (name, size) = (entry.path_bytes().into_owned(), entry.size());
+            allowance.set(size.saturating_add(MAX_HEADER_BYTES));
+            if entry.header().entry_type() == EntryType::XGlobalHeader {
+                self.count(size)?;
+            } else {
+                self.add(&name, size, |this| this.tar_entry(&name, &mut entry))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn tar_entry(&mut self, name: &[u8], entry: &mut tar::Entry<impl Read>) -> Result<Content> {
+        let mut extensions = entry.pax_extensions()?.into_iter().flatten().flatten();
+        let sparse = extensions.any(|extension| extension.key_bytes().starts_with(b"GNU.sparse."));
+        ensure!(!sparse, "sparse files in the pax format are not supported");
+        let target = entry.link_name_bytes().unwrap_or_default().into_owned();
+        match entry.header().entry_type() {
+            EntryType::Directory => Ok(Content::empty_directory()),
+            EntryType::Symlink => link(target.len() as u64, &mut &target[..]),
+            EntryType::Link => match self.draft.get(as_path(&target)) {
+                Some(Content::Directory(_)) | None => {
+                    bail!("it is a hard link to {:?}, which is no earlier file", as_path(&target))
+                }
+                Some(content) => Ok(content.clone()),
+            },
+            EntryType::Char | EntryType::Block | EntryType::Fifo => Ok(NOT_A_FILE),
+            _ if name.ends_with(b"/") => Ok(Content::empty_directory()),
+            _ => self.file(entry.header().mode()?, entry.size(), entry),
+        }
+    }
+
+    fn zip(&mut self, input: impl Read + Seek) -> Result<()> {
+        let mut archive =
+            zip::ZipArchive::new(input).context("the zip archive is damaged or cut short")?;
+        for index in 0..archive.len() {
+            let mut entry = archive.by_index(index)?;
+            let (name, size) = (with_slashes(entry.name_raw()), entry.size());
+            let mode =
+                if name.ends_with(b"/") { DIRECTORY } else { entry.unix_mode().unwrap_or(0) };
+            self.add(&name, size, |this| this.by_mode(mode, size, &mut entry))?;
+        }
+        Ok(())
+    }
+
+    fn seven_zip(&mut self, input: impl Read + Seek) -> Result<()> {
+        const HAS_UNIX_MODE: u32 = 0x8000;
+        let damaged = |error| anyhow!("the 7z archive is damaged or cut short: {error}");
+        let password = sevenz_rust2::Password::empty();
+        let limit = MAX_WINDOW_KIB as _;
+        let mut archive =
+            sevenz_rust2::ArchiveReader::new_with_memory_limit(input, password, limit)
+                .map_err(damaged)?;
+        let mut outcome = Ok(());
+        let read = archive.for_each_entries(|entry, content| {
+            let mode = match entry.windows_attributes {
+                _ if entry.is_directory => DIRECTORY,
+                attributes if attributes & HAS_UNIX_MODE != 0 => attributes >> 16,
+                _ => 0,
+            };
+            let name = with_slashes(entry.name.as_bytes());
+            outcome = self.add(&name, entry.size, |this| this.by_mode(mode, entry.size, content));
+            if outcome.is_ok() { Ok(true) } else { Err(io::Error::other("stopped").into()) }
+        });
+        outcome.and(read.map_err(damaged))
+    }
+
+    fn add(
+        &mut self,
+        name: &[u8],
+        size: u64,
+        content: impl FnOnce(&mut Self) -> Result<Content>,
+    ) -> Result<()> {
+        self.count(size)?;
+        let added = content(self).and_then(|content| self.draft.insert(as_path(name), content));
+        added.with_context(|| format!("in its entry {:?}", as_path(&name[..name.len().min(300)])))
+    }
+
+    fn count(&mut self, size: u64) -> Result<()> {
+        (self.entries, self.bytes) = (self.entries + 1, self.bytes.saturating_add(size));
+        ensure!(self.entries <= MAX_TREE_ENTRIES, "it has more than {MAX_TREE_ENTRIES} entries");
+        let limit = MAX_UNPACKED_BYTES >> 30;
+        ensure!(self.bytes <= MAX_UNPACKED_BYTES, "it unpacks to more than {limit} GiB");
+        Ok(())
+    }
+
+    fn by_mode(&mut self, mode: u32, size: u64, content: &mut dyn Read) -> Result<Content> {
+        match mode & 0o170000 {
+            DIRECTORY => Ok(Content::empty_directory()),
+            0o120000 => link(size, content),
+            0o020000 | 0o060000 | 0o140000 => Ok(NOT_A_FILE),
+            // Also a pipe: that is how zip marks a file which it read from standard input.
+            _ => self.file(mode, size, content),
+        }
+    }
+
+    fn file(&mut self, mode: u32, size: u64, content: &mut dyn Read) -> Result<Content> {
+        let hash = (self.put)(size, &mut Exactly { content, left: size })?;
+        Ok(Content::File(hash, Kind::of_file(mode & 0o111 != 0)))
+    }
+}
+
+const DIRECTORY: u32 = 0o040000;
+
+fn link(size: u64, content: &mut dyn Read) -> Result<Content> {
+    ensure!((1..=MAX_LINK_BYTES).contains(&size), "it is a link to a path of {size} bytes");
+    let mut target = Vec::new();
+    Exactly { content, left: size }.read_to_end(&mut target)?;
+    ensure!(!target.contains(&0), "it is a link to a path with a NUL in it");
+    Ok(Content::Link(as_path(&target).to_owned()))
+}
+
+fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+/// Some Windows programs separate directories by backslashes.
+fn with_slashes(name: &[u8]) -> Vec<u8> {
+    let windows = !name.contains(&b'/');
+    name.iter().map(|byte| if windows && *byte == b'\\' { b'/' } else { *byte }).collect()
+}
+
+fn has_tar_checksum(block: &[u8]) -> bool {
+    if block.len() != 512 {
+        return false;
+    }
+    let header = tar::Header::from_byte_slice(block);
+    let mut expected = header.clone();
+    expected.set_cksum();
+    block.iter().all(|byte| *byte == 0) || header.cksum().ok() == expected.cksum().ok()
+}
+
+/// Fails unless the content has the size that the archive states.
+struct Exactly<'a> {
+    content: &'a mut dyn Read,
+    left: u64,
+}
+
+impl Read for Exactly<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.content.read(buffer)?;
+        if length == 0 && self.left > 0 && !buffer.is_empty() {
+            return Err(io::Error::other("the archive is cut short"));
+        }
+        let left = self.left.checked_sub(length as u64);
+        self.left = left.ok_or_else(|| io::Error::other("it is larger than the archive states"))?;
+        Ok(length)
+    }
+}
+
+/// Keeps the tar reader from taking in more than the current entry and the next one's headers.
+struct Rationed<'a> {
+    input: &'a mut dyn Read,
+    allowance: &'a Cell<u64>,
+}
+
+impl Read for Rationed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.input.read(buffer)?;
+        let left = self.allowance.get().checked_sub(length as u64);
+        self.allowance.set(left.ok_or_else(|| io::Error::other("a header is larger than 1 MiB"))?);
+        Ok(length)
+    }
+}

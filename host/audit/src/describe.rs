@@ -1,0 +1,203 @@
+//! From verdicts to a report: names each flawed action, and explains its differences.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{Read, Seek, SeekFrom};
+
+use anyhow::Result;
+use belljar_diff::{Artifact, explain};
+use belljar_executor::Exit;
+use belljar_store::{Object, Store};
+use serde_json::Value;
+
+use super::report::{
+    Differing, FORMAT, FailedRun, Finding, NotVaried, Proof, Report, Route, Stop, Summary,
+};
+use super::routes::{self, Routes};
+use super::sample::Sample;
+use super::search::Evidence;
+use super::{AllowList, Cause, Verdicts, host, scenes};
+use belljar_base::json::{configured_target, reparse};
+use belljar_build::Finished;
+use belljar_graph::{Action, ActionIndex, Graph, Origin, Staged};
+
+/// For each finding.
+const MOST_ROUTES: usize = 10;
+/// For each cause of a finding.
+const MOST_EXPLAINED_OUTPUTS: usize = 10;
+const STDERR_BYTES: u64 = 2 << 10;
+
+pub struct Describer<'a> {
+    finished: &'a Finished,
+    graph: &'a Graph,
+    store: &'a Store,
+    routes: Routes<'a>,
+    /// For each action, the targets that declare it.
+    origins: Vec<Vec<&'a Origin>>,
+}
+
+impl<'a> Describer<'a> {
+    pub fn new(finished: &'a Finished, goals: &'a Staged, store: &'a Store) -> Self {
+        let graph = finished.graph();
+        let mut origins = vec![Vec::new(); graph.counts().actions];
+        for origin in graph.origins() {
+            origin.actions.iter().for_each(|action| origins[action.index()].push(origin));
+        }
+        Self { finished, graph, store, routes: Routes::new(graph, goals), origins }
+    }
+
+    /// `request` is `[target, configuration]`.
+    pub fn report(
+        &self,
+        request: &Value,
+        verdicts: &Verdicts,
+        mut allow: AllowList,
+    ) -> Result<Report> {
+        let flawed = verdicts.iter().filter(|(_, verdict)| !verdict.evidence.is_empty());
+        let flawed = flawed.map(|(action, verdict)| self.finding(*action, &verdict.evidence));
+        let mut flawed = flawed.collect::<Result<Vec<_>>>()?;
+        flawed.sort_by_cached_key(|it| (it.hidden, it.target.to_string(), it.outputs.clone()));
+        let (host_files, unrecorded) = host::files(self.finished);
+        let summary = Summary {
+            actions: verdicts.len(),
+            clean: verdicts.len() - flawed.len(),
+            cached: verdicts.iter().filter(|(_, verdict)| verdict.reruns == 0).count(),
+            reruns: verdicts.iter().map(|(_, verdict)| verdict.reruns).sum(),
+            unrecorded,
+        };
+        let (mut findings, mut allowed) = (Vec::new(), Vec::new());
+        for finding in flawed {
+            match allow.allows(&finding) {
+                Some(reasons) => allowed.push(Finding { reasons, ..finding }),
+                None => findings.push(finding),
+            }
+        }
+        Ok(Report {
+            format: FORMAT,
+            target: request[0].clone(),
+            configuration: request[1].clone(),
+            summary,
+            findings,
+            allowed,
+            unused_allowances: allow.unused().map(ToString::to_string).collect(),
+            not_varied: self.not_varied(verdicts),
+            host_files,
+        })
+    }
+
+    fn finding(&self, index: ActionIndex, evidence: &[Evidence]) -> Result<Finding> {
+        let (action, origins) = (self.graph.action(index), &self.origins[index.index()]);
+        let outputs: BTreeSet<_> =
+            evidence.iter().flat_map(|it| changed_outputs(action, it)).collect();
+        let outputs = Vec::from_iter(outputs);
+        let proofs =
+            evidence.iter().map(|it| self.proof(action, it)).collect::<Result<Vec<_>>>()?;
+        let routes = self.routes.from(index, &outputs, MOST_ROUTES + 1);
+        let configured = origins.first().map(|it| configured_target(&it.target, &it.configuration));
+        Ok(Finding {
+            target: self.target(index),
+            action: self.graph.action_id(index).to_string(),
+            outputs: paths(action, &outputs),
+            causes: evidence.iter().map(|it| it.cause.name()).collect(),
+            hidden: proofs.iter().all(|proof| proof.hidden),
+            configuration: configured.map_or(Value::Null, |it| reparse(&it)[1].take()),
+            defined_at: origins.first().and_then(|it| Some(it.definition.as_ref()?.to_string())),
+            other_targets: origins.iter().skip(1).map(|it| reparse(&it.target)).collect(),
+            command: action.command.clone(),
+            evidence: proofs,
+            more_routes: routes.len() > MOST_ROUTES,
+            routes: routes.iter().take(MOST_ROUTES).map(|route| self.route(route)).collect(),
+            reasons: Vec::new(),
+        })
+    }
+
+    fn proof(&self, action: &Action, evidence: &Evidence) -> Result<Proof> {
+        let Evidence { cause, settings, samples, outputs } = evidence;
+        let together: Vec<_> = settings[0].unwrap_or_default().iter().map(Cause::Varied).collect();
+        let known = scenes::known(evidence);
+        // What differs by chance need not all differ between the same two runs.
+        let shown =
+            outputs.iter().filter(|it| samples[0].outputs[**it] != samples[1].outputs[**it]);
+        let differing = |(position, output): (usize, &usize)| {
+            let versions = samples.each_ref().map(|sample| sample.outputs[*output]);
+            let stored = versions.map(|version| Artifact::Stored(self.store, version));
+            let explanation = (position < MOST_EXPLAINED_OUTPUTS).then(|| explain(stored, &known));
+            let output = action.output(*output as u32).to_owned();
+            Ok(Differing { output, versions, explanation: explanation.transpose()? })
+        };
+        Ok(Proof {
+            cause: cause.name(),
+            meaning: settings[0]
+                .map_or("something that no variation reproduces", |_| cause.meaning()),
+            hidden: together.iter().chain([cause]).any(|cause| cause.is_hidden()),
+            together_with: together.iter().copied().map(Cause::name).collect(),
+            runs: scenes::captions(evidence),
+            outputs: paths(action, &changed_outputs(action, evidence)),
+            failure: outputs.is_empty().then(|| self.failure(samples)).transpose()?,
+            differences: shown.enumerate().map(differing).collect::<Result<_>>()?,
+        })
+    }
+
+    fn failure(&self, samples: &[Sample; 2]) -> Result<FailedRun> {
+        let run = usize::from(samples[0].succeeded() || samples[1].outputs.is_empty());
+        let Sample { exit, stderr, .. } = samples[run];
+        let ending = match exit {
+            Exit::Code(0) => "a missing output".into(),
+            Exit::Code(code) => format!("exit code {code}"),
+            Exit::Signal(signal) => format!("signal {signal}"),
+            Exit::TimedOut => "a timeout".into(),
+            Exit::Exceeded(_) => "an exceeded limit".into(),
+        };
+        Ok(FailedRun { run, ending, stderr: self.last_lines(stderr)? })
+    }
+
+    fn last_lines(&self, text: Object) -> Result<Vec<String>> {
+        let mut bytes = Vec::new();
+        if text.size > 0 {
+            let mut file = std::fs::File::open(self.store.file(text.hash, text.kind)?)?;
+            file.seek(SeekFrom::Start(text.size.saturating_sub(STDERR_BYTES)))?;
+            file.read_to_end(&mut bytes)?;
+        }
+        Ok(String::from_utf8_lossy(&bytes).lines().map(String::from).collect())
+    }
+
+    fn route(&self, route: &routes::Route) -> Route {
+        let stop = |&(action, output): &(ActionIndex, u32)| Stop {
+            target: self.target(action),
+            action: self.graph.action_id(action).to_string(),
+            output: self.graph.action(action).output(output).to_owned(),
+        };
+        Route { through: route.outputs.iter().map(stop).collect(), artifact: route.artifact.into() }
+    }
+
+    fn not_varied(&self, verdicts: &Verdicts) -> Vec<NotVaried> {
+        let mut gaps = BTreeMap::<_, Vec<_>>::new();
+        for (action, verdict) in verdicts {
+            for gap in &verdict.unapplied {
+                gaps.entry((gap.variation, &gap.reason)).or_default().push(*action);
+            }
+        }
+        let gaps = gaps.into_iter().map(|((variation, reason), actions)| NotVaried {
+            cause: Cause::Varied(variation).name(),
+            reason: reason.clone(),
+            actions: actions.iter().map(|it| self.graph.action_id(*it).to_string()).collect(),
+            targets: actions.iter().map(|it| self.target(*it)).collect(),
+        });
+        gaps.collect()
+    }
+
+    fn target(&self, action: ActionIndex) -> Value {
+        self.origins[action.index()].first().map_or(Value::Null, |origin| reparse(&origin.target))
+    }
+}
+
+/// An action that fails loses all of them.
+fn changed_outputs(action: &Action, evidence: &Evidence) -> Vec<usize> {
+    match &evidence.outputs[..] {
+        [] => (0..action.outputs().count()).collect(),
+        outputs => outputs.to_vec(),
+    }
+}
+
+fn paths(action: &Action, outputs: &[usize]) -> Vec<String> {
+    outputs.iter().map(|output| action.output(*output as u32).to_owned()).collect()
+}

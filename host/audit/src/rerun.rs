@@ -1,0 +1,152 @@
+//! Comes to a verdict on each action of a build, several at a time.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use belljar_executor::{Exit, Unapplied};
+use belljar_report::{Level, Log};
+
+use super::sample::{self, Sample, Spots};
+use super::search::investigate;
+use super::trials::{Setting, Subject};
+use super::verdict::{self, Verdict};
+use belljar_build::host_files::Facts;
+use belljar_build::scheduler::{self, Order, Work};
+use belljar_build::{Conditions, Content, Finished, NotRun, Run, Runner};
+use belljar_graph::{Action, ActionIndex};
+
+/// A rerun counts as hung after this time, and `SLOWDOWN` times what the action usually takes.
+/// One that waits for a pinned clock to move may never end.
+const GRACE: Duration = Duration::from_secs(30);
+const SLOWDOWN: u32 = 20;
+
+pub type Verdicts = Vec<(ActionIndex, Verdict)>;
+
+pub struct Audit {
+    pub finished: Finished,
+    pub runner: Arc<Runner>,
+    /// How many runs with everything varied have to give what the build gave.
+    pub reruns: usize,
+    pub log: Arc<dyn Log>,
+}
+
+impl Audit {
+    pub fn run(self) -> Result<Verdicts> {
+        let (mut order, jobs) = (Order::default(), self.runner.jobs());
+        let tasks = self.finished.actions().inspect(|_| _ = order.add_task(true));
+        let tasks = tasks.map(|action| (action, OnceLock::new())).collect();
+        let work = Arc::new(Tasks { audit: self, tasks, done: AtomicUsize::new(0) });
+        scheduler::run(order, jobs, &work)?;
+        let tasks =
+            Arc::into_inner(work).context("a job has outlived the audit")?.tasks.into_iter();
+        Ok(tasks.filter_map(|(action, verdict)| Some((action, verdict.into_inner()?))).collect())
+    }
+
+    fn verdict(&self, index: ActionIndex) -> Result<Verdict> {
+        let (action, run) = (self.finished.graph().action(index), self.finished.result(index));
+        let (built, inputs) = (Sample::of(action, run), self.finished.inputs(index)?);
+        let judged = sample::judged_outputs(action);
+        let key = verdict::key(&self.runner.key(action, &inputs), &built, &judged, self.reruns);
+        let is_cacheable = !action.no_cache && run.facts.is_some();
+        if is_cacheable && let Some(verdict) = Verdict::recall(self.runner.cache(), &key)? {
+            return Ok(verdict);
+        }
+        let (runner, usual_time) = (&*self.runner, run.took);
+        let mut reruns = Reruns { runner, action, inputs, judged, usual_time, runs: Vec::new() };
+        let evidence = investigate(&mut reruns, &built, self.reruns)?;
+        let verdict =
+            Verdict { evidence, unapplied: reruns.unapplied(), reruns: reruns.runs.len() };
+        // A rerun may have read files of the host that the build had no need of.
+        let facts = reruns.runs.iter().chain([run]).map(|run| run.facts.as_ref());
+        if let Some(facts) = facts.collect::<Option<Vec<_>>>().filter(|_| is_cacheable) {
+            verdict.record(self.runner.cache(), &key, Facts::union(facts))?;
+        }
+        Ok(verdict)
+    }
+}
+
+struct Tasks {
+    audit: Audit,
+    tasks: Vec<(ActionIndex, OnceLock<Verdict>)>,
+    done: AtomicUsize,
+}
+
+impl Work for Tasks {
+    type Failure = anyhow::Error;
+    type Stop = anyhow::Error;
+
+    /// As in a build, outputs are walked recursively.
+    const STACK_BYTES: usize = 64 << 20;
+
+    fn take(&self, task: u32) -> Result<()> {
+        let (action, slot) = &self.tasks[task as usize];
+        let id = self.audit.finished.graph().action_id(*action);
+        let verdict =
+            self.audit.verdict(*action).with_context(|| format!("cannot audit action {id}"))?;
+        slot.get_or_init(|| verdict);
+        self.done.fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn report(&self, failure: anyhow::Error) -> anyhow::Error {
+        failure
+    }
+
+    fn report_progress(&self) {
+        let (done, all) = (self.done.load(Ordering::Relaxed), self.tasks.len());
+        let progress = format!("[{:3}%] {done} of {all} actions audited.", 100 * done / all);
+        self.audit.log.message(Level::Progress, &progress);
+    }
+}
+
+/// One action on its original inputs.
+struct Reruns<'a> {
+    runner: &'a Runner,
+    action: &'a Action,
+    inputs: Content,
+    judged: Vec<usize>,
+    /// Not known if the build took it from the cache.
+    usual_time: Option<Duration>,
+    runs: Vec<Run>,
+}
+
+impl Reruns<'_> {
+    fn execute(&mut self, conditions: Conditions) -> Result<&Run> {
+        let run = self.runner.execute(self.action, self.inputs.clone(), conditions);
+        Ok(self.runs.push_mut(run.map_err(|error| match error {
+            NotRun::CannotStart(cause) => anyhow!(cause),
+            NotRun::Environment(error) => error,
+        })?))
+    }
+
+    fn unapplied(&self) -> Vec<Unapplied> {
+        let mut all: Vec<_> = self.runs.iter().flat_map(|run| run.unapplied.clone()).collect();
+        all.sort_by_key(|unapplied| unapplied.variation);
+        all.dedup_by_key(|unapplied| unapplied.variation);
+        all
+    }
+}
+
+impl Subject for Reruns<'_> {
+    fn run(&mut self, variations: Setting) -> Result<Sample> {
+        let (action, usual_time) = (self.action, self.usual_time);
+        let timeout = Some(GRACE + SLOWDOWN * usual_time.unwrap_or_default());
+        let run = self.execute(Conditions { variations, timeout, ..Conditions::default() })?;
+        if run.exit != Exit::TimedOut || usual_time.is_some() {
+            return Ok(Sample::of(action, run));
+        }
+        // It may just be slow.
+        self.usual_time = Some(self.execute(Conditions::default())?.took.unwrap_or_default());
+        self.run(variations)
+    }
+
+    fn changes(&self, first: &Sample, second: &Sample) -> Result<Spots> {
+        sample::changes(self.runner.store(), &self.judged, first, second)
+    }
+
+    fn lists_directories(&self) -> bool {
+        self.runs.iter().any(|run| run.reordered)
+    }
+}

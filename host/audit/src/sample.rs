@@ -1,0 +1,122 @@
+//! The result of one run, and the spots in which two results differ.
+//!
+//! Spots are as small as a word, so that what is random in a file does not hide the causes
+//! of the rest of it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::BuildHasher;
+
+use anyhow::Result;
+use belljar_executor::Exit;
+use belljar_store::{Hash, Kind, Object, Store};
+use rustc_hash::FxBuildHasher;
+
+use belljar_build::Run;
+use belljar_graph::Action;
+
+/// A larger file is one spot.
+const MAX_SPLIT_BYTES: u64 = 64 << 10;
+
+/// What justbuild's rules have a test write about its own run.
+const TEST_LOGS: [&str; 5] = ["stdout", "stderr", "time-start", "time-stop", "pwd"];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sample {
+    pub exit: Exit,
+    /// Empty if a build could not go on with them.
+    pub outputs: Vec<Object>,
+    pub stderr: Object,
+}
+
+/// The number of an output, then the hashes of the names that lead into it, then the number
+/// of a word. The empty spot is whether the action succeeds.
+pub type Spot = Vec<u64>;
+pub type Spots = BTreeSet<Spot>;
+
+impl Sample {
+    pub fn of(action: &Action, run: &Run) -> Self {
+        let outputs = run.usable_outputs(action).unwrap_or_default();
+        Self { exit: run.exit, outputs, stderr: run.stderr }
+    }
+
+    pub fn succeeded(&self) -> bool {
+        self.exit == Exit::Code(0) && !self.outputs.is_empty()
+    }
+
+    /// Whether both succeeded, or both failed with or both without outputs.
+    pub fn ends_like(&self, other: &Self) -> bool {
+        self.succeeded() == other.succeeded() && self.outputs.len() == other.outputs.len()
+    }
+}
+
+/// The numbers of the outputs that have to be reproducible: all but a test's logs.
+pub fn judged_outputs(action: &Action) -> Vec<usize> {
+    let has = |name: &&str| action.output_files.iter().any(|path| path == name);
+    // The action that sums up the runs of a test may not fail, but keeps the same logs.
+    let is_test =
+        action.may_fail.is_some() || ["result", "time-start", "time-stop"].iter().all(has);
+    let is_log = |path: &str| TEST_LOGS.contains(&path) || path.ends_with(".log");
+    let is_judged = |(_, path): &(usize, &String)| !(is_test && is_log(path));
+    action.outputs().enumerate().filter(is_judged).map(|(number, _)| number).collect()
+}
+
+pub fn changes(store: &Store, judged: &[usize], first: &Sample, second: &Sample) -> Result<Spots> {
+    if !first.ends_like(second) {
+        return Ok([Spot::new()].into());
+    }
+    let mut spots = Spots::new();
+    for &number in judged.iter().filter(|number| **number < first.outputs.len()) {
+        let pair = [first, second].map(|it| (it.outputs[number].hash, it.outputs[number].kind));
+        descend(store, pair, vec![number as u64], &mut spots)?;
+    }
+    Ok(spots)
+}
+
+fn descend(store: &Store, pair: [(Hash, Kind); 2], at: Spot, spots: &mut Spots) -> Result<()> {
+    let below = |step| [&at[..], &[step]].concat();
+    match pair {
+        [first, second] if first == second => {}
+        [(first, Kind::Tree), (second, Kind::Tree)] => {
+            let (first, second) = (entries(store, first)?, entries(store, second)?);
+            // Names that are made up anew in each run must still come to the same spot.
+            if !first.keys().eq(second.keys()) {
+                spots.insert(below(0));
+            }
+            for (name, entry) in first {
+                if let Some(other) = second.get(&name) {
+                    descend(store, [entry, *other], below(name), spots)?;
+                }
+            }
+        }
+        _ => match changed_words(store, pair)?.as_slice() {
+            [] => drop(spots.insert(at)),
+            words => spots.extend(words.iter().copied().map(below)),
+        },
+    }
+    Ok(())
+}
+
+fn entries(store: &Store, tree: Hash) -> Result<BTreeMap<u64, (Hash, Kind)>> {
+    let entries = store.read_tree(tree)?.entries.into_iter();
+    Ok(entries.map(|it| (FxBuildHasher.hash_one(&it.name), (it.hash, it.kind))).collect())
+}
+
+/// Empty unless both are small files of as many words.
+fn changed_words(store: &Store, pair: [(Hash, Kind); 2]) -> Result<Vec<u64>> {
+    let mut contents = Vec::new();
+    for (hash, kind) in pair {
+        if pair[0].1 != pair[1].1 || store.require(hash, kind)?.size > MAX_SPLIT_BYTES {
+            return Ok(Vec::new());
+        }
+        contents.push(store.read(hash, kind)?);
+    }
+    let [first, second] = [0, 1].map(|side| {
+        let pieces = contents[side].split(|byte| *byte <= b' ');
+        pieces.filter(|word| !word.is_empty()).collect::<Vec<_>>()
+    });
+    if first.len() != second.len() {
+        return Ok(Vec::new());
+    }
+    let pairs = (0..).zip(first.iter().zip(second));
+    Ok(pairs.filter(|(_, (one, other))| *one != other).map(|(number, _)| number).collect())
+}

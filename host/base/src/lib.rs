@@ -1,0 +1,12 @@
+//! What every part of the host needs, and what belongs to none of them.
+//!
+//! Invariant: nothing here knows of the store, of targets or of actions.
+
+pub mod bisimulation;
+pub mod fs;
+pub mod json;
+pub mod parallel;
+pub mod path;
+pub mod size;
+pub mod stamp;
+pub mod text;

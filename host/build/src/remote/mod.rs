@@ -1,0 +1,177 @@
+//! Runs actions at Remote Execution endpoints.
+//!
+//! Invariant: what counts as built is in the store or at the default endpoint. Whatever goes to or
+//! comes from another endpoint passes through the store.
+
+mod backend;
+mod recovery;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use belljar_executor::{Exit, Missed};
+use belljar_remote::client::{self, Access, Address, Client, Fetch, Fresh, Outcome, unless_lost};
+use belljar_report::Log;
+use belljar_store::{Kind, Object, Store};
+use sha2::{Digest, Sha256};
+
+pub use backend::Backend;
+
+use super::action_cache::with_list;
+use super::runner::{NotRun, Run, inside_all};
+use super::staging::Content;
+use crate::cas::Cas;
+use crate::host_files::Facts;
+use belljar_base::path;
+use belljar_graph::Action;
+
+pub struct Remote {
+    pub backend: Backend,
+    pub cas: Cas,
+    /// One for each rule of the backend's dispatch.
+    dispatched: Vec<Arc<Client>>,
+    log: Arc<dyn Log>,
+}
+
+/// An action, and the endpoint that it goes to.
+pub struct Errand<'a> {
+    remote: &'a Remote,
+    client: &'a Arc<Client>,
+    action: &'a Action,
+    inputs: Content,
+    prepared: client::Prepared,
+    uses_cache: bool,
+}
+
+impl Remote {
+    /// Connects to an endpoint only once it is needed.
+    pub fn new(
+        backend: Backend,
+        access: &Access,
+        store: Arc<Store>,
+        log: Arc<dyn Log>,
+    ) -> Result<Self> {
+        let mut clients = Vec::<Arc<Client>>::new();
+        let mut client = |address: &Address| {
+            if let Some(known) = clients.iter().find(|client| client.address() == address) {
+                return Ok(known.clone());
+            }
+            let client = Arc::new(Client::new(address, access, store.clone(), log.clone())?);
+            clients.push(client.clone());
+            anyhow::Ok(client)
+        };
+        let default = backend.address.as_ref().map(&mut client).transpose()?;
+        let dispatched =
+            backend.dispatch.iter().map(|(_, to)| client(to)).collect::<Result<_>>()?;
+        Ok(Self { backend, cas: Cas { store, client: default }, dispatched, log })
+    }
+
+    /// Whether no action runs on this machine.
+    pub fn takes_all(&self) -> bool {
+        self.backend.address.is_some()
+    }
+
+    /// What stands beside each key of the local caches, given what does in a local build.
+    pub(super) fn confinement(&self, local: impl FnOnce() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
+        let local = if self.takes_all() { Vec::new() } else { local()? };
+        Ok(with_list(Sha256::new(), [&local, self.backend.shard().as_bytes()]).finalize().to_vec())
+    }
+
+    /// None if the action is to run on this machine. `timeout` has been scaled.
+    pub(super) fn errand<'a>(
+        &'a self,
+        action: &'a Action,
+        inputs: &Content,
+        timeout: Option<Duration>,
+        uses_cache: bool,
+    ) -> Result<Option<Errand<'a>>, NotRun> {
+        let general = self.backend.properties.iter().map(|(name, value)| (&**name, &**value));
+        let properties = general.chain(pairs(&action.execution_properties)).collect();
+        let dispatched = self.backend.rule_for(&properties).map(|rule| &self.dispatched[rule]);
+        let Some(client) = dispatched.or(self.cas.client.as_ref()) else { return Ok(None) };
+        let uses_cache = uses_cache && !action.no_cache;
+        let prepared = client.prepare(&client::Action {
+            command: &action.command,
+            cwd: &path::checked(&action.cwd).map_err(NotRun::CannotStart)?,
+            environment: pairs(&action.environment),
+            properties,
+            inputs: inputs.object(),
+            output_files: &inside_all(&action.output_files)?,
+            output_directories: &inside_all(&action.output_directories)?,
+            timeout,
+            no_cache: !uses_cache,
+        })?;
+        Ok(Some(Errand {
+            remote: self,
+            client,
+            action,
+            inputs: inputs.clone(),
+            prepared,
+            uses_cache,
+        }))
+    }
+}
+
+impl Errand<'_> {
+    pub fn recall(&self) -> Result<Option<Run>> {
+        let outcome = if self.uses_cache { self.client.recall(&self.prepared)? } else { None };
+        let Some(outcome) = outcome else { return Ok(None) };
+        unless_lost(self.conclude(outcome))
+    }
+
+    pub fn execute(&self) -> Result<Run> {
+        let mut directories = Fresh::default();
+        self.inputs.encode_all(self.client.store(), &mut |tree, bytes| {
+            directories.insert(tree.hash, bytes.into());
+            Ok(())
+        })?;
+        if !self.is_at_default() {
+            let mut stored = self.inputs.stored();
+            stored.retain(|object| !self.client.is_known(*object));
+            self.remote.cas.fetch(&stored, Fetch { splits: true, ..Fetch::default() })?;
+        }
+        self.conclude(self.client.execute(&self.prepared, directories)?)
+    }
+
+    fn conclude(&self, outcome: Outcome) -> Result<Run> {
+        let Outcome { exit_code, outputs, stdout, stderr, took, remark } = outcome;
+        if !remark.is_empty() && (exit_code != Some(0) || outputs.iter().any(Result::is_err)) {
+            let address = self.client.address();
+            let output = self.action.outputs().next().map_or("", String::as_str);
+            let text =
+                format!("{address} says of the action that makes {output:?}: {remark:.2000}");
+            self.remote.log.warn(&text);
+        }
+        // By convention a test keeps what it prints in these outputs, and a failure shows them.
+        let is_shown = |path: &str, object: &Object| {
+            exit_code != Some(0) && matches!(path, "stdout" | "stderr") && object.kind == Kind::File
+        };
+        let made = self.action.outputs().zip(&outputs);
+        let needed = made.filter_map(|(path, output)| {
+            output.as_ref().ok().filter(|object| !self.is_at_default() || is_shown(path, object))
+        });
+        let needed: Vec<_> = needed.copied().collect();
+        self.client.fetch_with(&needed, Fetch { splits: true, ..Fetch::default() })?;
+        Ok(Run {
+            exit: exit_code.map_or(Exit::TimedOut, Exit::Code),
+            outputs,
+            stdout,
+            stderr,
+            took,
+            facts: Some(Facts::none()),
+            missed: Missed::default(),
+            unapplied: Vec::new(),
+            reordered: false,
+        })
+    }
+
+    fn is_at_default(&self) -> bool {
+        self.remote.cas.client.as_ref().is_some_and(|default| Arc::ptr_eq(default, self.client))
+    }
+}
+
+fn pairs(pairs: &[(String, String)]) -> BTreeMap<&str, &str> {
+    pairs.iter().map(|(name, value)| (&**name, &**value)).collect()
+}

@@ -1,0 +1,84 @@
+//! Runs the actions that other machines send to `execute`, in the same sandbox as our own, and
+//! caches their results under the same guards.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use belljar_executor::{Exit, Limit};
+use belljar_remote::execute::{self, Ending, Job, Ran, Remember};
+use belljar_store::{Record, Store, Table};
+
+use super::runner::{Conditions, NotRun, Runner};
+use super::staging::Content;
+use belljar_base::path;
+use belljar_graph::Action;
+
+impl execute::Runner for Runner {
+    fn store(&self) -> &Arc<Store> {
+        Runner::store(self)
+    }
+
+    fn recall(&self, key: &[u8]) -> Result<Option<Record>> {
+        self.host_files().look_again();
+        Ok(self.cache().look_up(Table::Actions, key)?.map(|(record, _)| record))
+    }
+
+    fn run(&self, job: &Job) -> Result<Ran<'_>, execute::NotRun> {
+        self.host_files().look_again();
+        // Our own timeout is scaled down to a client's shorter one, but never up.
+        let timeouts = job.timeout.zip(self.settings().timeout);
+        let scale = timeouts.map_or(1.0, |(theirs, ours)| theirs.div_duration_f64(ours).min(1.0));
+        let conditions = Conditions {
+            variations: None,
+            timeout: job.timeout,
+            outputs_of_any_kind: job.any_kind,
+        };
+        let run = self.execute(&action_of(job, scale), Content::Stored(job.inputs), conditions);
+        let run = run.map_err(|error| match error {
+            NotRun::CannotStart(cause) => execute::NotRun::Invalid(cause),
+            NotRun::Environment(error) => execute::NotRun::Failed(error),
+        })?;
+        let remember = run.facts.map(|facts| -> Remember {
+            Box::new(|key, record| self.cache().record(Table::Actions, [(key, (record, facts))]))
+        });
+        Ok(Ran {
+            ending: ending_of(run.exit),
+            outputs: run.outputs,
+            stdout: run.stdout,
+            stderr: run.stderr,
+            took: run.took.unwrap_or_default(),
+            remember,
+        })
+    }
+}
+
+fn action_of(job: &Job, timeout_scale: f64) -> Action {
+    // An absolute path stays one, to be refused.
+    let from_top = |output: &String| {
+        if output.starts_with('/') { output.clone() } else { path::join(&job.cwd, output) }
+    };
+    Action {
+        command: job.command.clone(),
+        cwd: job.cwd.clone(),
+        environment: job.environment.clone(),
+        inputs: Box::default(),
+        output_files: job.output_files.iter().map(from_top).collect(),
+        output_directories: job.output_directories.iter().map(from_top).collect(),
+        may_fail: None,
+        no_cache: !job.may_be_cached,
+        timeout_scale,
+        execution_properties: Vec::new(),
+    }
+}
+
+fn ending_of(exit: Exit) -> Ending {
+    let exceeded = |limit| Ending::Exceeded(format!("it exceeded the server's limit on {limit}"));
+    match exit {
+        Exit::Code(code) => Ending::Code(code),
+        Exit::Signal(signal) => Ending::Signal(signal),
+        Exit::TimedOut => Ending::TimedOut,
+        Exit::Exceeded(Limit::Memory) => exceeded("memory"),
+        Exit::Exceeded(Limit::Processes) => exceeded("processes"),
+        Exit::Exceeded(Limit::Output) => exceeded("output"),
+    }
+}

@@ -1,0 +1,121 @@
+//! Brings source files into the store, reading only those that may have changed.
+//!
+//! Actions get the stored copy. So whatever happens to a source during a build, each
+//! result is cached under the content that it was really made from.
+
+mod lease;
+
+use std::os::unix::ffi::OsStringExt;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::SystemTime;
+
+use anyhow::{Context, Result};
+use belljar_store::{Kind, Object, Record, Store, Table, leads_upwards};
+use cap_std::fs::{Metadata, MetadataExt};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::events::Failure;
+use belljar_base::stamp::{has_own_change_time, is_settled, stamp};
+use belljar_roots::{Repositories, RepositoryId, RootError};
+use lease::has_writer;
+
+/// A hash of the status that a file has for as long as it is unchanged.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp([u8; 16]);
+
+impl Stamp {
+    fn of(status: &[u8]) -> Option<Self> {
+        Sha256::digest(status).first_chunk().copied().map(Self)
+    }
+}
+
+pub struct Sources {
+    repositories: Arc<Repositories>,
+    store: Arc<Store>,
+    /// Written together at the end: losing them costs only a second reading.
+    new_stamps: Mutex<Vec<(Vec<u8>, Record)>>,
+}
+
+impl Sources {
+    pub fn new(repositories: Arc<Repositories>, store: Arc<Store>) -> Self {
+        Self { repositories, store, new_stamps: Mutex::default() }
+    }
+
+    pub fn import(&self, repository: RepositoryId, path: &str) -> Result<Object, Failure> {
+        let root = &self.repositories[repository].workspace;
+        let Some(directory) = root.directory() else {
+            // Only a graph file names a path in a tree.
+            let content = root
+                .entry(path)?
+                .1
+                .ok_or_else(|| Failure::Input(format!("{path} has no content")))?;
+            return Ok(self.store.convert(content.0, content.1, self.store.scheme())?);
+        };
+        let status = directory.metadata(path)?;
+        if status.is_symlink() {
+            let target = directory.link_target(path)?;
+            if leads_upwards(&target) {
+                return Err(Failure::Input(format!(
+                    "the link {} is absolute or leads upwards",
+                    root.name_of(path)
+                )));
+            }
+            return Ok(self.store.put(Kind::Symlink, &target)?);
+        }
+        let key = directory.path().join(path).into_os_string().into_vec();
+        let known = self
+            .store
+            .look_up(Table::Sources, &key)?
+            .filter(|record| record.data == stamp(&status));
+        if let Some(object) = known.and_then(|record| record.objects.first().copied()) {
+            return Ok(object);
+        }
+        let read = self.read(key, &mut directory.open(path)?);
+        Ok(read.with_context(|| format!("cannot store {}", root.name_of(path)))?)
+    }
+
+    /// The stamp that vouches for a source having this content, among those that are saved.
+    pub fn stamp_for(&self, repository: RepositoryId, path: &str, object: Object) -> Option<Stamp> {
+        let directory = self.repositories[repository].workspace.directory()?;
+        let key = directory.path().join(path).into_os_string().into_vec();
+        let record = self.store.look_up(Table::Sources, &key).ok()??;
+        Stamp::of(&record.data).filter(|_| record.objects == [object])
+    }
+
+    /// This is not confined to the root, which is quicker. It can only recognise a file that was.
+    pub fn stamp_now(&self, repository: RepositoryId, path: &str) -> Option<Stamp> {
+        let directory = self.repositories[repository].workspace.directory()?;
+        let status = std::fs::symlink_metadata(directory.way_to(path)).ok()?;
+        Stamp::of(&stamp(&Metadata::from_just_metadata(status)))
+    }
+
+    fn read(&self, key: Vec<u8>, file: &mut std::fs::File) -> Result<Object> {
+        let (now, before) = (SystemTime::now(), Metadata::from_file(file)?);
+        // A write is dated when it begins, and one through a mapping only if its page was clean.
+        // So only a file without a writer is bound to get a new stamp when it next changes.
+        let is_telling =
+            has_own_change_time(&before) && is_settled(&before, now) && !has_writer(file);
+        let object = self.store.put_file(file, before.mode() & 0o111 != 0)?;
+        if is_telling && stamp(&before) == stamp(&Metadata::from_file(file)?) {
+            let record = Record { objects: vec![object], data: stamp(&before) };
+            self.new_stamps.lock().unwrap_or_else(PoisonError::into_inner).push((key, record));
+        }
+        Ok(object)
+    }
+
+    pub fn save_stamps(&self) -> Result<()> {
+        let stamps =
+            std::mem::take(&mut *self.new_stamps.lock().unwrap_or_else(PoisonError::into_inner));
+        if stamps.is_empty() {
+            return Ok(());
+        }
+        self.store.record(Table::Sources, stamps.iter().map(|(key, record)| (&key[..], record)))
+    }
+}
+
+impl From<RootError> for Failure {
+    fn from(error: RootError) -> Self {
+        Self::Input(error.into_cause())
+    }
+}

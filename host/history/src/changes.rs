@@ -1,0 +1,108 @@
+//! How two entries of one action differ, apart from their inputs.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rustc_hash::FxHashMap;
+
+use super::{Cause, Change, Entry, Subject, Surroundings};
+use belljar_base::json::reparse;
+use belljar_build::host_files::{Answer, Fact, Question};
+
+/// With the inputs, these are all the parts of an action's key.
+pub fn in_definition(before: &Entry, now: &Entry) -> Vec<Cause> {
+    let outputs = |entry: &Entry| -> Vec<_> {
+        let directories = entry.output_directories.iter().map(|path| format!("{path}/"));
+        entry
+            .output_files
+            .iter()
+            .cloned()
+            .chain(directories)
+            .map(|it| (it, String::new()))
+            .collect()
+    };
+    let cwd = |entry: &Entry| [(String::new(), belljar_base::path::or_dot(&entry.cwd).to_owned())];
+    let properties = [before, now].map(|entry| &entry.execution_properties);
+    [
+        in_command(&before.command, &now.command).into_iter().collect(),
+        in_map(Subject::Environment, &before.environment, &now.environment),
+        in_map(Subject::Property, properties[0], properties[1]),
+        in_map(Subject::Output, &outputs(before), &outputs(now)),
+        in_map(Subject::Directory, &cwd(before), &cwd(now)),
+    ]
+    .concat()
+}
+
+pub fn in_configuration(before: &Entry, now: &Entry) -> Vec<Cause> {
+    if before.configuration == now.configuration {
+        return Vec::new();
+    }
+    let variables = |entry: &Entry| -> Vec<_> {
+        let all = reparse(&entry.configuration);
+        let set = all.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        set.map(|(name, value)| (name.clone(), value.to_string())).collect()
+    };
+    in_map(Subject::Configuration, &variables(before), &variables(now))
+}
+
+pub fn in_surroundings(before: &Surroundings, now: &Surroundings) -> Vec<Cause> {
+    let is_same = before.confinement == now.confinement;
+    if is_same && now.confinement.is_some() {
+        return Vec::new();
+    }
+    let options = in_map(Subject::Option, &before.options(), &now.options());
+    if options.is_empty() && !is_same { vec![Cause::Confinement] } else { options }
+}
+
+pub fn in_host((Fact { question, answer }, now): (Fact, Option<Answer>)) -> Cause {
+    let is_library = matches!(question, Question::Library(_));
+    let change = match (answer, now) {
+        (Answer::Missing, _) => Change::Added(None),
+        (_, Some(Answer::Missing)) => Change::Removed(None),
+        _ => Change::Changed(None),
+    };
+    let subject = if is_library { Subject::HostLibrary } else { Subject::HostFile };
+    Cause::Differs { subject, name: question.subject().to_string_lossy().into(), change }
+}
+
+/// Goes by words, because one argument may be a whole script.
+fn in_command(before: &[String], now: &[String]) -> Option<Cause> {
+    (before != now)
+        .then(|| Cause::Arguments { removed: surplus(before, now), added: surplus(now, before) })
+}
+
+/// The words of `command` that are left when each of `other` has taken one.
+fn surplus(command: &[String], other: &[String]) -> Vec<String> {
+    let mut counts = FxHashMap::<_, isize>::default();
+    for word in other.iter().flat_map(|argument| argument.split_whitespace()) {
+        *counts.entry(word).or_default() += 1;
+    }
+    let words = command.iter().flat_map(|argument| argument.split_whitespace());
+    let is_left = |word: &&str| {
+        counts.get_mut(*word).is_none_or(|count| {
+            *count -= 1;
+            *count < 0
+        })
+    };
+    words.filter(is_left).map(String::from).collect()
+}
+
+fn in_map(subject: Subject, before: &[(String, String)], now: &[(String, String)]) -> Vec<Cause> {
+    if before == now {
+        return Vec::new();
+    }
+    let [before, now] = [before, now].map(|map| map.iter().cloned().collect::<BTreeMap<_, _>>());
+    let names: BTreeSet<_> = before.keys().chain(now.keys()).collect();
+    let shown = |value: &String| Some(value.clone()).filter(|value| !value.is_empty());
+    let compare = |name: &String| {
+        let change = match (before.get(name), now.get(name)) {
+            (None, Some(value)) => Change::Added(shown(value)),
+            (Some(value), None) => Change::Removed(shown(value)),
+            (Some(old), Some(new)) if old != new => {
+                Change::Changed(Some((old.clone(), new.clone())))
+            }
+            _ => return None,
+        };
+        Some(Cause::Differs { subject, name: name.clone(), change })
+    };
+    names.into_iter().filter_map(compare).collect()
+}

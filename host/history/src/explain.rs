@@ -1,0 +1,215 @@
+//! Works out a [`Report`]: compares each action that ran with what it was before, and traces
+//! each input that differs to a source or to the action that made it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use belljar_store::Store;
+use indexmap::IndexSet;
+use rustc_hash::FxHashMap;
+
+use super::packed::Packed;
+use super::recorder::{News, Recorder};
+use super::report::Node;
+use super::{Cause, Change, Entry, Layers, Report, Subject, changes, inputs};
+use belljar_base::path;
+use belljar_build::host_files::Sha256;
+use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, Graph, LayerIndex};
+use belljar_roots::RepositoryId;
+
+struct Inquiry<'a> {
+    recorder: &'a Recorder,
+    graph: &'a Graph,
+    store: &'a Store,
+    news: &'a BTreeMap<ActionIndex, News>,
+    layers: Layers,
+    in_host: FxHashMap<Sha256, Vec<Cause>>,
+    in_surroundings: FxHashMap<Packed, Vec<Cause>>,
+}
+
+#[derive(Default)]
+struct Reasons {
+    causes: BTreeSet<Cause>,
+    /// The actions of this build that gave it other inputs.
+    after: BTreeSet<ActionIndex>,
+}
+
+pub fn explain(recorder: &Recorder, graph: &Graph, news: &BTreeMap<ActionIndex, News>) -> Report {
+    let store = &*recorder.history.store;
+    let (layers, in_host, in_surroundings) = Default::default();
+    let mut inquiry = Inquiry { recorder, graph, store, news, layers, in_host, in_surroundings };
+    let mut pending: Vec<_> = news.iter().filter(|(_, it)| it.ran).map(|(it, _)| *it).collect();
+    let (mut causes, mut found) = (IndexSet::new(), BTreeMap::new());
+    while let Some(action) = pending.pop() {
+        if let std::collections::btree_map::Entry::Vacant(slot) = found.entry(action) {
+            let Reasons { causes: own, after } = inquiry.reasons(action);
+            pending.extend(&after);
+            slot.insert((
+                own.into_iter().map(|it| causes.insert_full(it).0 as u32).collect(),
+                after,
+            ));
+        }
+    }
+    let positions: FxHashMap<_, u32> = found.keys().copied().zip(0..).collect();
+    let node = |(action, (causes, after)): (ActionIndex, (Vec<u32>, BTreeSet<ActionIndex>))| Node {
+        title: recorder.titles.get(graph, action),
+        ran: news[&action].ran,
+        causes,
+        after: after.iter().map(|earlier| positions[earlier]).collect(),
+    };
+    let nodes = found.into_iter().map(node).collect();
+    Report { causes: causes.into_iter().collect(), nodes, ..Report::default() }
+}
+
+impl Inquiry<'_> {
+    fn reasons(&mut self, action: ActionIndex) -> Reasons {
+        let news = &self.news[&action];
+        let mut reasons = Reasons::default();
+        // Garbage collection may have taken a part of what is known, and then nothing is.
+        let compared = news.before.as_ref().and_then(|before| {
+            let (before, now) =
+                (before.unpack(self.store).ok()?, news.row.entry.unpack(self.store).ok()?);
+            self.compare(action, &before, &now, &mut reasons).ok().map(|()| before)
+        });
+        let Some(before) = compared else {
+            return Reasons { causes: [Cause::New].into(), after: BTreeSet::new() };
+        };
+        if reasons.causes.is_empty() && reasons.after.is_empty() {
+            reasons.causes.insert(self.excuse(action, &before));
+        }
+        reasons
+    }
+
+    fn compare(
+        &mut self,
+        action: ActionIndex,
+        before: &Entry,
+        now: &Entry,
+        reasons: &mut Reasons,
+    ) -> Result<()> {
+        reasons.causes.extend(changes::in_definition(before, now));
+        if before.layers != now.layers {
+            let old = self.layers.inputs_of(before, self.store)?;
+            let new = self.layers.inputs_of(now, self.store)?;
+            for (path, change) in inputs::differences(old, new, self.store) {
+                if !self.trace_in(&self.graph.action(action).inputs, &path, &change, reasons) {
+                    reasons.causes.insert(differs(Subject::Input, path::or_dot(&path), &change));
+                }
+            }
+        }
+        // A variable counts only where the action is defined differently.
+        if !reasons.causes.iter().all(is_edit) {
+            reasons.causes.extend(changes::in_configuration(before, now));
+        }
+        if before.surroundings != now.surroundings {
+            if !self.in_surroundings.contains_key(&before.surroundings) {
+                let (old, new) = (before.surroundings(self.store)?, now.surroundings(self.store)?);
+                self.in_surroundings
+                    .insert(before.surroundings.clone(), changes::in_surroundings(&old, &new));
+            }
+            reasons.causes.extend(self.in_surroundings[&before.surroundings].iter().cloned());
+        }
+        if let Some(facts) = before.facts.filter(|facts| Some(*facts) != now.facts) {
+            let outdated = || self.recorder.runner.host_files().outdated(facts).into_iter();
+            let causes = self
+                .in_host
+                .entry(facts)
+                .or_insert_with(|| outdated().map(changes::in_host).collect());
+            reasons.causes.extend(causes.iter().cloned());
+        }
+        Ok(())
+    }
+
+    /// For an action in which nothing has changed.
+    fn excuse(&self, action: ActionIndex, before: &Entry) -> Cause {
+        match before {
+            _ if !self.news[&action].ran => Cause::MadeEarlier(before.title.to_string()),
+            _ if self.graph.action(action).no_cache => Cause::NeverCached,
+            Entry { failed: true, .. } => Cause::FailedBefore,
+            _ if self.recorder.runner.settings().network => Cause::HasNetwork,
+            Entry { facts: None, .. } => Cause::Unwatched,
+            _ => Cause::NotInCache,
+        }
+    }
+
+    /// Adds where the thing at `wanted` comes from, and says whether that is known.
+    fn trace_in(
+        &self,
+        stage: &[LayerIndex],
+        wanted: &str,
+        change: &Change,
+        reasons: &mut Reasons,
+    ) -> bool {
+        let staged_at = |above: &str| {
+            stage.iter().rev().map(|layer| self.graph.layer(*layer)).find_map(|layer| {
+                let position = layer.binary_search_by_key(&path::or_dot(above), |(path, _)| {
+                    &**self.graph.path(*path)
+                });
+                Some((layer[position.ok()?].1, wanted[above.len()..].trim_start_matches('/')))
+            })
+        };
+        let holder = std::iter::once(wanted).chain(path::ancestors(wanted)).find_map(staged_at);
+        holder.is_some_and(|(artifact, inner)| self.trace(artifact, inner, change, reasons))
+    }
+
+    fn trace(
+        &self,
+        artifact: ArtifactIndex,
+        inner: &str,
+        change: &Change,
+        reasons: &mut Reasons,
+    ) -> bool {
+        match self.graph.artifact(artifact) {
+            Artifact::Local { repository, path } => {
+                reasons.causes.insert(differs(
+                    Subject::Source,
+                    &self.source(*repository, path),
+                    change,
+                ));
+            }
+            // That it is wanted is no doing of the action that makes it.
+            Artifact::Output { .. } if inner.is_empty() && matches!(change, Change::Added(_)) => {
+                return false;
+            }
+            Artifact::Output { action, .. } if self.news.contains_key(action) => {
+                reasons.after.insert(*action);
+            }
+            Artifact::Output { action, .. } => {
+                reasons.causes.insert(Cause::MadeEarlier(
+                    self.recorder.titles.get(self.graph, *action).to_string(),
+                ));
+            }
+            Artifact::Tree(tree) => {
+                return self.trace_in(self.graph.tree(*tree), inner, change, reasons);
+            }
+            Artifact::Overlay(overlay) => {
+                // What a built tree holds is not at hand, so each that has changed is a suspect.
+                let is_suspect = |tree: &&ArtifactIndex| match self.graph.artifact(**tree) {
+                    Artifact::Output { action, .. } => self.news.contains_key(action),
+                    _ => true,
+                };
+                let suspects = self.graph.overlay(*overlay).trees.iter().filter(is_suspect);
+                return suspects.filter(|tree| self.trace(**tree, inner, change, reasons)).count()
+                    > 0;
+            }
+            Artifact::Known(_) => return false,
+        }
+        true
+    }
+
+    /// The path from the top of the workspace, if it is in that.
+    fn source(&self, repository: RepositoryId, path: &str) -> String {
+        let root = &self.recorder.repositories[repository].workspace;
+        let Some(directory) = root.directory() else { return root.name_of(path) };
+        let whole = directory.path().join(path);
+        whole.strip_prefix(&self.recorder.history.workspace).unwrap_or(&whole).display().to_string()
+    }
+}
+
+fn is_edit(cause: &Cause) -> bool {
+    matches!(cause, Cause::Differs { subject: Subject::Source, change: Change::Changed(_), .. })
+}
+
+fn differs(subject: Subject, name: &str, change: &Change) -> Cause {
+    Cause::Differs { subject, name: name.into(), change: change.clone() }
+}

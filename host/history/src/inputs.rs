@@ -1,0 +1,101 @@
+//! An action's inputs as they are kept, and where two such directories differ.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use belljar_store::{Kind, Object, Store};
+use rustc_hash::FxHashMap;
+
+use super::packed::Packed;
+use super::{Change, Entry};
+use belljar_base::path;
+use belljar_build::Content;
+
+/// Enough for a file or two. A larger layer is likely to be shared.
+const ROOM_FOR_A_LAYER: usize = 200;
+
+type Listing = Vec<(String, Object)>;
+
+pub fn pack(layer: &Content, store: &Store) -> Result<Packed> {
+    let mut listing = Listing::new();
+    list(layer, String::new(), &mut listing);
+    Packed::new(&listing, ROOM_FOR_A_LAYER, store)
+}
+
+fn list(content: &Content, at: String, listing: &mut Listing) {
+    match content {
+        Content::Stored(object) => listing.push((path::or_dot(&at).into(), *object)),
+        Content::Arranged(directory) => {
+            for (name, inner) in &directory.entries {
+                list(inner, path::join(&at, name), listing);
+            }
+        }
+    }
+}
+
+/// Those that have been unpacked so far.
+#[derive(Default)]
+pub struct Layers(FxHashMap<Packed, Content>);
+
+impl Layers {
+    /// The directory that an action was given.
+    pub fn inputs_of(&mut self, entry: &Entry, store: &Store) -> Result<Content> {
+        for layer in &entry.layers {
+            if !self.0.contains_key(layer) {
+                let listing: Listing = layer.unpack(store)?;
+                let objects: Vec<_> = listing.iter().map(|(path, it)| (&**path, *it)).collect();
+                self.0.insert(layer.clone(), Content::arrange(store, &objects)?);
+            }
+        }
+        Content::stack(store, &entry.layers.iter().map(|layer| &self.0[layer]).collect::<Vec<_>>())
+    }
+}
+
+/// The paths of the files, links and empty directories that are not the same in both.
+pub fn differences(before: Content, now: Content, store: &Store) -> Vec<(String, Change)> {
+    let (mut found, mut pending) = (Vec::new(), vec![(String::new(), Some(before), Some(now))]);
+    while let Some((at, before, now)) = pending.pop() {
+        if before.as_ref().map(identity) == now.as_ref().map(identity) {
+            continue;
+        }
+        let change = match (&before, &now) {
+            (None, _) => Change::Added(None),
+            (_, None) => Change::Removed(None),
+            _ => Change::Changed(None),
+        };
+        let inside =
+            |it: Option<Content>| it.map_or(Some(BTreeMap::new()), |it| entries(&it, store));
+        match inside(before).zip(inside(now)) {
+            Some((mut before, mut now)) if before.len() + now.len() > 0 => {
+                let names: BTreeSet<_> = before.keys().chain(now.keys()).cloned().collect();
+                let both = |name: String| {
+                    (path::join(&at, &name), before.remove(&name), now.remove(&name))
+                };
+                pending.extend(names.into_iter().map(both));
+            }
+            _ => found.push((at, change)),
+        }
+    }
+    found
+}
+
+/// A tree does not tell the sizes of its entries.
+fn identity(content: &Content) -> (belljar_store::Hash, Kind) {
+    (content.object().hash, content.object().kind)
+}
+
+/// None for a file, and for a tree that is only at an endpoint.
+fn entries(content: &Content, store: &Store) -> Option<BTreeMap<String, Content>> {
+    Some(match content {
+        Content::Arranged(directory) => {
+            directory.entries.iter().map(|(name, it)| (name.to_string(), it.clone())).collect()
+        }
+        Content::Stored(tree) if tree.kind == Kind::Tree => {
+            let entries = store.read_tree(tree.hash).ok()?.entries.into_iter();
+            entries
+                .map(|it| (it.name.to_string_lossy().into(), Content::Stored(it.object())))
+                .collect()
+        }
+        Content::Stored(_) => return None,
+    })
+}

@@ -1,0 +1,106 @@
+//! Compares a statement with a build that was made after it, and finds where they part.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::ledger::host_file;
+use super::{Provenance, Recorded, Resource, Role, key};
+use belljar_build::host_files::Facts;
+
+pub struct Comparison<'a> {
+    /// Empty if the statement holds.
+    pub subjects: Vec<(&'a String, Change<'a>)>,
+    pub dependencies: Vec<(&'a (Role, String), Change<'a>)>,
+    /// The actions that came out differently, each after those that it needs.
+    pub actions: Vec<Divergence<'a>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Change<'a> {
+    pub stated: Option<&'a Resource>,
+    pub found: Option<&'a Resource>,
+}
+
+pub struct Divergence<'a> {
+    pub action: &'a str,
+    pub reasons: Vec<Reason>,
+    /// Those that differ: the path, and the object in the statement and here.
+    pub outputs: Vec<(&'a str, [&'a str; 2])>,
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Reason {
+    /// The statement has no such action.
+    New,
+    /// Its command, environment or list of outputs.
+    Definition,
+    Inputs,
+    /// The host files that it used here, and that are not as stated.
+    Tools(Vec<String>),
+}
+
+impl<'a> Comparison<'a> {
+    pub fn new(stated: &'a Provenance, rebuilt: &'a Recorded) -> Self {
+        let found = &rebuilt.provenance;
+        // That one side lacks a host file means nothing unless that side has recorded them all.
+        let same_system = stated.root_file_system() == found.root_file_system();
+        let has_all = |it: &Provenance| it.confinement.host_is_recorded && same_system;
+        let is_telling = |((role, _), change): &(&(Role, String), Change)| {
+            *role != Role::HostFile
+                || (change.stated.is_some() || has_all(stated))
+                    && (change.found.is_some() || has_all(found))
+        };
+        let mut dependencies = changes(&stated.dependencies, &found.dependencies);
+        dependencies.retain(is_telling);
+        let tools = dependencies.iter().filter(|((role, _), _)| *role == Role::HostFile);
+        let tools = tools.map(|((_, path), _)| path).collect();
+        let actions = rebuilt.steps.iter().filter_map(|(name, facts)| {
+            let resources = (stated.actions.get(name), &found.actions[name]);
+            Divergence::of(name, resources, || changed_tools(facts.as_deref(), &tools))
+        });
+        let actions = actions.collect();
+        Self { subjects: changes(&stated.subjects, &found.subjects), dependencies, actions }
+    }
+}
+
+impl<'a> Divergence<'a> {
+    fn of(
+        action: &'a str,
+        (stated, found): (Option<&'a Resource>, &'a Resource),
+        changed_tools: impl FnOnce() -> Vec<String>,
+    ) -> Option<Self> {
+        let Some(stated) = stated else {
+            return Some(Self { action, reasons: vec![Reason::New], outputs: Vec::new() });
+        };
+        let outputs = found.annotations.iter().filter_map(|(key, object)| {
+            let before = stated.get(key).unwrap_or("absent");
+            (before != object)
+                .then_some((key.strip_prefix(key::OUTPUT)?, [before, object.as_str()]))
+        });
+        let outputs = Some(outputs.collect::<Vec<_>>()).filter(|outputs| !outputs.is_empty())?;
+        let reasons = [
+            (stated.digest != found.digest).then_some(Reason::Definition),
+            (stated.get(key::INPUTS) != found.get(key::INPUTS)).then_some(Reason::Inputs),
+            Some(changed_tools()).filter(|tools| !tools.is_empty()).map(Reason::Tools),
+        ];
+        Some(Self { action, reasons: reasons.into_iter().flatten().collect(), outputs })
+    }
+}
+
+fn changed_tools(facts: Option<&Facts>, changed: &BTreeSet<&String>) -> Vec<String> {
+    let used = facts.into_iter().flat_map(Facts::all).filter_map(host_file).map(|(path, _)| path);
+    used.filter(|path| changed.contains(path)).collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+fn changes<'a, K: Ord>(
+    stated: &'a BTreeMap<K, Resource>,
+    found: &'a BTreeMap<K, Resource>,
+) -> Vec<(&'a K, Change<'a>)> {
+    let keys: BTreeSet<_> = stated.keys().chain(found.keys()).collect();
+    let all = keys
+        .into_iter()
+        .map(|key| (key, Change { stated: stated.get(key), found: found.get(key) }));
+    all.filter(|(_, it)| {
+        !it.stated.zip(it.found).is_some_and(|(stated, found)| stated.is_like(found))
+    })
+    .collect()
+}

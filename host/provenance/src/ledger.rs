@@ -1,0 +1,245 @@
+//! Gathers the provenance of a build, and of those behind its computed roots.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use anyhow::Result;
+use belljar_executor::Level;
+use belljar_store::Object;
+use rustc_hash::FxHashMap;
+use serde_json::json;
+
+use super::digests::Digests;
+use super::{Confinement, GIT_TREE, LISTING, Parameters, Provenance, Resource, Role, SHA256, key};
+use belljar_base::json::configured_target;
+use belljar_base::path;
+use belljar_build::host_files::{Answer, Fact, Facts, Sha256};
+use belljar_build::{Finished, Runner};
+use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, DescriptionKind, Graph};
+use belljar_roots::{Repositories, RepositoryId, Root};
+
+/// The builds of one command with their goals, each after those that it needed.
+#[derive(Default)]
+pub struct Ledger(Mutex<Vec<(Finished, Vec<ArtifactIndex>)>>);
+
+/// Provenance, with what only the process that did the build knows.
+pub struct Recorded {
+    pub provenance: Provenance,
+    /// Each action's name and what it used of the host, after those that it needed.
+    pub(super) steps: Vec<(String, Option<Arc<Facts>>)>,
+}
+
+impl Ledger {
+    pub fn add(&self, finished: &Finished, goals: &[ArtifactIndex]) {
+        let mut builds = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        builds.push((finished.clone(), goals.to_vec()));
+    }
+
+    /// `evaluator` is the SHA-256 of the component that has analysed the builds.
+    pub fn record<'a>(
+        &self,
+        parameters: Parameters,
+        subjects: impl Iterator<Item = (&'a str, Object)>,
+        repositories: &Repositories,
+        runner: &Runner,
+        evaluator: &str,
+    ) -> Result<Recorded> {
+        let mut recorder = Recorder {
+            repositories,
+            digests: Digests::new(runner.store()),
+            consulted: BTreeSet::new(),
+            dependencies: BTreeMap::new(),
+            actions: BTreeMap::new(),
+            steps: Vec::new(),
+        };
+        for (finished, goals) in &*self.0.lock().unwrap_or_else(PoisonError::into_inner) {
+            let steps = finished.graph().steps_behind(goals.iter().copied());
+            let mut actions: Vec<_> = steps.iter().filter_map(|step| step.action()).collect();
+            let mut artifacts: Vec<_> = steps.iter().filter_map(|step| step.artifact()).collect();
+            // In the order of their declarations, each comes after all that it needs.
+            actions.sort_unstable();
+            artifacts.sort_unstable();
+            recorder.descriptions(finished.graph());
+            recorder.sources(finished, &artifacts)?;
+            recorder.actions(finished, &actions)?;
+        }
+        recorder.roots();
+        recorder.host(runner);
+        let Recorder { mut digests, dependencies, actions, steps, .. } = recorder;
+        let subjects = subjects.map(|(name, object)| {
+            Ok((path::or_dot(name).to_owned(), digests.describe(object)?.with(key::OBJECT, object)))
+        });
+        let provenance = Provenance {
+            parameters,
+            confinement: Confinement::of(runner, steps.iter().all(|(_, facts)| facts.is_some())),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            evaluator: evaluator.to_owned(),
+            subjects: subjects.collect::<Result<_>>()?,
+            dependencies,
+            actions,
+        };
+        Ok(Recorded { provenance, steps })
+    }
+}
+
+impl Confinement {
+    pub fn of(runner: &Runner, has_all_facts: bool) -> Self {
+        let settings = runner.settings();
+        let level = match runner.level() {
+            Level::Strict => "strict",
+            Level::Landlock => "landlock",
+            Level::Off => "off",
+        };
+        Self {
+            level: level.to_owned(),
+            launcher: settings.launcher.clone(),
+            exposed: settings.exposed.iter().map(|path| path.display().to_string()).collect(),
+            network: settings.network,
+            host_is_recorded: has_all_facts && runner.level() != Level::Off && !settings.network,
+        }
+    }
+}
+
+struct Recorder<'a> {
+    repositories: &'a Repositories,
+    digests: Digests<'a>,
+    consulted: BTreeSet<RepositoryId>,
+    dependencies: BTreeMap<(Role, String), Resource>,
+    actions: BTreeMap<String, Resource>,
+    steps: Vec<(String, Option<Arc<Facts>>)>,
+}
+
+impl Recorder<'_> {
+    fn descriptions(&mut self, graph: &Graph) {
+        for ((repository, kind, path), hash) in &graph.readings.descriptions {
+            let role = match kind {
+                DescriptionKind::Targets => Role::Targets,
+                DescriptionKind::Rules => Role::Rules,
+                DescriptionKind::Expressions => Role::Expressions,
+            };
+            self.add_file(role, *repository, path, Resource::hashed(SHA256, Sha256(*hash)));
+        }
+    }
+
+    /// `artifacts` is sorted.
+    fn sources(&mut self, finished: &Finished, artifacts: &[ArtifactIndex]) -> Result<()> {
+        let graph = finished.graph();
+        let local = artifacts.iter().filter_map(|artifact| match graph.artifact(*artifact) {
+            Artifact::Local { repository, path } => Some((*artifact, *repository, path)),
+            _ => None,
+        });
+        let known = graph.readings.known_sources.iter();
+        let known = known.map(|(artifact, repository, path)| (*artifact, *repository, path));
+        let known = known.filter(|(artifact, ..)| artifacts.binary_search(artifact).is_ok());
+        for (artifact, repository, path) in local.chain(known) {
+            let resource = self.digests.describe(finished.get(artifact).object)?;
+            self.add_file(Role::Source, repository, path, resource);
+        }
+        Ok(())
+    }
+
+    fn add_file(&mut self, role: Role, repository: RepositoryId, path: &str, resource: Resource) {
+        self.consulted.insert(repository);
+        let name = match self.repositories[repository].name.as_str() {
+            "" => path::or_dot(path).to_owned(),
+            repository => format!("{repository}//{}", path::or_dot(path)),
+        };
+        self.dependencies.insert((role, name), resource);
+    }
+
+    fn actions(&mut self, finished: &Finished, actions: &[ActionIndex]) -> Result<()> {
+        let (graph, names) = (finished.graph(), action_names(finished.graph()));
+        for index in actions {
+            let (action, run) = (graph.action(*index), finished.result(*index));
+            let definition = json!([
+                action.command,
+                action.cwd,
+                action.environment,
+                action.output_files,
+                action.output_directories,
+            ]);
+            let mut resource =
+                Resource::hashed(SHA256, Sha256::of(definition.to_string().as_bytes()))
+                    .with(key::INPUTS, finished.inputs(*index)?.object().hash);
+            for (path, object) in action.outputs().zip(run.outputs.iter().flatten()) {
+                resource = resource.with(&format!("{}{path}", key::OUTPUT), object);
+            }
+            let name = names.get(index).cloned();
+            let name = name.unwrap_or_else(|| graph.action_id(*index).to_string());
+            if self.actions.insert(name.clone(), resource).is_none() {
+                self.steps.push((name, run.facts.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    fn roots(&mut self) {
+        for repository in self.consulted.iter().map(|id| &self.repositories[*id]) {
+            let uses = ["workspace", "targets", "rules", "expressions"];
+            for (used_for, root) in uses.into_iter().zip(repository.roots()) {
+                let name = format!("{used_for} of {}", json!(repository.name));
+                self.dependencies.insert((Role::Root, name), describe_root(root));
+            }
+        }
+    }
+
+    fn host(&mut self, runner: &Runner) {
+        if let Some(hash) = runner.rootfs() {
+            let key = (Role::RootFileSystem, "archive".to_owned());
+            self.dependencies.insert(key, Resource::hashed(SHA256, hash));
+        }
+        let facts = Facts::union(self.steps.iter().filter_map(|(_, facts)| facts.as_ref()));
+        let files = facts.all().filter_map(host_file);
+        self.dependencies.extend(files.map(|(path, resource)| ((Role::HostFile, path), resource)));
+    }
+}
+
+/// By first output and target. Of several targets that declare an action, the least name counts,
+/// so that the order of their analysis does not.
+fn action_names(graph: &Graph) -> FxHashMap<ActionIndex, String> {
+    let mut names = FxHashMap::<_, String>::default();
+    for origin in graph.origins().iter().filter(|origin| !origin.actions.is_empty()) {
+        let target = configured_target(&origin.target, &origin.configuration);
+        let mut uses = FxHashMap::<_, usize>::default();
+        for action in &origin.actions {
+            let output = graph.action(*action).outputs().next();
+            let name = match uses.entry(output).and_modify(|uses| *uses += 1).or_insert(1) {
+                1 => format!("{} of {target}", json!(output)),
+                number => format!("{} ({number}) of {target}", json!(output)),
+            };
+            if names.get(action).is_none_or(|other| name < *other) {
+                names.insert(*action, name);
+            }
+        }
+    }
+    names
+}
+
+/// A directory has no hash: of that, only the files that were used count.
+fn describe_root(root: &Root) -> Resource {
+    let Some(directory) = root.directory() else {
+        let tree = root.fixed_tree().map(|tree| Resource::hashed(GIT_TREE, tree));
+        return tree.unwrap_or_default().with(key::KIND, "tree");
+    };
+    let head =
+        git2::Repository::discover(directory.path()).and_then(|git| git.refname_to_id("HEAD"));
+    let resource = Resource::default().with(key::KIND, "directory");
+    head.into_iter().fold(resource, |resource, head| resource.with(key::HEAD, head))
+}
+
+/// What was read, followed or listed. What was only looked for shows once it is there and is read.
+pub(super) fn host_file(Fact { question, answer }: &Fact) -> Option<(String, Resource)> {
+    let resource = match answer {
+        Answer::File { content, .. } => {
+            Resource::hashed(SHA256, (*content)?).with(key::KIND, "file")
+        }
+        Answer::Link(target) => Resource::hashed(SHA256, Sha256::of(target.as_encoded_bytes()))
+            .with(key::KIND, "link")
+            .with(key::LINK_TARGET, target.display()),
+        Answer::Directory { listing, .. } => {
+            Resource::hashed(LISTING, (*listing)?).with(key::KIND, "directory")
+        }
+        _ => return None,
+    };
+    Some((question.subject().display().to_string(), resource))
+}

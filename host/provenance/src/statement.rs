@@ -1,0 +1,231 @@
+//! Provenance as a file: an in-toto Statement v1 with the SLSA Provenance v1 predicate.
+
+use std::collections::BTreeMap;
+
+use belljar_report::{Diagnostic, Field};
+use serde_json::{Value, json};
+
+use super::{Confinement, Parameters, Provenance, Resource, Role, SHA256, key};
+use belljar_base::json::reparse;
+
+const STATEMENT_TYPE: &str = "https://in-toto.io/Statement/v1";
+const PREDICATE_TYPE: &str = "https://slsa.dev/provenance/v1";
+/// Ends in the version of all that SLSA leaves to us.
+const BUILD_TYPE: &str = "urn:belljar:build:v1";
+/// Whoever ran the program. It vouches for nothing: that takes a signature.
+const BUILDER: &str = "urn:belljar:local";
+/// The `uri` of a root that is a directory: in-toto wants one wherever there is no digest.
+const UNHASHED: &str = "urn:belljar:unhashed";
+const EVALUATOR: &str = "evaluator.wasm";
+const FILE_NAMES: [&str; 3] = ["targetFileName", "ruleFileName", "expressionFileName"];
+
+type Read<T> = Result<T, Diagnostic>;
+
+impl Provenance {
+    pub fn to_statement(&self) -> Value {
+        let all = |resources: &BTreeMap<String, Resource>| -> Value {
+            resources.iter().map(|(name, resource)| resource.to_json(name)).collect()
+        };
+        let dependencies = self.dependencies.iter().map(|((role, name), resource)| {
+            resource.clone().with(key::ROLE, role.name()).to_json(name)
+        });
+        let evaluator = Resource::hashed(SHA256, &self.evaluator).to_json(EVALUATOR);
+        json!({
+            "_type": STATEMENT_TYPE,
+            "subject": all(&self.subjects),
+            "predicateType": PREDICATE_TYPE,
+            "predicate": {
+                "buildDefinition": {
+                    "buildType": BUILD_TYPE,
+                    "externalParameters": self.parameters.to_json(&self.confinement),
+                    "internalParameters": {"hostIsRecorded": self.confinement.host_is_recorded},
+                    "resolvedDependencies": dependencies.collect::<Value>(),
+                },
+                "runDetails": {
+                    "builder": {
+                        "id": BUILDER,
+                        "version": {"belljar": self.version},
+                        "builderDependencies": [evaluator],
+                    },
+                    "byproducts": all(&self.actions),
+                },
+            },
+        })
+    }
+
+    pub fn from_statement(statement: Field) -> Read<Self> {
+        if statement.get("payloadType")?.is_some() {
+            let help =
+                "check its signature, and take the statement out: jq -r .payload FILE | base64 -d";
+            return Err(Diagnostic::new("this is a signed envelope, not a statement").help(help));
+        }
+        expect(statement, "_type", STATEMENT_TYPE)?;
+        expect(statement, "predicateType", PREDICATE_TYPE)?;
+        let predicate = statement.require("predicate")?;
+        let (definition, run) =
+            (predicate.require("buildDefinition")?, predicate.require("runDetails")?);
+        expect(definition, "buildType", BUILD_TYPE)?;
+        let (external, builder) =
+            (definition.require("externalParameters")?, run.require("builder")?);
+        let own = resources(builder, "builderDependencies", name)?;
+        let evaluator = own.get(EVALUATOR).and_then(|it| it.digest.get(SHA256).cloned());
+        Ok(Self {
+            parameters: Parameters::read(external)?,
+            confinement: Confinement::read(external, definition.require("internalParameters")?)?,
+            version: builder.require("version")?.require("belljar")?.string()?.to_owned(),
+            evaluator: evaluator.ok_or_else(|| builder.error("the evaluator's hash is missing"))?,
+            subjects: subjects(statement)?,
+            dependencies: resources(definition, "resolvedDependencies", |it| {
+                Ok((role(it)?, name(it)?))
+            })?,
+            actions: resources(run, "byproducts", name)?,
+        })
+    }
+}
+
+impl Parameters {
+    /// The sandbox's settings are the user's choice too, and SLSA wants all of those here.
+    fn to_json(&self, confinement: &Confinement) -> Value {
+        let [repository, module, name] = &self.target;
+        let Confinement { level, launcher, exposed, network, .. } = confinement;
+        let mut parameters = json!({
+            "target": ["@", repository, module, name],
+            "configuration": reparse(&self.configuration),
+            "compatible": self.compatible,
+            "sandbox": {"level": level, "launcher": launcher, "exposed": exposed, "network": network},
+        });
+        let optional = [("main", &self.main), ("actionInput", &self.action_input)];
+        for (key, value) in optional.into_iter().chain(FILE_NAMES.into_iter().zip(&self.file_names))
+        {
+            if let Some(value) = value {
+                parameters[key] = json!(value);
+            }
+        }
+        parameters
+    }
+
+    fn read(parameters: Field) -> Read<Self> {
+        let known = ["target", "configuration", "compatible", "sandbox", "main", "actionInput"];
+        for (key, _) in parameters.members()? {
+            if !known.contains(&key) && !FILE_NAMES.contains(&key) {
+                let error = format!("the build had the parameter {key:?}, which is unknown");
+                return Err(Diagnostic::new(error).at(parameters.place_of_key(key)));
+            }
+        }
+        let target = parameters.require("target")?;
+        let words = target.items()?.into_iter().map(plain).collect::<Read<Vec<_>>>()?;
+        let Ok(["@", repository, module, name]) =
+            <[&str; 4]>::try_from(words.iter().map(String::as_str).collect::<Vec<_>>())
+        else {
+            return Err(target.error(r#"expected ["@", REPOSITORY, MODULE, NAME]"#));
+        };
+        let configuration = parameters.require("configuration")?;
+        configuration.members()?;
+        let [targets, rules, expressions] = FILE_NAMES.map(|key| parameters.optional(key, plain));
+        Ok(Self {
+            target: [repository, module, name].map(String::from),
+            configuration: without_controls(configuration, configuration.node.to_canonical())?,
+            main: parameters.optional("main", plain)?,
+            file_names: [targets?, rules?, expressions?],
+            action_input: parameters.optional("actionInput", plain)?,
+            compatible: parameters.require("compatible")?.boolean()?,
+        })
+    }
+}
+
+impl Confinement {
+    fn read(external: Field, internal: Field) -> Read<Self> {
+        let sandbox = external.require("sandbox")?;
+        Ok(Self {
+            level: sandbox.require("level")?.string()?.to_owned(),
+            launcher: sandbox.require("launcher")?.strings()?,
+            exposed: sandbox.require("exposed")?.strings()?,
+            network: sandbox.require("network")?.boolean()?,
+            host_is_recorded: internal.require("hostIsRecorded")?.boolean()?,
+        })
+    }
+}
+
+impl Resource {
+    fn to_json(&self, name: &str) -> Value {
+        let mut descriptor = json!({"name": name});
+        for (key, map) in [("digest", &self.digest), ("annotations", &self.annotations)] {
+            if !map.is_empty() {
+                descriptor[key] = json!(map);
+            }
+        }
+        if self.digest.is_empty() {
+            descriptor["uri"] = json!(UNHASHED);
+        }
+        descriptor
+    }
+
+    fn read(descriptor: Field) -> Read<Self> {
+        let strings = |map: Field| -> Read<_> {
+            let entry = |(key, it): (&str, Field)| Ok((key.to_owned(), it.string()?.to_owned()));
+            map.members()?.into_iter().map(entry).collect()
+        };
+        Ok(Self {
+            digest: descriptor.optional("digest", strings)?.unwrap_or_default(),
+            annotations: descriptor.optional("annotations", strings)?.unwrap_or_default(),
+        })
+    }
+}
+
+/// With no subject, or one without its hash, there would be nothing that could fail to match.
+fn subjects(statement: Field) -> Read<BTreeMap<String, Resource>> {
+    let subjects = resources(statement, "subject", |subject| {
+        subject.require("digest")?.require(SHA256)?;
+        name(subject)
+    })?;
+    if subjects.is_empty() {
+        return Err(statement.require("subject")?.error("the statement names no artifact"));
+    }
+    Ok(subjects)
+}
+
+/// Programs that handle statements as protobuf messages leave an empty list out.
+fn resources<K: Ord>(
+    parent: Field,
+    list: &str,
+    key: impl Fn(Field) -> Read<K>,
+) -> Read<BTreeMap<K, Resource>> {
+    let mut resources = BTreeMap::new();
+    for descriptor in parent.optional(list, Field::items)?.into_iter().flatten() {
+        if resources.insert(key(descriptor)?, Resource::read(descriptor)?).is_some() {
+            return Err(descriptor.require("name")?.error("this name occurs twice"));
+        }
+    }
+    Ok(resources)
+}
+
+fn name(descriptor: Field) -> Read<String> {
+    Ok(descriptor.require("name")?.string()?.to_owned())
+}
+
+fn role(descriptor: Field) -> Read<Role> {
+    let field = descriptor.require("annotations")?.require(key::ROLE)?;
+    let name = field.string()?;
+    let role = Role::ALL.into_iter().find(|role| role.name() == name);
+    role.ok_or_else(|| field.error(format!("there is no role {name:?}")))
+}
+
+fn expect(parent: Field, key: &str, expected: &str) -> Read<()> {
+    let field = parent.require(key)?;
+    if field.string()? == expected {
+        return Ok(());
+    }
+    Err(field.error(format!("this belljar verifies only the {key} {expected:?}")))
+}
+
+fn plain(field: Field) -> Read<String> {
+    without_controls(field, field.string()?.to_owned())
+}
+
+/// A build's messages quote its parameters, and trust them as they would the command line.
+fn without_controls(field: Field, text: String) -> Read<String> {
+    if text.contains(char::is_control) {
+        return Err(field.error("this has a control character in it"));
+    }
+    Ok(text)
+}

@@ -1,0 +1,288 @@
+//! Reads the repository configuration of `-C`, and applies the command line to its main repository.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use anyhow::{Context, Result};
+use belljar_report::{Diagnostic, Field, Level, Log, Place};
+use belljar_store::Store;
+
+use super::directory::Directory;
+use super::tree::{GitRepository, TreeRoot};
+use super::{
+    Backing, Derivation, Derived, Descriptions, Repositories, Repository, RepositoryId, Root,
+};
+use belljar_base::path;
+
+const SCHEMES: [&str; 6] = [
+    "file",
+    "file ignore-special",
+    "git tree",
+    "git tree ignore-special",
+    "computed",
+    "tree structure",
+];
+
+/// What the command line says about the main repository.
+#[derive(Default)]
+pub struct Overrides {
+    pub main: Option<String>,
+    pub workspace_root: Option<PathBuf>,
+    /// Of targets, rules and expressions, as are the file names.
+    pub roots: [Option<PathBuf>; 3],
+    pub file_names: [Option<String>; 3],
+    /// If the configuration was generated: derived roots, and where the user wrote them.
+    pub root_places: Vec<(serde_json::Value, Place)>,
+}
+
+/// The nearest directory, from the working directory upwards, that has a workspace's marker.
+pub fn find_workspace() -> Result<PathBuf> {
+    let cwd = std::env::current_dir().context("cannot find the working directory")?;
+    let is_marked = |directory: &&Path| {
+        ["ROOT", "WORKSPACE", ".git"].iter().any(|name| directory.join(name).exists())
+    };
+    let found = cwd.ancestors().find(is_marked).ok_or_else(|| {
+        Diagnostic::new(format!("{} is not in a workspace", cwd.display()))
+            .help("mark the project's top directory with an empty file ROOT, or name it with --workspace-root")
+    })?;
+    Ok(found.to_owned())
+}
+
+impl Repositories {
+    pub fn configure(
+        file: Option<Field>,
+        overrides: &Overrides,
+        store: &Arc<Store>,
+        log: &dyn Log,
+    ) -> Result<Self> {
+        let listed =
+            file.map(|file| file.optional("repositories", Field::members)).transpose()?.flatten();
+        let mut entries: BTreeMap<_, _> =
+            listed.into_iter().flatten().map(|(name, entry)| (name, Some(entry))).collect();
+        let main = choose_main(file, overrides, &entries, log)?;
+        entries.entry(main).or_insert(None);
+
+        let names = entries.keys().copied().collect();
+        let mut reader = Reader {
+            store,
+            names,
+            places: &overrides.root_places,
+            roots: HashMap::new(),
+            git: HashMap::new(),
+        };
+        let all = entries.iter().map(|(name, entry)| {
+            reader.repository(name, *entry, (*name == main).then_some(overrides))
+        });
+        let all = all.collect::<Result<_>>()?;
+        let main = reader.find(main).context("the main repository was just added")?;
+        let repositories = Self { all, main };
+        for id in repositories.reachable(main) {
+            if let Some(entry) = entries[repositories[id].name.as_str()] {
+                repositories.check(id, entry, log)?;
+            }
+        }
+        Ok(repositories)
+    }
+}
+
+fn choose_main<'a>(
+    file: Option<Field<'a>>,
+    overrides: &'a Overrides,
+    entries: &BTreeMap<&'a str, Option<Field>>,
+    log: &dyn Log,
+) -> Result<&'a str> {
+    let configured = file.map(|file| file.get("main")).transpose()?.flatten();
+    let (main, place) = match (&overrides.main, configured) {
+        (Some(main), _) => (main.as_str(), None),
+        (None, Some(main)) => (main.string()?, Some(main.place())),
+        (None, None) => return Ok(entries.keys().next().copied().unwrap_or_default()),
+    };
+    if !entries.is_empty() && !main.is_empty() && !entries.contains_key(main) {
+        let warning = format!("there is no repository {main:?}, so the workspace is built alone");
+        let warning = Diagnostic::new(warning).label(place, "");
+        log.diagnostic(Level::Warning, &warning.suggest(main, entries.keys().copied()));
+    }
+    Ok(main)
+}
+
+struct Reader<'a> {
+    store: &'a Arc<Store>,
+    /// Sorted.
+    names: Vec<&'a str>,
+    places: &'a [(serde_json::Value, Place)],
+    /// By definition, so that equal roots are read, and computed, once.
+    roots: HashMap<String, Arc<Root>>,
+    git: HashMap<String, Arc<GitRepository>>,
+}
+
+impl Reader<'_> {
+    /// `overrides` are given for the main repository only.
+    fn repository(
+        &mut self,
+        name: &str,
+        entry: Option<Field>,
+        overrides: Option<&Overrides>,
+    ) -> Result<Repository> {
+        let get = |key: &str| entry.map_or(Ok(None), |entry| entry.get(key));
+        let workspace = match (overrides.map(|flags| &flags.workspace_root), get("workspace_root")?)
+        {
+            (Some(Some(path)), _) => file_root(path, false),
+            (_, Some(definition)) => self.root(name, definition)?,
+            (Some(None), None) => file_root(&find_workspace()?, false),
+            (None, None) => {
+                unavailable(format!("the repository {name:?} has no \"workspace_root\""))
+            }
+        };
+        let mut root = workspace.clone();
+        let mut descriptions = |index: usize, kind: &str, default_name: &str| {
+            if let Some(path) = overrides.and_then(|flags| flags.roots[index].as_ref()) {
+                root = file_root(path, false);
+            } else if let Some(definition) = get(&format!("{kind}_root"))? {
+                root = self.root(name, definition)?;
+            }
+            let configured = get(&format!("{kind}_file_name"))?.map(Field::string).transpose()?;
+            let file_name =
+                overrides.and_then(|flags| flags.file_names[index].as_deref()).or(configured);
+            anyhow::Ok(Descriptions {
+                root: root.clone(),
+                file_name: file_name.unwrap_or(default_name).to_owned(),
+            })
+        };
+        let bindings = get("bindings")?.map(Field::members).transpose()?.into_iter().flatten();
+        Ok(Repository {
+            name: name.to_owned(),
+            workspace,
+            targets: descriptions(0, "target", "TARGETS")?,
+            rules: descriptions(1, "rule", "RULES")?,
+            expressions: descriptions(2, "expression", "EXPRESSIONS")?,
+            bindings: bindings
+                .map(|(open, global)| Ok((open.into(), global.string()?.into())))
+                .collect::<Result<_>>()?,
+        })
+    }
+
+    fn root(&mut self, owner: &str, definition: Field) -> Result<Arc<Root>, Diagnostic> {
+        let key = definition.node.to_canonical();
+        if !self.roots.contains_key(&key) {
+            let root = self.new_root(owner, definition)?;
+            self.roots.insert(key.clone(), root);
+        }
+        Ok(self.roots[&key].clone())
+    }
+
+    fn new_root(&mut self, owner: &str, definition: Field) -> Result<Arc<Root>, Diagnostic> {
+        let items = definition.items()?;
+        let (first, arguments) = items
+            .split_first()
+            .ok_or_else(|| definition.error("a root cannot be an empty list"))?;
+        let scheme = first.string()?;
+        let ignores_special = scheme.ends_with(" ignore-special");
+        if !SCHEMES.contains(&scheme) {
+            return Err(first
+                .error(format!("there is no kind of root called {scheme:?}"))
+                .suggest(scheme, SCHEMES));
+        }
+        let shape = |shape| {
+            Err(definition.error(format!("this root must have the form [{scheme:?}, {shape}]")))
+        };
+        match (scheme.trim_end_matches(" ignore-special"), arguments) {
+            ("file", [path]) => {
+                Ok(file_root(Path::new(path::or_dot(path.string()?)), ignores_special))
+            }
+            ("file", _) => shape("PATH"),
+            ("git tree", [id, location @ ..]) if location.len() <= 1 => {
+                Ok(Root::new(self.git_tree(owner, *id, location.first())?, ignores_special))
+            }
+            ("git tree", _) => shape("TREE, PATH"),
+            ("computed", [base, module, target, configuration, pragma @ ..])
+                if pragma.len() <= 1 =>
+            {
+                configuration.members()?;
+                let derivation = Derivation::Computed {
+                    module: path::inside(module.string()?)
+                        .ok_or_else(|| module.error("this is not a module"))?,
+                    target: target.string()?.to_owned(),
+                    configuration: configuration.node.to_canonical(),
+                };
+                self.derived(definition, *base, derivation, pragma.first())
+            }
+            ("computed", _) => shape("REPOSITORY, MODULE, TARGET, CONFIGURATION"),
+            (_, [base, pragma @ ..]) if pragma.len() <= 1 => {
+                self.derived(definition, *base, Derivation::TreeStructure, pragma.first())
+            }
+            _ => shape("REPOSITORY"),
+        }
+    }
+
+    fn git_tree(
+        &mut self,
+        owner: &str,
+        id: Field,
+        location: Option<&Field>,
+    ) -> Result<Backing, Diagnostic> {
+        let hash = id.string()?.parse().map_err(|error| id.error(format!("{error}")))?;
+        let Some(location) = location else {
+            let reason = format!(
+                "the root {hash} of {owner:?} is absent, so only a serve endpoint can read it"
+            );
+            return Ok(Backing::Unavailable(reason, Some(hash)));
+        };
+        let location = path::or_dot(location.string()?);
+        let git = self
+            .git
+            .entry(location.into())
+            .or_insert_with(|| Arc::new(GitRepository::new(location.into())));
+        Ok(Backing::Tree(TreeRoot::new(
+            hash,
+            format!("@{owner}"),
+            self.store.clone(),
+            Some(git.clone()),
+        )))
+    }
+
+    fn derived(
+        &self,
+        definition: Field,
+        base: Field,
+        derivation: Derivation,
+        pragma: Option<&Field>,
+    ) -> Result<Arc<Root>, Diagnostic> {
+        let name = base.string()?;
+        let unknown = || {
+            base.error(format!("there is no repository {name:?}"))
+                .suggest(name, self.names.iter().copied())
+        };
+        let base = self.find(name).ok_or_else(unknown)?;
+        let is_absent = pragma.map(|pragma| pragma.optional("absent", Field::boolean));
+        let is_absent = is_absent.transpose()?.flatten() == Some(true);
+        // A pragma that changes nothing is no part of what the root is.
+        let parts = definition.items()?.into_iter().map(|part| part.node.to_canonical());
+        let parts: Vec<_> = parts
+            .take(if matches!(derivation, Derivation::TreeStructure) { 2 } else { 5 })
+            .chain(is_absent.then(|| r#"{"absent":true}"#.to_owned()))
+            .collect();
+        let written = self.places.iter().find(|(root, _)| *root == definition.to_json());
+        let place = written.map_or_else(|| definition.place(), |(_, place)| place.clone());
+        let definition = format!("[{}]", parts.join(","));
+        let derived =
+            Derived { derivation, base, definition, place, is_absent, tree: OnceLock::new() };
+        let known = self
+            .roots
+            .values()
+            .find(|root| root.derived().is_some_and(|it| it.definition == derived.definition));
+        Ok(known.cloned().unwrap_or_else(|| Root::new(Backing::Derived(derived), false)))
+    }
+
+    fn find(&self, name: &str) -> Option<RepositoryId> {
+        self.names.binary_search(&name).ok().map(|index| RepositoryId(index as u32))
+    }
+}
+
+fn file_root(path: &Path, ignores_special: bool) -> Arc<Root> {
+    Root::new(Backing::Directory(Directory::new(path)), ignores_special)
+}
+
+fn unavailable(reason: String) -> Arc<Root> {
+    Root::new(Backing::Unavailable(reason, None), false)
+}

@@ -1,0 +1,128 @@
+//! A root on the file system.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use belljar_base::fs::is_escape;
+use cap_fs_ext::{DirExt, FollowSymlinks, OpenOptionsFollowExt, OpenOptionsSyncExt};
+use cap_std::ambient_authority;
+use cap_std::fs::{Dir, DirEntry, Metadata, OpenOptions};
+
+use super::{Entry, EntryKind, RootError};
+use crate::watchlist;
+use belljar_base::path;
+
+pub struct Directory {
+    path: PathBuf,
+    /// The path as it is shortest to type in the working directory.
+    shown: PathBuf,
+    handle: OnceLock<io::Result<Dir>>,
+}
+
+impl Directory {
+    pub fn new(path: &Path) -> Self {
+        let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        let below = std::env::current_dir()
+            .ok()
+            .and_then(|cwd| Some(path.strip_prefix(cwd).ok()?.to_owned()));
+        Self { shown: below.unwrap_or_else(|| path.clone()), path, handle: OnceLock::new() }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The shortest path to an entry, which is also the one that the kernel walks soonest.
+    pub fn way_to(&self, path: &str) -> PathBuf {
+        self.shown.join(path)
+    }
+
+    pub fn name_of(&self, path: &str) -> String {
+        path::or_dot(&self.way_to(path).to_string_lossy()).to_owned()
+    }
+
+    pub(super) fn list(&self, directory: &str) -> Result<Vec<Entry>, RootError> {
+        self.at(directory, |root| {
+            let entries = root.open_dir_nofollow(path::or_dot(directory))?.entries()?;
+            let mut entries = entries.map(|it| describe(&it?)).collect::<io::Result<Vec<_>>>()?;
+            entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+            Ok(entries)
+        })
+    }
+
+    /// Of the entry itself, if it is a link.
+    pub fn metadata(&self, path: &str) -> Result<Metadata, RootError> {
+        self.at(path, |root| root.symlink_metadata(path))
+    }
+
+    /// Opens a regular file. A pipe in its place is an error, and not a wait without end.
+    pub fn open(&self, path: &str) -> Result<File, RootError> {
+        self.at(path, |root| {
+            let file = root.open_with(
+                path,
+                OpenOptions::new().read(true).follow(FollowSymlinks::No).nonblock(true),
+            )?;
+            if file.metadata()?.is_file() {
+                Ok(file.into_std())
+            } else {
+                Err(io::Error::other("it is not a file"))
+            }
+        })
+    }
+
+    pub(super) fn read(&self, path: &str, limit: u64) -> Result<Vec<u8>, RootError> {
+        belljar_report::read_limited(self.open(path)?, limit)
+            .map_err(|error| self.explain(path, &error))
+    }
+
+    pub fn link_target(&self, path: &str) -> Result<Vec<u8>, RootError> {
+        self.at(path, |root| Ok(root.read_link_contents(path)?.into_os_string().into_vec()))
+    }
+
+    fn at<T>(&self, path: &str, work: impl FnOnce(&Dir) -> io::Result<T>) -> Result<T, RootError> {
+        watchlist::note(|| self.path.join(path));
+        match self.handle.get_or_init(|| Dir::open_ambient_dir(&self.path, ambient_authority())) {
+            Ok(root) => work(root).map_err(|error| self.explain(path, &error)),
+            Err(error) => Err(RootError::Unusable(format!(
+                "cannot open the root {}: {error}",
+                self.path.display()
+            ))),
+        }
+    }
+
+    fn explain(&self, path: &str, error: &io::Error) -> RootError {
+        let name = self.name_of(path);
+        let is_link = || self.path.join(path).is_symlink();
+        match error.kind() {
+            _ if is_link() => {
+                RootError::Unusable(format!("{name} is a symbolic link, which is not followed"))
+            }
+            ErrorKind::NotFound | ErrorKind::NotADirectory => {
+                RootError::Missing(format!("{name} does not exist"))
+            }
+            _ if is_escape(error) => RootError::Unusable(format!(
+                "{name} lies behind a symbolic link that leads out of its root"
+            )),
+            _ => RootError::Unusable(format!("cannot read {name}: {error}")),
+        }
+    }
+}
+
+fn describe(entry: &DirEntry) -> io::Result<Entry> {
+    let mut file_type = entry.file_type()?;
+    // Some file systems do not give the type with the name.
+    if file_type == cap_std::fs::FileType::unknown() {
+        file_type = entry.metadata()?.file_type();
+    }
+    let (name, kind) = match entry.file_name().into_string() {
+        Err(raw) => (raw.to_string_lossy().into_owned(), EntryKind::Unnameable),
+        Ok(name) if file_type.is_file() => (name, EntryKind::File),
+        Ok(name) if file_type.is_dir() => (name, EntryKind::Directory),
+        Ok(name) if file_type.is_symlink() => (name, EntryKind::Symlink),
+        Ok(name) => (name, EntryKind::Special),
+    };
+    Ok(Entry { name, kind, content: None })
+}

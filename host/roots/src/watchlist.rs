@@ -1,0 +1,114 @@
+//! The files and directories of the project that this process has read, for `--watch`.
+//!
+//! Invariant: a path is noted before it is read, so no change can fall between the two.
+//!
+//! The list belongs to the process, because it must outlive a build that fails at any stage. It is
+//! checked by looking, which works on every file system and for any number of files.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fs::{self, FileType};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use cap_std::fs::Metadata;
+
+use belljar_base::stamp::stamp;
+
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+/// An editor may take several steps to save a file.
+const TIME_TO_SETTLE: Duration = Duration::from_millis(50);
+
+static NOTED: Mutex<Option<Watchlist>> = Mutex::new(None);
+
+#[derive(Default)]
+pub struct Watchlist(BTreeMap<PathBuf, State>);
+
+struct State {
+    /// Of the path itself, and of what it links to.
+    stamp: Option<Vec<u8>>,
+    /// A directory has changed only if this has.
+    listing: Option<BTreeMap<OsString, Option<FileType>>>,
+}
+
+/// Until this is called, nothing is noted.
+pub fn start() {
+    noted().get_or_insert_default();
+}
+
+pub fn is_started() -> bool {
+    noted().is_some()
+}
+
+pub fn note(path: impl FnOnce() -> PathBuf) {
+    if let Some(Watchlist(paths)) = &mut *noted() {
+        paths.entry(path()).or_insert_with_key(|path| State::of(path));
+    }
+}
+
+/// All that has been noted since the start, if there was one.
+pub fn stop() -> Option<Watchlist> {
+    noted().take()
+}
+
+fn noted() -> MutexGuard<'static, Option<Watchlist>> {
+    NOTED.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Watchlist {
+    /// Waits until something is not as it was read, and gives all that is not.
+    pub fn wait(mut self) -> Vec<PathBuf> {
+        loop {
+            let start = Instant::now();
+            if !self.changed().is_empty() {
+                std::thread::sleep(TIME_TO_SETTLE);
+                // What an editor has put there only for a moment is gone by now.
+                if let changed @ [_, ..] = &self.changed()[..] {
+                    return changed.into();
+                }
+            }
+            // However much there is, looking takes a twentieth of one processor.
+            std::thread::sleep(SHORTEST_PAUSE.max(20 * start.elapsed()));
+        }
+    }
+
+    fn changed(&mut self) -> Vec<PathBuf> {
+        let mut changed = Vec::new();
+        for (path, state) in self.0.iter_mut().filter(|(path, it)| it.stamp != stamp_of(path)) {
+            let now = State::of(path);
+            match (&state.listing, &now.listing) {
+                (Some(old), Some(new)) if old == new => *state = now,
+                (Some(old), Some(new)) => {
+                    let names = old.keys().chain(new.keys());
+                    let names = names.filter(|name| old.get(*name) != new.get(*name));
+                    changed.extend(names.map(|name| path.join(name)));
+                }
+                _ => changed.push(path.clone()),
+            }
+        }
+        changed.sort();
+        changed.dedup();
+        changed
+    }
+}
+
+impl State {
+    fn of(path: &Path) -> Self {
+        let stamp = stamp_of(path);
+        let entry = |entry: fs::DirEntry| (entry.file_name(), entry.file_type().ok());
+        Self { stamp, listing: fs::read_dir(path).ok().map(|it| it.flatten().map(entry).collect()) }
+    }
+}
+
+fn stamp_of(path: &Path) -> Option<Vec<u8>> {
+    let own = fs::symlink_metadata(path).ok()?;
+    let target = own.is_symlink().then(|| fs::metadata(path).ok()).flatten();
+    Some(
+        [own]
+            .into_iter()
+            .chain(target)
+            .flat_map(|it| stamp(&Metadata::from_just_metadata(it)))
+            .collect(),
+    )
+}
