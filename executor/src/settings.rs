@@ -47,7 +47,7 @@ impl Settings {
     pub fn view(&self) -> Result<Vec<u8>, Error> {
         let view = self.confinement().as_ref().map(View::new).transpose()?;
         let launcher = self.launcher.first().map(String::as_str);
-        Ok(view.map(|view| view.describe(launcher)).unwrap_or_default())
+        Ok(view.map(|view| view.key(launcher)).unwrap_or_default())
     }
 
     pub(crate) fn confinement(&self) -> Option<Confinement> {

@@ -3,12 +3,16 @@
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::Access;
 
 use crate::protocol::{Confinement, Unavailable};
 use crate::{LOADER_CACHE, Variations};
+
+/// Starts [`View::key`]. It must change whenever the same bytes would mean another view.
+const KEY_VERSION: &str = "view-1";
 
 /// Writable, and new for each strict action.
 pub const TEMPORARY: [&str; 2] = ["/tmp", "/dev/shm"];
@@ -41,7 +45,6 @@ const NETWORK: [&str; 7] = [
 ];
 
 /// What becomes of a host path.
-#[derive(Debug)]
 pub enum Treatment {
     System,
     Exposed,
@@ -131,27 +134,43 @@ impl View {
         search_path(|path| !matches!(self.enclosing(path), None | Some(Treatment::Masked)))
     }
 
-    /// What tells this view from another, but for the system's paths, whose coming and going
-    /// shows in a footprint. `program` is what each action starts with, if that is fixed.
-    pub fn describe(&self, program: Option<&str>) -> Vec<u8> {
-        let is_system = |path: &Path, treatment: &Treatment| match treatment {
-            Treatment::Link(_) => self.system.contains(&path),
-            treatment => matches!(treatment, Treatment::System),
-        };
-        let chosen: Vec<_> = self.iter().filter(|(path, it)| !is_system(path, it)).collect();
-        let starts = match program {
-            Some(program) => {
-                // A root file system is the same everywhere, and a host's /bin may be its /usr/bin.
-                let shown = |directory: &PathBuf| self.enclosing(directory).is_some();
-                let search: Vec<_> = self.search_path().into_iter().filter(shown).collect();
-                find(&search, program)
-                    .map(|it| it.canonicalize().unwrap_or(it))
-                    .into_iter()
-                    .collect()
+    /// The bytes that tell this view from another in a cache key. They leave out the system's
+    /// paths, whose coming and going shows in a footprint. `launcher` is the program that each
+    /// action starts with, if there is one.
+    ///
+    /// The encoding is [`KEY_VERSION`] and then a record for each fact: a tag and one or two paths.
+    /// Every field ends in a NUL, which no path can contain.
+    pub fn key(&self, launcher: Option<&str>) -> Vec<u8> {
+        let mut key = [KEY_VERSION, "\0"].concat().into_bytes();
+        let mut record = |tag: &str, paths: &[&Path]| {
+            let paths = paths.iter().map(|path| path.as_os_str().as_bytes());
+            for field in [tag.as_bytes()].into_iter().chain(paths) {
+                key.extend(field);
+                key.push(0);
             }
-            None => self.search_path(),
         };
-        format!("{chosen:?} {starts:?}").into_bytes()
+        for (path, treatment) in self.iter() {
+            match treatment {
+                Treatment::System => {}
+                Treatment::Link(_) if self.system.contains(&path) => {}
+                Treatment::Link(target) => record("link", &[path, target]),
+                Treatment::Exposed => record("exposed", &[path]),
+                Treatment::Masked => record("masked", &[path]),
+            }
+        }
+        let mut search_path = self.search_path();
+        if let Some(launcher) = launcher {
+            // A root file system is the same everywhere, and a host's /bin may be its /usr/bin.
+            search_path.retain(|directory| self.enclosing(directory).is_some());
+            if let Some(file) = find(&search_path, launcher) {
+                record("launcher", &[&file.canonicalize().unwrap_or(file)]);
+            }
+        } else {
+            for directory in &search_path {
+                record("search", &[directory]);
+            }
+        }
+        key
     }
 
     /// Changes when something that is shown is replaced, which a mount would not follow.
@@ -202,4 +221,35 @@ pub fn find(search_path: &[PathBuf], program: &str) -> Option<PathBuf> {
     }
     let runs = |path: &PathBuf| rustix::fs::access(path, Access::EXEC_OK).is_ok() && path.is_file();
     search_path.iter().map(|directory| directory.join(program)).find(runs)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Users' stores hold results under these bytes, so a change to them empties their caches.
+    #[test]
+    fn the_key_is_pinned() {
+        let paths = [
+            ("/absent/system", Treatment::System),
+            ("/absent/system-link", Treatment::Link("/absent/system".into())),
+            ("/absent/tools", Treatment::Exposed),
+            ("/absent/tools-link", Treatment::Link("/absent/tools".into())),
+            ("/absent/tools/store", Treatment::Masked),
+        ];
+        let view = View {
+            paths: paths.into_iter().map(|(path, treatment)| (path.into(), treatment)).collect(),
+            system: vec![Path::new("/absent/system-link")],
+        };
+        let common = "view-1|exposed|/absent/tools|masked|/absent/tools/store|\
+                      link|/absent/tools-link|/absent/tools|";
+        for (launcher, rest) in [
+            (Some("/absent/tools/run"), "launcher|/absent/tools/run|"),
+            (Some("not-found"), ""),
+            (None, "search|/usr/bin|search|/bin|"),
+        ] {
+            let expected = [common, rest].concat().replace('|', "\0");
+            assert_eq!(str::from_utf8(&view.key(launcher)), Ok(&*expected));
+        }
+    }
 }
