@@ -9,7 +9,6 @@ use cap_std::fs::Dir;
 
 use crate::error::During;
 use crate::inputs::{Bases, Forest, Source, Tree};
-use crate::pace::Pace;
 use crate::protocol::{Mode, Request, Setup, Staging, Watching};
 use crate::slot::{Attempt, Slot};
 use crate::sweeper::Sweeper;
@@ -41,7 +40,6 @@ struct Home {
     slots: AtomicUsize,
     /// The fastest that has not been found impossible on this machine.
     best_mode: Mutex<Mode>,
-    pace: Pace,
     sweeper: Sweeper,
 }
 
@@ -118,7 +116,6 @@ impl<O: Objects> Executor<O> {
             environment: action.environment.into(),
             timeout: action.timeout,
             base: None,
-            in_memory: false,
         }
     }
 
@@ -126,16 +123,15 @@ impl<O: Objects> Executor<O> {
         let tree = self.checked_inputs(action)?;
         let home = self.home()?;
         let mut mode = self.first_mode(&home, action.variations)?;
-        let mut in_memory = home.pace.is_brisk();
         loop {
-            let unfit = match self.attempt(&home, mode, in_memory, action, &tree)? {
+            let unfit = match self.attempt(&home, mode, action, &tree)? {
                 Ok(outcome) => return Ok(outcome),
                 Err(unfit) => unfit,
             };
             if unfit.is_lasting() && mode.variations.is_none() {
                 *lock(&home.best_mode) = unfit.remedy(mode);
             }
-            (mode, in_memory) = (unfit.remedy(mode), false);
+            mode = unfit.remedy(mode);
         }
     }
 
@@ -157,7 +153,6 @@ impl<O: Objects> Executor<O> {
         &self,
         home: &Home,
         mode: Mode,
-        in_memory: bool,
         action: &Action<O::Id>,
         tree: &Arc<Tree<O::Id>>,
     ) -> Result<Attempt<O::Id>, Error> {
@@ -172,17 +167,14 @@ impl<O: Objects> Executor<O> {
             None => self.start_slot(home, mode)?,
         };
         slot.stage(&layer, &source)?;
-        let request = Request {
-            base: base.as_ref().map(|base| base.name.clone()),
-            in_memory: in_memory && slot.has_memory(),
-            ..self.request(action)
-        };
-        let attempt = home.pace.time(|| slot.run(action, tree, &request, source.objects))?;
+        let request =
+            Request { base: base.as_ref().map(|base| base.name.clone()), ..self.request(action) };
+        let attempt = slot.run(action, tree, &request, source.objects)?;
         // An audit goes through many sets of variations, but comes back only to these two.
         let is_rare =
             mode.variations.is_some_and(|it| it != Variations::NONE && it != Variations::ALL);
         if !is_rare && !attempt.as_ref().is_err_and(|unfit| unfit.is_lasting()) {
-            slot.clean(&request, source.objects, &home.sweeper)?;
+            slot.clean(source.objects, &home.sweeper)?;
             lock(&self.idle).push(slot);
         }
         Ok(attempt)
@@ -261,7 +253,6 @@ impl Home {
             dir,
             slots: AtomicUsize::new(0),
             best_mode: mode.into(),
-            pace: Pace::default(),
             sweeper: Sweeper::start()?,
         })
     }

@@ -19,7 +19,6 @@ mod footprint;
 mod inputs;
 mod limits;
 mod objects;
-mod pace;
 mod protocol;
 mod sandbox;
 mod settings;

@@ -58,7 +58,7 @@ pub struct Mode {
     pub variations: Option<Variations>,
 }
 
-/// Answered with `Result<(), Unavailable>`, and with a directory in memory if the worker has one.
+/// Answered with `Result<(), Unavailable>`.
 #[derive(Serialize, Deserialize)]
 pub struct Setup {
     /// The worker's own directory, canonical. Its parent holds the bases.
@@ -93,8 +93,6 @@ pub struct Request {
     pub timeout: Option<Duration>,
     /// The layer to put below the worker's inputs.
     pub base: Option<String>,
-    /// Whether what the action writes goes to the worker's directory in memory.
-    pub in_memory: bool,
 }
 
 impl Request {
@@ -140,8 +138,6 @@ pub enum Unfit {
     Interrupted,
     /// The action traces or listens to its own processes, which only one party can do.
     Watches,
-    /// The action is not the quick kind that may write to memory.
-    NeedsDisk,
 }
 
 impl Unfit {
@@ -153,7 +149,6 @@ impl Unfit {
     /// The best mode after `mode` that does not have this trouble.
     pub fn remedy(self, mode: Mode) -> Mode {
         match self {
-            Self::NeedsDisk => mode,
             Self::NoOverlay | Self::RenamesInput => Mode { staging: Staging::Copies, ..mode },
             Self::NoListener | Self::Interrupted => Mode { watching: Watching::Tracer, ..mode },
             // Unwatched, nobody would notice the renaming of an input directory.

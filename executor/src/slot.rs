@@ -31,8 +31,6 @@ const THIS_PROGRAM: &str = "/proc/self/exe";
 pub struct Slot<Id> {
     path: PathBuf,
     dir: Dir,
-    /// A second place for the overlay's own directories; see [`pace`](crate::pace).
-    memory: Option<Dir>,
     pub mode: Mode,
     /// What the worker shows of the host, and which files those were when it started.
     mounted: Option<(Vec<Identity>, View)>,
@@ -56,15 +54,10 @@ impl<Id: Clone + Eq> Slot<Id> {
             Staging::Copies => Stage::of_copies(names::INPUTS, input_date(mode)),
         };
         let socket = Arc::new(socket);
-        let mut slot =
-            Self { path, dir, memory: None, mode, mounted, stage, runs: 0, process, socket };
-        let (ready, mut fds) = slot.ask::<Result<(), Unavailable>>(setup, &[])?;
-        ready?;
+        let mut slot = Self { path, dir, mode, mounted, stage, runs: 0, process, socket };
+        slot.ask::<Result<(), Unavailable>>(setup, &[])?.0?;
         if mode.staging == Staging::Overlay {
-            slot.memory = fds.pop().map(Dir::from).filter(files::takes_attributes);
-            for place in slot.memory.iter().chain([&slot.dir]) {
-                files::create_directory(place, names::WORK).during("prepare", &slot.path)?;
-            }
+            files::create_directory(&slot.dir, names::WORK).during("prepare", &slot.path)?;
         }
         Ok(slot)
     }
@@ -73,10 +66,6 @@ impl<Id: Clone + Eq> Slot<Id> {
     /// replaced, as the loader's cache is with each new package.
     pub fn is_current(&self) -> bool {
         self.mounted.as_ref().is_none_or(|(then, view)| *then == view.identities())
-    }
-
-    pub fn has_memory(&self) -> bool {
-        self.memory.is_some()
     }
 
     pub fn socket(&self) -> Weak<UnixStream> {
@@ -103,13 +92,12 @@ impl<Id: Clone + Eq> Slot<Id> {
         request: &Request,
         objects: &impl Objects<Id = Id>,
     ) -> Result<Attempt<Id>, Error> {
-        self.prepare(action, tree, request)?;
-        let helps = |unfit: Unfit, mode| request.in_memory || unfit.remedy(mode) != mode;
+        self.prepare(action, tree)?;
         match self.ask(request, &[])? {
             (Reply::Ended(exit, seen), fds) => {
                 self.outcome(action, exit, seen, fds, objects).map(Ok)
             }
-            (Reply::Unfit(unfit), _) if helps(unfit, self.mode) => Ok(Err(unfit)),
+            (Reply::Unfit(unfit), _) if unfit.remedy(self.mode) != self.mode => Ok(Err(unfit)),
             (Reply::Unfit(unfit), _) => Err(self.broken(format!("it reports {unfit:?} in vain"))),
             (Reply::CannotStart { errno }, _) => Err(cannot_start(request, errno)),
             (Reply::Broken(cause), _) => Err(self.broken(cause)),
@@ -124,7 +112,7 @@ impl<Id: Clone + Eq> Slot<Id> {
         request: &Request,
         wiring: &Wiring,
     ) -> Result<Exit, Error> {
-        self.prepare(action, tree, request)?;
+        self.prepare(action, tree)?;
         match self.ask(request, &wiring.ends())?.0 {
             Reply::Ended(exit, _) => Ok(exit),
             Reply::Unfit(unfit) => Err(self.broken(format!("it reports {unfit:?} in vain"))),
@@ -134,13 +122,12 @@ impl<Id: Clone + Eq> Slot<Id> {
     }
 
     /// Creates the directories that the action may count on.
-    fn prepare(
-        &self,
-        action: &Action<Id>,
-        tree: &Tree<Id>,
-        request: &Request,
-    ) -> Result<(), Error> {
-        let root = self.writable_root(request).during("prepare", &self.path)?;
+    fn prepare(&self, action: &Action<Id>, tree: &Tree<Id>) -> Result<(), Error> {
+        let root = match self.mode.staging {
+            Staging::Overlay => files::create_directory(&self.dir, names::UPPER),
+            Staging::Copies => files::open_directory(&self.dir, names::INPUTS),
+        };
+        let root = root.during("prepare", &self.path)?;
         // An output directory may be an input that is a link.
         let outputs = action.output_directories.iter().map(Path::new);
         let outputs = outputs.filter(|path| tree.obstacle(path).is_none());
@@ -152,19 +139,6 @@ impl<Id: Clone + Eq> Slot<Id> {
             create_path(&root, path, &times).during("create the directory", path)?;
         }
         rustix::fs::futimens(&root, &times).during("prepare", &self.path)
-    }
-
-    fn memory_for(&self, request: &Request) -> Option<&Dir> {
-        self.memory.as_ref().filter(|_| request.in_memory)
-    }
-
-    fn writable_root(&self, request: &Request) -> io::Result<Dir> {
-        match self.mode.staging {
-            Staging::Overlay => {
-                files::create_directory(self.memory_for(request).unwrap_or(&self.dir), names::UPPER)
-            }
-            Staging::Copies => files::open_directory(&self.dir, names::INPUTS),
-        }
     }
 
     fn outcome(
@@ -190,7 +164,6 @@ impl<Id: Clone + Eq> Slot<Id> {
     /// Puts all that the last action did out of the next one's reach.
     pub fn clean(
         &mut self,
-        request: &Request,
         objects: &impl Objects<Id = Id>,
         sweeper: &Sweeper,
     ) -> Result<(), Error> {
@@ -201,13 +174,9 @@ impl<Id: Clone + Eq> Slot<Id> {
         }
         // A volatile overlay refuses to mount while the last one's `work/work` is there.
         for used in [names::UPPER, &format!("{}/work", names::WORK)] {
-            if let Some(memory) = self.memory_for(request) {
-                files::remove(memory, used).during("clean up", &self.path)?;
-            } else {
-                let aside = format!("{used}-{}", self.runs);
-                self.dir.rename(used, &self.dir, &aside).during("clean up", &self.path)?;
-                sweeper.remove(self.path.join(aside));
-            }
+            let aside = format!("{used}-{}", self.runs);
+            self.dir.rename(used, &self.dir, &aside).during("clean up", &self.path)?;
+            sweeper.remove(self.path.join(aside));
         }
         Ok(())
     }

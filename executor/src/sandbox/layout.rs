@@ -19,8 +19,6 @@ pub mod outer {
     pub const ROOT: &str = "root";
     /// The worker's directory.
     pub const OWN: &str = "own";
-    /// Stands in for that, for the actions that write to memory.
-    pub const MEMORY: &str = "memory";
     /// The directory that holds the bases.
     pub const BASES: &str = "bases";
     /// A `/proc` with nothing hidden.
@@ -82,8 +80,6 @@ fn surroundings(directory: &Path) -> Vec<Step> {
     vec![
         Step::Begin(directory.join("outer")),
         Step::BindWritable { source: directory.into(), at: outer::OWN.into() },
-        // Time bounds what is written here. An action must not fail for want of room that the disk has.
-        Step::Mount { kind: "tmpfs", options: c"mode=700,size=1024g", at: outer::MEMORY.into() },
         Step::Bind { source: bases.into(), at: outer::BASES.into() },
         Step::Mount { kind: "proc", options: c"", at: outer::PROC.into() },
         Step::File { at: outer::EMPTY_FILE.into(), content: Vec::new() },

@@ -37,8 +37,6 @@ pub enum Sandbox {
 pub struct Places {
     /// The worker's directory.
     pub own: PathBuf,
-    /// A directory in memory for what an action writes, if it may have one.
-    pub memory: Option<PathBuf>,
     /// The action's root, as the action sees it.
     pub root: PathBuf,
     /// A `/proc` that hides nothing of the action's processes.
@@ -51,7 +49,7 @@ impl Places {
     /// For a worker that sees the host's files where the host does.
     pub fn on_host(directory: &Path) -> Self {
         let root = directory.join(names::INPUTS);
-        Self { own: directory.into(), memory: None, root, proc: "/proc".into(), temporary: &[] }
+        Self { own: directory.into(), root, proc: "/proc".into(), temporary: &[] }
     }
 }
 

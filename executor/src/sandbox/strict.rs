@@ -116,7 +116,6 @@ impl Strict {
     pub fn places(&self) -> Places {
         Places {
             own: outer::OWN.into(),
-            memory: Some(outer::MEMORY.into()),
             root: self.scene.directory.into(),
             proc: outer::PROC.into(),
             temporary: &TEMPORARY,
@@ -129,8 +128,7 @@ impl Strict {
         if self.staging == Staging::Overlay {
             layers.push(inputs);
             layers.extend(request.base.iter().map(|name| format!("{}/{name}", outer::BASES)));
-            let own = if request.in_memory { outer::MEMORY } else { outer::OWN };
-            if !mount_overlay(&layers, own, self.scene.directory)? {
+            if !mount_overlay(&layers, self.scene.directory)? {
                 return Ok(None);
             }
         } else {
@@ -163,10 +161,10 @@ fn stem_fork_bombs(limit: u32) -> io::Result<()> {
 }
 
 /// Tells whether an overlay can be mounted here.
-fn mount_overlay(layers: &[String], own: &str, at: &str) -> io::Result<bool> {
+fn mount_overlay(layers: &[String], at: &str) -> io::Result<bool> {
     // All these paths are relative and ours, so none has a comma or a colon. Without
     // `volatile`, unmounting would sync the whole file system.
-    let (lower, upper, work) = (layers.join(":"), names::UPPER, names::WORK);
+    let (lower, own, upper, work) = (layers.join(":"), outer::OWN, names::UPPER, names::WORK);
     let options = std::ffi::CString::new(format!(
         "lowerdir={lower},upperdir={own}/{upper},workdir={own}/{work},\
          userxattr,volatile,index=off,uuid=off"

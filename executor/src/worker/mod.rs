@@ -51,11 +51,7 @@ fn serve() -> io::Result<()> {
         Ok(worker) => worker,
         Err(unavailable) => return protocol::send(&socket, &Err::<(), _>(unavailable), &[]),
     };
-    protocol::send(
-        &socket,
-        &Ok::<_, Unavailable>(()),
-        worker.memory.as_ref().map(AsFd::as_fd).as_slice(),
-    )?;
+    protocol::send(&socket, &Ok::<_, Unavailable>(()), &[])?;
     loop {
         let (request, wiring) = protocol::receive(&socket)?;
         let result = worker.run(&request, &wiring, &socket);
@@ -68,7 +64,6 @@ fn serve() -> io::Result<()> {
 
 struct Worker {
     dir: Dir,
-    memory: Option<Dir>,
     places: Places,
     search_path: Vec<PathBuf>,
     limits: Limits,
@@ -100,10 +95,8 @@ impl Worker {
                 (Some(confined), places, view.search_path())
             }
         };
-        let open = |path| std::fs::File::open(path).map(Dir::from_std_file);
         Ok(Ok(Self {
-            dir: open(&places.own)?,
-            memory: places.memory.as_ref().map(open).transpose()?,
+            dir: Dir::from_std_file(File::open(&places.own)?),
             places,
             search_path,
             limits: setup.limits,
@@ -119,8 +112,7 @@ impl Worker {
         wiring: &[OwnedFd],
         socket: &UnixStream,
     ) -> io::Result<(Reply, Vec<OwnedFd>)> {
-        let dir = self.memory.as_ref().filter(|_| request.in_memory).unwrap_or(&self.dir);
-        let streams = [capture(dir, "stdout")?, capture(dir, "stderr")?];
+        let streams = [capture(&self.dir, "stdout")?, capture(&self.dir, "stderr")?];
         let begun = self.confined.as_mut().map(|it| it.sandbox.begin(request, &streams));
         let Some(layers) = begun.unwrap_or(Ok(Some(Vec::new())))? else {
             return Ok((Reply::Unfit(Unfit::NoOverlay), vec![]));

@@ -63,9 +63,6 @@ impl Processes {
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
                 return Ok(Ok(Exit::TimedOut));
             }
-            if request.in_memory && usage.next_look <= Instant::now() {
-                return Ok(Err(Unfit::NeedsDisk));
-            }
             if let Some(limit) = usage.exceeded()? {
                 return Ok(Ok(Exit::Exceeded(limit)));
             }

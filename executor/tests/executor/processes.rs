@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use belljar_executor::{Error, Exit, Level};
 
@@ -14,8 +14,7 @@ pub const TESTS: AtEachLevel = tests![
     nothing_is_inherited,
     a_signal_is_reported,
     a_command_starts_as_env_would_start_it,
-    after_many_short_actions_a_long_one_still_has_the_disk,
-    after_many_short_actions_a_failure_gets_no_second_chance,
+    an_action_finds_the_same_file_system_after_many_short_ones,
     commands_that_cannot_start_are_explained,
     background_processes_die_with_the_action,
     orphans_are_reaped_while_the_action_runs,
@@ -64,24 +63,13 @@ fn a_command_starts_as_env_would_start_it(rig: &Rig) {
     }
 }
 
-fn after_many_short_actions_a_long_one_still_has_the_disk(rig: &Rig) {
-    let room = |pause| rig.sh(&format!("{pause}; cp in out; stat -f -c %b .")).inputs(&["in=text"]);
-    let on_disk = room("true").stdout();
-    for _ in 0..70 {
-        assert_eq!(room("true").files(&["out"]).outputs(), ["out=text"]);
+/// Packages record what `du` says, and that differs between file systems.
+fn an_action_finds_the_same_file_system_after_many_short_ones(rig: &Rig) {
+    let probe = rig.sh("mkdir -p p/usr/bin; du -sk p; stat -f -c %b .");
+    let first = probe.stdout();
+    for round in 0..100 {
+        assert_eq!(probe.stdout(), first, "round {round}");
     }
-    assert_eq!(room("sleep 0.3").stdout(), on_disk);
-}
-
-fn after_many_short_actions_a_failure_gets_no_second_chance(rig: &Rig) {
-    let room = |end| rig.text(rig.sh(&format!("stat -f -c %b .; {end}")).run().unwrap().stdout);
-    for _ in 0..70 {
-        room("true");
-    }
-    let start = Instant::now();
-    let (passed, failed) = (room("true"), room("false"));
-    // On a busy machine, one of the two may have moved to the disk for being slow.
-    assert!(passed == failed || start.elapsed() >= Duration::from_millis(100));
 }
 
 fn a_signal_is_reported(rig: &Rig) {
