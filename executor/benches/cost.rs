@@ -38,7 +38,6 @@ fn main() {
                     level,
                     launcher: vec!["env".into(), "--".into()],
                     scratch: directory.path().into(),
-                    shelf: None,
                     masked: Vec::new(),
                     exposed: Vec::new(),
                     network: false,

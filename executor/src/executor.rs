@@ -47,7 +47,7 @@ impl<O: Objects> Executor<O> {
     /// Touches neither the disk nor the kernel.
     pub fn new(settings: Settings, objects: Arc<O>) -> Self {
         Self {
-            bases: Bases::new(settings.shelf.clone()),
+            bases: Bases::new(),
             settings,
             objects,
             forest: Forest::new(),
@@ -224,7 +224,7 @@ impl<O: Objects> Drop for Executor<O> {
         home.sweeper.finish();
         let slots = std::mem::take(&mut *lock(&self.idle));
         parallel::for_each(slots, drop);
-        self.bases.clear(&home.dir);
+        self.bases.clear(&home.dir, &*self.objects);
         // What cannot be removed is left to the owner of the scratch directory.
         let _ = files::remove_tree(&home.path);
     }

@@ -27,9 +27,6 @@ pub struct Settings {
     pub launcher: Vec<String>,
     /// An existing directory, private to this build, on the store's file system.
     pub scratch: PathBuf,
-    /// Where large input trees stay staged from one executor to the next. It is on the store's
-    /// file system and masked, and may be moved away at any time.
-    pub shelf: Option<PathBuf>,
     /// The workspace, file roots and store: hidden wherever a mount contains them.
     pub masked: Vec<PathBuf>,
     /// Host paths that a confined action may read.

@@ -78,7 +78,7 @@ fn a_size_limit_costs_only_what_was_used_longest_ago() {
 }
 
 #[test]
-fn a_tree_that_stays_staged_counts_as_used_by_each_build() {
+fn a_large_tree_counts_as_used_by_each_build() {
     let reader = r#"{"reader": {"type": "generic", "outs": ["out"], "cmds": [">out"],
                                 "deps": [["TREE", null, "sdk"], "salt"]},"#;
     let project = Project::with_targets(&TARGETS.replacen('{', reader, 1));
@@ -89,6 +89,22 @@ fn a_tree_that_stays_staged_counts_as_used_by_each_build() {
     build(&project, "reader");
     gc(&project, &["--no-rotate", "--max-size", "1M"]);
     assert_eq!(project.shell("grep -rlx header ~/.cache/belljar | wc -l"), "1");
+}
+
+#[test]
+fn trees_that_an_earlier_release_kept_staged_are_tolerated_and_collected() {
+    let project = Project::with_targets(TARGETS);
+    build(&project, "b");
+    project.shell(
+        "cd \"$(dirname $(find ~/.cache/belljar -name generations))\"
+         mkdir -p staged/base-0; cp -rl generations/*/f staged/base-0",
+    );
+    let staged = || project.shell("find ~/.cache/belljar -path '*/staged*' | wc -l");
+    project.belljar(&["fsck"]).succeeds();
+    assert_ne!(staged(), "0");
+    gc(&project, &[]);
+    assert_eq!(staged(), "0");
+    build(&project, "b").logs("1 cache hits");
 }
 
 #[test]

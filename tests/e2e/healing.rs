@@ -48,22 +48,18 @@ fn no_damage_reaches_an_action() {
 }
 
 #[test]
-fn no_damage_reaches_an_action_through_a_tree_that_stayed_staged() {
+fn no_damage_reaches_an_action_through_a_large_tree() {
     let project = Project::with_targets(
         r#"{"": {"type": "generic", "deps": [["TREE", null, "sdk"], "salt"], "outs": ["out"],
                  "cmds": ["cat sdk/* | uniq >out"]}}"#,
     );
     project.shell("mkdir sdk; for n in $(seq 2000); do echo whole >sdk/$n; done; touch salt");
     project.belljar(&["build"]).succeeds();
-    let staged = || project.shell("find ~/.cache/belljar -path '*/staged/*/sdk/*' | wc -l");
     for how in DAMAGES {
-        assert_eq!(staged(), "2000");
         damage(&project, "f", how);
         project.write("salt", how);
         heals(project.belljar(&["build", "-p"])).prints("whole\n");
     }
-    project.belljar(&["gc", "--all"]).succeeds();
-    assert_eq!(staged(), "0");
 }
 
 #[test]

@@ -5,7 +5,6 @@
 
 mod bases;
 mod copies;
-mod salvage;
 mod stage;
 mod tree;
 

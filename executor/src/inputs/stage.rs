@@ -10,9 +10,9 @@ use cap_std::fs::Dir;
 use rustix::fs::{self, AtFlags, CWD, FileType, Mode};
 use rustix::io::Errno;
 
+use super::Source;
 use super::copies::{self, Ledger};
 use super::tree::{Change, LARGE, Node, Tree};
-use super::{Source, salvage};
 use crate::error::During;
 use crate::{Error, Objects, files, parallel};
 
@@ -38,22 +38,6 @@ impl<Id: Clone + Eq> Stage<Id> {
     /// How many entries [`Self::update`] would remove and add.
     pub fn distance(&self, wanted: &Tree<Id>) -> usize {
         self.tree.as_ref().map_or(wanted.size(), |tree| tree.distance(wanted))
-    }
-
-    /// Moves a stage of links from `place` into `parent`, and keeps of it what `wanted` has too.
-    /// Does nothing if this stage has content already.
-    pub fn take_over<O: Objects<Id = Id>>(
-        &mut self,
-        place: &Path,
-        parent: &Dir,
-        wanted: &Arc<Tree<Id>>,
-        source: &Source<O>,
-    ) {
-        if self.tree.is_none() {
-            // After a failure here, the next update starts from nothing.
-            self.tree =
-                salvage::take(place, parent, self.name.as_ref(), wanted, source).ok().flatten();
-        }
     }
 
     /// Makes the stage, which lies in `parent`, hold exactly `wanted`.
@@ -105,10 +89,12 @@ impl<O: Objects> Update<'_, O> {
         path: &Path,
     ) -> Result<(), Error> {
         let mut changes = old.changes(new);
-        // Only a base is a large stage of links, and other actions may be waiting for it.
-        if self.ledger.is_none() && new.size() >= LARGE {
-            let small = changes.extract_if(.., |(_, _, new)| new.map_or(0, Node::size) < LARGE);
-            self.link_in_parallel(dir, small.collect(), path)?;
+        // Other actions may be waiting for a large stage of links. Its small entries are spread
+        // over threads, and its large ones follow in turn, each spreading its own entries.
+        if self.ledger.is_none() && old.size().max(new.size()) >= LARGE {
+            let is_small = |node: Option<&Node<O::Id>>| node.is_none_or(|it| it.size() < LARGE);
+            let small = changes.extract_if(.., |(_, old, new)| is_small(*old) && is_small(*new));
+            self.apply_in_parallel(dir, small.collect(), path)?;
         }
         for change in changes {
             self.entry(dir, change, &path.join(change.0))?;
@@ -117,7 +103,7 @@ impl<O: Objects> Update<'_, O> {
         self.record(dir, path).staging(path)
     }
 
-    fn link_in_parallel(
+    fn apply_in_parallel(
         &self,
         dir: &Dir,
         changes: Vec<Change<O::Id>>,
@@ -140,9 +126,17 @@ impl<O: Objects> Update<'_, O> {
             return Err(Error::Cancelled);
         }
         let (name, old, new) = change;
-        if let (Some(Node::Directory(old)), Some(Node::Directory(new))) = (old, new) {
-            let child = files::open_directory(dir, name).staging(path)?;
-            return self.directory(&child, old, new, path);
+        match (old, new) {
+            (Some(Node::Directory(old)), Some(Node::Directory(new))) => {
+                let child = files::open_directory(dir, name).staging(path)?;
+                return self.directory(&child, old, new, path);
+            }
+            // Emptying a large directory first lets several threads share the work.
+            (Some(Node::Directory(old)), _) if old.size() >= LARGE => {
+                let child = files::open_directory(dir, name).staging(path)?;
+                self.directory(&child, old, &Tree::new(Vec::new()), path)?;
+            }
+            _ => {}
         }
         if old.is_some() {
             files::remove(dir, name).staging(path)?;

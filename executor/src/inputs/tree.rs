@@ -65,10 +65,6 @@ impl<Id: Clone + Eq> Tree<Id> {
         Some(&self.entries[index.ok()?].1)
     }
 
-    pub fn entries(&self) -> &[(OsString, Node<Id>)] {
-        &self.entries
-    }
-
     /// The part of `path` that is a file or a link, if there is one.
     pub fn obstacle<'p>(&self, path: &'p Path) -> Option<&'p Path> {
         let mut tree = self;

@@ -1,9 +1,7 @@
 //! What an action finds, and that nothing it does to its inputs lasts.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::os::unix::fs::{MetadataExt, symlink};
-use std::process::Command;
+use std::os::unix::fs::symlink;
 use std::sync::atomic::Ordering;
 
 use belljar_base::fs::remove_tree;
@@ -29,7 +27,6 @@ pub const TESTS: AtEachLevel = tests![
 
 pub const STANDALONE: Standalone = tests![
     a_large_tree_is_staged_once_for_all_workers,
-    a_shelved_tree_serves_the_next_executor_whatever_was_done_to_it,
     identical_files_pass_the_hard_link_limit,
     works_where_no_overlay_can_be_mounted,
     remove_tree_takes_any_depth_and_mode_and_follows_no_link,
@@ -212,40 +209,6 @@ fn a_large_tree_is_staged_once_for_all_workers() {
         }
     });
     assert_eq!(rig.store.fetched.load(Ordering::Relaxed), 3000 + 8);
-}
-
-fn a_shelved_tree_serves_the_next_executor_whatever_was_done_to_it() {
-    let mut rig = Rig::with(Level::Strict, |it, top| it.shelf = Some(top.join("shelf")));
-    let mut inputs: Vec<_> =
-        (0..3000).map(|n| format!("sdk/d{}/f{n}={}", n / 100, n % 7)).collect();
-    inputs.extend(["sdk/link->d0", "sdk/empty/", "tool*=0"].map(String::from));
-    let look = "find . -mindepth 1 -printf '%p %y %m %T@ %l\\n' | sort; cat sdk/d[0-5]/*
-                python3 -Sc 'import os; print(os.listxattr(\"sdk/d6\"))'";
-    let expected = rig.sh(look).inputs(&inputs).stdout();
-    let base = rig.path("shelf/base-0");
-    let meddle = |script: &str| {
-        let status = Command::new("sh").args(["-ec", script]).current_dir(&base).status();
-        assert!(status.unwrap().success(), "{script}");
-    };
-    for script in [
-        "touch extra sdk/d0/extra sdk/empty/extra; mkdir sdk/more; rm sdk/d1/f100",
-        "rm sdk/d0/f0; echo forged >sdk/d0/f0; ln -f sdk/d0/f1 sdk/d0/f2; ln -f sdk/d0/f7 tool",
-        "mv sdk/d2 ../aside; ln -s ../../aside sdk/d2; ln -sfn d1 sdk/link",
-        "chmod 700 sdk/d3; touch sdk/d4; rm sdk/d5/f500; mkdir sdk/d5/f500",
-        "python3 -Sc 'import os; os.setxattr(\"sdk/d6\", \"user.note\", b\"\")'",
-    ] {
-        rig.restart();
-        // Being open, the directory keeps its inode number from any new one.
-        let untouched = File::open(base.join("sdk/d9")).unwrap();
-        meddle(script);
-        assert!(rig.sh(look).inputs(&inputs).stdout() == expected, "after {script}");
-        assert!(untouched.metadata().unwrap().nlink() > 0, "all was staged anew after {script}");
-    }
-    rig.restart();
-    meddle("cd ..; mv base-0 moved; ln -s moved base-0");
-    assert!(rig.sh(look).inputs(&inputs).stdout() == expected);
-    assert_eq!(std::fs::read_dir(rig.path("shelf/aside")).unwrap().count(), 100);
-    rig.finish();
 }
 
 /// ext4 allows 65,000 links to a file.

@@ -17,7 +17,6 @@ pub struct Rig {
     pub store: Arc<Store>,
     pub level: Level,
     pub scratch: PathBuf,
-    settings: Settings,
     directory: TempDir,
 }
 
@@ -37,7 +36,6 @@ impl Rig {
             level,
             launcher: vec!["env".into(), "--".into()],
             scratch: scratch.clone(),
-            shelf: None,
             masked: vec![directory.path().join("store")],
             exposed: Vec::new(),
             network: false,
@@ -45,13 +43,8 @@ impl Rig {
             limits: Default::default(),
         };
         adjust(&mut settings, directory.path());
-        let executor = Executor::new(settings.clone(), store.clone());
-        Self { executor, store, level, scratch, settings, directory }
-    }
-
-    /// Ends the executor, and starts another on the same store.
-    pub fn restart(&mut self) {
-        self.executor = Executor::new(self.settings.clone(), self.store.clone());
+        let executor = Executor::new(settings, store.clone());
+        Self { executor, store, level, scratch, directory }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -157,7 +157,6 @@ impl RunnerSettings {
             level,
             launcher: self.launcher.clone(),
             scratch: store.path().to_owned(),
-            shelf: Some(store.staged_inputs()),
             masked: self.masked.iter().cloned().chain([store.path().to_owned()]).collect(),
             exposed: self.exposed.clone(),
             network: self.network,

@@ -88,8 +88,8 @@ impl<'a> Collection<'a> {
         abandoned.iter().try_for_each(|(_claim, path)| self.throw_away(path))
     }
 
-    /// Staged links would keep removed objects on the disk. They are unlinked at once, since that
-    /// gives their objects the change time by which they count as recently used.
+    /// Earlier releases kept input trees staged, as links that would keep removed objects on the
+    /// disk. Unlinking them at once gives their objects the change time that marks them as used.
     fn unstage(&mut self) -> Result<()> {
         self.throw_away(&self.layout.staged_path())?;
         Ok(belljar_base::fs::remove_tree(&self.trash.path.join(self.trashed.to_string()))?)

@@ -8,7 +8,7 @@
 //!         f/ x/ t/ 01/23ab..  files and links, executables, trees: read-only, dated 1970
 //!         index.sqlite        records
 //!         expired, dropped    marks that `gc` leaves for later
-//!     staged/                 large input trees of the last builds, as links to objects
+//!     staged/                 links to objects that earlier releases left, until `gc`
 //!     scratch/NAME/           one process's unfinished work
 //! ```
 //!

@@ -92,11 +92,6 @@ impl Store {
         Ok(self.scratch.path.join(name))
     }
 
-    /// Where the executor may keep links to objects between builds. A collection removes them.
-    pub fn staged_inputs(&self) -> PathBuf {
-        self.layout.staged_path()
-    }
-
     /// A new, empty directory for a program that outlives this one. It stays for as long as any
     /// process has the file open, and goes with the next sweep after that.
     pub fn lend_directory(&self) -> Result<(PathBuf, File)> {
