@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use belljar_executor::{Action, Executor, Exit, Level, Objects, Settings};
+use belljar_executor::{
+    ActionExit, ActionSpec, Executor, ExecutorSettings, ObjectStore, SandboxLevel,
+};
 use store::{Id, Store};
 
 const JOBS: usize = 2;
@@ -30,11 +32,11 @@ fn main() {
     });
     report("no executor", small.len(), start);
 
-    for level in [Level::Strict, Level::Off] {
+    for level in [SandboxLevel::Strict, SandboxLevel::Off] {
         for (name, trees) in [("200 inputs", &small), ("50,000 inputs", &large)] {
             let name = format!("{level:?}, {name}");
             if name.contains(&chosen) {
-                let settings = Settings {
+                let settings = ExecutorSettings {
                     level,
                     launcher: vec!["env".into(), "--".into()],
                     scratch: directory.path().into(),
@@ -83,7 +85,7 @@ fn stored(store: &Store, entries: &[String]) -> Id {
 
 fn run_all(executor: Executor<Store>, trees: &[Id]) {
     in_parallel(trees.len(), |index| {
-        let action = Action {
+        let action = ActionSpec {
             command: &["/bin/cp", "own/source", "own/out"].map(String::from),
             cwd: "",
             environment: &[],
@@ -95,7 +97,7 @@ fn run_all(executor: Executor<Store>, trees: &[Id]) {
             variations: None,
         };
         let outcome = executor.run(&action).unwrap();
-        assert!(outcome.exit == Exit::Code(0) && outcome.outputs[0].is_ok());
+        assert!(outcome.exit == ActionExit::Code(0) && outcome.outputs[0].is_ok());
     });
 }
 

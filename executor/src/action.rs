@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Footprint, Kind, Limit, Missed, OutputError, Unapplied, Variations};
+use crate::{
+    ExecutorError, Footprint, LimitedResource, MissedPaths, OutputError, StoredKind,
+    UnappliedVariation, Variations,
+};
 
 /// A command with all that it may use.
 ///
 /// Paths are normalised and relative to the action's root, which is the empty path.
 #[derive(Clone, Debug)]
-pub struct Action<'a, Id> {
+pub struct ActionSpec<'a, Id> {
     pub command: &'a [String],
     /// Created if the inputs lack it.
     pub cwd: &'a str,
@@ -26,56 +29,56 @@ pub struct Action<'a, Id> {
     /// Lets an output file be a directory instead, as Remote Execution's `output_paths` may.
     pub outputs_of_any_kind: bool,
     pub timeout: Option<Duration>,
-    /// Set for an audit, which only [`Level::Strict`](crate::Level::Strict) allows.
+    /// Set for an audit, which only [`SandboxLevel::Strict`](crate::SandboxLevel::Strict) allows.
     pub variations: Option<Variations>,
 }
 
 /// How the command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Exit {
+pub enum ActionExit {
     Code(i32),
     Signal(i32),
     TimedOut,
-    Exceeded(Limit),
+    Exceeded(LimitedResource),
 }
 
 /// What an action left, stored after the last of its processes had died.
 #[derive(Debug)]
-pub struct Outcome<Id> {
-    pub exit: Exit,
+pub struct ActionOutcome<Id> {
+    pub exit: ActionExit,
     /// `None` if it is empty.
     pub stdout: Option<Id>,
     /// `None` if it is empty.
     pub stderr: Option<Id>,
     /// Files, then directories, in the action's order, however the command ended.
-    pub outputs: Vec<Result<(Kind, Id), OutputError>>,
+    pub outputs: Vec<Result<(StoredKind, Id), OutputError>>,
     /// `None` if it is not known in full, and then the result must not be cached: the action
-    /// had the network, or could not be watched. Also `None` at [`Level::Off`](crate::Level::Off).
+    /// had the network, or could not be watched. Also `None` at [`SandboxLevel::Off`](crate::SandboxLevel::Off).
     pub footprint: Option<Footprint>,
     /// Empty if the command succeeded and left all its outputs.
-    pub missed: Missed,
-    pub unapplied: Vec<Unapplied>,
+    pub missed: MissedPaths,
+    pub unapplied: Vec<UnappliedVariation>,
     /// Under variations, whether it listed a directory in which the order could matter.
     pub reordered: bool,
 }
 
-impl<Id> Action<'_, Id> {
+impl<Id> ActionSpec<'_, Id> {
     /// Refuses paths that could leave the root, and text that the kernel would cut short.
-    pub(crate) fn check(&self) -> Result<(), Error> {
+    pub(crate) fn check(&self) -> Result<(), ExecutorError> {
         let outputs = self.output_files.iter().chain(self.output_directories);
         for path in outputs.map(String::as_str).chain([self.cwd]) {
             if !path.is_empty() && !path.split('/').all(|name| is_name(name.as_bytes())) {
-                return Err(Error::InvalidPath { path: path.into() });
+                return Err(ExecutorError::InvalidPath { path: path.into() });
             }
         }
         if let Some(index) = self.command.iter().position(|word| word.contains('\0')) {
             let place = format!("argument {index} of the command");
-            return Err(Error::Nul { place });
+            return Err(ExecutorError::Nul { place });
         }
         for (name, value) in self.environment {
             if name.contains('\0') || value.contains('\0') {
                 let place = format!("the environment variable {name:?}");
-                return Err(Error::Nul { place });
+                return Err(ExecutorError::Nul { place });
             }
         }
         Ok(())

@@ -13,7 +13,7 @@ use rustix::fs::{FallocateFlags, FileType, Mode, Stat, fallocate, fstat, fstatvf
 use rustix::io::Errno;
 
 use crate::error::During;
-use crate::{Action, Entry, Error, Kind, Objects, OutputError, files};
+use crate::{ActionSpec, ExecutorError, ObjectStore, OutputError, StoredEntry, StoredKind, files};
 
 /// How many directories deep an output may be.
 pub const MAX_OUTPUT_DEPTH: usize = 1000;
@@ -21,14 +21,14 @@ pub const MAX_OUTPUT_DEPTH: usize = 1000;
 const READ: &str = "read the output";
 const STORE: &str = "store the output";
 
-type Output<Id> = Result<(Kind, Id), OutputError>;
+type Output<Id> = Result<(StoredKind, Id), OutputError>;
 
 /// Takes every declared output from the action's root.
-pub fn outputs<O: Objects>(
+pub fn outputs<O: ObjectStore>(
     objects: &O,
     root: &Dir,
-    action: &Action<O::Id>,
-) -> Result<Vec<Output<O::Id>>, Error> {
+    action: &ActionSpec<O::Id>,
+) -> Result<Vec<Output<O::Id>>, ExecutorError> {
     files::grant(root, Mode::RWXU).during(READ, "")?;
     let file = (!action.outputs_of_any_kind).then_some(FileType::RegularFile);
     let files = action.output_files.iter().map(|path| (path, file));
@@ -62,7 +62,11 @@ pub fn check_room(stream: impl AsFd) -> rustix::io::Result<()> {
 }
 
 /// Stores what the action printed to the stream called `name`, if anything.
-pub fn stream<O: Objects>(objects: &O, mut file: File, name: &str) -> Result<Option<O::Id>, Error> {
+pub fn stream<O: ObjectStore>(
+    objects: &O,
+    mut file: File,
+    name: &str,
+) -> Result<Option<O::Id>, ExecutorError> {
     let mut store = || {
         if file.metadata()?.len() == 0 {
             return Ok(None);
@@ -75,7 +79,7 @@ pub fn stream<O: Objects>(objects: &O, mut file: File, name: &str) -> Result<Opt
 
 enum Failure {
     Action(OutputError),
-    Ours(Error),
+    Ours(ExecutorError),
 }
 
 impl From<OutputError> for Failure {
@@ -84,8 +88,8 @@ impl From<OutputError> for Failure {
     }
 }
 
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
+impl From<ExecutorError> for Failure {
+    fn from(error: ExecutorError) -> Self {
         Self::Ours(error)
     }
 }
@@ -96,8 +100,8 @@ struct Collector<'a, O> {
     declared: Option<FileType>,
 }
 
-impl<O: Objects> Collector<'_, O> {
-    fn output(&self, root: &Dir) -> Result<(Kind, O::Id), Failure> {
+impl<O: ObjectStore> Collector<'_, O> {
+    fn output(&self, root: &Dir) -> Result<(StoredKind, O::Id), Failure> {
         let path = self.output;
         let parent = open_parent(root, path)?;
         let dir = parent.as_ref().unwrap_or(root);
@@ -119,23 +123,28 @@ impl<O: Objects> Collector<'_, O> {
         name: &OsStr,
         found: FileType,
         path: &Path,
-    ) -> Result<(Kind, O::Id), Failure> {
+    ) -> Result<(StoredKind, O::Id), Failure> {
         match found {
             FileType::RegularFile => Ok(self.file(dir, name, path)?),
-            FileType::Symlink => Ok((Kind::Symlink, self.link(dir, name, path)?)),
+            FileType::Symlink => Ok((StoredKind::Symlink, self.link(dir, name, path)?)),
             FileType::Directory => {
                 let child = files::take_directory(dir, name).during(READ, path)?;
-                Ok((Kind::Directory, self.directory(child, path)?))
+                Ok((StoredKind::Directory, self.directory(child, path)?))
             }
             _ => Err(OutputError::Special { path: path.into() })?,
         }
     }
 
-    fn file(&self, dir: &Dir, name: &OsStr, path: &Path) -> Result<(Kind, O::Id), Error> {
+    fn file(
+        &self,
+        dir: &Dir,
+        name: &OsStr,
+        path: &Path,
+    ) -> Result<(StoredKind, O::Id), ExecutorError> {
         let mut file = files::open_file(dir, name).during(READ, path)?;
         let executable = rustix::fs::fstat(&file).during(READ, path)?.st_mode & 0o111 != 0;
         let id = self.objects.put_file(&mut file, executable).during(STORE, path)?;
-        Ok((if executable { Kind::Executable } else { Kind::File }, id))
+        Ok((if executable { StoredKind::Executable } else { StoredKind::File }, id))
     }
 
     fn link(&self, dir: &Dir, name: &OsStr, path: &Path) -> Result<O::Id, Failure> {
@@ -156,7 +165,7 @@ impl<O: Objects> Collector<'_, O> {
                 let Some((name, parent)) = above.pop() else { return Ok(id) };
                 current = parent;
                 dir = current.come_back_from(&dir).during(READ, &current.path)?;
-                current.entries.push(Entry { name, kind: Kind::Directory, id });
+                current.entries.push(StoredEntry { name, kind: StoredKind::Directory, id });
                 continue;
             };
             let path = current.path.join(&name);
@@ -165,7 +174,7 @@ impl<O: Objects> Collector<'_, O> {
             }
             if found != FileType::Directory {
                 let (kind, id) = self.entry(&dir, &name, found, &path)?;
-                current.entries.push(Entry { name, kind, id });
+                current.entries.push(StoredEntry { name, kind, id });
             } else if above.len() < MAX_OUTPUT_DEPTH {
                 dir = files::take_directory(&dir, &name).during(READ, &path)?;
                 above.push((name, std::mem::replace(&mut current, Visit::begin(&dir, path)?)));
@@ -182,11 +191,11 @@ struct Visit<Id> {
     status: Stat,
     /// The next comes last.
     unread: Vec<(OsString, FileType)>,
-    entries: Vec<Entry<Id>>,
+    entries: Vec<StoredEntry<Id>>,
 }
 
 impl<Id> Visit<Id> {
-    fn begin(dir: &Dir, path: PathBuf) -> Result<Self, Error> {
+    fn begin(dir: &Dir, path: PathBuf) -> Result<Self, ExecutorError> {
         let mut unread = files::list(dir).during(READ, &path)?;
         // Of several faults, the same one is reported every time.
         unread.sort_unstable_by(|a, b| b.0.cmp(&a.0));

@@ -10,7 +10,7 @@ use crate::protocol::Unavailable;
 
 /// Why there is no outcome. A command that fails is not an error.
 #[derive(Debug)]
-pub enum Error {
+pub enum ExecutorError {
     /// The level cannot be had on this machine, or with these settings.
     Unavailable { cause: String, remedy: String },
     /// [`Executor::cancel`](crate::Executor::cancel) was called.
@@ -29,13 +29,13 @@ pub enum Error {
     CommandTooLong { length: usize, limit: usize },
     /// The first word of the launcher, or without one of the command, cannot be run.
     CannotStart { program: String, cause: io::Error },
-    /// An input could not be put in its place. The cause may come from [`Objects`](crate::Objects).
+    /// An input could not be put in its place. The cause may come from [`ObjectStore`](crate::ObjectStore).
     Staging { path: PathBuf, cause: io::Error },
     /// Any other step failed.
     Io { step: String, path: PathBuf, cause: io::Error },
 }
 
-impl fmt::Display for Error {
+impl fmt::Display for ExecutorError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unavailable { cause, remedy } => {
@@ -69,9 +69,9 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for ExecutorError {}
 
-impl From<Unavailable> for Error {
+impl From<Unavailable> for ExecutorError {
     fn from(Unavailable { cause, remedy }: Unavailable) -> Self {
         Self::Unavailable { cause, remedy }
     }
@@ -135,21 +135,24 @@ fn shown(path: &Path) -> std::path::Display<'_> {
 
 /// Names the step and the path of a failed operation.
 pub(crate) trait During<T> {
-    fn during(self, step: &str, path: impl AsRef<Path>) -> Result<T, Error>;
-    fn staging(self, path: impl AsRef<Path>) -> Result<T, Error>;
+    fn during(self, step: &str, path: impl AsRef<Path>) -> Result<T, ExecutorError>;
+    fn staging(self, path: impl AsRef<Path>) -> Result<T, ExecutorError>;
 }
 
 impl<T, E: Into<io::Error>> During<T> for Result<T, E> {
-    fn during(self, step: &str, path: impl AsRef<Path>) -> Result<T, Error> {
-        self.map_err(|cause| Error::Io {
+    fn during(self, step: &str, path: impl AsRef<Path>) -> Result<T, ExecutorError> {
+        self.map_err(|cause| ExecutorError::Io {
             step: step.into(),
             path: path.as_ref().into(),
             cause: cause.into(),
         })
     }
 
-    fn staging(self, path: impl AsRef<Path>) -> Result<T, Error> {
-        self.map_err(|cause| Error::Staging { path: path.as_ref().into(), cause: cause.into() })
+    fn staging(self, path: impl AsRef<Path>) -> Result<T, ExecutorError> {
+        self.map_err(|cause| ExecutorError::Staging {
+            path: path.as_ref().into(),
+            cause: cause.into(),
+        })
     }
 }
 

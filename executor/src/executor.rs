@@ -13,16 +13,16 @@ use crate::protocol::{Mode, Request, Setup, Staging, Watching};
 use crate::slot::{Attempt, Slot};
 use crate::sweeper::Sweeper;
 use crate::{
-    Action, Error, Exit, Level, Objects, Outcome, Settings, Variations, Wiring, files, lock,
-    parallel,
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, ExecutorError, ExecutorSettings,
+    ObjectStore, SandboxLevel, Variations, files, lock, parallel,
 };
 
 /// Runs actions, any number at once.
 ///
 /// It starts a worker process for each concurrent call, when first needed. The program must
 /// therefore begin with [`serve_if_worker`](crate::serve_if_worker).
-pub struct Executor<O: Objects> {
-    settings: Settings,
+pub struct Executor<O: ObjectStore> {
+    settings: ExecutorSettings,
     objects: Arc<O>,
     forest: Forest<O::Id>,
     bases: Bases<O::Id>,
@@ -43,9 +43,9 @@ struct Home {
     sweeper: Sweeper,
 }
 
-impl<O: Objects> Executor<O> {
+impl<O: ObjectStore> Executor<O> {
     /// Touches neither the disk nor the kernel.
-    pub fn new(settings: Settings, objects: Arc<O>) -> Self {
+    pub fn new(settings: ExecutorSettings, objects: Arc<O>) -> Self {
         Self {
             bases: Bases::new(),
             settings,
@@ -59,7 +59,7 @@ impl<O: Objects> Executor<O> {
     }
 
     /// Finds out whether the level can be had here, by starting the first worker.
-    pub fn probe(&self) -> Result<(), Error> {
+    pub fn probe(&self) -> Result<(), ExecutorError> {
         let home = self.home()?;
         let mode = *lock(&home.best_mode);
         let slot = self.start_slot(&home, mode)?;
@@ -68,7 +68,7 @@ impl<O: Objects> Executor<O> {
     }
 
     /// Runs an action to its end. When this returns, none of its processes is alive.
-    pub fn run(&self, action: &Action<O::Id>) -> Result<Outcome<O::Id>, Error> {
+    pub fn run(&self, action: &ActionSpec<O::Id>) -> Result<ActionOutcome<O::Id>, ExecutorError> {
         self.check_cancelled()?;
         let result = self.run_somehow(action);
         self.check_cancelled()?;
@@ -76,7 +76,11 @@ impl<O: Objects> Executor<O> {
     }
 
     /// Runs a command that somebody talks to, confined like any other. Nothing is taken from it.
-    pub fn attach(&self, action: &Action<O::Id>, wiring: Wiring) -> Result<Exit, Error> {
+    pub fn attach(
+        &self,
+        action: &ActionSpec<O::Id>,
+        wiring: AttachedStreams,
+    ) -> Result<ActionExit, ExecutorError> {
         let tree = self.checked_inputs(action)?;
         // This is the one mode in which nothing has to start over, and it lets a debugger trace.
         let mode = Mode { staging: Staging::Copies, watching: Watching::Not, variations: None };
@@ -85,7 +89,7 @@ impl<O: Objects> Executor<O> {
         slot.attach(action, &tree, &self.request(action), &wiring)
     }
 
-    /// Kills all that runs. Calls in progress, and all later ones, give [`Error::Cancelled`].
+    /// Kills all that runs. Calls in progress, and all later ones, give [`ExecutorError::Cancelled`].
     pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::SeqCst);
         for socket in lock(&self.sockets).iter().filter_map(Weak::upgrade) {
@@ -94,21 +98,28 @@ impl<O: Objects> Executor<O> {
         }
     }
 
-    fn check_cancelled(&self) -> Result<(), Error> {
-        if self.cancelled.load(Ordering::SeqCst) { Err(Error::Cancelled) } else { Ok(()) }
+    fn check_cancelled(&self) -> Result<(), ExecutorError> {
+        if self.cancelled.load(Ordering::SeqCst) { Err(ExecutorError::Cancelled) } else { Ok(()) }
     }
 
-    fn checked_inputs(&self, action: &Action<O::Id>) -> Result<Arc<Tree<O::Id>>, Error> {
+    fn checked_inputs(
+        &self,
+        action: &ActionSpec<O::Id>,
+    ) -> Result<Arc<Tree<O::Id>>, ExecutorError> {
         action.check()?;
-        self.settings.launcher.first().or(action.command.first()).ok_or(Error::EmptyCommand)?;
+        self.settings
+            .launcher
+            .first()
+            .or(action.command.first())
+            .ok_or(ExecutorError::EmptyCommand)?;
         let tree = self.forest.load(&*self.objects, &action.inputs)?;
         if let Some(path) = action.needed_directories().find_map(|path| tree.obstacle(path)) {
-            return Err(Error::InputInTheWay { path: path.into() });
+            return Err(ExecutorError::InputInTheWay { path: path.into() });
         }
         Ok(tree)
     }
 
-    fn request(&self, action: &Action<O::Id>) -> Request {
+    fn request(&self, action: &ActionSpec<O::Id>) -> Request {
         Request {
             launcher: self.settings.launcher.clone(),
             command: action.command.into(),
@@ -119,7 +130,10 @@ impl<O: Objects> Executor<O> {
         }
     }
 
-    fn run_somehow(&self, action: &Action<O::Id>) -> Result<Outcome<O::Id>, Error> {
+    fn run_somehow(
+        &self,
+        action: &ActionSpec<O::Id>,
+    ) -> Result<ActionOutcome<O::Id>, ExecutorError> {
         let tree = self.checked_inputs(action)?;
         let home = self.home()?;
         let mut mode = self.first_mode(&home, action.variations)?;
@@ -135,14 +149,18 @@ impl<O: Objects> Executor<O> {
         }
     }
 
-    fn first_mode(&self, home: &Home, variations: Option<Variations>) -> Result<Mode, Error> {
+    fn first_mode(
+        &self,
+        home: &Home,
+        variations: Option<Variations>,
+    ) -> Result<Mode, ExecutorError> {
         match (variations, self.settings.level) {
             (None, _) => Ok(*lock(&home.best_mode)),
             // Only copies can have another date, and only a tracer can change a call's answer.
-            (Some(_), Level::Strict) => {
+            (Some(_), SandboxLevel::Strict) => {
                 Ok(Mode { staging: Staging::Copies, watching: Watching::Tracer, variations })
             }
-            (Some(_), _) => Err(Error::Unavailable {
+            (Some(_), _) => Err(ExecutorError::Unavailable {
                 cause: "an audit needs namespaces to vary an action's surroundings".into(),
                 remedy: "use the level `strict`".into(),
             }),
@@ -153,9 +171,9 @@ impl<O: Objects> Executor<O> {
         &self,
         home: &Home,
         mode: Mode,
-        action: &Action<O::Id>,
+        action: &ActionSpec<O::Id>,
         tree: &Arc<Tree<O::Id>>,
-    ) -> Result<Attempt<O::Id>, Error> {
+    ) -> Result<Attempt<O::Id>, ExecutorError> {
         let source = Source { objects: &*self.objects, cancelled: &self.cancelled };
         let base = match mode.staging {
             Staging::Overlay => self.bases.get(&home.dir, tree, &source)?,
@@ -187,13 +205,13 @@ impl<O: Objects> Executor<O> {
         Some(idle.swap_remove(index))
     }
 
-    fn start_slot(&self, home: &Home, mode: Mode) -> Result<Slot<O::Id>, Error> {
+    fn start_slot(&self, home: &Home, mode: Mode) -> Result<Slot<O::Id>, ExecutorError> {
         let name = home.slots.fetch_add(1, Ordering::Relaxed).to_string();
         let path = home.path.join(&name);
         let dir = files::create_directory(&home.dir, &name).during("create", &path)?;
         let mut confinement = self.settings.confinement();
         confinement.iter_mut().for_each(|it| it.masked.push(self.settings.scratch.clone().into()));
-        let Settings { level, limits, .. } = self.settings;
+        let ExecutorSettings { level, limits, .. } = self.settings;
         let setup = Setup { directory: path.into(), level, mode, limits, confinement };
         let slot = Slot::start(dir, &setup)?;
         let mut sockets = lock(&self.sockets);
@@ -205,7 +223,7 @@ impl<O: Objects> Executor<O> {
         Ok(slot)
     }
 
-    fn home(&self) -> Result<Arc<Home>, Error> {
+    fn home(&self) -> Result<Arc<Home>, ExecutorError> {
         let mut home = lock(&self.home);
         if let Some(home) = &*home {
             return Ok(home.clone());
@@ -216,7 +234,7 @@ impl<O: Objects> Executor<O> {
     }
 }
 
-impl<O: Objects> Drop for Executor<O> {
+impl<O: ObjectStore> Drop for Executor<O> {
     fn drop(&mut self) {
         // All workers wind down at once, and then each is waited for.
         self.cancel();
@@ -231,7 +249,7 @@ impl<O: Objects> Drop for Executor<O> {
 }
 
 impl Home {
-    fn create(settings: &Settings) -> std::io::Result<Self> {
+    fn create(settings: &ExecutorSettings) -> std::io::Result<Self> {
         static EXECUTORS: AtomicUsize = AtomicUsize::new(0);
         let scratch = settings.scratch.canonicalize()?;
         let name = format!("executor-{}", EXECUTORS.fetch_add(1, Ordering::Relaxed));
@@ -241,8 +259,9 @@ impl Home {
         rustix::fs::fchmod(&dir, rustix::fs::Mode::RWXU)?;
         // What has the network may have effects outside, so nothing must make it run twice.
         // Nor could any record say what it got from there.
-        let is_watched = settings.level != Level::Off && !settings.network;
-        let overlays_work = is_watched && settings.level == Level::Strict && suits_overlays(&dir);
+        let is_watched = settings.level != SandboxLevel::Off && !settings.network;
+        let overlays_work =
+            is_watched && settings.level == SandboxLevel::Strict && suits_overlays(&dir);
         let mode = Mode {
             staging: if overlays_work { Staging::Overlay } else { Staging::Copies },
             watching: if is_watched { Watching::Listener } else { Watching::Not },

@@ -18,14 +18,14 @@ pub struct Footprint {
     /// By the clock that dates files. Whatever has changed since then has a ctime no earlier.
     pub started: SystemTime,
     /// Paths in the system's directories and in exposed ones, whether or not anything is there.
-    pub used: BTreeMap<OsString, Use>,
+    pub used: BTreeMap<OsString, PathAccess>,
     /// The names that the dynamic loader may have looked up in [`LOADER_CACHE`]. The loader's
     /// own reading of that file is not in `used`; any other program's is.
     pub libraries: BTreeSet<OsString>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Use {
+pub enum PathAccess {
     /// It learnt whether something is there, and its type, mode, size or link target.
     Looked,
     /// It also read or ran the file, or listed the directory.
@@ -34,7 +34,7 @@ pub enum Use {
 
 /// What a failed action looked for in vain, the most recent last. Only the last few are kept.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Missed {
+pub struct MissedPaths {
     /// Absolute paths that the sandbox hides, whether or not the host has them.
     pub hidden: Vec<OsString>,
     /// Paths that its inputs lack, relative to its root.

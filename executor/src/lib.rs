@@ -1,7 +1,7 @@
 //! Runs one action: stages its inputs, confines it, runs it and collects its outputs.
 //!
 //! Invariant: nothing here knows of targets, git, wasm or the terminal. Content comes and
-//! goes through [`Objects`], and no action can change it.
+//! goes through [`ObjectStore`], and no action can change it.
 //!
 //! The work is split between two processes. The caller's stages inputs (`inputs`) and
 //! collects outputs (`collect`). A small worker (`worker`), which is this program started
@@ -31,16 +31,16 @@ mod watch;
 mod wiring;
 mod worker;
 
-pub use action::{Action, Exit, Outcome};
+pub use action::{ActionExit, ActionOutcome, ActionSpec};
 use belljar_base::parallel;
-pub use error::{Error, OutputError};
+pub use error::{ExecutorError, OutputError};
 pub use executor::Executor;
-pub use footprint::{Footprint, LOADER_CACHE, Missed, Use};
-pub use limits::{Limit, Limits};
-pub use objects::{Entry, Kind, Objects};
-pub use settings::{Level, Settings};
-pub use variation::{Scene, Unapplied, Variation, Variations};
-pub use wiring::Wiring;
+pub use footprint::{Footprint, LOADER_CACHE, MissedPaths, PathAccess};
+pub use limits::{ActionLimits, LimitedResource};
+pub use objects::{ObjectStore, StoredEntry, StoredKind};
+pub use settings::{ExecutorSettings, SandboxLevel};
+pub use variation::{MachineProfile, UnappliedVariation, Variation, Variations};
+pub use wiring::AttachedStreams;
 pub use worker::serve_if_worker;
 
 /// How many directories deep an input or output tree may be.

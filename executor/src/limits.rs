@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Limits {
+pub struct ActionLimits {
     /// Of all its processes together, with what it keeps in temporary directories in memory.
     pub memory_bytes: Option<u64>,
     /// At one time. Threads count too.
@@ -12,7 +12,7 @@ pub struct Limits {
     pub output_bytes: u64,
 }
 
-impl Default for Limits {
+impl Default for ActionLimits {
     fn default() -> Self {
         Self { memory_bytes: None, processes: 4096, output_bytes: 4 << 30 }
     }
@@ -20,7 +20,7 @@ impl Default for Limits {
 
 /// The limit that an action was ended for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Limit {
+pub enum LimitedResource {
     Memory,
     Processes,
     Output,

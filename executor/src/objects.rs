@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 /// What an entry of a directory is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum StoredKind {
     File,
     Executable,
     Symlink,
@@ -17,19 +17,19 @@ pub enum Kind {
 
 /// One name in a stored directory.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Entry<Id> {
+pub struct StoredEntry<Id> {
     pub name: OsString,
-    pub kind: Kind,
+    pub kind: StoredKind,
     pub id: Id,
 }
 
 /// Where inputs come from and outputs go.
-pub trait Objects: Send + Sync {
+pub trait ObjectStore: Send + Sync {
     /// Equal kinds and ids mean equal content.
     type Id: Clone + Eq + Hash + Send + Sync;
 
     /// The entries of a directory, in any order.
-    fn list(&self, directory: &Self::Id) -> io::Result<Vec<Entry<Self::Id>>>;
+    fn list(&self, directory: &Self::Id) -> io::Result<Vec<StoredEntry<Self::Id>>>;
 
     /// The path of a stored file, with mode 0444 or 0555 and an mtime of 0.
     ///
@@ -46,5 +46,5 @@ pub trait Objects: Send + Sync {
     fn put_link(&self, target: &OsStr) -> io::Result<Self::Id>;
 
     /// Stores a directory whose entries are stored already. They come in any order.
-    fn put_directory(&self, entries: Vec<Entry<Self::Id>>) -> io::Result<Self::Id>;
+    fn put_directory(&self, entries: Vec<StoredEntry<Self::Id>>) -> io::Result<Self::Id>;
 }

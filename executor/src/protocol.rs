@@ -19,7 +19,9 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Exit, Footprint, Level, Limits, Missed, Unapplied, Variations};
+use crate::{
+    ActionExit, ActionLimits, Footprint, MissedPaths, SandboxLevel, UnappliedVariation, Variations,
+};
 
 /// The `argv[0]` that makes a process a worker.
 pub const WORKER_NAME: &str = "belljar-sandbox-worker";
@@ -63,9 +65,9 @@ pub struct Mode {
 pub struct Setup {
     /// The worker's own directory, canonical. Its parent holds the bases.
     pub directory: OsString,
-    pub level: Level,
+    pub level: SandboxLevel,
     pub mode: Mode,
-    pub limits: Limits,
+    pub limits: ActionLimits,
     pub confinement: Option<Confinement>,
 }
 
@@ -83,7 +85,7 @@ pub struct Unavailable {
     pub remedy: String,
 }
 
-/// Answered with a [`Reply`]. May come with the ends of a [`Wiring`](crate::Wiring).
+/// Answered with a [`Reply`]. May come with the ends of a [`AttachedStreams`](crate::AttachedStreams).
 #[derive(Serialize, Deserialize)]
 pub struct Request {
     pub launcher: Vec<String>,
@@ -105,7 +107,7 @@ impl Request {
 #[derive(Serialize, Deserialize)]
 pub enum Reply {
     /// Comes with the action's root, its standard output and its standard error.
-    Ended(Exit, Seen),
+    Ended(ActionExit, Seen),
     CannotStart {
         errno: i32,
     },
@@ -118,8 +120,8 @@ pub enum Reply {
 #[derive(Default, Serialize, Deserialize)]
 pub struct Seen {
     pub footprint: Option<Footprint>,
-    pub missed: Missed,
-    pub unapplied: Vec<Unapplied>,
+    pub missed: MissedPaths,
+    pub unapplied: Vec<UnappliedVariation>,
     pub reordered: bool,
 }
 

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::Confinement;
 use crate::view::View;
-use crate::{Error, Limits};
+use crate::{ActionLimits, ExecutorError};
 
 /// How far actions are kept from the machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Level {
+pub enum SandboxLevel {
     /// Namespaces, a root of its own, seccomp and no capabilities. Needs Linux 5.12.
     Strict,
     /// Landlock and seccomp, on copied inputs. Needs no namespaces, but Linux 6.2.
@@ -20,8 +20,8 @@ pub enum Level {
 }
 
 #[derive(Clone, Debug)]
-pub struct Settings {
-    pub level: Level,
+pub struct ExecutorSettings {
+    pub level: SandboxLevel,
     /// Prepended to each command; usually `["env", "--"]`. The first word of the result is
     /// looked up on our `PATH`, as far as the action can see it.
     pub launcher: Vec<String>,
@@ -35,20 +35,20 @@ pub struct Settings {
     pub network: bool,
     /// An unpacked root file system, which a strict action sees in place of the host's.
     pub rootfs: Option<PathBuf>,
-    pub limits: Limits,
+    pub limits: ActionLimits,
 }
 
-impl Settings {
+impl ExecutorSettings {
     /// Says what is exposed, what of that is masked, and which program the launcher is, with
     /// links resolved. A [`Footprint`](crate::Footprint) speaks only for builds with the same view.
-    pub fn view(&self) -> Result<Vec<u8>, Error> {
+    pub fn view_key(&self) -> Result<Vec<u8>, ExecutorError> {
         let view = self.confinement().as_ref().map(View::new).transpose()?;
         let launcher = self.launcher.first().map(String::as_str);
         Ok(view.map(|view| view.key(launcher)).unwrap_or_default())
     }
 
     pub(crate) fn confinement(&self) -> Option<Confinement> {
-        (self.level != Level::Off).then(|| Confinement {
+        (self.level != SandboxLevel::Off).then(|| Confinement {
             masked: self.masked.iter().map(Into::into).collect(),
             exposed: self.exposed.iter().map(Into::into).collect(),
             network: self.network,

@@ -23,7 +23,10 @@ use crate::protocol::{
 };
 use crate::sweeper::Sweeper;
 use crate::view::{Identity, View};
-use crate::{Action, Error, Exit, Missed, Objects, Outcome, Wiring, collect, files, sys};
+use crate::{
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, ExecutorError, MissedPaths,
+    ObjectStore, collect, files, sys,
+};
 
 /// Works even if the program's file has been replaced since it started.
 const THIS_PROGRAM: &str = "/proc/self/exe";
@@ -41,10 +44,10 @@ pub struct Slot<Id> {
     socket: Arc<UnixStream>,
 }
 
-pub type Attempt<Id> = Result<Outcome<Id>, Unfit>;
+pub type Attempt<Id> = Result<ActionOutcome<Id>, Unfit>;
 
 impl<Id: Clone + Eq> Slot<Id> {
-    pub fn start(dir: Dir, setup: &Setup) -> Result<Self, Error> {
+    pub fn start(dir: Dir, setup: &Setup) -> Result<Self, ExecutorError> {
         let view = setup.confinement.as_ref().map(View::new).transpose()?;
         let mounted = view.map(|view| (view.identities(), view));
         let (process, socket) = spawn_worker().during("start a worker from", THIS_PROGRAM)?;
@@ -76,22 +79,22 @@ impl<Id: Clone + Eq> Slot<Id> {
         self.stage.distance(layer)
     }
 
-    pub fn stage<O: Objects<Id = Id>>(
+    pub fn stage<O: ObjectStore<Id = Id>>(
         &mut self,
         layer: &Arc<Tree<Id>>,
         source: &Source<O>,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ExecutorError> {
         self.stage.update(&self.dir, layer, source)
     }
 
     /// Runs an action whose inputs, `tree`, are staged.
     pub fn run(
         &mut self,
-        action: &Action<Id>,
+        action: &ActionSpec<Id>,
         tree: &Tree<Id>,
         request: &Request,
-        objects: &impl Objects<Id = Id>,
-    ) -> Result<Attempt<Id>, Error> {
+        objects: &impl ObjectStore<Id = Id>,
+    ) -> Result<Attempt<Id>, ExecutorError> {
         self.prepare(action, tree)?;
         match self.ask(request, &[])? {
             (Reply::Ended(exit, seen), fds) => {
@@ -107,11 +110,11 @@ impl<Id: Clone + Eq> Slot<Id> {
     /// Like [`run`](Self::run), with other streams. It takes nothing from the action.
     pub fn attach(
         &mut self,
-        action: &Action<Id>,
+        action: &ActionSpec<Id>,
         tree: &Tree<Id>,
         request: &Request,
-        wiring: &Wiring,
-    ) -> Result<Exit, Error> {
+        wiring: &AttachedStreams,
+    ) -> Result<ActionExit, ExecutorError> {
         self.prepare(action, tree)?;
         match self.ask(request, &wiring.ends())?.0 {
             Reply::Ended(exit, _) => Ok(exit),
@@ -122,7 +125,7 @@ impl<Id: Clone + Eq> Slot<Id> {
     }
 
     /// Creates the directories that the action may count on.
-    fn prepare(&self, action: &Action<Id>, tree: &Tree<Id>) -> Result<(), Error> {
+    fn prepare(&self, action: &ActionSpec<Id>, tree: &Tree<Id>) -> Result<(), ExecutorError> {
         let root = match self.mode.staging {
             Staging::Overlay => files::create_directory(&self.dir, names::UPPER),
             Staging::Copies => files::open_directory(&self.dir, names::INPUTS),
@@ -143,12 +146,12 @@ impl<Id: Clone + Eq> Slot<Id> {
 
     fn outcome(
         &self,
-        action: &Action<Id>,
-        exit: Exit,
+        action: &ActionSpec<Id>,
+        exit: ActionExit,
         Seen { footprint, missed, unapplied, reordered }: Seen,
         fds: Vec<OwnedFd>,
-        objects: &impl Objects<Id = Id>,
-    ) -> Result<Outcome<Id>, Error> {
+        objects: &impl ObjectStore<Id = Id>,
+    ) -> Result<ActionOutcome<Id>, ExecutorError> {
         let Ok([root, stdout, stderr]) = <[OwnedFd; 3]>::try_from(fds) else {
             return Err(self.broken("too many files are open to receive its results".into()));
         };
@@ -156,17 +159,17 @@ impl<Id: Clone + Eq> Slot<Id> {
         let stdout = collect::stream(objects, stdout.into(), "stdout")?;
         let stderr = collect::stream(objects, stderr.into(), "stderr")?;
         let outputs = collect::outputs(objects, &root.into(), action)?;
-        let went_well = exit == Exit::Code(0) && outputs.iter().all(Result::is_ok);
-        let missed = if went_well { Missed::default() } else { missed };
-        Ok(Outcome { exit, stdout, stderr, outputs, footprint, missed, unapplied, reordered })
+        let went_well = exit == ActionExit::Code(0) && outputs.iter().all(Result::is_ok);
+        let missed = if went_well { MissedPaths::default() } else { missed };
+        Ok(ActionOutcome { exit, stdout, stderr, outputs, footprint, missed, unapplied, reordered })
     }
 
     /// Puts all that the last action did out of the next one's reach.
     pub fn clean(
         &mut self,
-        objects: &impl Objects<Id = Id>,
+        objects: &impl ObjectStore<Id = Id>,
         sweeper: &Sweeper,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ExecutorError> {
         self.runs += 1;
         if self.mode.staging == Staging::Copies {
             self.stage.discard_changes(&self.dir, objects);
@@ -185,7 +188,7 @@ impl<Id: Clone + Eq> Slot<Id> {
         &mut self,
         message: &impl Serialize,
         fds: &[BorrowedFd],
-    ) -> Result<(T, Vec<OwnedFd>), Error> {
+    ) -> Result<(T, Vec<OwnedFd>), ExecutorError> {
         let sent = protocol::send(&self.socket, message, fds);
         sent.and_then(|()| protocol::receive(&self.socket)).map_err(|error| {
             let cause = match self.stop() {
@@ -196,9 +199,9 @@ impl<Id: Clone + Eq> Slot<Id> {
         })
     }
 
-    fn broken(&self, cause: String) -> Error {
+    fn broken(&self, cause: String) -> ExecutorError {
         let step = "run the action with the worker in".into();
-        Error::Io { step, path: self.path.clone(), cause: io::Error::other(cause) }
+        ExecutorError::Io { step, path: self.path.clone(), cause: io::Error::other(cause) }
     }
 }
 
@@ -219,7 +222,7 @@ impl<Id> Drop for Slot<Id> {
 }
 
 fn input_date(mode: Mode) -> i64 {
-    mode.variations.unwrap_or_default().scene().input_mtime
+    mode.variations.unwrap_or_default().machine_profile().input_mtime
 }
 
 fn spawn_worker() -> io::Result<(Child, UnixStream)> {
@@ -251,10 +254,10 @@ fn create_path(root: &Dir, path: &Path, times: &Timestamps) -> io::Result<()> {
     current.map_or(Ok(()), |last| Ok(rustix::fs::futimens(last, times)?))
 }
 
-fn cannot_start(request: &Request, errno: i32) -> Error {
+fn cannot_start(request: &Request, errno: i32) -> ExecutorError {
     if errno != libc::E2BIG {
         let cause = io::Error::from_raw_os_error(errno);
-        return Error::CannotStart {
+        return ExecutorError::CannotStart {
             program: request.words().next().cloned().unwrap_or_default(),
             cause,
         };
@@ -265,12 +268,12 @@ fn cannot_start(request: &Request, errno: i32) -> Error {
     let limits = sys::argument_limits();
     match lengths.iter().copied().max() {
         Some(length) if length > limits.each => {
-            Error::ArgumentTooLong { length, limit: limits.each }
+            ExecutorError::ArgumentTooLong { length, limit: limits.each }
         }
         _ => {
             // The kernel also counts each string's terminator and its pointer.
             let length = lengths.iter().map(|length| length + 1 + size_of::<usize>()).sum();
-            Error::CommandTooLong { length, limit: limits.total }
+            ExecutorError::CommandTooLong { length, limit: limits.total }
         }
     }
 }

@@ -57,10 +57,10 @@ impl Variations {
     }
 
     /// What an action finds under these variations.
-    pub fn scene(self) -> Scene {
+    pub fn machine_profile(self) -> MachineProfile {
         let pick = |variation| if self.contains(variation) { VARIED } else { USUAL };
         let now = || UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().cast_signed();
-        Scene {
+        MachineProfile {
             clock: if self == Self::TODAY { now() } else { pick(Variation::Clock).clock },
             nanoseconds: pick(Variation::Clock).nanoseconds,
             directory: pick(Variation::BuildPath).directory,
@@ -84,7 +84,7 @@ impl FromIterator<Variation> for Variations {
 
 /// The values that can find their way into an output. Times are in seconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Scene {
+pub struct MachineProfile {
     /// Holds only in an audit: other actions read the real clock.
     pub clock: i64,
     /// The fraction of a second that the clock always shows.
@@ -106,7 +106,7 @@ pub struct Scene {
 }
 
 // Both clocks are in the past, so that waiting until a time that was computed from one ends.
-const USUAL: Scene = Scene {
+const USUAL: MachineProfile = MachineProfile {
     clock: 1_613_139_022, // Friday 2021-02-12 14:10:22 UTC
     nanoseconds: 0,
     directory: "/action",
@@ -120,7 +120,7 @@ const USUAL: Scene = Scene {
     input_mtime: 0,
 };
 
-const VARIED: Scene = Scene {
+const VARIED: MachineProfile = MachineProfile {
     clock: 1_695_843_471, // Wednesday 2023-09-27 19:37:51 UTC
     nanoseconds: 123_456_789,
     // As long as the usual one, or it would move the stack, and pass for a cause of that.
@@ -138,7 +138,7 @@ const VARIED: Scene = Scene {
 
 /// A variation that one run could not be given.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Unapplied {
+pub struct UnappliedVariation {
     pub variation: Variation,
     pub reason: String,
 }

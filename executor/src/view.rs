@@ -196,7 +196,8 @@ fn exposable(path: &Path) -> Result<(PathBuf, PathBuf), Unavailable> {
     };
     let real = path.canonicalize().map_err(|error| refuse(error.to_string()))?;
     let given = std::path::absolute(path).map_err(|error| refuse(error.to_string()))?;
-    let [usual, varied] = [Variations::NONE, Variations::ALL].map(|it| it.scene().directory);
+    let [usual, varied] =
+        [Variations::NONE, Variations::ALL].map(|it| it.machine_profile().directory);
     for path in [&given, &real] {
         let within = ["/proc", usual, varied].into_iter().find(|own| path.starts_with(own));
         let above = TEMPORARY.into_iter().find(|own| Path::new(own).starts_with(path));

@@ -10,9 +10,9 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use crate::sys;
 
 /// The command's ends of its standard input, output and error.
-pub struct Wiring([OwnedFd; 3]);
+pub struct AttachedStreams([OwnedFd; 3]);
 
-impl Wiring {
+impl AttachedStreams {
     /// A new terminal, and its other side.
     pub fn terminal() -> io::Result<(Self, File)> {
         let (ours, theirs) = sys::new_terminal()?;

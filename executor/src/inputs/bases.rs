@@ -12,7 +12,7 @@ use cap_std::fs::Dir;
 
 use super::tree::LARGE;
 use super::{Source, Stage, Tree};
-use crate::{Error, Objects, lock};
+use crate::{ExecutorError, ObjectStore, lock};
 
 /// How many bases there may be before an idle one gives way to an unrelated tree.
 const KEPT: usize = 4;
@@ -34,12 +34,12 @@ impl<Id: Clone + Eq + Send + Sync> Bases<Id> {
     }
 
     /// A base close to `tree`, staged in `parent`, unless the tree is small.
-    pub fn get<O: Objects<Id = Id>>(
+    pub fn get<O: ObjectStore<Id = Id>>(
         &self,
         parent: &Dir,
         tree: &Arc<Tree<Id>>,
         source: &Source<O>,
-    ) -> Result<Option<Arc<Base<Id>>>, Error> {
+    ) -> Result<Option<Arc<Base<Id>>>, ExecutorError> {
         if tree.size() < LARGE {
             return Ok(None);
         }
@@ -49,7 +49,7 @@ impl<Id: Clone + Eq + Send + Sync> Bases<Id> {
     }
 
     /// Empties the bases in `parent`, faster than one thread could remove them.
-    pub fn clear(&self, parent: &Dir, objects: &impl Objects<Id = Id>) {
+    pub fn clear(&self, parent: &Dir, objects: &impl ObjectStore<Id = Id>) {
         let source = Source { objects, cancelled: &AtomicBool::new(false) };
         for base in lock(&self.all).drain(..) {
             // The executor removes whatever is left together with `parent`.

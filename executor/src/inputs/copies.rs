@@ -17,7 +17,7 @@ use cap_std::fs::Dir;
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, Stat};
 
 use super::tree::{Node, Tree};
-use crate::Objects;
+use crate::ObjectStore;
 use crate::files::{self, attributes};
 
 /// Copies a stored file to a new name, and returns the copy.
@@ -104,7 +104,7 @@ impl Ledger {
     }
 
     /// Removes all in the stage `name` that is not as `tree` has it, and returns what is left.
-    pub fn keep_intact<O: Objects>(
+    pub fn keep_intact<O: ObjectStore>(
         &mut self,
         objects: &O,
         parent: &Dir,
@@ -124,7 +124,7 @@ struct Check<'a, O> {
     ledger: &'a mut Ledger,
 }
 
-impl<O: Objects> Check<'_, O> {
+impl<O: ObjectStore> Check<'_, O> {
     /// What is left of a directory, or `None` if it cannot be kept itself.
     fn directory(
         &mut self,

@@ -14,7 +14,7 @@ use super::Source;
 use super::copies::{self, Ledger};
 use super::tree::{Change, LARGE, Node, Tree};
 use crate::error::During;
-use crate::{Error, Objects, files, parallel};
+use crate::{ExecutorError, ObjectStore, files, parallel};
 
 pub struct Stage<Id> {
     name: String,
@@ -41,12 +41,12 @@ impl<Id: Clone + Eq> Stage<Id> {
     }
 
     /// Makes the stage, which lies in `parent`, hold exactly `wanted`.
-    pub fn update<O: Objects<Id = Id>>(
+    pub fn update<O: ObjectStore<Id = Id>>(
         &mut self,
         parent: &Dir,
         wanted: &Arc<Tree<Id>>,
         source: &Source<O>,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ExecutorError> {
         let root = Path::new("");
         let (dir, old) = match self.tree.take() {
             Some(old) => (files::open_directory(parent, &self.name).staging(root)?, old),
@@ -66,7 +66,7 @@ impl<Id: Clone + Eq> Stage<Id> {
     }
 
     /// Removes from a stage of copies all that an action added or may have changed.
-    pub fn discard_changes(&mut self, parent: &Dir, objects: &impl Objects<Id = Id>) {
+    pub fn discard_changes(&mut self, parent: &Dir, objects: &impl ObjectStore<Id = Id>) {
         if let (Some(ledger), Some(tree)) = (&mut self.ledger, &self.tree) {
             // After a failure here, the next update starts from nothing.
             self.tree =
@@ -80,14 +80,14 @@ struct Update<'a, O> {
     ledger: Option<&'a mut Ledger>,
 }
 
-impl<O: Objects> Update<'_, O> {
+impl<O: ObjectStore> Update<'_, O> {
     fn directory(
         &mut self,
         dir: &Dir,
         old: &Tree<O::Id>,
         new: &Tree<O::Id>,
         path: &Path,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ExecutorError> {
         let mut changes = old.changes(new);
         // Other actions may be waiting for a large stage of links. Its small entries are spread
         // over threads, and its large ones follow in turn, each spreading its own entries.
@@ -108,7 +108,7 @@ impl<O: Objects> Update<'_, O> {
         dir: &Dir,
         changes: Vec<Change<O::Id>>,
         path: &Path,
-    ) -> Result<(), Error> {
+    ) -> Result<(), ExecutorError> {
         let (source, failure) = (self.source, OnceLock::new());
         parallel::for_each(changes, |change| {
             let mut update = Update { source, ledger: None };
@@ -121,9 +121,14 @@ impl<O: Objects> Update<'_, O> {
         failure.into_inner().map_or(Ok(()), Err)
     }
 
-    fn entry(&mut self, dir: &Dir, change: Change<O::Id>, path: &Path) -> Result<(), Error> {
+    fn entry(
+        &mut self,
+        dir: &Dir,
+        change: Change<O::Id>,
+        path: &Path,
+    ) -> Result<(), ExecutorError> {
         if self.source.cancelled.load(Ordering::Relaxed) {
-            return Err(Error::Cancelled);
+            return Err(ExecutorError::Cancelled);
         }
         let (name, old, new) = change;
         match (old, new) {

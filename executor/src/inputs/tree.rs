@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use crate::action::is_name;
 use crate::error::During;
-use crate::{Error, Kind, MAX_DEPTH, Objects, lock};
+use crate::{ExecutorError, MAX_DEPTH, ObjectStore, StoredKind, lock};
 
 pub struct Tree<Id> {
     /// `None` for a tree that is not in the store.
@@ -165,17 +165,21 @@ impl<Id: Clone + Eq + Hash> Forest<Id> {
         Self { known: Mutex::default() }
     }
 
-    pub fn load(&self, objects: &impl Objects<Id = Id>, id: &Id) -> Result<Arc<Tree<Id>>, Error> {
+    pub fn load(
+        &self,
+        objects: &impl ObjectStore<Id = Id>,
+        id: &Id,
+    ) -> Result<Arc<Tree<Id>>, ExecutorError> {
         Ok(self.load_at(objects, id, Path::new(""), 0)?.0)
     }
 
     fn load_at(
         &self,
-        objects: &impl Objects<Id = Id>,
+        objects: &impl ObjectStore<Id = Id>,
         id: &Id,
         path: &Path,
         depth: usize,
-    ) -> Result<(Arc<Tree<Id>>, usize), Error> {
+    ) -> Result<(Arc<Tree<Id>>, usize), ExecutorError> {
         let known = lock(&self.known).get(id).and_then(|it| Some((it.tree.upgrade()?, it.height)));
         if depth + known.as_ref().map_or(0, |(_, height)| *height) > MAX_DEPTH {
             let cause = format!("it is more than {MAX_DEPTH} directories deep");
@@ -192,10 +196,10 @@ impl<Id: Clone + Eq + Hash> Forest<Id> {
                 return Err(io::Error::other(cause)).staging(path);
             }
             let node = match entry.kind {
-                Kind::File => Node::File { id: entry.id, executable: false },
-                Kind::Executable => Node::File { id: entry.id, executable: true },
-                Kind::Symlink => Node::Link(entry.id),
-                Kind::Directory => {
+                StoredKind::File => Node::File { id: entry.id, executable: false },
+                StoredKind::Executable => Node::File { id: entry.id, executable: true },
+                StoredKind::Symlink => Node::Link(entry.id),
+                StoredKind::Directory => {
                     let path = path.join(&entry.name);
                     let (tree, below) = self.load_at(objects, &entry.id, &path, depth + 1)?;
                     height = height.max(below + 1);

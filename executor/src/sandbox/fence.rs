@@ -97,7 +97,7 @@ impl Fence {
 }
 
 fn restrict_worker(network: bool) -> io::Result<()> {
-    super::set_defaults(Variations::NONE.scene().umask)?;
+    super::set_defaults(Variations::NONE.machine_profile().umask)?;
     rustix::thread::set_no_new_privs(true).context("set no_new_privs")?;
     let denials = filter::for_landlock(network);
     sys::install_filter(&denials, 0).map(drop).context("install the seccomp filter")

@@ -16,10 +16,10 @@ use rustix::thread::{self, CapabilitySet, UnshareFlags};
 
 use super::steps::Step;
 use crate::error::Context;
-use crate::{Scene, sys};
+use crate::{MachineProfile, sys};
 
 /// Returns in a child that is process 1 of new namespaces. The parent waits for it and exits.
-pub fn enter_namespaces(scene: &Scene, shares_network: bool) -> io::Result<()> {
+pub fn enter_namespaces(scene: &MachineProfile, shares_network: bool) -> io::Result<()> {
     let (user, group) = (process::geteuid().as_raw(), process::getegid().as_raw());
     // Only root may drop its supplementary groups.
     let _ = thread::set_thread_groups(&[]);

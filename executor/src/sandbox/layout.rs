@@ -49,7 +49,7 @@ pub fn plan(
     view: &View,
     variations: Variations,
 ) -> Result<Plan, Unavailable> {
-    let scene = variations.scene();
+    let scene = variations.machine_profile();
     let mut etc = made_up::etc(&scene, confinement.network);
     etc.retain(|(path, _)| !view.has(path));
     let mut once = surroundings(directory);

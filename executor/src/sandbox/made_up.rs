@@ -1,12 +1,12 @@
 //! The files that tell a strict action about its machine, and are not the host's.
 
-use crate::{Scene, Variation, Variations, variation};
+use crate::{MachineProfile, Variation, Variations, variation};
 
 /// A path and its content.
 pub type File = (&'static str, Vec<u8>);
 
-pub fn etc(scene: &Scene, network: bool) -> Vec<File> {
-    let Scene { user, id, host, .. } = scene;
+pub fn etc(scene: &MachineProfile, network: bool) -> Vec<File> {
+    let MachineProfile { user, id, host, .. } = scene;
     let nobody = "nobody:x:65534:65534::/nonexistent:/bin/false";
     let names = if *host == "localhost" { host.to_string() } else { format!("localhost {host}") };
     let sources = if network { "files dns" } else { "files" };
@@ -31,7 +31,7 @@ fn time_zone(name: &str, offset: i32) -> Vec<u8> {
 /// What is to cover files of `/proc`, so that they agree with the varied system calls.
 pub fn proc(variations: Variations) -> Vec<File> {
     let mut files = Vec::new();
-    if let Some(release) = variations.scene().kernel {
+    if let Some(release) = variations.machine_profile().kernel {
         let version = variation::KERNEL_VERSION;
         files.extend([
             ("/proc/version", format!("Linux version {release} {version}\n")),

@@ -24,7 +24,7 @@ use crate::error::Context;
 use crate::protocol::{Confinement, Request, Setup, Unavailable, names};
 use crate::view::View;
 use crate::watch::{Region, Territory};
-use crate::{Level, Unapplied};
+use crate::{SandboxLevel, UnappliedVariation};
 use fence::Fence;
 use strict::Strict;
 
@@ -61,7 +61,7 @@ impl Sandbox {
         confinement: &Confinement,
         view: &View,
     ) -> Result<(Self, Places), Unavailable> {
-        if setup.level == Level::Strict {
+        if setup.level == SandboxLevel::Strict {
             let strict = Strict::enter(setup, confinement, view)?;
             let places = strict.places();
             return Ok((Self::Strict(strict), places));
@@ -118,7 +118,7 @@ impl Sandbox {
         }
     }
 
-    pub fn unapplied(&self) -> &[Unapplied] {
+    pub fn unapplied(&self) -> &[UnappliedVariation] {
         match self {
             Self::Strict(strict) => &strict.unapplied,
             Self::Fence(_) => &[],

@@ -25,7 +25,7 @@ use super::{Places, filter, identity};
 use crate::error::Context;
 use crate::protocol::{Confinement, Request, Setup, Staging, Unavailable, names};
 use crate::view::{TEMPORARY, Treatment, View};
-use crate::{Scene, Unapplied, Variation, Variations, sys};
+use crate::{MachineProfile, UnappliedVariation, Variation, Variations, sys};
 
 /// The highest process id that the worker's threads have.
 pub const LAST_OWN_PID: u32 = 2;
@@ -37,14 +37,14 @@ const TELLTALES: [(Variation, &str); 2] = [
 ];
 
 pub struct Strict {
-    scene: Scene,
+    scene: MachineProfile,
     staging: Staging,
     temporary: Temporary,
     /// Absent if actions have the host's.
     network: Option<Network>,
     /// Absent from kernels built without checkpoint and restore.
     last_pid: Option<File>,
-    pub unapplied: Vec<Unapplied>,
+    pub unapplied: Vec<UnappliedVariation>,
 }
 
 impl Strict {
@@ -56,7 +56,7 @@ impl Strict {
         let variations = setup.mode.variations.unwrap_or_default();
         let mut plan = layout::plan(Path::new(&setup.directory), confinement, view, variations)?;
         identity::disown_system_files(&mut plan.once);
-        identity::enter_namespaces(&variations.scene(), confinement.network)
+        identity::enter_namespaces(&variations.machine_profile(), confinement.network)
             .and_then(|()| Self::furnish(plan, setup, confinement, view))
             .map_err(unavailable)
     }
@@ -67,8 +67,8 @@ impl Strict {
         confinement: &Confinement,
         view: &View,
     ) -> io::Result<Self> {
-        let scene = setup.mode.variations.unwrap_or_default().scene();
-        super::set_defaults(Variations::NONE.scene().umask)?;
+        let scene = setup.mode.variations.unwrap_or_default().machine_profile();
+        super::set_defaults(Variations::NONE.machine_profile().umask)?;
         steps::apply(&plan.once)?;
         let network = (!confinement.network).then(Network::new).transpose()?;
         identity::limit_children()?;
@@ -93,7 +93,7 @@ impl Strict {
     /// Sets what is left of an audit's scene when the namespaces and the root are made.
     fn vary(&mut self, variations: Variations, view: &View) {
         let mut unapplied = |variation, reason: String| {
-            self.unapplied.push(Unapplied { variation, reason });
+            self.unapplied.push(UnappliedVariation { variation, reason });
         };
         process::umask(rustix::fs::Mode::from_raw_mode(self.scene.umask));
         if self.last_pid.is_none() {

@@ -26,7 +26,7 @@ use std::process::Command;
 use rustix::process::{Pid, WaitStatus};
 
 use crate::protocol::{Mode, Seen, Unfit, Watching};
-use crate::{Unapplied, Variations};
+use crate::{UnappliedVariation, Variations};
 pub use caller::Proc;
 use listener::Listener;
 pub use recorder::Recorder;
@@ -99,7 +99,7 @@ impl Watch {
             Self::Not(variations) => {
                 kill()?;
                 let reason = "the action cannot be traced";
-                let unapplied: Vec<Unapplied> =
+                let unapplied: Vec<UnappliedVariation> =
                     variations.iter().flat_map(|_| disguise::unapplied(reason)).collect();
                 Ok(Seen { unapplied, ..Seen::default() })
             }

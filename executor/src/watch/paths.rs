@@ -16,7 +16,7 @@ use rustix::io::Errno;
 use rustix::process::Pid;
 
 use super::territory::{Region, Territory};
-use crate::{Use, files};
+use crate::{PathAccess, files};
 
 /// As many as the kernel follows.
 const MAX_LINKS: usize = 40;
@@ -43,7 +43,7 @@ pub struct End {
 pub struct Paths {
     pub territory: Arc<Territory>,
     /// Of the regions that an action cannot change. What is the host's comes with its use.
-    known: FxHashMap<Vec<u8>, (Node, Region, Option<Use>)>,
+    known: FxHashMap<Vec<u8>, (Node, Region, Option<PathAccess>)>,
 }
 
 impl Paths {
@@ -122,7 +122,8 @@ impl Paths {
             if self.known.len() >= MAX_PATHS {
                 return Err(io::ErrorKind::OutOfMemory.into());
             }
-            self.known.insert(path.into(), (node.clone(), region, is_used.then_some(Use::Looked)));
+            self.known
+                .insert(path.into(), (node.clone(), region, is_used.then_some(PathAccess::Looked)));
         }
         Ok((node, region))
     }
@@ -130,11 +131,11 @@ impl Paths {
     /// Notes that the content of what was found at `end` was used too.
     pub fn read(&mut self, end: &End) {
         if let Some((Node::File | Node::Directory, _, Some(how))) = self.known.get_mut(&end.path) {
-            *how = Use::Read;
+            *how = PathAccess::Read;
         }
     }
 
-    pub fn used(self) -> BTreeMap<OsString, Use> {
+    pub fn used(self) -> BTreeMap<OsString, PathAccess> {
         let used = self.known.into_iter();
         used.filter_map(|(path, (_, _, how))| Some((OsString::from_vec(path), how?))).collect()
     }

@@ -21,7 +21,7 @@ use super::programs;
 use super::territory::{Region, Territory};
 use crate::bpf::ABIS;
 use crate::protocol::{Seen, Unfit};
-use crate::{Footprint, LOADER_CACHE, Missed, sys};
+use crate::{Footprint, LOADER_CACHE, MissedPaths, sys};
 
 /// Of each kind.
 const MISSES_KEPT: usize = 200;
@@ -92,7 +92,7 @@ impl Recorder {
     pub fn finish(self) -> Result<Seen, Unfit> {
         let libraries = if self.uses_loader_cache { self.libraries } else { BTreeSet::new() };
         let footprint = Footprint { started: self.started, used: self.paths.used(), libraries };
-        let missed = Missed { hidden: self.hidden.into(), inputs: self.missing_inputs.into() };
+        let missed = MissedPaths { hidden: self.hidden.into(), inputs: self.missing_inputs.into() };
         let seen =
             Seen { footprint: self.is_whole.then_some(footprint), missed, ..Seen::default() };
         self.unfit.map_or(Ok(seen), Err)

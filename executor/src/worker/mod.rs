@@ -24,7 +24,7 @@ use crate::protocol::{self, Reply, Request, Setup, Unavailable, Unfit, WORKER_NA
 use crate::sandbox::{Places, Sandbox};
 use crate::view::{self, View};
 use crate::watch::{Aborted, Proc, Recorder, Territory, Watch};
-use crate::{Exit, Level, Limit, Limits, files, sys};
+use crate::{ActionExit, ActionLimits, LimitedResource, SandboxLevel, files, sys};
 use processes::Processes;
 use usage::Usage;
 
@@ -66,7 +66,7 @@ struct Worker {
     dir: Dir,
     places: Places,
     search_path: Vec<PathBuf>,
-    limits: Limits,
+    limits: ActionLimits,
     processes: Processes,
     confined: Option<Confined>,
     watch: Result<Watch, Unfit>,
@@ -100,7 +100,7 @@ impl Worker {
             places,
             search_path,
             limits: setup.limits,
-            processes: Processes::new(setup.level == Level::Strict)?,
+            processes: Processes::new(setup.level == SandboxLevel::Strict)?,
             confined,
             watch: Watch::new(setup.mode),
         }))
@@ -169,7 +169,8 @@ impl Worker {
         let exit = self.processes.wait(leader, request, &mut usage, watch, socket);
         let seen = watch.end(|| self.processes.kill_all())?;
         let exit = exit?.map_err(Aborted::Unfit);
-        let too_long = usage.trim_output()?.then_some(Exit::Exceeded(Limit::Output));
+        let too_long =
+            usage.trim_output()?.then_some(ActionExit::Exceeded(LimitedResource::Output));
         Ok(exit.and_then(|exit| Ok(Reply::Ended(too_long.unwrap_or(exit), seen?))))
     }
 }

@@ -15,7 +15,7 @@ use super::table;
 use super::usage::Usage;
 use crate::protocol::{Request, Unfit};
 use crate::watch::Watch;
-use crate::{Exit, sys};
+use crate::{ActionExit, sys};
 
 pub struct Processes {
     is_init: bool,
@@ -43,7 +43,7 @@ impl Processes {
         usage: &mut Usage,
         watch: &mut Watch,
         executor: &UnixStream,
-    ) -> io::Result<Result<Exit, Unfit>> {
+    ) -> io::Result<Result<ActionExit, Unfit>> {
         let deadline = request.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
             if let Some(unfit) = watch.unfit() {
@@ -61,10 +61,10 @@ impl Processes {
                 self.sleep(until, executor)?;
             }
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-                return Ok(Ok(Exit::TimedOut));
+                return Ok(Ok(ActionExit::TimedOut));
             }
             if let Some(limit) = usage.exceeded()? {
-                return Ok(Ok(Exit::Exceeded(limit)));
+                return Ok(Ok(ActionExit::Exceeded(limit)));
             }
         }
     }
@@ -107,9 +107,9 @@ impl Processes {
     }
 }
 
-fn exit(status: WaitStatus) -> Exit {
-    let code = || Exit::Code(status.exit_status().unwrap_or(-1));
-    status.terminating_signal().map_or_else(code, Exit::Signal)
+fn exit(status: WaitStatus) -> ActionExit {
+    let code = || ActionExit::Code(status.exit_status().unwrap_or(-1));
+    status.terminating_signal().map_or_else(code, ActionExit::Signal)
 }
 
 fn reap(options: WaitOptions) -> Result<Option<(Pid, WaitStatus)>, Errno> {

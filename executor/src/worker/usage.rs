@@ -13,25 +13,25 @@ use rustix::process::{self, Pid};
 
 use super::table::{self, Process};
 use crate::sandbox::Places;
-use crate::{Limit, Limits, sys};
+use crate::{ActionLimits, LimitedResource, sys};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Usage<'a> {
-    limits: Limits,
+    limits: ActionLimits,
     places: &'a Places,
     streams: &'a [File; 2],
     pub next_look: Instant,
 }
 
 impl<'a> Usage<'a> {
-    pub fn new(limits: Limits, places: &'a Places, streams: &'a [File; 2]) -> Self {
+    pub fn new(limits: ActionLimits, places: &'a Places, streams: &'a [File; 2]) -> Self {
         Self { limits, places, streams, next_look: Instant::now() + SHORTEST_PAUSE }
     }
 
     /// Looks, if it is time to.
-    pub fn exceeded(&mut self) -> io::Result<Option<Limit>> {
+    pub fn exceeded(&mut self) -> io::Result<Option<LimitedResource>> {
         let start = Instant::now();
         if start < self.next_look {
             return Ok(None);
@@ -55,15 +55,15 @@ impl<'a> Usage<'a> {
         Ok(true)
     }
 
-    fn look(&self) -> io::Result<Option<Limit>> {
+    fn look(&self) -> io::Result<Option<LimitedResource>> {
         let processes = descendants(&self.places.proc)?;
         let threads: u64 = processes.iter().map(|process| process.threads).sum();
         Ok(if threads > self.limits.processes.into() {
-            Some(Limit::Processes)
+            Some(LimitedResource::Processes)
         } else if self.limits.memory_bytes.is_some_and(|limit| self.memory(&processes) > limit) {
-            Some(Limit::Memory)
+            Some(LimitedResource::Memory)
         } else {
-            self.has_printed_too_much()?.then_some(Limit::Output)
+            self.has_printed_too_much()?.then_some(LimitedResource::Output)
         })
     }
 

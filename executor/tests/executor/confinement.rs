@@ -8,7 +8,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::process::Command;
 
-use belljar_executor::Level;
+use belljar_executor::SandboxLevel;
 
 use crate::rig::{Rig, assert_contains};
 use crate::{Standalone, tests};
@@ -30,7 +30,7 @@ pub const TESTS: Standalone = tests![
 ];
 
 fn the_root_holds_only_what_is_listed() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     for (directory, allowed) in [
         ("/", "action bin dev etc lib lib32 lib64 libx32 proc sbin tmp usr"),
         ("/..", "action bin dev etc lib lib32 lib64 libx32 proc sbin tmp usr"),
@@ -48,7 +48,7 @@ fn the_root_holds_only_what_is_listed() {
 }
 
 fn the_identity_is_fixed_and_powerless() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     let script = "echo $$ $(pwd) $(id -u) $(id -un) $(id -gn) $(uname -n) $(umask) $(date +%Z)";
     for _ in 0..2 {
         assert_eq!(rig.sh(script).stdout(), "3 /action 1000 build build localhost 0022 UTC\n");
@@ -67,7 +67,7 @@ fn the_identity_is_fixed_and_powerless() {
 
 /// Asks the kernel instead of trying, so that a failure of this test harms nothing.
 fn only_the_actions_own_places_are_writable() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     let script = "awk '$6 !~ /^ro/ { print $5 }' /proc/self/mountinfo | sort
                   find /proc/[a-z]* ! -type l -writable 2>/dev/null || true";
     assert_eq!(rig.sh(script).stdout(), "/action\n/dev/shm\n/proc\n/tmp\n");
@@ -78,7 +78,7 @@ fn only_the_actions_own_places_are_writable() {
 }
 
 fn undeclared_files_are_out_of_reach() {
-    let (strict, off) = (Rig::new(Level::Strict), Rig::new(Level::Off));
+    let (strict, off) = (Rig::new(SandboxLevel::Strict), Rig::new(SandboxLevel::Off));
     fs::write(off.path("secret"), "secret").unwrap();
     let path = off.path("secret").display().to_string();
     for script in
@@ -91,7 +91,7 @@ fn undeclared_files_are_out_of_reach() {
 }
 
 fn servers_are_out_of_reach() {
-    let (strict, off) = (Rig::new(Level::Strict), Rig::new(Level::Off));
+    let (strict, off) = (Rig::new(SandboxLevel::Strict), Rig::new(SandboxLevel::Off));
     let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
     let path = off.path("socket").display().to_string();
     let _named = UnixListener::bind(&path).unwrap();
@@ -113,7 +113,7 @@ fn servers_are_out_of_reach() {
 }
 
 fn other_processes_are_out_of_reach() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     assert_eq!(rig.sh("echo /proc/[0-9]*").stdout(), "/proc/3\n");
     // Process 1 is the sandbox's own worker, as the line above has shown.
     let limits = rig.sh("cat /proc/self/limits").stdout();
@@ -132,7 +132,7 @@ fn other_processes_are_out_of_reach() {
 }
 
 fn nothing_is_carried_to_the_next_action() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     // The server closes first, so its port stays taken for a minute.
     let port = "from socket import *; server = socket(); server.bind(('127.0.0.1', 4000)); \
                 server.listen(); client = create_connection(('localhost', 4000)); \
@@ -154,7 +154,7 @@ fn nothing_is_carried_to_the_next_action() {
 }
 
 fn exposed_paths_are_read_only_and_masks_hide() {
-    let rig = Rig::with(Level::Strict, |settings, directory| {
+    let rig = Rig::with(SandboxLevel::Strict, |settings, directory| {
         for name in ["workspace/tools/tool", "workspace/secret", "root.tar", "shown"] {
             fs::create_dir_all(directory.join(name).parent().unwrap()).unwrap();
             fs::write(directory.join(name), "content").unwrap();
@@ -173,17 +173,19 @@ fn exposed_paths_are_read_only_and_masks_hide() {
     }
 
     let link = rig.path("alias/secret");
-    let by_link = Rig::with(Level::Strict, |settings, _| settings.exposed.push(link.clone()));
+    let by_link =
+        Rig::with(SandboxLevel::Strict, |settings, _| settings.exposed.push(link.clone()));
     assert_eq!(by_link.command(&["cat", link.to_str().unwrap()]).stdout(), "content");
 
-    let in_usr = Rig::with(Level::Strict, |settings, _| settings.masked.push("/usr/share".into()));
+    let in_usr =
+        Rig::with(SandboxLevel::Strict, |settings, _| settings.masked.push("/usr/share".into()));
     assert_eq!(in_usr.sh("ls -A /usr/share").stdout(), "");
     assert_ne!(fs::read_dir("/usr/share").unwrap().count(), 0);
 }
 
 fn what_cannot_be_exposed_is_refused() {
     for (path, reason) in [("/no/such", "No such file"), ("/", "an action has its own /tmp")] {
-        let rig = Rig::with(Level::Strict, |settings, _| settings.exposed.push(path.into()));
+        let rig = Rig::with(SandboxLevel::Strict, |settings, _| settings.exposed.push(path.into()));
         assert_contains(&rig.sh("").error(), &format!("cannot expose {path}: {reason}"));
     }
 }
@@ -209,10 +211,10 @@ fn system_calls_are_filtered() {
         #endif
         }"#;
     let run = |level| Rig::new(level).c("", source).stdout();
-    let (strict, off) = (run(Level::Strict), run(Level::Off));
+    let (strict, off) = (run(SandboxLevel::Strict), run(SandboxLevel::Off));
     let expected = if cfg!(target_arch = "x86_64") { "1 38 1 97 1 1" } else { "1 38 1 97 " };
     assert_eq!(strict, expected);
-    assert_eq!(run(Level::Landlock), expected);
+    assert_eq!(run(SandboxLevel::Landlock), expected);
     assert_ne!(off, expected);
 }
 
@@ -222,10 +224,10 @@ fn denied_user_namespaces_are_explained() {
         let script = "echo 0 >/proc/sys/user/max_user_namespaces; export DENIED=1";
         return crate::in_prepared_namespace(script, &["denied_user_namespaces"]);
     }
-    let error = Rig::new(Level::Strict).sh("").error();
+    let error = Rig::new(SandboxLevel::Strict).sh("").error();
     assert_contains(&error, "not available: cannot create a user namespace");
     assert_contains(&error, "sysctl user.max_user_namespaces");
-    Rig::new(Level::Landlock).sh("").succeed();
+    Rig::new(SandboxLevel::Landlock).sh("").succeed();
 }
 
 fn the_network_can_be_allowed() {
@@ -236,7 +238,7 @@ fn the_network_can_be_allowed() {
     let code = format!(
         "import os, socket; socket.create_connection(('localhost', {port})); os.rename('d', 'e')"
     );
-    for level in [Level::Strict, Level::Landlock] {
+    for level in [SandboxLevel::Strict, SandboxLevel::Landlock] {
         let rig = Rig::with(level, |settings, _| settings.network = true);
         assert_eq!(rig.python(&code).inputs(&["d/f="]).succeed().footprint, None);
         assert_eq!(server.incoming().map_while(Result::ok).count(), 1);
@@ -250,7 +252,8 @@ fn a_root_file_system_takes_the_place_of_the_hosts() {
             while (*++paths) { FILE *file = fopen(*paths, "r"); putchar(file ? getc(file) : '-'); }
             return fopen("/etc/new", "w") || fopen("/opt/pinned", "a");
         }"#;
-    let prepare = |settings: &mut belljar_executor::Settings, directory: &std::path::Path| {
+    let prepare = |settings: &mut belljar_executor::ExecutorSettings,
+                   directory: &std::path::Path| {
         let script = "mkdir -p root/etc root/opt root/usr/bin; cc -static -x c -o root/usr/bin/show \"$0\"
             echo p >root/opt/pinned; echo r >root/etc/passwd; ln -s /opt root/link; echo e >exposed";
         fs::write(directory.join("source"), source).unwrap();
@@ -266,7 +269,7 @@ fn a_root_file_system_takes_the_place_of_the_hosts() {
         (settings.rootfs, settings.launcher) = (Some(directory.join("root")), Vec::new());
         settings.exposed.push(directory.join("exposed"));
     };
-    let rig = Rig::with(Level::Strict, prepare);
+    let rig = Rig::with(SandboxLevel::Strict, prepare);
     let exposed = rig.path("exposed").display().to_string();
     let job = rig.command(&["show", "/link/pinned", "/etc/passwd", "/usr/bin/env", &exposed]);
     assert_eq!(job.stdout(), "pb-e");
@@ -275,7 +278,8 @@ fn a_root_file_system_takes_the_place_of_the_hosts() {
 
     fs::remove_dir_all(rig.path("root/etc")).unwrap();
     symlink(rig.path(""), rig.path("root/etc")).unwrap();
-    let linked = Rig::with(Level::Strict, |settings, _| settings.rootfs = Some(rig.path("root")));
+    let linked =
+        Rig::with(SandboxLevel::Strict, |settings, _| settings.rootfs = Some(rig.path("root")));
     assert_contains(&linked.sh("").error(), "its /etc is not a directory");
 }
 
@@ -283,7 +287,7 @@ fn a_root_file_system_takes_the_place_of_the_hosts() {
 pub fn private_files() {
     if std::env::var_os("PLANTED").is_some() {
         let read = |rig, name| Rig::sh(rig, &format!("cat /usr/local/{name}"));
-        let (strict, off) = (Rig::new(Level::Strict), Rig::new(Level::Off));
+        let (strict, off) = (Rig::new(SandboxLevel::Strict), Rig::new(SandboxLevel::Off));
         assert_eq!(read(&off, "private").stdout(), "content");
         assert_eq!(read(&strict, "public").stdout(), "content");
         return assert_contains(&read(&strict, "private").complaint(), "Permission denied");

@@ -5,7 +5,7 @@ use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
-use belljar_executor::{Footprint, LOADER_CACHE, Use};
+use belljar_executor::{Footprint, LOADER_CACHE, PathAccess};
 
 use crate::rig::Rig;
 use crate::{AtEachLevel, tests};
@@ -38,7 +38,8 @@ fn with_tools(rig: &Rig) -> (Rig, PathBuf) {
 fn below(footprint: &Footprint, directory: &Path) -> String {
     let inside = footprint.used.iter().filter_map(|(path, how)| {
         let name = Path::new(path).strip_prefix(directory).ok()?.to_str()?;
-        (!name.is_empty()).then(|| format!("{name}{}", if *how == Use::Read { "!" } else { "" }))
+        (!name.is_empty())
+            .then(|| format!("{name}{}", if *how == PathAccess::Read { "!" } else { "" }))
     });
     inside.collect::<Vec<_>>().join(" ")
 }
@@ -70,11 +71,11 @@ fn interpreters_and_libraries_are_recorded(rig: &Rig) {
     let (rig, tools) = with_tools(rig);
     let footprint = rig.sh(tools.join("script").to_str().unwrap()).succeed().footprint.unwrap();
     let cat = fs::canonicalize("/bin/cat").unwrap();
-    assert_eq!(footprint.used.get(cat.as_os_str()), Some(&Use::Read));
+    assert_eq!(footprint.used.get(cat.as_os_str()), Some(&PathAccess::Read));
     // We have the same dynamic loader, which only the kernel opens.
     let maps = fs::read_to_string("/proc/self/maps").unwrap();
     let loader = maps.split_whitespace().find(|word| word.contains("/ld-")).unwrap();
-    assert_eq!(footprint.used.get(OsStr::new(loader)), Some(&Use::Read));
+    assert_eq!(footprint.used.get(OsStr::new(loader)), Some(&PathAccess::Read));
     assert!(footprint.libraries.contains(OsStr::new("libc.so.6")), "{footprint:?}");
 }
 

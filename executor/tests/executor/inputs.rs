@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::sync::atomic::Ordering;
 
 use belljar_base::fs::remove_tree;
-use belljar_executor::{Entry, Kind, Level, MAX_DEPTH, Objects};
+use belljar_executor::{MAX_DEPTH, ObjectStore, SandboxLevel, StoredEntry, StoredKind};
 
 use crate::rig::{Rig, assert_contains};
 use crate::{AtEachLevel, Standalone, tests};
@@ -98,7 +98,7 @@ fn a_change_that_hides_its_tracks_does_not_last(rig: &Rig) {
 }
 
 fn an_extended_attribute_does_not_last(rig: &Rig) {
-    let own = if rig.level == Level::Strict { "/tmp" } else { "." };
+    let own = if rig.level == SandboxLevel::Strict { "/tmp" } else { "." };
     // A default access list decides the modes of new files.
     let list = "bytes.fromhex('02000000 01000700ffffffff 04000000ffffffff 20000000ffffffff')";
     for (path, name, value) in [
@@ -122,7 +122,7 @@ os.setxattr(fd, '{name}', {value})"
 
 /// As `chattr +d` sets one.
 fn an_inode_flag_does_not_last(rig: &Rig) {
-    let path = if rig.level == Level::Strict { "/tmp" } else { "d" };
+    let path = if rig.level == SandboxLevel::Strict { "/tmp" } else { "d" };
     let (get, set, no_dump) = (libc::FS_IOC_GETFLAGS, libc::FS_IOC_SETFLAGS, 0x40);
     let code = format!(
         "import array, fcntl, os; fd = os.open('{path}', 0); flags = array.array('l', [0])
@@ -152,7 +152,7 @@ fn random_sequences_of_trees_are_staged_exactly(rig: &Rig) {
         let ballast = ballast.iter().filter(|_| round >= 50);
         let job = rig.sh("").inputs(&entries.values().chain(ballast).collect::<Vec<_>>());
         let (inputs, outcome) = (job.inputs, job.directories(&[""]).succeed());
-        assert_eq!(outcome.outputs, [Ok((Kind::Directory, inputs))], "round {round}");
+        assert_eq!(outcome.outputs, [Ok((StoredKind::Directory, inputs))], "round {round}");
     }
 }
 
@@ -184,12 +184,13 @@ fn fresh_scripts_are_never_busy(rig: &Rig) {
 fn bad_inputs_are_named(rig: &Rig) {
     let with_entry = |name: &str, kind, id| {
         let mut job = rig.sh("");
-        job.inputs = rig.store.put_directory(vec![Entry { name: name.into(), kind, id }]).unwrap();
+        job.inputs =
+            rig.store.put_directory(vec![StoredEntry { name: name.into(), kind, id }]).unwrap();
         job
     };
-    let lost = with_entry("lost", Kind::File, 0).error();
+    let lost = with_entry("lost", StoredKind::File, 0).error();
     assert_eq!(lost, "cannot stage the input `lost`: no such file");
-    assert_contains(&with_entry("../up", Kind::File, 0).error(), "an entry called \"../up\"");
+    assert_contains(&with_entry("../up", StoredKind::File, 0).error(), "an entry called \"../up\"");
     let deep = |levels| rig.sh("").inputs(&["d/".repeat(levels)]);
     deep(MAX_DEPTH).succeed();
     assert_contains(&deep(MAX_DEPTH + 1).error(), "`d`: it is more than 500 directories deep");
@@ -199,7 +200,7 @@ fn bad_inputs_are_named(rig: &Rig) {
 }
 
 fn a_large_tree_is_staged_once_for_all_workers() {
-    let rig = &Rig::new(Level::Strict);
+    let rig = &Rig::new(SandboxLevel::Strict);
     let shared: Vec<_> = (0..3000).map(|n| format!("sdk/d{}/f{n}=shared", n / 100)).collect();
     std::thread::scope(|scope| {
         for n in 0..8 {
@@ -213,7 +214,7 @@ fn a_large_tree_is_staged_once_for_all_workers() {
 
 /// ext4 allows 65,000 links to a file.
 fn identical_files_pass_the_hard_link_limit() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     let inputs: Vec<_> = (0..70_000).map(|n| format!("d{}/f{n}=x", n / 1000)).collect();
     assert_eq!(rig.sh("find . -type f | wc -l; cat d9/f9999").inputs(&inputs).stdout(), "70000\nx");
     rig.finish();
@@ -227,7 +228,7 @@ fn works_where_no_overlay_can_be_mounted() {
 }
 
 fn remove_tree_takes_any_depth_and_mode_and_follows_no_link() {
-    let rig = Rig::new(Level::Off);
+    let rig = Rig::new(SandboxLevel::Off);
     let (tree, kept) = (rig.path("tree"), rig.path("kept"));
     std::fs::create_dir_all(kept.join("inside")).unwrap();
     let code = "import os, sys\nos.mkdir(sys.argv[1]); os.chdir(sys.argv[1])\n\

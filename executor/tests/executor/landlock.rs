@@ -5,7 +5,7 @@ use std::net::{TcpListener, UdpSocket};
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::process::Command;
 
-use belljar_executor::Level;
+use belljar_executor::SandboxLevel;
 
 use crate::rig::{Rig, assert_contains};
 use crate::{Standalone, tests};
@@ -18,12 +18,12 @@ pub const TESTS: Standalone = tests![
 ];
 
 fn a_fenced_action_opens_only_what_it_is_shown() {
-    let off = Rig::new(Level::Off);
+    let off = Rig::new(SandboxLevel::Off);
     for name in ["shown/file", "shown/masked/file", "shown/masked/opening/file", "secret"] {
         fs::create_dir_all(off.path(name).parent().unwrap()).unwrap();
         fs::write(off.path(name), "content").unwrap();
     }
-    let fenced = Rig::with(Level::Landlock, |settings, _| {
+    let fenced = Rig::with(SandboxLevel::Landlock, |settings, _| {
         settings.exposed = vec![off.path("shown"), off.path("shown/masked/opening")];
         settings.masked.push(off.path("shown/masked"));
     });
@@ -47,7 +47,7 @@ fn a_fenced_action_opens_only_what_it_is_shown() {
 }
 
 fn a_fenced_action_reaches_no_server_and_no_process() {
-    let (fenced, off) = (Rig::new(Level::Landlock), Rig::new(Level::Off));
+    let (fenced, off) = (Rig::new(SandboxLevel::Landlock), Rig::new(SandboxLevel::Off));
     let (tcp, udp) =
         (TcpListener::bind("127.0.0.1:0").unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
     let (stream, datagram) = (off.path("stream"), off.path("datagram"));
@@ -73,7 +73,7 @@ fn a_fenced_action_reaches_no_server_and_no_process() {
 }
 
 fn a_fenced_action_sets_no_attribute_on_what_it_cannot_open() {
-    let (fenced, off) = (Rig::new(Level::Landlock), Rig::new(Level::Off));
+    let (fenced, off) = (Rig::new(SandboxLevel::Landlock), Rig::new(SandboxLevel::Off));
     let code = format!("import os; os.setxattr({:?}, 'user.note', b'')", off.path("store"));
     assert_contains(&fenced.python(&code).complaint(), "Operation not supported");
     off.python(&code).succeed();
@@ -85,7 +85,7 @@ fn a_fenced_action_sets_no_attribute_on_what_it_cannot_open() {
 }
 
 fn a_fenced_action_has_its_own_places_and_no_capability() {
-    let rig = Rig::new(Level::Landlock);
+    let rig = Rig::new(SandboxLevel::Landlock);
     let job = rig.sh("cd \"$TMPDIR\"; mkdir mine; chmod 0 mine; umask >/dev/stdout");
     assert_eq!([job.stdout(), job.stdout()], ["0022\n", "0022\n"]);
     let status = rig.sh("cat /proc/self/status").stdout();

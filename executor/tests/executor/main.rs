@@ -17,7 +17,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, ExitCode};
 
-use belljar_executor::Level;
+use belljar_executor::SandboxLevel;
 use libtest_mimic::{Arguments, Failed, Trial};
 use rig::Rig;
 
@@ -53,9 +53,9 @@ fn main() -> ExitCode {
         [inputs::TESTS, limits::TESTS, outputs::TESTS, processes::TESTS, wiring::TESTS].concat();
     let confined = [&everywhere, footprints::TESTS].concat();
     for (prefix, level, tests) in [
-        ("strict", Level::Strict, &confined),
-        ("landlock", Level::Landlock, &confined),
-        ("off", Level::Off, &everywhere),
+        ("strict", SandboxLevel::Strict, &confined),
+        ("landlock", SandboxLevel::Landlock, &confined),
+        ("off", SandboxLevel::Off, &everywhere),
     ] {
         for &(name, test) in tests {
             trials.push(trial(format!("{prefix}::{name}"), move || {

@@ -2,7 +2,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use belljar_executor::{Exit, Kind, Objects, OutputError};
+use belljar_executor::{ActionExit, ObjectStore, OutputError, StoredKind};
 
 use crate::rig::Rig;
 use crate::{AtEachLevel, tests};
@@ -81,8 +81,8 @@ fn names_need_not_be_utf8(rig: &Rig) {
 fn a_failed_action_has_outputs_and_streams(rig: &Rig) {
     let script = "printf 1 >f; echo out; echo err >/dev/stderr; exit 3";
     let outcome = rig.sh(script).files(&["f"]).run().unwrap();
-    assert_eq!(outcome.exit, Exit::Code(3));
-    assert_eq!(outcome.outputs, [Ok((Kind::File, rig.store.blob("1")))]);
+    assert_eq!(outcome.exit, ActionExit::Code(3));
+    assert_eq!(outcome.outputs, [Ok((StoredKind::File, rig.store.blob("1")))]);
     assert_eq!(outcome.stdout, Some(rig.store.blob("out\n")));
     assert_eq!(outcome.stderr, Some(rig.store.blob("err\n")));
     let silent = rig.sh("").succeed();

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use belljar_executor::{Error, Exit, Level};
+use belljar_executor::{ActionExit, ExecutorError, SandboxLevel};
 
 use crate::rig::{Rig, assert_contains};
 use crate::{AtEachLevel, tests};
@@ -73,7 +73,7 @@ fn an_action_finds_the_same_file_system_after_many_short_ones(rig: &Rig) {
 }
 
 fn a_signal_is_reported(rig: &Rig) {
-    assert_eq!(rig.sh("kill -TERM 0; sleep 9").run().unwrap().exit, Exit::Signal(15));
+    assert_eq!(rig.sh("kill -TERM 0; sleep 9").run().unwrap().exit, ActionExit::Signal(15));
     assert_eq!(rig.sh("echo alive").stdout(), "alive\n");
 }
 
@@ -115,7 +115,7 @@ fn a_timeout_kills_everything(rig: &Rig) {
     let sleepers = Sleepers::new();
     let mut job = rig.sh(&format!("{}; wait", sleepers.script()));
     job.timeout = Some(Duration::from_millis(100));
-    assert_eq!(job.run().unwrap().exit, Exit::TimedOut);
+    assert_eq!(job.run().unwrap().exit, ActionExit::TimedOut);
     assert_eq!(sleepers.alive(), 0);
     let mut job = rig.sh("");
     job.timeout = Some(Duration::MAX);
@@ -128,10 +128,10 @@ fn cancelling_kills_everything(rig: &Rig) {
         let running = scope.spawn(|| rig.sh(&format!("{}; wait", sleepers.script())).run());
         sleepers.wait_for(Sleepers::COUNT);
         rig.executor.cancel();
-        assert!(matches!(running.join().unwrap(), Err(Error::Cancelled)));
+        assert!(matches!(running.join().unwrap(), Err(ExecutorError::Cancelled)));
     });
     assert_eq!(sleepers.alive(), 0);
-    assert!(matches!(rig.sh("").run(), Err(Error::Cancelled)));
+    assert!(matches!(rig.sh("").run(), Err(ExecutorError::Cancelled)));
 }
 
 fn killing_the_build_kills_everything(rig: &Rig) {
@@ -149,7 +149,7 @@ fn killing_the_build_kills_everything(rig: &Rig) {
 
 /// Plays the build that [`killing_the_build_kills_everything`] kills.
 pub fn serve_if_victim() {
-    for level in [Level::Strict, Level::Landlock, Level::Off] {
+    for level in [SandboxLevel::Strict, SandboxLevel::Landlock, SandboxLevel::Off] {
         if let Ok(script) = std::env::var(format!("VICTIM_{level:?}")) {
             Rig::new(level).sh(&script).succeed();
             std::process::exit(1);

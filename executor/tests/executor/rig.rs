@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use belljar_executor::{
-    Action, Error, Executor, Exit, Level, Outcome, Settings, Variations, Wiring,
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Executor, ExecutorError,
+    ExecutorSettings, SandboxLevel, Variations,
 };
 use tempfile::TempDir;
 
@@ -15,24 +16,24 @@ use crate::store::{Id, Store};
 pub struct Rig {
     pub executor: Executor<Store>,
     pub store: Arc<Store>,
-    pub level: Level,
+    pub level: SandboxLevel,
     pub scratch: PathBuf,
     directory: TempDir,
 }
 
 impl Rig {
-    pub fn new(level: Level) -> Self {
+    pub fn new(level: SandboxLevel) -> Self {
         Self::with(level, |_, _| {})
     }
 
     /// `adjust` also gets a directory to put things in.
-    pub fn with(level: Level, adjust: impl FnOnce(&mut Settings, &Path)) -> Self {
+    pub fn with(level: SandboxLevel, adjust: impl FnOnce(&mut ExecutorSettings, &Path)) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let store = Arc::new(Store::new(&directory.path().join("store")));
         // Mount options give a meaning to most of these characters.
         let scratch = directory.path().join("a, b:c\\d=\"é\n");
         fs::create_dir(&scratch).unwrap();
-        let mut settings = Settings {
+        let mut settings = ExecutorSettings {
             level,
             launcher: vec!["env".into(), "--".into()],
             scratch: scratch.clone(),
@@ -120,16 +121,16 @@ impl Job<'_> {
         self
     }
 
-    pub fn run(&self) -> Result<Outcome<Id>, Error> {
+    pub fn run(&self) -> Result<ActionOutcome<Id>, ExecutorError> {
         self.rig.executor.run(&self.action())
     }
 
-    pub fn attach(&self, wiring: Wiring) -> Result<Exit, Error> {
+    pub fn attach(&self, wiring: AttachedStreams) -> Result<ActionExit, ExecutorError> {
         self.rig.executor.attach(&self.action(), wiring)
     }
 
-    fn action(&self) -> Action<'_, Id> {
-        Action {
+    fn action(&self) -> ActionSpec<'_, Id> {
+        ActionSpec {
             command: &self.command,
             cwd: self.cwd,
             environment: &self.environment,
@@ -143,10 +144,10 @@ impl Job<'_> {
     }
 
     #[track_caller]
-    pub fn succeed(&self) -> Outcome<Id> {
+    pub fn succeed(&self) -> ActionOutcome<Id> {
         let outcome = self.run().unwrap_or_else(|error| panic!("{error}"));
         let printed = [outcome.stdout, outcome.stderr].map(|id| self.rig.text(id)).concat();
-        assert_eq!(outcome.exit, Exit::Code(0), "{:?} printed:\n{printed}", self.command);
+        assert_eq!(outcome.exit, ActionExit::Code(0), "{:?} printed:\n{printed}", self.command);
         outcome
     }
 
@@ -159,7 +160,7 @@ impl Job<'_> {
     #[track_caller]
     pub fn complaint(&self) -> String {
         let outcome = self.run().unwrap();
-        assert_ne!(outcome.exit, Exit::Code(0), "{:?}", self.command);
+        assert_ne!(outcome.exit, ActionExit::Code(0), "{:?}", self.command);
         self.rig.text(outcome.stderr)
     }
 

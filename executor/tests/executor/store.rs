@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::SystemTime;
 
-use belljar_executor::{Entry, Kind, Objects};
+use belljar_executor::{ObjectStore, StoredEntry, StoredKind};
 
 pub type Id = u64;
 
@@ -19,7 +19,7 @@ pub struct Store {
     directory: PathBuf,
     hasher: RandomState,
     blobs: Mutex<HashMap<Id, Vec<u8>>>,
-    directories: Mutex<HashMap<Id, Vec<Entry<Id>>>>,
+    directories: Mutex<HashMap<Id, Vec<StoredEntry<Id>>>>,
     written: Mutex<HashSet<(Id, bool)>>,
     /// How many files have been asked for.
     pub fetched: AtomicUsize,
@@ -45,33 +45,41 @@ impl Store {
         let mut below: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
         for entry in entries.iter().map(AsRef::as_ref).filter(|entry| !entry.is_empty()) {
             let (name, rest) = entry.split_at(entry.find(['/', '*', '=', '-']).unwrap());
-            let leaves = [("=", Kind::File), ("*=", Kind::Executable), ("->", Kind::Symlink)];
+            let leaves = [
+                ("=", StoredKind::File),
+                ("*=", StoredKind::Executable),
+                ("->", StoredKind::Symlink),
+            ];
             match leaves.iter().find_map(|(mark, kind)| Some((rest.strip_prefix(mark)?, *kind))) {
                 Some((text, kind)) => {
-                    here.push(Entry { name: name.into(), kind, id: self.blob(text) })
+                    here.push(StoredEntry { name: name.into(), kind, id: self.blob(text) })
                 }
                 None => below.entry(name).or_default().push(&rest[1..]),
             }
         }
         for (name, entries) in below {
-            here.push(Entry { name: name.into(), kind: Kind::Directory, id: self.tree(&entries) });
+            here.push(StoredEntry {
+                name: name.into(),
+                kind: StoredKind::Directory,
+                id: self.tree(&entries),
+            });
         }
         self.put_directory(here).unwrap()
     }
 
     /// An object in the notation of [`Self::tree`].
-    pub fn describe(&self, path: &str, kind: Kind, id: Id) -> Vec<String> {
+    pub fn describe(&self, path: &str, kind: StoredKind, id: Id) -> Vec<String> {
         let mark = match kind {
-            Kind::File => "=",
-            Kind::Executable => "*=",
-            Kind::Symlink => "->",
-            Kind::Directory => {
+            StoredKind::File => "=",
+            StoredKind::Executable => "*=",
+            StoredKind::Symlink => "->",
+            StoredKind::Directory => {
                 let entries = self.list(&id).unwrap();
                 if entries.is_empty() {
                     return vec![format!("{path}/")];
                 }
                 let path = |name: &OsStr| Path::new(path).join(name).display().to_string();
-                let each = |it: &Entry<Id>| self.describe(&path(&it.name), it.kind, it.id);
+                let each = |it: &StoredEntry<Id>| self.describe(&path(&it.name), it.kind, it.id);
                 return entries.iter().flat_map(each).collect();
             }
         };
@@ -105,10 +113,10 @@ impl Store {
     }
 }
 
-impl Objects for Store {
+impl ObjectStore for Store {
     type Id = Id;
 
-    fn list(&self, directory: &Id) -> io::Result<Vec<Entry<Id>>> {
+    fn list(&self, directory: &Id) -> io::Result<Vec<StoredEntry<Id>>> {
         let found = self.directories.lock().unwrap().get(directory).cloned();
         found.ok_or_else(|| io::Error::other("no such directory"))
     }
@@ -142,7 +150,7 @@ impl Objects for Store {
         Ok(self.blob(target.as_encoded_bytes()))
     }
 
-    fn put_directory(&self, mut entries: Vec<Entry<Id>>) -> io::Result<Id> {
+    fn put_directory(&self, mut entries: Vec<StoredEntry<Id>>) -> io::Result<Id> {
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         let id = self.id(("directory", &entries));
         self.directories.lock().unwrap().insert(id, entries);

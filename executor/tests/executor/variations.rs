@@ -1,6 +1,6 @@
 //! Each variation changes what it names, and nothing else.
 
-use belljar_executor::{Entry, Level, Objects, Variation, Variations};
+use belljar_executor::{ObjectStore, SandboxLevel, StoredEntry, Variation, Variations};
 
 use crate::rig::{Rig, assert_contains};
 use crate::{Standalone, tests};
@@ -42,11 +42,11 @@ const STATIC: &str = r#"
     }"#;
 
 fn each_variation_changes_only_its_own_lines() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     let compiled = rig.c("-static", STATIC).files(&["main"]).succeed();
     let (kind, id) = compiled.outputs[0].clone().unwrap();
     let mut inputs = rig.store.list(&rig.store.tree(&["d/c=", "d/a=", "d/b="])).unwrap();
-    inputs.push(Entry { name: "static".into(), kind, id });
+    inputs.push(StoredEntry { name: "static".into(), kind, id });
     let inputs = rig.store.put_directory(inputs).unwrap();
     let probe = |variations| {
         let mut job = rig.sh(PROBE);
@@ -70,14 +70,14 @@ fn each_variation_changes_only_its_own_lines() {
 }
 
 fn the_pinned_clock_can_be_waited_for() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     let mut job = rig.sh("start=$(date +%s); until [ $(date +%s) -gt $start ]; do sleep 0.5; done");
     job.variations = Some(Variations::NONE);
     job.succeed();
 }
 
 fn what_could_not_be_varied_is_reported() {
-    let rig = Rig::new(Level::Strict);
+    let rig = Rig::new(SandboxLevel::Strict);
     let mut job =
         rig.c("", "#include <sys/ptrace.h>\nint main() { ptrace(PTRACE_CONT, 0, 0, 0); }");
     job.variations = Some(Variations::ALL);
@@ -85,7 +85,7 @@ fn what_could_not_be_varied_is_reported() {
     use Variation::{Clock, CpuCount, DirectoryOrder, Kernel};
     assert_eq!(unapplied, [Clock, Kernel, DirectoryOrder, CpuCount]);
 
-    let fenced = Rig::new(Level::Landlock);
+    let fenced = Rig::new(SandboxLevel::Landlock);
     let mut job = fenced.sh("");
     job.variations = Some(Variations::NONE);
     assert_contains(&job.error(), "an audit needs namespaces");

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 
-use belljar_executor::{Exit, Wiring};
+use belljar_executor::{ActionExit, AttachedStreams};
 
 use crate::rig::Rig;
 use crate::{AtEachLevel, tests};
@@ -11,11 +11,11 @@ pub const TESTS: AtEachLevel =
     tests![a_command_talks_through_pipes, a_command_controls_its_own_terminal];
 
 fn a_command_talks_through_pipes(rig: &Rig) {
-    let (wiring, mut input, outputs) = Wiring::pipes().unwrap();
+    let (wiring, mut input, outputs) = AttachedStreams::pipes().unwrap();
     input.write_all(b"asked\n").unwrap();
     drop(input);
     let job = rig.sh("sleep 600 & cat - in; echo said >&2; rm -f in; echo spoilt > in; exit 3");
-    assert_eq!(job.inputs(&["in=given"]).attach(wiring).unwrap(), Exit::Code(3));
+    assert_eq!(job.inputs(&["in=given"]).attach(wiring).unwrap(), ActionExit::Code(3));
     // The pipes end, so `sleep` has.
     assert_eq!(
         outputs.map(|pipe| std::io::read_to_string(pipe).unwrap()),
@@ -27,7 +27,7 @@ fn a_command_talks_through_pipes(rig: &Rig) {
 }
 
 fn a_command_controls_its_own_terminal(rig: &Rig) {
-    let (wiring, mut terminal) = Wiring::terminal().unwrap();
+    let (wiring, mut terminal) = AttachedStreams::terminal().unwrap();
     let job = rig.sh("test -t 0; test -t 1; test -t 2; printf ready; exec sleep 600");
     let exit = std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -36,5 +36,5 @@ fn a_command_controls_its_own_terminal(rig: &Rig) {
         });
         job.attach(wiring).unwrap()
     });
-    assert_eq!(exit, Exit::Signal(libc::SIGINT));
+    assert_eq!(exit, ActionExit::Signal(libc::SIGINT));
 }

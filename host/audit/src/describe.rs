@@ -5,7 +5,7 @@ use std::io::{Read, Seek, SeekFrom};
 
 use anyhow::Result;
 use belljar_diff::{Artifact, explain};
-use belljar_executor::Exit;
+use belljar_executor::ActionExit;
 use belljar_store::{Object, Store};
 use serde_json::Value;
 
@@ -141,11 +141,11 @@ impl<'a> Describer<'a> {
         let run = usize::from(samples[0].succeeded() || samples[1].outputs.is_empty());
         let Sample { exit, stderr, .. } = samples[run];
         let ending = match exit {
-            Exit::Code(0) => "a missing output".into(),
-            Exit::Code(code) => format!("exit code {code}"),
-            Exit::Signal(signal) => format!("signal {signal}"),
-            Exit::TimedOut => "a timeout".into(),
-            Exit::Exceeded(_) => "an exceeded limit".into(),
+            ActionExit::Code(0) => "a missing output".into(),
+            ActionExit::Code(code) => format!("exit code {code}"),
+            ActionExit::Signal(signal) => format!("signal {signal}"),
+            ActionExit::TimedOut => "a timeout".into(),
+            ActionExit::Exceeded(_) => "an exceeded limit".into(),
         };
         Ok(FailedRun { run, ending, stderr: self.last_lines(stderr)? })
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use belljar_executor::{Exit, Unapplied};
+use belljar_executor::{ActionExit, UnappliedVariation};
 use belljar_report::{Level, Log};
 
 use super::sample::{self, Sample, Spots};
@@ -121,7 +121,7 @@ impl Reruns<'_> {
         })?))
     }
 
-    fn unapplied(&self) -> Vec<Unapplied> {
+    fn unapplied(&self) -> Vec<UnappliedVariation> {
         let mut all: Vec<_> = self.runs.iter().flat_map(|run| run.unapplied.clone()).collect();
         all.sort_by_key(|unapplied| unapplied.variation);
         all.dedup_by_key(|unapplied| unapplied.variation);
@@ -134,7 +134,7 @@ impl Subject for Reruns<'_> {
         let (action, usual_time) = (self.action, self.usual_time);
         let timeout = Some(GRACE + SLOWDOWN * usual_time.unwrap_or_default());
         let run = self.execute(Conditions { variations, timeout, ..Conditions::default() })?;
-        if run.exit != Exit::TimedOut || usual_time.is_some() {
+        if run.exit != ActionExit::TimedOut || usual_time.is_some() {
             return Ok(Sample::of(action, run));
         }
         // It may just be slow.

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
 
 use anyhow::Result;
-use belljar_executor::Exit;
+use belljar_executor::ActionExit;
 use belljar_store::{Hash, Kind, Object, Store};
 use rustc_hash::FxBuildHasher;
 
@@ -22,7 +22,7 @@ const TEST_LOGS: [&str; 5] = ["stdout", "stderr", "time-start", "time-stop", "pw
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sample {
-    pub exit: Exit,
+    pub exit: ActionExit,
     /// Empty if a build could not go on with them.
     pub outputs: Vec<Object>,
     pub stderr: Object,
@@ -40,7 +40,7 @@ impl Sample {
     }
 
     pub fn succeeded(&self) -> bool {
-        self.exit == Exit::Code(0) && !self.outputs.is_empty()
+        self.exit == ActionExit::Code(0) && !self.outputs.is_empty()
     }
 
     /// Whether both succeeded, or both failed with or both without outputs.

@@ -1,7 +1,7 @@
 //! What the two runs of a piece of evidence were given, in words.
 
 use belljar_diff::{Known, Meaning};
-use belljar_executor::{Scene, Variation, Variations};
+use belljar_executor::{MachineProfile, Variation, Variations};
 
 use super::Cause;
 use super::search::Evidence;
@@ -18,7 +18,7 @@ pub fn captions(evidence: &Evidence) -> [String; 2] {
 
 fn caption(variation: Variation, setting: Setting) -> String {
     let set = setting.unwrap_or_default();
-    let scene = set.scene();
+    let scene = set.machine_profile();
     let either =
         |usual: &str, varied: &str| if set.contains(variation) { varied } else { usual }.into();
     match variation {
@@ -42,8 +42,9 @@ fn caption(variation: Variation, setting: Setting) -> String {
 
 /// The values that differed between the two runs, and so may be found in their outputs.
 pub fn known(evidence: &Evidence) -> Vec<Known> {
-    let scenes = evidence.settings.map(|setting| setting.unwrap_or_default().scene());
-    let known = |meaning, value: fn(Scene) -> String| Known { meaning, values: scenes.map(value) };
+    let scenes = evidence.settings.map(|setting| setting.unwrap_or_default().machine_profile());
+    let known =
+        |meaning, value: fn(MachineProfile) -> String| Known { meaning, values: scenes.map(value) };
     let all = [
         known(Meaning::Path, |scene| scene.directory.into()),
         known(Meaning::User, |scene| scene.user.into()),
@@ -55,7 +56,7 @@ pub fn known(evidence: &Evidence) -> Vec<Known> {
     all.into_iter().filter(|known| known.values[0] != known.values[1]).collect()
 }
 
-fn kernel(scene: Scene) -> String {
+fn kernel(scene: MachineProfile) -> String {
     let real = || rustix::system::uname().release().to_string_lossy().into_owned();
     scene.kernel.map_or_else(real, String::from)
 }

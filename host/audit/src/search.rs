@@ -223,7 +223,7 @@ fn without(set: Variations, fewer: Variations) -> Variations {
 
 #[cfg(test)]
 mod tests {
-    use belljar_executor::Exit;
+    use belljar_executor::ActionExit;
     use belljar_executor::Variation::*;
     use belljar_store::{Kind, Object};
     use fastrand::Rng;
@@ -259,7 +259,7 @@ mod tests {
             (self.world.setting, self.runs) = (setting, self.runs + 1);
             let object = |number: u32| Object::of(Kind::File, &number.to_le_bytes());
             let outputs = (self.action)(&mut self.world).into_iter().map(object).collect();
-            Ok(Sample { exit: Exit::Code(0), outputs, stderr: object(0) })
+            Ok(Sample { exit: ActionExit::Code(0), outputs, stderr: object(0) })
         }
 
         fn changes(&self, first: &Sample, second: &Sample) -> Result<Spots> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_executor::{Exit, Unapplied, Variations};
+use belljar_executor::{ActionExit, UnappliedVariation, Variations};
 use belljar_store::{Object, Record, Table};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -21,7 +21,7 @@ const VERSION: u32 = 2;
 pub struct Verdict {
     /// Empty if the action is clean.
     pub evidence: Vec<Evidence>,
-    pub unapplied: Vec<Unapplied>,
+    pub unapplied: Vec<UnappliedVariation>,
     /// Zero if it comes from the cache.
     pub reruns: usize,
 }
@@ -30,7 +30,7 @@ pub struct Verdict {
 #[derive(Serialize, Deserialize)]
 struct Stored {
     evidence: Vec<StoredEvidence>,
-    unapplied: Vec<Unapplied>,
+    unapplied: Vec<UnappliedVariation>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -38,14 +38,15 @@ struct StoredEvidence {
     cause: Cause,
     settings: [Setting; 2],
     /// How each ended, and how many outputs it has.
-    samples: [(Exit, usize); 2],
+    samples: [(ActionExit, usize); 2],
     outputs: Vec<usize>,
 }
 
 /// `action` is the action's own key. The cache itself guards a verdict with the host's files.
 pub fn key(action: &[u8], built: &Sample, judged: &[usize], reruns: usize) -> Vec<u8> {
     let outputs: Vec<_> = judged.iter().map(|number| built.outputs[*number].to_string()).collect();
-    let scenes = [Variations::NONE, Variations::ALL].map(|set| format!("{:?}", set.scene()));
+    let scenes =
+        [Variations::NONE, Variations::ALL].map(|set| format!("{:?}", set.machine_profile()));
     let all = (VERSION, scenes, reruns, action, built.exit, outputs);
     Sha256::digest(postcard::to_allocvec(&all).expect("plain data can be written")).to_vec()
 }

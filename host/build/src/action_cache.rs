@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_executor::{Exit, Missed};
+use belljar_executor::{ActionExit, MissedPaths};
 use belljar_store::{Object, Record, Table};
 use sha2::{Digest, Sha256};
 
@@ -19,13 +19,13 @@ impl Run {
         facts: Option<Arc<Facts>>,
     ) -> Self {
         Self {
-            exit: Exit::Code(0),
+            exit: ActionExit::Code(0),
             outputs: outputs.iter().copied().map(Ok).collect(),
             stdout,
             stderr,
             took: None,
             facts,
-            missed: Missed::default(),
+            missed: MissedPaths::default(),
             unapplied: Vec::new(),
             reordered: false,
         }

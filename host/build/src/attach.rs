@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use belljar_executor::{Action, Exit, Wiring};
+use belljar_executor::{ActionExit, ActionSpec, AttachedStreams};
 use belljar_report::Log;
 use belljar_store::Store;
 
@@ -16,9 +16,9 @@ pub fn attach(
     store: &Arc<Store>,
     settings: RunnerSettings,
     log: Arc<dyn Log>,
-    action: &Action<Content>,
-    wiring: Wiring,
-) -> Result<Exit> {
+    action: &ActionSpec<Content>,
+    wiring: AttachedStreams,
+) -> Result<ActionExit> {
     let sandbox = Sandbox::new(store.clone(), settings, &HostFiles::new(store.clone()), log)?;
     sandbox.started()?.executor.attach(action, wiring).map_err(|error| anyhow!("{error}"))
 }

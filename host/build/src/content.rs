@@ -7,18 +7,19 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use belljar_executor::{self as executor, Entry, Objects};
+use belljar_executor::{self as executor, ObjectStore, StoredEntry};
 use belljar_store::{Kind, Object, Store, TreeEntry};
 
 use super::staging::Content;
 
 pub struct StoreObjects(pub Arc<Store>);
 
-impl Objects for StoreObjects {
+impl ObjectStore for StoreObjects {
     type Id = Content;
 
-    fn list(&self, directory: &Content) -> io::Result<Vec<Entry<Content>>> {
-        let entry = |name, id: Content| Entry { name, kind: executor_kind(id.object().kind), id };
+    fn list(&self, directory: &Content) -> io::Result<Vec<StoredEntry<Content>>> {
+        let entry =
+            |name, id: Content| StoredEntry { name, kind: executor_kind(id.object().kind), id };
         Ok(match directory {
             Content::Arranged(directory) => directory
                 .entries
@@ -48,8 +49,8 @@ impl Objects for StoreObjects {
         self.0.put(Kind::Symlink, target.as_bytes()).map(Content::Stored).map_err(to_io)
     }
 
-    fn put_directory(&self, entries: Vec<Entry<Content>>) -> io::Result<Content> {
-        let convert = |entry: Entry<Content>| {
+    fn put_directory(&self, entries: Vec<StoredEntry<Content>>) -> io::Result<Content> {
+        let convert = |entry: StoredEntry<Content>| {
             Ok(TreeEntry::new(entry.name, self.settle(entry.kind, &entry.id)?))
         };
         let entries = entries.into_iter().map(convert).collect::<anyhow::Result<Vec<_>>>();
@@ -59,7 +60,7 @@ impl Objects for StoreObjects {
 
 impl StoreObjects {
     /// The stored object for an output. It may be an input that the action left as it was.
-    pub fn settle(&self, kind: executor::Kind, content: &Content) -> anyhow::Result<Object> {
+    pub fn settle(&self, kind: executor::StoredKind, content: &Content) -> anyhow::Result<Object> {
         let (object, kind) = (content.save(&self.0)?, store_kind(kind));
         if object.size > 0 && object.kind == kind {
             Ok(object)
@@ -69,21 +70,21 @@ impl StoreObjects {
     }
 }
 
-fn executor_kind(kind: Kind) -> executor::Kind {
+fn executor_kind(kind: Kind) -> executor::StoredKind {
     match kind {
-        Kind::File => executor::Kind::File,
-        Kind::Executable => executor::Kind::Executable,
-        Kind::Symlink => executor::Kind::Symlink,
-        Kind::Tree => executor::Kind::Directory,
+        Kind::File => executor::StoredKind::File,
+        Kind::Executable => executor::StoredKind::Executable,
+        Kind::Symlink => executor::StoredKind::Symlink,
+        Kind::Tree => executor::StoredKind::Directory,
     }
 }
 
-fn store_kind(kind: executor::Kind) -> Kind {
+fn store_kind(kind: executor::StoredKind) -> Kind {
     match kind {
-        executor::Kind::File => Kind::File,
-        executor::Kind::Executable => Kind::Executable,
-        executor::Kind::Symlink => Kind::Symlink,
-        executor::Kind::Directory => Kind::Tree,
+        executor::StoredKind::File => Kind::File,
+        executor::StoredKind::Executable => Kind::Executable,
+        executor::StoredKind::Symlink => Kind::Symlink,
+        executor::StoredKind::Directory => Kind::Tree,
     }
 }
 

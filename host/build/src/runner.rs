@@ -4,7 +4,9 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use belljar_executor::{self as executor, Exit, Level, Missed, Unapplied, Variations};
+use belljar_executor::{
+    self as executor, ActionExit, MissedPaths, SandboxLevel, UnappliedVariation, Variations,
+};
 use belljar_remote::serve::Wanted;
 use belljar_report::Log;
 use belljar_store::{Kind, Object, Store};
@@ -19,7 +21,7 @@ use belljar_graph::{Action, ActionIndex};
 
 /// What came of an action.
 pub struct Run {
-    pub exit: Exit,
+    pub exit: ActionExit,
     /// For each file and then each directory, the object or what is wrong with it.
     pub outputs: Vec<Result<Object, String>>,
     /// Empty if nothing was written.
@@ -30,8 +32,8 @@ pub struct Run {
     /// What it depends on of the host; empty without a sandbox. None if that is not known in
     /// full, and then neither this result nor an export target above it is cached.
     pub facts: Option<Arc<Facts>>,
-    pub missed: Missed,
-    pub unapplied: Vec<Unapplied>,
+    pub missed: MissedPaths,
+    pub unapplied: Vec<UnappliedVariation>,
     /// Whether it ran under variations, and listed a directory whose order could matter.
     pub reordered: bool,
 }
@@ -48,7 +50,7 @@ pub struct Conditions {
 
 impl Run {
     pub fn succeeded(&self) -> bool {
-        matches!(self.exit, Exit::Code(0))
+        matches!(self.exit, ActionExit::Code(0))
     }
 
     /// The outputs, if the build can go on with them.
@@ -132,12 +134,12 @@ impl Runner {
     }
 
     /// The weakest level at which a result has been made or found so far.
-    pub fn level(&self) -> Level {
+    pub fn level(&self) -> SandboxLevel {
         self.sandbox.level()
     }
 
     /// Sets the sandbox up now, and gives the level at which actions will run.
-    pub fn probe(&self) -> Result<Level> {
+    pub fn probe(&self) -> Result<SandboxLevel> {
         Ok(self.sandbox.started()?.level)
     }
 
@@ -156,7 +158,7 @@ impl Runner {
         let (output_files, output_directories) =
             (inside_all(&action.output_files)?, inside_all(&action.output_directories)?);
 
-        let request = executor::Action {
+        let request = executor::ActionSpec {
             command: &action.command,
             cwd: &path::checked(&action.cwd).map_err(NotRun::CannotStart)?,
             environment: &action.environment,
@@ -173,7 +175,7 @@ impl Runner {
             (executor.run(&request), start.elapsed())
         })?;
         let outcome = outcome.map_err(|error| match error {
-            executor::Error::Unavailable { .. } | executor::Error::Io { .. } => {
+            executor::ExecutorError::Unavailable { .. } | executor::ExecutorError::Io { .. } => {
                 NotRun::Environment(anyhow!("{error}"))
             }
             _ => NotRun::CannotStart(error.to_string()),
@@ -184,12 +186,12 @@ impl Runner {
     fn conclude(
         &self,
         action: &Action,
-        outcome: executor::Outcome<Content>,
+        outcome: executor::ActionOutcome<Content>,
         took: Duration,
     ) -> Result<Run> {
         let facts = match outcome.footprint {
             Some(footprint) => self.host_files().observe(footprint)?,
-            None => (self.level() == Level::Off).then(Facts::none),
+            None => (self.level() == SandboxLevel::Off).then(Facts::none),
         };
         let outputs =
             outcome.outputs.into_iter().zip(action.outputs()).map(|(output, path)| match output {

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use belljar_executor::{self as executor, Executor, Level, Limits};
+use belljar_executor::{self as executor, ActionLimits, Executor, SandboxLevel};
 use belljar_report::{Diagnostic, Log};
 use belljar_store::{Store, Unpacked};
 use sha2::{Digest, Sha256};
@@ -21,8 +21,8 @@ use crate::result_cache::Confinement;
 
 #[derive(Clone)]
 pub struct RunnerSettings {
-    pub level: Level,
-    /// Whether [`Level::Landlock`] will do, with a warning, where `level` cannot be had.
+    pub level: SandboxLevel,
+    /// Whether [`SandboxLevel::Landlock`] will do, with a warning, where `level` cannot be had.
     pub may_fall_back: bool,
     pub launcher: Vec<String>,
     pub exposed: Vec<PathBuf>,
@@ -31,7 +31,7 @@ pub struct RunnerSettings {
     pub network: bool,
     /// An archive of the root file system that takes the place of the host's.
     pub rootfs: Option<PathBuf>,
-    pub limits: Limits,
+    pub limits: ActionLimits,
     /// Before each action's own scaling.
     pub timeout: Option<Duration>,
     pub jobs: usize,
@@ -52,7 +52,7 @@ pub struct Sandbox {
 }
 
 pub struct Started {
-    pub level: Level,
+    pub level: SandboxLevel,
     pub executor: Executor<StoreObjects>,
     /// After the executor, so that it is released only when nothing runs in it.
     _rootfs: Option<Unpacked>,
@@ -71,7 +71,8 @@ impl Sandbox {
             settings.remote.as_ref().map_or_else(local, |remote| remote.confinement(local))
         };
         let wanted = name(settings.level)?;
-        let fallback = if settings.may_fall_back { name(Level::Landlock)? } else { Vec::new() };
+        let fallback =
+            if settings.may_fall_back { name(SandboxLevel::Landlock)? } else { Vec::new() };
         let objects = Arc::new(StoreObjects(store));
         Ok(Self { objects, settings, rootfs, log, wanted, fallback, started: OnceLock::new() })
     }
@@ -86,7 +87,7 @@ impl Sandbox {
     }
 
     /// The weakest level at which a result has been made or found so far.
-    pub fn level(&self) -> Level {
+    pub fn level(&self) -> SandboxLevel {
         let started = self.started.get().and_then(|started| started.as_ref().ok());
         started.map_or(self.settings.level, |started| started.level)
     }
@@ -98,12 +99,14 @@ impl Sandbox {
     fn start_best(&self) -> Result<Started> {
         let wanted = self.start(self.settings.level)?;
         let denied = match wanted.executor.probe() {
-            Err(denied @ executor::Error::Unavailable { .. }) if self.settings.may_fall_back => {
+            Err(denied @ executor::ExecutorError::Unavailable { .. })
+                if self.settings.may_fall_back =>
+            {
                 denied
             }
             probed => return Ok(probed.map(|()| wanted)?),
         };
-        let fallback = self.start(Level::Landlock)?;
+        let fallback = self.start(SandboxLevel::Landlock)?;
         if let Err(also) = fallback.executor.probe() {
             let refusal = Diagnostic::new("actions cannot be confined on this machine");
             let help = "`belljar doctor` says more; `--sandbox=off` builds without confinement";
@@ -116,10 +119,10 @@ impl Sandbox {
         Ok(fallback)
     }
 
-    fn start(&self, level: Level) -> Result<Started> {
+    fn start(&self, level: SandboxLevel) -> Result<Started> {
         let store = &self.objects.0;
         let rootfs = self.rootfs.as_ref().map(|it| it.unpack(store, &*self.log)).transpose()?;
-        let settings = executor::Settings {
+        let settings = executor::ExecutorSettings {
             scratch: store.scratch_directory()?,
             rootfs: rootfs.as_ref().map(|unpacked| unpacked.path().to_owned()),
             ..self.settings.for_executor(level, store)
@@ -152,8 +155,8 @@ impl Confinement for Sandbox {
 }
 
 impl RunnerSettings {
-    fn for_executor(&self, level: Level, store: &Store) -> executor::Settings {
-        executor::Settings {
+    fn for_executor(&self, level: SandboxLevel, store: &Store) -> executor::ExecutorSettings {
+        executor::ExecutorSettings {
             level,
             launcher: self.launcher.clone(),
             scratch: store.path().to_owned(),
@@ -167,13 +170,19 @@ impl RunnerSettings {
 
     /// All that decides what an action sees, beside its own definition and the host's files.
     /// Without a sandbox nothing is promised, and as in justbuild the launcher is free to change.
-    fn confinement(&self, level: Level, store: &Store, rootfs: Option<&Rootfs>) -> Result<Vec<u8>> {
+    fn confinement(
+        &self,
+        level: SandboxLevel,
+        store: &Store,
+        rootfs: Option<&Rootfs>,
+    ) -> Result<Vec<u8>> {
         let name = match level {
-            Level::Strict => "strict",
-            Level::Landlock => "landlock",
-            Level::Off => return Ok(b"off".into()),
+            SandboxLevel::Strict => "strict",
+            SandboxLevel::Landlock => "landlock",
+            SandboxLevel::Off => return Ok(b"off".into()),
         };
-        let view = self.for_executor(level, store).view().map_err(|error| anyhow!("{error}"))?;
+        let view =
+            self.for_executor(level, store).view_key().map_err(|error| anyhow!("{error}"))?;
         let mut hasher = with_list(Sha256::new(), [name.as_bytes(), &view, &[self.network.into()]]);
         hasher = with_list(hasher, &self.launcher);
         Ok(with_list(hasher, rootfs.map(|rootfs| rootfs.hash.0)).finalize().to_vec())

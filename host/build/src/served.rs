@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_executor::{Exit, Limit};
+use belljar_executor::{ActionExit, LimitedResource};
 use belljar_remote::execute::{self, Ending, Job, Ran, Remember};
 use belljar_store::{Record, Store, Table};
 
@@ -71,14 +71,14 @@ fn action_of(job: &Job, timeout_scale: f64) -> Action {
     }
 }
 
-fn ending_of(exit: Exit) -> Ending {
+fn ending_of(exit: ActionExit) -> Ending {
     let exceeded = |limit| Ending::Exceeded(format!("it exceeded the server's limit on {limit}"));
     match exit {
-        Exit::Code(code) => Ending::Code(code),
-        Exit::Signal(signal) => Ending::Signal(signal),
-        Exit::TimedOut => Ending::TimedOut,
-        Exit::Exceeded(Limit::Memory) => exceeded("memory"),
-        Exit::Exceeded(Limit::Processes) => exceeded("processes"),
-        Exit::Exceeded(Limit::Output) => exceeded("output"),
+        ActionExit::Code(code) => Ending::Code(code),
+        ActionExit::Signal(signal) => Ending::Signal(signal),
+        ActionExit::TimedOut => Ending::TimedOut,
+        ActionExit::Exceeded(LimitedResource::Memory) => exceeded("memory"),
+        ActionExit::Exceeded(LimitedResource::Processes) => exceeded("processes"),
+        ActionExit::Exceeded(LimitedResource::Output) => exceeded("output"),
     }
 }

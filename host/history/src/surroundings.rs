@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use belljar_executor::{Level, Limits};
+use belljar_executor::{ActionLimits, SandboxLevel};
 use serde::{Deserialize, Serialize};
 
 use belljar_build::host_files::{HostFiles, Sha256};
@@ -12,14 +12,14 @@ use belljar_build::{Runner, RunnerSettings};
 
 #[derive(Serialize, Deserialize)]
 pub struct Surroundings {
-    level: Level,
+    level: SandboxLevel,
     pub is_remote: bool,
     launcher: Vec<String>,
     exposed: Vec<OsString>,
     masked: Vec<OsString>,
     network: bool,
     rootfs: Option<(OsString, Sha256)>,
-    limits: Limits,
+    limits: ActionLimits,
     /// What of all this stands beside a cache key, unless the level is a fallback.
     pub(super) confinement: Option<Vec<u8>>,
 }
@@ -82,9 +82,9 @@ impl Surroundings {
 
     pub fn level_name(&self) -> &'static str {
         match self.level {
-            Level::Strict => "strict",
-            Level::Landlock => "landlock",
-            Level::Off => "off",
+            SandboxLevel::Strict => "strict",
+            SandboxLevel::Landlock => "landlock",
+            SandboxLevel::Off => "off",
         }
     }
 }

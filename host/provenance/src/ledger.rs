@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::Result;
-use belljar_executor::Level;
+use belljar_executor::SandboxLevel;
 use belljar_store::Object;
 use rustc_hash::FxHashMap;
 use serde_json::json;
@@ -86,16 +86,18 @@ impl Confinement {
     pub fn of(runner: &Runner, has_all_facts: bool) -> Self {
         let settings = runner.settings();
         let level = match runner.level() {
-            Level::Strict => "strict",
-            Level::Landlock => "landlock",
-            Level::Off => "off",
+            SandboxLevel::Strict => "strict",
+            SandboxLevel::Landlock => "landlock",
+            SandboxLevel::Off => "off",
         };
         Self {
             level: level.to_owned(),
             launcher: settings.launcher.clone(),
             exposed: settings.exposed.iter().map(|path| path.display().to_string()).collect(),
             network: settings.network,
-            host_is_recorded: has_all_facts && runner.level() != Level::Off && !settings.network,
+            host_is_recorded: has_all_facts
+                && runner.level() != SandboxLevel::Off
+                && !settings.network,
         }
     }
 }

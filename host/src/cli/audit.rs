@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_executor::Level;
+use belljar_executor::SandboxLevel;
 use belljar_report::{Diagnostic, JsonFile};
 
 use super::audit_log;
@@ -123,7 +123,7 @@ impl Audit {
 }
 
 fn require_strict(session: &Session) -> Result<()> {
-    if session.runner.probe()? == Level::Strict {
+    if session.runner.probe()? == SandboxLevel::Strict {
         return Ok(());
     }
     let error = Diagnostic::new("an audit needs the strict sandbox, to vary what an action sees");

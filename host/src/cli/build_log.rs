@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_executor::{Exit, Limit};
+use belljar_executor::{ActionExit, LimitedResource};
 use belljar_report::{Diagnostic, Level, Log};
 use belljar_store::{Kind, Object, Store};
 use serde_json::json;
@@ -176,21 +176,21 @@ impl BuildLog {
         }
     }
 
-    fn ending(&self, exit: Exit) -> String {
+    fn ending(&self, exit: ActionExit) -> String {
         let settings = self.runner.settings();
         let exceeded = |what: String, flag| format!("more than {what} (--action-{flag}-limit)");
         match exit {
-            Exit::Code(code) => format!("exit code {code}"),
-            Exit::Signal(signal) => format!("signal {signal}"),
-            Exit::TimedOut => "a timeout (--action-timeout)".to_owned(),
-            Exit::Exceeded(Limit::Memory) => {
+            ActionExit::Code(code) => format!("exit code {code}"),
+            ActionExit::Signal(signal) => format!("signal {signal}"),
+            ActionExit::TimedOut => "a timeout (--action-timeout)".to_owned(),
+            ActionExit::Exceeded(LimitedResource::Memory) => {
                 let limit = settings.limits.memory_bytes.map_or("its share".into(), show_size);
                 exceeded(format!("{limit} of memory"), "memory")
             }
-            Exit::Exceeded(Limit::Processes) => {
+            ActionExit::Exceeded(LimitedResource::Processes) => {
                 exceeded(format!("{} processes and threads", settings.limits.processes), "process")
             }
-            Exit::Exceeded(Limit::Output) => {
+            ActionExit::Exceeded(LimitedResource::Output) => {
                 exceeded(format!("{} of output", show_size(settings.limits.output_bytes)), "output")
             }
         }

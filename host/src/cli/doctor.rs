@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use belljar_executor::{Level, Limits};
+use belljar_executor::{ActionLimits, SandboxLevel};
 use belljar_store::Store;
 
 use super::console::Console;
@@ -60,9 +60,9 @@ impl Doctor {
         }
         let store = self.store.open()?;
         let levels = [
-            (Level::Strict, "strict", STRICT),
-            (Level::Landlock, "landlock", LANDLOCK),
-            (Level::Off, "off", OFF),
+            (SandboxLevel::Strict, "strict", STRICT),
+            (SandboxLevel::Landlock, "landlock", LANDLOCK),
+            (SandboxLevel::Off, "off", OFF),
         ];
         let mut works = Vec::new();
         for (level, name, promise) in levels {
@@ -86,7 +86,11 @@ impl Doctor {
 }
 
 /// What the level lacks on this machine, if it works at all.
-fn examine(level: Level, store: &Arc<Store>, console: &Arc<Console>) -> Result<Vec<&'static str>> {
+fn examine(
+    level: SandboxLevel,
+    store: &Arc<Store>,
+    console: &Arc<Console>,
+) -> Result<Vec<&'static str>> {
     let settings = RunnerSettings {
         level,
         may_fall_back: false,
@@ -95,7 +99,7 @@ fn examine(level: Level, store: &Arc<Store>, console: &Arc<Console>) -> Result<V
         masked: Vec::new(),
         network: false,
         rootfs: None,
-        limits: Limits::default(),
+        limits: ActionLimits::default(),
         timeout: Some(Duration::from_secs(60)),
         jobs: 1,
         keeps_going: false,
@@ -110,7 +114,7 @@ fn examine(level: Level, store: &Arc<Store>, console: &Arc<Console>) -> Result<V
     }
     // Signal 0 only asks whether a signal could be sent.
     let signal_us = format!("kill -0 {}", std::process::id());
-    if level == Level::Landlock && try_script(&runner, &signal_us)?.succeeded() {
+    if level == SandboxLevel::Landlock && try_script(&runner, &signal_us)?.succeeded() {
         caveats.push("Here, an action can signal your other processes; Linux 6.12 prevents that.");
     }
     Ok(caveats)

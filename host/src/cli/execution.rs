@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use belljar_executor::{Level, Limits};
+use belljar_executor::{ActionLimits, SandboxLevel};
 use belljar_report::{Diagnostic, Log};
 use clap::{Args, ValueEnum};
 
@@ -58,7 +58,7 @@ pub struct ExecutionOptions {
     action_memory_limit: Option<u64>,
 
     /// End an action that has more processes and threads at one time
-    #[arg(long, value_name = "NUM", default_value_t = Limits::default().processes)]
+    #[arg(long, value_name = "NUM", default_value_t = ActionLimits::default().processes)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     action_process_limit: u32,
 
@@ -118,10 +118,12 @@ impl ExecutionOptions {
             rootfs: self.rootfs.clone(),
             remote: None,
             keeps_going: self.keep_going,
-            limits: Limits {
+            limits: ActionLimits {
                 memory_bytes: self.action_memory_limit,
                 processes: self.action_process_limit,
-                output_bytes: self.action_output_limit.unwrap_or(Limits::default().output_bytes),
+                output_bytes: self
+                    .action_output_limit
+                    .unwrap_or(ActionLimits::default().output_bytes),
             },
             timeout: self.action_timeout.map(|seconds| Duration::from_secs(seconds.into())),
             jobs: self.build_jobs.filter(|jobs| *jobs > 0).map_or_else(|| self.jobs(), usize::from),
@@ -135,7 +137,10 @@ impl ExecutionOptions {
             ("--allow-network", self.allow_network),
             ("--rootfs", self.rootfs.is_some()),
             ("--action-memory-limit", self.action_memory_limit.is_some()),
-            ("--action-process-limit", self.action_process_limit != Limits::default().processes),
+            (
+                "--action-process-limit",
+                self.action_process_limit != ActionLimits::default().processes,
+            ),
             ("--action-output-limit", self.action_output_limit.is_some()),
         ];
         let Some((option, _)) = given.iter().find(|(_, is_given)| *is_given) else { return Ok(()) };
@@ -143,13 +148,13 @@ impl ExecutionOptions {
             .help("set it where the service is started, or build without -r"))
     }
 
-    fn level(&self) -> Result<Level, Diagnostic> {
+    fn level(&self) -> Result<SandboxLevel, Diagnostic> {
         match self.sandbox {
-            Sandbox::Auto | Sandbox::Strict => Ok(Level::Strict),
+            Sandbox::Auto | Sandbox::Strict => Ok(SandboxLevel::Strict),
             _ if self.rootfs.is_some() => Err(Diagnostic::new("--rootfs needs the strict sandbox")
                 .help("leave out --sandbox and BELLJAR_SANDBOX, or give --sandbox=strict")),
-            Sandbox::Landlock => Ok(Level::Landlock),
-            Sandbox::Off => Ok(Level::Off),
+            Sandbox::Landlock => Ok(SandboxLevel::Landlock),
+            Sandbox::Off => Ok(SandboxLevel::Off),
         }
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use belljar_executor::{Exit, Level};
+use belljar_executor::{ActionExit, SandboxLevel};
 use indexmap::IndexSet;
 
 use belljar_build::host_files::{Answer, Fact};
@@ -33,7 +33,9 @@ pub struct Hints<'a> {
 impl Hints<'_> {
     /// The likeliest first.
     pub fn all(&self) -> Vec<String> {
-        if self.runner.level() == Level::Off || matches!(self.run.exit, Exit::Exceeded(_)) {
+        if self.runner.level() == SandboxLevel::Off
+            || matches!(self.run.exit, ActionExit::Exceeded(_))
+        {
             return Vec::new();
         }
         let missed = &self.run.missed;
@@ -139,7 +141,7 @@ impl Hints<'_> {
 
     /// A shell's codes for a program that it cannot run, or cannot find.
     fn could_not_run_a_program(&self) -> bool {
-        matches!(self.run.exit, Exit::Code(126 | 127))
+        matches!(self.run.exit, ActionExit::Code(126 | 127))
     }
 
     fn complains_of(&self, path: &Path) -> bool {
@@ -161,7 +163,8 @@ pub fn hidden_launcher(runner: &Runner, action: &Action) -> Option<String> {
     let word = Path::new(runner.settings().launcher.iter().chain(&action.command).next()?);
     let path =
         if word.is_absolute() { word.exists().then(|| word.into()) } else { on_our_path(word) };
-    let path: PathBuf = path.filter(|it| runner.level() != Level::Off && !is_shown(runner, it))?;
+    let path: PathBuf =
+        path.filter(|it| runner.level() != SandboxLevel::Off && !is_shown(runner, it))?;
     // A name is looked up only in directories that are shown.
     let needed = if word.is_absolute() { &path } else { path.parent()? };
     Some(format!("the sandbox hides {}; {} would supply it", path.display(), expose(needed)))

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use belljar_executor::Exit as ActionExit;
+use belljar_executor::ActionExit;
 use belljar_report::Diagnostic;
 use serde_json::{Value, json};
 

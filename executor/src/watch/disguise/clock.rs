@@ -11,7 +11,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 use super::Returning;
 use crate::watch::caller::number;
-use crate::{Scene, sys};
+use crate::{MachineProfile, sys};
 
 const READINGS_PER_SECOND: u64 = 20_000;
 
@@ -42,7 +42,7 @@ pub struct Clock {
 }
 
 impl Clock {
-    pub fn new(scene: &Scene) -> Self {
+    pub fn new(scene: &MachineProfile) -> Self {
         let start = Duration::new(scene.clock.cast_unsigned(), scene.nanoseconds);
         let born = real_seconds().saturating_sub(1);
         Self { start, born, slept: Duration::ZERO, readings: 0, wakings: Vec::new() }

@@ -17,7 +17,7 @@ use rustix::process::Pid;
 
 use crate::bpf::{self, ABIS, Decision, Rule};
 use crate::sys::{self, Stop};
-use crate::{Unapplied, Variation, Variations, variation};
+use crate::{UnappliedVariation, Variation, Variations, variation};
 use clock::Clock;
 
 /// The variations that depend on this module. It pins some of them in the baseline too.
@@ -76,7 +76,7 @@ impl Disguise {
             variations,
             rewrites: rewritten(variations).flat_map(numbered).collect(),
             pending: HashMap::new(),
-            clock: Clock::new(&variations.scene()),
+            clock: Clock::new(&variations.machine_profile()),
             gap: None,
             reordered: false,
         }
@@ -116,7 +116,7 @@ impl Disguise {
 
     /// Gives what the last action was spared and whether a listing of its was reordered, and
     /// makes ready for the next.
-    pub fn end(&mut self) -> (Vec<Unapplied>, bool) {
+    pub fn end(&mut self) -> (Vec<UnappliedVariation>, bool) {
         self.pending.clear();
         self.clock.rewind();
         let unapplied = self.gap.take().into_iter().flat_map(unapplied).collect();
@@ -130,7 +130,7 @@ impl Disguise {
     }
 
     fn rename_kernel(&mut self, call: &Returning) -> io::Result<()> {
-        let release = self.variations.scene().kernel.unwrap_or_default();
+        let release = self.variations.machine_profile().kernel.unwrap_or_default();
         let fields = [
             (offset_of!(libc::utsname, release), release),
             (offset_of!(libc::utsname, version), variation::KERNEL_VERSION),
@@ -171,6 +171,6 @@ fn rewritten(variations: Variations) -> impl Iterator<Item = (&'static str, Rewr
     ALWAYS.into_iter().chain(varied.map(|(_, rewrite)| rewrite))
 }
 
-pub fn unapplied(reason: &str) -> [Unapplied; 4] {
-    MADE_HERE.map(|variation| Unapplied { variation, reason: reason.into() })
+pub fn unapplied(reason: &str) -> [UnappliedVariation; 4] {
+    MADE_HERE.map(|variation| UnappliedVariation { variation, reason: reason.into() })
 }

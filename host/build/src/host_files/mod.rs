@@ -16,7 +16,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use anyhow::{Context, Result};
-use belljar_executor::{Footprint, LOADER_CACHE, Use};
+use belljar_executor::{Footprint, LOADER_CACHE, PathAccess};
 use belljar_store::{Record, Store, Table};
 use rustc_hash::FxHashSet;
 
@@ -61,8 +61,8 @@ impl HostFiles {
         let Footprint { started, used, libraries } = footprint;
         self.hash_ahead(&used);
         let paths = used.into_iter().map(|(path, how)| match how {
-            Use::Looked => Question::Status(path),
-            Use::Read => Question::Content(path),
+            PathAccess::Looked => Question::Status(path),
+            PathAccess::Read => Question::Content(path),
         });
         let facts = paths.chain(libraries.into_iter().map(Question::Library)).map(|question| {
             Some(Fact { answer: self.inspector.answer(&question, Some(started))?, question })
@@ -74,10 +74,10 @@ impl HostFiles {
 
     /// Hashes, several at a time, the files that no action of this build has read before. The
     /// first use of a compiler brings hundreds of megabytes, and the build waits for them.
-    fn hash_ahead(&self, used: &BTreeMap<OsString, Use>) {
+    fn hash_ahead(&self, used: &BTreeMap<OsString, PathAccess>) {
         let survey = self.survey();
         let mut met = survey.met.lock().unwrap_or_else(PoisonError::into_inner);
-        let read = used.iter().filter(|(_, how)| **how == Use::Read).map(|(path, _)| path);
+        let read = used.iter().filter(|(_, how)| **how == PathAccess::Read).map(|(path, _)| path);
         let new: Vec<_> = read.filter(|path| !met.contains(*path)).cloned().collect();
         met.extend(new.iter().cloned());
         drop(met);

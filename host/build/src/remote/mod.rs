@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use belljar_executor::{Exit, Missed};
+use belljar_executor::{ActionExit, MissedPaths};
 use belljar_remote::client::{self, Access, Address, Client, Fetch, Fresh, Outcome, unless_lost};
 use belljar_report::Log;
 use belljar_store::{Kind, Object, Store};
@@ -155,13 +155,13 @@ impl Errand<'_> {
         let needed: Vec<_> = needed.copied().collect();
         self.client.fetch_with(&needed, Fetch { splits: true, ..Fetch::default() })?;
         Ok(Run {
-            exit: exit_code.map_or(Exit::TimedOut, Exit::Code),
+            exit: exit_code.map_or(ActionExit::TimedOut, ActionExit::Code),
             outputs,
             stdout,
             stderr,
             took,
             facts: Some(Facts::none()),
-            missed: Missed::default(),
+            missed: MissedPaths::default(),
             unapplied: Vec::new(),
             reordered: false,
         })

@@ -8,7 +8,7 @@ use std::io::IsTerminal;
 use std::sync::Arc;
 
 use anyhow::Context;
-use belljar_executor::{Action, Exit as Ending};
+use belljar_executor::{ActionExit, ActionSpec};
 use belljar_report::{Diagnostic, Log};
 use belljar_store::Store;
 
@@ -50,7 +50,7 @@ impl Shell {
         let inputs = inputs(&entry, &store).map_err(lost).or_exit(Exit::Failure)?;
 
         let is_interactive = std::io::stdin().is_terminal();
-        let action = Action {
+        let action = ActionSpec {
             command: &script::command(&entry.command, is_interactive),
             cwd: &inside(&entry.cwd)?,
             environment: &entry.environment,
@@ -103,12 +103,12 @@ fn greeting(entry: &Entry, level: &str) -> String {
 }
 
 /// The shell's exit code is ours.
-fn conclude(ending: Ending) -> Outcome {
+fn conclude(ending: ActionExit) -> Outcome {
     match ending {
-        Ending::Code(0) => Ok(()),
-        Ending::Code(code) => Err(Abort::quietly(code as u8)),
-        Ending::Signal(signal) => Err(Abort::quietly(128 + signal as u8)),
-        Ending::TimedOut | Ending::Exceeded(_) => {
+        ActionExit::Code(0) => Ok(()),
+        ActionExit::Code(code) => Err(Abort::quietly(code as u8)),
+        ActionExit::Signal(signal) => Err(Abort::quietly(128 + signal as u8)),
+        ActionExit::TimedOut | ActionExit::Exceeded(_) => {
             let error =
                 Diagnostic::new("the shell exceeded the action's limit on memory or processes");
             Err(error).or_exit(Exit::Failure)

@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use anyhow::Result;
-use belljar_executor::{Exit, Wiring};
+use belljar_executor::{ActionExit, AttachedStreams};
 use rustix::termios::{self, OptionalActions, Termios};
 
 /// Looking saves a handler for the signal that tells of a new size.
@@ -15,9 +15,9 @@ const SIZE_CHECK_EVERY: Duration = Duration::from_millis(100);
 /// `run` returns when nothing is left that could write to its wiring.
 pub fn through_pipes(
     prelude: &'static str,
-    run: impl FnOnce(Wiring) -> Result<Exit>,
-) -> Result<Exit> {
-    let (wiring, input, [output, errors]) = Wiring::pipes()?;
+    run: impl FnOnce(AttachedStreams) -> Result<ActionExit>,
+) -> Result<ActionExit> {
+    let (wiring, input, [output, errors]) = AttachedStreams::pipes()?;
     // Not waited for, since the user's input need not end with the shell.
     std::thread::spawn(move || carry(prelude.as_bytes().chain(io::stdin()), input));
     std::thread::scope(|scope| {
@@ -28,8 +28,10 @@ pub fn through_pipes(
 }
 
 /// Every key goes to the shell's own terminal, Ctrl-C and Ctrl-Z too.
-pub fn through_terminal(run: impl FnOnce(Wiring) -> Result<Exit>) -> Result<Exit> {
-    let (wiring, theirs) = Wiring::terminal()?;
+pub fn through_terminal(
+    run: impl FnOnce(AttachedStreams) -> Result<ActionExit>,
+) -> Result<ActionExit> {
+    let (wiring, theirs) = AttachedStreams::terminal()?;
     let raw = RawMode::enter()?;
     termios::tcsetattr(&theirs, OptionalActions::Now, &raw.before)?;
     pass_size_on(&theirs);
