@@ -1,4 +1,4 @@
-//! What to run, and what came of it.
+//! An action as the executor takes it, and the outcome that it returns.
 
 use std::path::Path;
 use std::time::Duration;
@@ -10,26 +10,26 @@ use crate::{
     UnappliedVariation, Variations,
 };
 
-/// A command with all that it may use.
+/// A command, together with everything that it may use.
 ///
 /// Paths are normalised and relative to the action's root, which is the empty path.
 #[derive(Clone, Debug)]
 pub struct ActionSpec<'a, Id> {
     pub command: &'a [String],
-    /// Created if the inputs lack it.
+    /// The working directory, which is created if the inputs lack it.
     pub cwd: &'a str,
-    /// The whole environment.
+    /// The command gets these variables and no others.
     pub environment: &'a [(String, String)],
-    /// The root directory.
+    /// The stored directory that becomes the action's root.
     pub inputs: Id,
-    /// Each must end up a file or a link. Their parents are created beforehand.
+    /// Each of these must end up a file or a link. Their parents are created beforehand.
     pub output_files: &'a [String],
-    /// Each must end up a directory or a link. They are created beforehand.
+    /// Each of these must end up a directory or a link. They are created beforehand.
     pub output_directories: &'a [String],
-    /// Lets an output file be a directory instead, as Remote Execution's `output_paths` may.
+    /// Whether an output file may be a directory instead, as in Remote Execution's `output_paths`.
     pub outputs_of_any_kind: bool,
     pub timeout: Option<Duration>,
-    /// Set for an audit, which only [`SandboxLevel::Strict`](crate::SandboxLevel::Strict) allows.
+    /// An audit sets these. They need [`SandboxLevel::Strict`](crate::SandboxLevel::Strict).
     pub variations: Option<Variations>,
 }
 
@@ -42,23 +42,24 @@ pub enum ActionExit {
     Exceeded(LimitedResource),
 }
 
-/// What an action left, stored after the last of its processes had died.
+/// The results of an action. They are stored only after the last of its processes has died.
 #[derive(Debug)]
 pub struct ActionOutcome<Id> {
     pub exit: ActionExit,
-    /// `None` if it is empty.
+    /// This is `None` if the action printed nothing to its standard output.
     pub stdout: Option<Id>,
-    /// `None` if it is empty.
+    /// This is `None` if the action printed nothing to its standard error.
     pub stderr: Option<Id>,
-    /// Files, then directories, in the action's order, however the command ended.
+    /// The output files come first, then the directories, each in the order of their declaration.
+    /// They are collected even if the command failed.
     pub outputs: Vec<Result<(StoredKind, Id), OutputError>>,
-    /// `None` if it is not known in full, and then the result must not be cached: the action
-    /// had the network, or could not be watched. Also `None` at [`SandboxLevel::Off`](crate::SandboxLevel::Off).
+    /// This is `None` without a sandbox. In a sandbox, `None` means that the action had the network
+    /// or could not be watched in full, and its result must not be cached.
     pub footprint: Option<Footprint>,
-    /// Empty if the command succeeded and left all its outputs.
+    /// This is empty if the command succeeded and left all its outputs.
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
-    /// Under variations, whether it listed a directory in which the order could matter.
+    /// Whether an audited action listed a directory with enough entries for their order to matter.
     pub reordered: bool,
 }
 
@@ -92,7 +93,7 @@ impl<Id> ActionSpec<'_, Id> {
     }
 }
 
-/// Whether this names an entry of a directory, and nothing further away.
+/// Whether `name` is a single path component other than `.` and `..`.
 pub(crate) fn is_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
 }

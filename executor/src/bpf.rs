@@ -4,11 +4,11 @@ use libc::{ENOSYS, sock_filter};
 
 /// A convention for making system calls.
 pub struct Abi {
-    /// Its `AUDIT_ARCH_*` value.
+    /// The `AUDIT_ARCH_*` value by which seccomp identifies the convention.
     pub arch: u32,
-    /// The bytes in a pointer.
+    /// The size of a pointer, in bytes.
     pub word: usize,
-    /// The number of a call, if it exists here.
+    /// Looks up the number of a system call by its name.
     pub number: fn(&str) -> Option<i32>,
 }
 
@@ -22,27 +22,27 @@ macro_rules! abi {
     };
 }
 
-/// This machine's own convention, and its 32-bit one.
+/// This machine's native convention comes first, and its 32-bit one second.
 #[cfg(target_arch = "x86_64")]
 pub const ABIS: [Abi; 2] = [abi!(0xc000_003e, 8, x86_64), abi!(0x4000_0003, 4, x86)];
 #[cfg(target_arch = "aarch64")]
 pub const ABIS: [Abi; 2] = [abi!(0xc000_00b7, 8, aarch64), abi!(0x4000_0028, 4, arm)];
 
-/// Calls from here on belong to x32, a third convention that shares x86-64's `arch`.
+/// Call numbers from this one up belong to x32, a third convention that shares x86-64's `arch`.
 const X32: u32 = 0x4000_0000;
 
-// Offsets in `seccomp_data`. Of an argument, this is the lower half.
+// These are offsets in `seccomp_data`. A filter loads only the lower half of an argument.
 const NUMBER: u32 = 0;
 const ARCH: u32 = 4;
 const ARGUMENTS: u32 = 16;
 
-/// Instructions that end in an answer, whichever way they go.
+/// BPF instructions that return a verdict on every path through them.
 pub type Decision = Vec<sock_filter>;
 
-/// The names of some calls, separated by spaces, and what to do about them.
+/// The names of some system calls, separated by spaces, and the decision that applies to them.
 pub type Rule = (&'static str, Decision);
 
-/// The first rule that names a call decides. A call that none names is allowed.
+/// Builds a filter in which the first rule that names a call decides. Other calls are allowed.
 pub fn compile(rules: &[Rule]) -> Vec<sock_filter> {
     let mut program = vec![load(ARCH)];
     for abi in &ABIS {
@@ -74,13 +74,13 @@ fn exists_somewhere(name: &str) -> bool {
         .any(|abi| (abi.number)(name).is_some())
 }
 
-/// `hit` if the argument is one of the values.
+/// Decides by `hit` if the call's argument is one of the values, and by `miss` otherwise.
 pub fn if_among(argument: u32, values: &[u32], hit: Decision, miss: Decision) -> Decision {
     let tests = values.iter().flat_map(|&value| when(libc::BPF_JEQ, value, &hit));
     [load(ARGUMENTS + 8 * argument)].into_iter().chain(tests).chain(miss).collect()
 }
 
-/// `hit` if the argument has one of the bits.
+/// Decides by `hit` if the call's argument has one of the bits set, and by `miss` otherwise.
 pub fn if_flagged(argument: u32, bits: u32, hit: Decision, miss: Decision) -> Decision {
     [vec![load(ARGUMENTS + 8 * argument)], when(libc::BPF_JSET, bits, &hit), miss].concat()
 }
@@ -97,7 +97,7 @@ pub fn fail(errno: i32) -> Decision {
     answer(libc::SECCOMP_RET_ERRNO | errno.cast_unsigned())
 }
 
-/// Runs `body`, which must end in an answer, if the loaded word passes the test.
+/// Runs `body`, which must return a verdict, if the loaded word passes the test.
 fn when(test: u32, value: u32, body: &[sock_filter]) -> Vec<sock_filter> {
     // Only an unconditional jump reaches further than 255 instructions.
     let skip = instruction(libc::BPF_JMP | libc::BPF_JA, body.len() as u32);

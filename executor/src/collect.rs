@@ -45,14 +45,15 @@ pub fn outputs<O: ObjectStore>(
     files.chain(directories).map(take).collect()
 }
 
-/// Fails if the disk that has `stream` is full. An action there could not even have said so, and
-/// may have left an output incomplete without noticing.
+/// Fails if the disk that holds `stream` is full. An action on a full disk cannot print an error,
+/// and may have left an output incomplete without noticing.
 pub fn check_room(stream: impl AsFd) -> rustix::io::Result<()> {
     const NEARLY_FULL_BLOCKS: u64 = 256;
     if fstatvfs(&stream).is_ok_and(|disk| disk.f_bavail > NEARLY_FULL_BLOCKS) {
         return Ok(());
     }
-    // The count leaves out what is reserved for root, and some file systems give none.
+    // The count of free blocks omits those reserved for root, and some file systems have no count.
+    // So we try to allocate one more block.
     let status = fstat(&stream)?;
     let end = (status.st_size as u64).next_multiple_of(status.st_blksize.max(1) as u64);
     match fallocate(&stream, FallocateFlags::KEEP_SIZE, end, 1) {
@@ -155,7 +156,8 @@ impl<O: ObjectStore> Collector<'_, O> {
         Ok(self.objects.put_link(&target).during(STORE, path)?)
     }
 
-    /// One handle moves down and back up, so that depth costs neither stack nor descriptors.
+    /// Stores a directory tree. A single handle moves down the tree and back up, so that depth
+    /// costs neither stack nor descriptors.
     fn directory(&self, mut dir: Dir, path: &Path) -> Result<O::Id, Failure> {
         let (mut current, mut above) = (Visit::begin(&dir, path.to_owned())?, Vec::new());
         loop {
@@ -189,7 +191,7 @@ impl<O: ObjectStore> Collector<'_, O> {
 struct Visit<Id> {
     path: PathBuf,
     status: Stat,
-    /// The next comes last.
+    /// The entries that are still to be collected, in reverse order.
     unread: Vec<(OsString, FileType)>,
     entries: Vec<StoredEntry<Id>>,
 }
@@ -197,7 +199,7 @@ struct Visit<Id> {
 impl<Id> Visit<Id> {
     fn begin(dir: &Dir, path: PathBuf) -> Result<Self, ExecutorError> {
         let mut unread = files::list(dir).during(READ, &path)?;
-        // Of several faults, the same one is reported every time.
+        // Sorting makes sure that the same one of several faults is reported every time.
         unread.sort_unstable_by(|a, b| b.0.cmp(&a.0));
         Ok(Self { status: fstat(dir).during(READ, &path)?, path, unread, entries: Vec::new() })
     }

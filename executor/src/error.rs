@@ -1,6 +1,6 @@
-//! Why an action could not be run, or an output not be taken.
+//! Errors in running an action and in collecting its outputs.
 //!
-//! Each message is complete: it includes its cause, so none has a `source`.
+//! Each message includes its cause, so no error has a `source`.
 
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
@@ -133,7 +133,7 @@ fn shown(path: &Path) -> std::path::Display<'_> {
     if is_root { Path::new(".") } else { path }.display()
 }
 
-/// Names the step and the path of a failed operation.
+/// Adds the step and the path to the error of a failed operation in the executor's process.
 pub(crate) trait During<T> {
     fn during(self, step: &str, path: impl AsRef<Path>) -> Result<T, ExecutorError>;
     fn staging(self, path: impl AsRef<Path>) -> Result<T, ExecutorError>;
@@ -156,7 +156,7 @@ impl<T, E: Into<io::Error>> During<T> for Result<T, E> {
     }
 }
 
-/// Names the step of a worker that failed.
+/// Adds the step to the error of a failed operation in a worker.
 pub(crate) trait Context<T> {
     fn context(self, step: impl fmt::Display) -> io::Result<T>;
 }

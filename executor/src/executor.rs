@@ -1,4 +1,4 @@
-//! Hands each action to the worker that has the least to do for it.
+//! The executor, which hands each action to the idle worker that has the least to stage for it.
 
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -28,23 +28,23 @@ pub struct Executor<O: ObjectStore> {
     bases: Bases<O::Id>,
     home: Mutex<Option<Arc<Home>>>,
     idle: Mutex<Vec<Slot<O::Id>>>,
-    /// The sockets of all workers, busy ones too.
+    /// The sockets of all workers, including the busy ones, so that `cancel` can reach them.
     sockets: Mutex<Vec<Weak<UnixStream>>>,
     cancelled: AtomicBool,
 }
 
-/// Our directory in the scratch directory. It holds the slots and the bases.
+/// The executor's part of the scratch directory. It holds the slots and the base layers.
 struct Home {
     path: PathBuf,
     dir: Dir,
     slots: AtomicUsize,
-    /// The fastest that has not been found impossible on this machine.
+    /// The fastest mode that has not proved impossible on this machine.
     best_mode: Mutex<Mode>,
     sweeper: Sweeper,
 }
 
 impl<O: ObjectStore> Executor<O> {
-    /// Touches neither the disk nor the kernel.
+    /// Creates an executor without touching the disk or starting a process.
     pub fn new(settings: ExecutorSettings, objects: Arc<O>) -> Self {
         Self {
             bases: Bases::new(),
@@ -58,7 +58,7 @@ impl<O: ObjectStore> Executor<O> {
         }
     }
 
-    /// Finds out whether the level can be had here, by starting the first worker.
+    /// Finds out whether the sandbox level is available here, by starting the first worker.
     pub fn probe(&self) -> Result<(), ExecutorError> {
         let home = self.home()?;
         let mode = *lock(&home.best_mode);
@@ -75,25 +75,26 @@ impl<O: ObjectStore> Executor<O> {
         result
     }
 
-    /// Runs a command that somebody talks to, confined like any other. Nothing is taken from it.
+    /// Runs an interactive command in the usual sandbox. Its outputs are not collected.
     pub fn attach(
         &self,
         action: &ActionSpec<O::Id>,
         wiring: AttachedStreams,
     ) -> Result<ActionExit, ExecutorError> {
         let tree = self.checked_inputs(action)?;
-        // This is the one mode in which nothing has to start over, and it lets a debugger trace.
+        // Only this mode never needs a retry, and it leaves a debugger free to trace.
         let mode = Mode { staging: Staging::Copies, watching: Watching::Not, variations: None };
         let mut slot = self.start_slot(&*self.home()?, mode)?;
         slot.stage(&tree, &Source { objects: &*self.objects, cancelled: &self.cancelled })?;
         slot.attach(action, &tree, &self.request(action), &wiring)
     }
 
-    /// Kills all that runs. Calls in progress, and all later ones, give [`ExecutorError::Cancelled`].
+    /// Kills every running action. Calls in progress, and all later ones, return
+    /// [`ExecutorError::Cancelled`].
     pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::SeqCst);
         for socket in lock(&self.sockets).iter().filter_map(Weak::upgrade) {
-            // This fails only if the worker is gone already.
+            // The shutdown fails only if the worker is gone already.
             let _ = socket.shutdown(std::net::Shutdown::Write);
         }
     }
@@ -188,7 +189,7 @@ impl<O: ObjectStore> Executor<O> {
         let request =
             Request { base: base.as_ref().map(|base| base.name.clone()), ..self.request(action) };
         let attempt = slot.run(action, tree, &request, source.objects)?;
-        // An audit goes through many sets of variations, but comes back only to these two.
+        // An audit tries many sets of variations, but returns only to the empty and the full one.
         let is_rare =
             mode.variations.is_some_and(|it| it != Variations::NONE && it != Variations::ALL);
         if !is_rare && !attempt.as_ref().is_err_and(|unfit| unfit.is_lasting()) {
@@ -217,7 +218,7 @@ impl<O: ObjectStore> Executor<O> {
         let mut sockets = lock(&self.sockets);
         sockets.retain(|socket| socket.strong_count() > 0);
         sockets.push(slot.socket());
-        // A `cancel` that came before the line above has missed this worker.
+        // A `cancel` that came before the socket was registered has missed this worker.
         self.check_cancelled()?;
         drop(sockets);
         Ok(slot)
@@ -236,7 +237,7 @@ impl<O: ObjectStore> Executor<O> {
 
 impl<O: ObjectStore> Drop for Executor<O> {
     fn drop(&mut self) {
-        // All workers wind down at once, and then each is waited for.
+        // Cancelling makes all workers exit at once, so that waiting for each is quick.
         self.cancel();
         let Some(mut home) = lock(&self.home).take().and_then(Arc::into_inner) else { return };
         home.sweeper.finish();
@@ -257,8 +258,8 @@ impl Home {
         let dir = files::create_directory(&parent, &name)?;
         // Actions can make set-user-id files, which nobody else may reach.
         rustix::fs::fchmod(&dir, rustix::fs::Mode::RWXU)?;
-        // What has the network may have effects outside, so nothing must make it run twice.
-        // Nor could any record say what it got from there.
+        // An action with the network may have effects outside, so it must never be retried, as
+        // watching may require. No footprint could say what it downloaded anyway.
         let is_watched = settings.level != SandboxLevel::Off && !settings.network;
         let overlays_work =
             is_watched && settings.level == SandboxLevel::Strict && suits_overlays(&dir);
@@ -277,8 +278,9 @@ impl Home {
     }
 }
 
-/// Rules out two places where an overlay mounts, but then fails the action: it cannot replace
-/// a directory without extended attributes, nor copy up a file of a group that is not ours.
+/// Rules out two kinds of directory in which an overlay mounts, but later fails the action. An
+/// overlay cannot replace a directory without extended attributes, nor copy up a file whose group
+/// is not ours.
 fn suits_overlays(dir: &Dir) -> bool {
     let our_group = rustix::process::getegid().as_raw();
     files::takes_attributes(dir)

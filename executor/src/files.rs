@@ -1,4 +1,4 @@
-//! File handling in places where an action has been.
+//! File operations that are safe in directories that an action has written to.
 //!
 //! Invariant: each function takes a directory handle and a single name, and follows no link.
 //! An action may have left any mode on what it owns, so a mode that is in the way is changed.
@@ -13,7 +13,7 @@ use rustix::fs::{self, IFlags, Mode, Timespec, Timestamps};
 /// The mode of every directory that an action finds.
 pub const DIRECTORY_MODE: Mode = Mode::from_raw_mode(0o755);
 
-/// The times of an input that is dated so many seconds after 1970.
+/// The access and modification times that lie `seconds` after the start of 1970.
 pub fn dated(seconds: i64) -> Timestamps {
     let time = Timespec { tv_sec: seconds, tv_nsec: 0 };
     Timestamps { last_access: time, last_modification: time }
@@ -34,12 +34,12 @@ pub fn takes_attributes(dir: &Dir) -> bool {
     fs::fsetxattr(dir, "user.belljar", b"", fs::XattrFlags::empty()).is_ok()
 }
 
-/// What the owner of a file can set, beside its mode and dates.
+/// The metadata that the owner of a file can set, besides its mode and times.
 #[derive(Default, PartialEq, Eq)]
 pub struct Attributes {
     /// The length of the list of extended attributes.
     listed: usize,
-    /// Those of `chattr`. The unnamed ones say how the file system has laid the file out.
+    /// The flags that `chattr` sets, without those that only describe the layout on disk.
     flags: u32,
 }
 

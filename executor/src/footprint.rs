@@ -9,15 +9,16 @@ use serde::{Deserialize, Serialize};
 /// The file in which the dynamic loader looks up libraries by name.
 pub const LOADER_CACHE: &str = "/etc/ld.so.cache";
 
-/// All that a result depends on besides the action itself.
+/// Everything on the host that a result depends on.
 ///
 /// Paths are absolute, and mean the same on the host as to the action. None leads through a
 /// link: each link and directory on the way to a file is an entry of its own.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Footprint {
-    /// By the clock that dates files. Whatever has changed since then has a ctime no earlier.
+    /// When the action started, by the clock that dates files. A file that has changed since then
+    /// has a ctime no earlier than this.
     pub started: SystemTime,
-    /// Paths in the system's directories and in exposed ones, whether or not anything is there.
+    /// The system and exposed paths that the action used, including those that do not exist.
     pub used: BTreeMap<OsString, PathAccess>,
     /// The names that the dynamic loader may have looked up in [`LOADER_CACHE`]. The loader's
     /// own reading of that file is not in `used`; any other program's is.
@@ -26,17 +27,17 @@ pub struct Footprint {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum PathAccess {
-    /// It learnt whether something is there, and its type, mode, size or link target.
+    /// The action learnt whether the path exists, and its type, mode, size or link target.
     Looked,
-    /// It also read or ran the file, or listed the directory.
+    /// The action also read or ran the file, or listed the directory.
     Read,
 }
 
-/// What a failed action looked for in vain, the most recent last. Only the last few are kept.
+/// The last few paths that a failed action looked for and did not find, in the order of its calls.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MissedPaths {
     /// Absolute paths that the sandbox hides, whether or not the host has them.
     pub hidden: Vec<OsString>,
-    /// Paths that its inputs lack, relative to its root.
+    /// Paths that the inputs lack, relative to the action's root.
     pub inputs: Vec<OsString>,
 }

@@ -3,11 +3,11 @@
 //! Invariant: nothing here knows of targets, git, wasm or the terminal. Content comes and
 //! goes through [`ObjectStore`], and no action can change it.
 //!
-//! The work is split between two processes. The caller's stages inputs (`inputs`) and
-//! collects outputs (`collect`). A small worker (`worker`), which is this program started
-//! again, spawns the command and outlives all that it starts. It confines the
-//! action (`sandbox`) to a `view` of the host, and records what it uses of that (`watch`).
-//! A `slot` is one worker and its directory.
+//! The work is split between two processes. The caller's process stages `inputs` and `collect`s
+//! outputs. A small `worker`, which is this program started again, spawns the command and outlives
+//! everything that it starts. The worker's `sandbox` confines the action to a `view` of the host,
+//! and `watch` records what the action uses of that view. A `slot` is the caller's handle on one
+//! worker and its directory, and the two processes talk by the `protocol`.
 
 mod action;
 mod bpf;

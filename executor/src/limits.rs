@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ActionLimits {
-    /// Of all its processes together, with what it keeps in temporary directories in memory.
+    /// The memory of all the action's processes together, plus its files in `/tmp` and `/dev/shm`.
     pub memory_bytes: Option<u64>,
-    /// At one time. Threads count too.
+    /// The number of processes and threads that may exist at one time.
     pub processes: u32,
-    /// Of its standard output and standard error together.
+    /// The size of the standard output and the standard error together.
     pub output_bytes: u64,
 }
 
@@ -18,7 +18,7 @@ impl Default for ActionLimits {
     }
 }
 
-/// The limit that an action was ended for.
+/// Which of the [`ActionLimits`] an action exceeded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum LimitedResource {
     Memory,

@@ -1,4 +1,4 @@
-//! All that the executor knows of the store.
+//! The interface through which the executor reads and writes the store.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -6,7 +6,7 @@ use std::hash::Hash;
 use std::io;
 use std::path::PathBuf;
 
-/// What an entry of a directory is.
+/// The type of an entry in a stored directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum StoredKind {
     File,
@@ -23,20 +23,20 @@ pub struct StoredEntry<Id> {
     pub id: Id,
 }
 
-/// Where inputs come from and outputs go.
+/// The store that inputs come from and outputs go to.
 pub trait ObjectStore: Send + Sync {
     /// Equal kinds and ids mean equal content.
     type Id: Clone + Eq + Hash + Send + Sync;
 
-    /// The entries of a directory, in any order.
+    /// Lists the entries of a directory, in any order.
     fn list(&self, directory: &Self::Id) -> io::Result<Vec<StoredEntry<Self::Id>>>;
 
-    /// The path of a stored file, with mode 0444 or 0555 and an mtime of 0.
+    /// Returns the path of a stored file, which has mode 0444 or 0555 and an mtime of 0.
     ///
     /// Its content must never change. It may be hard-linked, which changes its ctime.
     fn file(&self, id: &Self::Id, executable: bool) -> io::Result<PathBuf>;
 
-    /// Where a stored symbolic link points.
+    /// Returns the target of a stored symbolic link.
     fn link_target(&self, id: &Self::Id) -> io::Result<OsString>;
 
     /// Copies a file, open at its start, into the store while hashing it.

@@ -1,4 +1,4 @@
-//! What the executor and a worker say to each other, over the worker's standard input.
+//! The messages between the executor and a worker, which travel over the worker's standard input.
 //!
 //! The executor sends a [`Setup`], then one [`Request`] at a time; each gets one answer. When
 //! the socket closes, for whatever reason, the worker kills what it runs and exits. Both ends
@@ -26,7 +26,7 @@ use crate::{
 /// The `argv[0]` that makes a process a worker.
 pub const WORKER_NAME: &str = "belljar-sandbox-worker";
 
-/// Names in a worker's directory.
+/// The names of the entries in a worker's directory.
 pub mod names {
     /// The staged inputs.
     pub const INPUTS: &str = "inputs";
@@ -39,7 +39,7 @@ pub mod names {
 /// How an action gets a directory that it can write to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Staging {
-    /// An overlay on hard links into the store.
+    /// The action gets an overlay whose lower layers are hard links into the store.
     Overlay,
     Copies,
 }
@@ -52,7 +52,7 @@ pub enum Watching {
     Not,
 }
 
-/// What can differ between the workers of one build.
+/// The choices that can differ between the workers of one build.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mode {
     pub staging: Staging,
@@ -63,7 +63,7 @@ pub struct Mode {
 /// Answered with `Result<(), Unavailable>`.
 #[derive(Serialize, Deserialize)]
 pub struct Setup {
-    /// The worker's own directory, canonical. Its parent holds the bases.
+    /// The canonical path of the worker's own directory. Its parent holds the base layers.
     pub directory: OsString,
     pub level: SandboxLevel,
     pub mode: Mode,
@@ -85,7 +85,8 @@ pub struct Unavailable {
     pub remedy: String,
 }
 
-/// Answered with a [`Reply`]. May come with the ends of a [`AttachedStreams`](crate::AttachedStreams).
+/// Asks a worker to run a command, and is answered with a [`Reply`]. The request for an interactive
+/// command comes with the descriptors of its three standard streams.
 #[derive(Serialize, Deserialize)]
 pub struct Request {
     pub launcher: Vec<String>,
@@ -93,7 +94,7 @@ pub struct Request {
     pub cwd: String,
     pub environment: Vec<(String, String)>,
     pub timeout: Option<Duration>,
-    /// The layer to put below the worker's inputs.
+    /// The name of the base layer to mount below the worker's own inputs.
     pub base: Option<String>,
 }
 
@@ -103,20 +104,20 @@ impl Request {
     }
 }
 
-/// Sent only when no process of the action is left.
+/// A worker sends its reply only when no process of the action is left.
 #[derive(Serialize, Deserialize)]
 pub enum Reply {
-    /// Comes with the action's root, its standard output and its standard error.
+    /// This reply comes with descriptors for the action's root, standard output and standard error.
     Ended(ActionExit, Seen),
     CannotStart {
         errno: i32,
     },
     Unfit(Unfit),
-    /// The worker is of no more use. The text names the step and the cause.
+    /// The worker cannot be used again. The text names the step that failed and the cause.
     Broken(String),
 }
 
-/// What the watching of an action has shown.
+/// What a worker learnt by watching an action.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Seen {
     pub footprint: Option<Footprint>,
@@ -125,7 +126,7 @@ pub struct Seen {
     pub reordered: bool,
 }
 
-/// Why an action has to be run again, in another way.
+/// Why an action has to be run again in another mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Unfit {
     /// No overlay can be mounted on this file system.
@@ -143,17 +144,17 @@ pub enum Unfit {
 }
 
 impl Unfit {
-    /// Whether it will be the same for every action.
+    /// Whether the cause lies in the machine, so that every other action would meet it too.
     pub fn is_lasting(self) -> bool {
         matches!(self, Self::NoOverlay | Self::NoListener | Self::NoTracer)
     }
 
-    /// The best mode after `mode` that does not have this trouble.
+    /// The fastest mode, starting from `mode`, that avoids this problem.
     pub fn remedy(self, mode: Mode) -> Mode {
         match self {
             Self::NoOverlay | Self::RenamesInput => Mode { staging: Staging::Copies, ..mode },
             Self::NoListener | Self::Interrupted => Mode { watching: Watching::Tracer, ..mode },
-            // Unwatched, nobody would notice the renaming of an input directory.
+            // Without a watcher, nothing would notice that an overlay refused a rename.
             Self::NoTracer | Self::Watches => {
                 Mode { staging: Staging::Copies, watching: Watching::Not, ..mode }
             }

@@ -1,4 +1,4 @@
-//! What holds for all actions of a build.
+//! The settings that apply to all actions of a build.
 
 use std::path::PathBuf;
 
@@ -8,12 +8,12 @@ use crate::protocol::Confinement;
 use crate::view::View;
 use crate::{ActionLimits, ExecutorError};
 
-/// How far actions are kept from the machine.
+/// How strongly actions are isolated from the machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum SandboxLevel {
-    /// Namespaces, a root of its own, seccomp and no capabilities. Needs Linux 5.12.
+    /// The action has namespaces, its own root, seccomp and no capabilities. This needs Linux 5.12.
     Strict,
-    /// Landlock and seccomp, on copied inputs. Needs no namespaces, but Linux 6.2.
+    /// Landlock and seccomp confine the action. This needs no namespaces, but Linux 6.2.
     Landlock,
     /// The action sees the host, but its inputs are copies and none of its processes outlives it.
     Off,
@@ -22,12 +22,12 @@ pub enum SandboxLevel {
 #[derive(Clone, Debug)]
 pub struct ExecutorSettings {
     pub level: SandboxLevel,
-    /// Prepended to each command; usually `["env", "--"]`. The first word of the result is
-    /// looked up on our `PATH`, as far as the action can see it.
+    /// These words, usually `["env", "--"]`, are put before each command. The first word of the
+    /// result is looked up in the directories of our `PATH` that the action can see.
     pub launcher: Vec<String>,
     /// An existing directory, private to this build, on the store's file system.
     pub scratch: PathBuf,
-    /// The workspace, file roots and store: hidden wherever a mount contains them.
+    /// These paths (the workspace, file roots and store) are hidden wherever a mount contains them.
     pub masked: Vec<PathBuf>,
     /// Host paths that a confined action may read.
     pub exposed: Vec<PathBuf>,
@@ -39,8 +39,8 @@ pub struct ExecutorSettings {
 }
 
 impl ExecutorSettings {
-    /// Says what is exposed, what of that is masked, and which program the launcher is, with
-    /// links resolved. A [`Footprint`](crate::Footprint) speaks only for builds with the same view.
+    /// Encodes, for a cache key, which paths are exposed or masked and which file the launcher is.
+    /// A [`Footprint`](crate::Footprint) is valid only for builds whose view has the same key.
     pub fn view_key(&self) -> Result<Vec<u8>, ExecutorError> {
         let view = self.confinement().as_ref().map(View::new).transpose()?;
         let launcher = self.launcher.first().map(String::as_str);

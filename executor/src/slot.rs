@@ -1,4 +1,4 @@
-//! One worker process and its directory, as the executor sees them.
+//! The executor's handle on one worker process and its directory.
 //!
 //! Invariant: a slot serves again only after `stage`, `run` and `clean` have all succeeded. After
 //! an error it is dropped, which ends the worker and removes the directory.
@@ -28,17 +28,17 @@ use crate::{
     ObjectStore, collect, files, sys,
 };
 
-/// Works even if the program's file has been replaced since it started.
+/// This path works even if the program's file has been replaced since it started.
 const THIS_PROGRAM: &str = "/proc/self/exe";
 
 pub struct Slot<Id> {
     path: PathBuf,
     dir: Dir,
     pub mode: Mode,
-    /// What the worker shows of the host, and which files those were when it started.
+    /// The worker's view of the host, and the identities of its files when they were mounted.
     mounted: Option<(Vec<Identity>, View)>,
     stage: Stage<Id>,
-    /// How many actions it has run.
+    /// How many actions the worker has run.
     runs: u64,
     process: Child,
     socket: Arc<UnixStream>,
@@ -65,8 +65,8 @@ impl<Id: Clone + Eq> Slot<Id> {
         Ok(slot)
     }
 
-    /// Whether the worker still shows what the host has. A mount stays with a file that is
-    /// replaced, as the loader's cache is with each new package.
+    /// Whether the worker still shows the host's current files. A bind mount keeps showing a file
+    /// that has been replaced, as the loader's cache is whenever a package is installed.
     pub fn is_current(&self) -> bool {
         self.mounted.as_ref().is_none_or(|(then, view)| *then == view.identities())
     }
@@ -107,7 +107,7 @@ impl<Id: Clone + Eq> Slot<Id> {
         }
     }
 
-    /// Like [`run`](Self::run), with other streams. It takes nothing from the action.
+    /// Runs an interactive command whose inputs are staged. Its outputs are not collected.
     pub fn attach(
         &mut self,
         action: &ActionSpec<Id>,
@@ -164,7 +164,7 @@ impl<Id: Clone + Eq> Slot<Id> {
         Ok(ActionOutcome { exit, stdout, stderr, outputs, footprint, missed, unapplied, reordered })
     }
 
-    /// Puts all that the last action did out of the next one's reach.
+    /// Undoes everything that the last action wrote, so that the next one cannot see it.
     pub fn clean(
         &mut self,
         objects: &impl ObjectStore<Id = Id>,
@@ -207,7 +207,7 @@ impl<Id: Clone + Eq> Slot<Id> {
 
 impl<Id> Slot<Id> {
     fn stop(&mut self) -> io::Result<std::process::ExitStatus> {
-        // This fails only if the worker is gone already.
+        // The shutdown fails only if the worker is gone already.
         let _ = self.socket.shutdown(std::net::Shutdown::Both);
         self.process.wait()
     }
@@ -215,7 +215,7 @@ impl<Id> Slot<Id> {
 
 impl<Id> Drop for Slot<Id> {
     fn drop(&mut self) {
-        // There is nobody to tell, and the executor removes the parent directory in the end.
+        // Errors can be ignored, because the executor removes the parent directory in the end.
         let _ = self.stop();
         let _ = files::remove_tree(&self.path);
     }
@@ -236,7 +236,7 @@ fn spawn_worker() -> io::Result<(Child, UnixStream)> {
     Ok((process, ours))
 }
 
-/// Creates the missing directories of `path`, and gives all of them the time of an input.
+/// Creates the missing directories of `path`, and sets the times of all its directories.
 fn create_path(root: &Dir, path: &Path, times: &Timestamps) -> io::Result<()> {
     let mut current: Option<Dir> = None;
     for name in path {

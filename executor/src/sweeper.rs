@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 
 use crate::files::remove_tree;
 
-/// Bounds the disk space that waits to be freed.
+/// This many paths may wait for removal, which bounds the disk space that they hold.
 const BACKLOG: usize = 16;
 
 pub struct Sweeper {
@@ -24,7 +24,7 @@ impl Sweeper {
         Ok(Self { running: Some((queue, thread)) })
     }
 
-    /// Removes a path that will never be used again: soon, or now if much else is waiting.
+    /// Queues a path that will never be used again, or removes it now if the queue is full.
     pub fn remove(&self, path: PathBuf) {
         if let Some((queue, _)) = &self.running
             && let Err(TrySendError::Full(path)) = queue.try_send(path)
@@ -33,7 +33,7 @@ impl Sweeper {
         }
     }
 
-    /// Waits for all that was handed in.
+    /// Waits until every queued path has been removed.
     pub fn finish(&mut self) {
         if let Some((queue, thread)) = self.running.take() {
             drop(queue);
@@ -43,6 +43,6 @@ impl Sweeper {
 }
 
 fn sweep(path: PathBuf) {
-    // What stays is in nobody's way, and is tried again with the executor's whole directory.
+    // A path that stays does no harm, and is tried again with the executor's whole directory.
     let _ = remove_tree(&path);
 }

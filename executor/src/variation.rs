@@ -37,15 +37,15 @@ impl Variation {
     ];
 }
 
-/// A set of variations. The empty one is the baseline: a pinned clock, sorted directories and
-/// no address randomisation, and all else as in any strict action.
+/// A set of variations. The empty set is the baseline, which differs from an ordinary strict action
+/// only by a pinned clock, sorted directories and no address randomisation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Variations(u16);
 
 impl Variations {
     pub const NONE: Self = Self(0);
     pub const ALL: Self = Self((1 << Variation::ALL.len()) - 1);
-    /// The baseline, but with the clock pinned at the present.
+    /// This is the baseline with its clock pinned at the present time.
     pub const TODAY: Self = Self(1 << Variation::ALL.len());
 
     pub fn contains(self, variation: Variation) -> bool {
@@ -56,7 +56,7 @@ impl Variations {
         Variation::ALL.into_iter().filter(move |variation| self.contains(*variation))
     }
 
-    /// What an action finds under these variations.
+    /// The machine that an action finds under these variations.
     pub fn machine_profile(self) -> MachineProfile {
         let pick = |variation| if self.contains(variation) { VARIED } else { USUAL };
         let now = || UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().cast_signed();
@@ -82,30 +82,30 @@ impl FromIterator<Variation> for Variations {
     }
 }
 
-/// The values that can find their way into an output. Times are in seconds since 1970.
+/// The properties of a machine that can leak into an output. Times are in seconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MachineProfile {
-    /// Holds only in an audit: other actions read the real clock.
+    /// The time at which an audit pins the clock. Other actions read the real clock.
     pub clock: i64,
     /// The fraction of a second that the clock always shows.
     pub nanoseconds: u32,
-    /// Where the inputs are.
+    /// The path of the action's root, which holds its inputs.
     pub directory: &'static str,
     /// The name of the user and of the group.
     pub user: &'static str,
     /// The id of the user and of the group.
     pub id: u32,
     pub host: &'static str,
-    /// The kernel's release, in place of the real one.
+    /// The kernel release to report in place of the real one.
     pub kernel: Option<&'static str>,
     pub umask: u32,
-    /// The local time zone's name and its offset in seconds, in place of UTC.
+    /// The name of the local time zone and its offset in seconds. Without one, the zone is UTC.
     pub zone: Option<(&'static str, i32)>,
     pub first_pid: u32,
     pub input_mtime: i64,
 }
 
-// Both clocks are in the past, so that waiting until a time that was computed from one ends.
+// Both clocks lie in the past, so a wait for a deadline that was computed from them soon ends.
 const USUAL: MachineProfile = MachineProfile {
     clock: 1_613_139_022, // Friday 2021-02-12 14:10:22 UTC
     nanoseconds: 0,
@@ -123,30 +123,30 @@ const USUAL: MachineProfile = MachineProfile {
 const VARIED: MachineProfile = MachineProfile {
     clock: 1_695_843_471, // Wednesday 2023-09-27 19:37:51 UTC
     nanoseconds: 123_456_789,
-    // As long as the usual one, or it would move the stack, and pass for a cause of that.
+    // A path of another length would move the stack, and be blamed for differing addresses.
     directory: "/varied",
     user: "auditor",
     id: 4321,
     host: "elsewhere",
     kernel: Some("6.99.0-varied"),
     umask: 0o002,
-    // Far enough east to be in the next day at either time.
+    // This zone is far enough east to be in the next day by either clock.
     zone: Some(("FAR", 13 * 3600 + 45 * 60)),
     first_pid: 20_000,
     input_mtime: 1_276_607_655, // 2010-06-15 13:14:15 UTC
 };
 
-/// A variation that one run could not be given.
+/// A variation that could not be applied to one run, and the reason.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct UnappliedVariation {
     pub variation: Variation,
     pub reason: String,
 }
 
-/// What goes with the varied kernel's release, in `uname -v`.
+/// What `uname -v` prints when the kernel is varied.
 pub(crate) const KERNEL_VERSION: &str = "#7 SMP varied";
 
-/// Tools differ most between one processor and several, so that is what is varied.
+/// The varied number of processors. Tools differ most between one processor and several.
 pub(crate) fn varied_processors() -> usize {
     let real = rustix::thread::sched_getaffinity(None).map_or(1, |set| set.count());
     if real > 1 { 1 } else { 2 }

@@ -1,4 +1,4 @@
-//! Which of the host's paths a confined action is shown. Working that out changes nothing.
+//! Decides which of the host's paths a confined action is shown. Nothing here changes the host.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -14,10 +14,10 @@ use crate::{LOADER_CACHE, Variations};
 /// Starts [`View::key`]. It must change whenever the same bytes would mean another view.
 const KEY_VERSION: &str = "view-1";
 
-/// Writable, and new for each strict action.
+/// These directories are writable, and start empty for each strict action.
 pub const TEMPORARY: [&str; 2] = ["/tmp", "/dev/shm"];
 
-/// What gcc, sh and python3 need.
+/// Programs such as gcc, sh and python3 need these paths.
 const SYSTEM: [&str; 9] = [
     "/usr",
     "/bin",
@@ -30,10 +30,10 @@ const SYSTEM: [&str; 9] = [
     LOADER_CACHE,
 ];
 
-/// What it takes to find a server.
+/// An action with the network needs these files to resolve host names.
 const RESOLVER: [&str; 2] = ["/etc/hosts", "/etc/resolv.conf"];
 
-/// What it takes to talk to one, where the distributions keep it.
+/// The distributions keep service names and TLS certificates in these places.
 const NETWORK: [&str; 7] = [
     "/etc/protocols",
     "/etc/services",
@@ -52,13 +52,13 @@ pub enum Treatment {
     Link(PathBuf),
 }
 
-/// The device and inode of a file, if it is there.
+/// The device and inode of a file, or `None` if it does not exist.
 pub type Identity = Option<(u64, u64)>;
 
 pub struct View {
-    /// Sorted, so that a path comes before those below it.
+    /// The map is sorted, so a directory comes before the paths below it.
     paths: BTreeMap<PathBuf, Treatment>,
-    /// The system's paths by their usual names, whether or not this host has them.
+    /// The system's paths under their usual names, whether or not this host has them.
     pub system: Vec<&'static Path>,
 }
 
@@ -103,7 +103,7 @@ impl View {
     }
 
     fn alias(&mut self, given: PathBuf, real: PathBuf) {
-        // Inside a mount, the host's own links lead the way.
+        // A path inside a mount needs no link of ours, because the host's own links are visible.
         let vacant = matches!(self.enclosing(&given), None | Some(Treatment::Masked));
         let climbs = given.components().any(|part| part == Component::ParentDir);
         if vacant && !climbs {
@@ -119,17 +119,17 @@ impl View {
         self.paths.contains_key(path.as_ref())
     }
 
-    /// The treatment of `path`, or of the nearest directory above it that has one.
+    /// The visibility of `path`, or of the nearest directory above it that has one.
     pub fn enclosing(&self, path: &Path) -> Option<&Treatment> {
         path.ancestors().find_map(|ancestor| self.paths.get(ancestor))
     }
 
-    /// Whether something below `path` has a treatment of its own.
+    /// Whether some path below `path` has a visibility of its own.
     pub fn is_divided(&self, path: &Path) -> bool {
         self.paths.keys().any(|other| other != path && other.starts_with(path))
     }
 
-    /// As much of our `PATH` as an action can see.
+    /// The directories of our `PATH` that an action can see.
     pub fn search_path(&self) -> Vec<PathBuf> {
         search_path(|path| !matches!(self.enclosing(path), None | Some(Treatment::Masked)))
     }
@@ -173,7 +173,7 @@ impl View {
         key
     }
 
-    /// Changes when something that is shown is replaced, which a mount would not follow.
+    /// Identifies the files that are shown. The result changes when the host replaces one of them.
     pub fn identities(&self) -> Vec<Identity> {
         let identity = |path| rustix::fs::stat(path).ok().map(|it| (it.st_dev, it.st_ino));
         let shown = self.iter().filter(|(_, it)| !matches!(it, Treatment::Masked));
@@ -188,7 +188,7 @@ fn system_paths(confinement: &Confinement) -> Vec<&'static Path> {
     wanted.flat_map(|(paths, _)| paths).map(Path::new).collect()
 }
 
-/// The path made absolute, and what it leads to.
+/// Checks that `path` may be exposed, and returns its absolute and its canonical form.
 fn exposable(path: &Path) -> Result<(PathBuf, PathBuf), Unavailable> {
     let refuse = |reason: String| Unavailable {
         cause: format!("cannot expose {}: {reason}", path.display()),
@@ -215,7 +215,7 @@ pub fn search_path(wanted: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
     ours.chain(["/usr/bin".into(), "/bin".into()]).collect()
 }
 
-/// The file that a command's first word stands for.
+/// Finds the file that a command's first word names, as a shell would.
 pub fn find(search_path: &[PathBuf], program: &str) -> Option<PathBuf> {
     if program.contains('/') {
         return Some(program.into());

@@ -9,17 +9,20 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use crate::sys;
 
-/// The command's ends of its standard input, output and error.
+/// The standard input, output and error of an interactive command.
+///
+/// Invariant: only this type creates them, so none of the caller's descriptors can enter a sandbox.
+/// Given the user's own terminal, a command could type into it or go on reading from it.
 pub struct AttachedStreams([OwnedFd; 3]);
 
 impl AttachedStreams {
-    /// A new terminal, and its other side.
+    /// Creates a pseudo-terminal, and also returns its master side.
     pub fn terminal() -> io::Result<(Self, File)> {
         let (ours, theirs) = sys::new_terminal()?;
         Ok((Self([theirs.try_clone()?, theirs.try_clone()?, theirs]), ours))
     }
 
-    /// Three pipes, and their other ends.
+    /// Creates three pipes, and also returns the caller's ends.
     pub fn pipes() -> io::Result<(Self, PipeWriter, [PipeReader; 2])> {
         let (stdin, input) = io::pipe()?;
         let ((output, stdout), (errors, stderr)) = (io::pipe()?, io::pipe()?);

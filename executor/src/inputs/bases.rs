@@ -1,4 +1,4 @@
-//! Large trees, staged once for all workers.
+//! Large input trees, which are staged once and shared by all workers.
 //!
 //! A base is the whole input tree of some earlier action. It becomes the bottom layer of every
 //! action with a similar tree, whose worker then stages only the difference.
@@ -14,7 +14,7 @@ use super::tree::LARGE;
 use super::{Source, Stage, Tree};
 use crate::{ExecutorError, ObjectStore, lock};
 
-/// How many bases there may be before an idle one gives way to an unrelated tree.
+/// Once there are this many bases, an idle one is reused even for an unrelated tree.
 const KEPT: usize = 4;
 
 pub struct Bases<Id> {
@@ -22,7 +22,7 @@ pub struct Bases<Id> {
 }
 
 pub struct Base<Id> {
-    /// Its directory's name.
+    /// The name of the base's directory.
     pub name: String,
     pub tree: Arc<Tree<Id>>,
     stage: Mutex<Stage<Id>>,
@@ -33,7 +33,7 @@ impl<Id: Clone + Eq + Send + Sync> Bases<Id> {
         Self { all: Mutex::default() }
     }
 
-    /// A base close to `tree`, staged in `parent`, unless the tree is small.
+    /// Returns a base that is similar to `tree` and staged in `parent`. A small tree gets none.
     pub fn get<O: ObjectStore<Id = Id>>(
         &self,
         parent: &Dir,

@@ -1,9 +1,9 @@
-//! Copied inputs, and finding out which of them an action has left alone.
+//! Copies inputs, and afterwards finds out which of the copies an action has left unchanged.
 //!
-//! Invariant: whatever is kept for the next action cannot be told from a fresh copy by its
-//! content, mode, mtime, atime or extended attributes. An action can set a file's mtime but not
-//! its ctime, so the ctime is the witness. The clock behind it ticks only every few milliseconds:
-//! a file that was dated in the tick in which the action began is compared with the store.
+//! Invariant: a copy that is kept for the next action cannot be told from a fresh one by its
+//! content, mode, mtime, atime or extended attributes. An action can set a file's mtime but not its
+//! ctime, so the ctime reveals a change. The clock behind it ticks only every few milliseconds, so
+//! a file whose ctime lies in the tick in which the action began is compared with the store.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -48,15 +48,15 @@ pub fn copy(
     Ok(copy)
 }
 
-/// How the files and directories of a stage looked before the action.
+/// The status of a stage's files and directories before the action ran.
 #[derive(Default)]
 pub struct Ledger {
-    /// The mtime of everything, in seconds.
+    /// The mtime that every input is given, in seconds.
     pub date: i64,
     stamps: HashMap<PathBuf, Stamp>,
     /// The file system's time just before the action.
     closed: Time,
-    /// Those that everything here is born with.
+    /// The attributes that every new file on this file system starts with.
     attributes: files::Attributes,
 }
 
@@ -96,14 +96,14 @@ impl Ledger {
         Ok(())
     }
 
-    /// Ends an update, whose last change was to `root`.
+    /// Finishes an update of the stage. The update's last change must have been to `root`.
     pub fn close(&mut self, root: &Dir) -> io::Result<()> {
         self.closed = Stamp::of(&fs::fstat(root)?).changed;
         self.attributes = attributes(root);
         Ok(())
     }
 
-    /// Removes all in the stage `name` that is not as `tree` has it, and returns what is left.
+    /// Removes from the stage `name` whatever differs from `tree`, and returns what is left.
     pub fn keep_intact<O: ObjectStore>(
         &mut self,
         objects: &O,
@@ -120,12 +120,12 @@ impl Ledger {
 struct Check<'a, O> {
     objects: &'a O,
     before: HashMap<PathBuf, Stamp>,
-    /// Receives the stamps of what is kept.
+    /// The stamps of the entries that are kept go here.
     ledger: &'a mut Ledger,
 }
 
 impl<O: ObjectStore> Check<'_, O> {
-    /// What is left of a directory, or `None` if it cannot be kept itself.
+    /// Returns what is left of a directory, or `None` if the directory itself must be removed.
     fn directory(
         &mut self,
         parent: &Dir,
@@ -214,7 +214,7 @@ impl<O: ObjectStore> Check<'_, O> {
         Ok(true)
     }
 
-    /// Reading changes the atime, which zip and tar can record.
+    /// Resets the times of an input, because reading changes the atime, which zip and tar record.
     fn redate(&self, dir: &Dir, name: &OsStr) -> io::Result<()> {
         Ok(fs::utimensat(dir, name, &files::dated(self.ledger.date), AtFlags::SYMLINK_NOFOLLOW)?)
     }

@@ -14,7 +14,7 @@ pub use bases::Bases;
 pub use stage::Stage;
 pub use tree::{Forest, Tree};
 
-/// Where content comes from, and the signal to stop fetching it.
+/// The store that content is staged from, and the flag that cancels the staging.
 pub struct Source<'a, O> {
     pub objects: &'a O,
     pub cancelled: &'a AtomicBool,

@@ -1,4 +1,5 @@
-//! A directory of inputs that is kept, and changed only where the next tree differs.
+//! A directory of inputs that is kept between actions, and changed only where the next tree
+//! differs.
 
 use std::ffi::OsStr;
 use std::io;
@@ -18,19 +19,19 @@ use crate::{ExecutorError, ObjectStore, files, parallel};
 
 pub struct Stage<Id> {
     name: String,
-    /// What is on disk. `None` if that is nothing, or unknown after a failure.
+    /// The tree that is on disk. It is `None` at first, and after a failure.
     tree: Option<Arc<Tree<Id>>>,
-    /// Present if the files are copies, which an action may change.
+    /// Only a stage of copies has stamps, since only copies can be changed by an action.
     ledger: Option<Ledger>,
 }
 
 impl<Id: Clone + Eq> Stage<Id> {
-    /// A stage of hard links into the store. No action may ever write to it.
+    /// Creates a stage of hard links into the store. No action may ever write to it.
     pub fn of_links(name: &str) -> Self {
         Self { name: name.into(), tree: None, ledger: None }
     }
 
-    /// A stage of copies. Call [`Self::discard_changes`] after each action.
+    /// Creates a stage of copies, which needs [`Self::discard_changes`] after each action.
     pub fn of_copies(name: &str, date: i64) -> Self {
         Self { name: name.into(), tree: None, ledger: Some(Ledger::new(date)) }
     }
@@ -173,7 +174,7 @@ impl<O: ObjectStore> Update<'_, O> {
         let stored = self.source.objects.file(id, executable)?;
         if self.ledger.is_none() {
             match fs::linkat(CWD, &stored, dir, name, AtFlags::empty()) {
-                // Too many links, another file system, or one without hard links.
+                // A copy must do at the link limit, across file systems, or without hard links.
                 Err(Errno::MLINK | Errno::XDEV | Errno::PERM | Errno::OPNOTSUPP) => {}
                 result => return Ok(result?),
             }
@@ -187,7 +188,7 @@ impl<O: ObjectStore> Update<'_, O> {
         Ok(fs::utimensat(dir, name, &files::dated(self.date()), AtFlags::SYMLINK_NOFOLLOW)?)
     }
 
-    /// Links have the date of the store's files, which is 0.
+    /// The mtime of the inputs. Hard links share that of the store's files, which is 0.
     fn date(&self) -> i64 {
         self.ledger.as_ref().map_or(0, |ledger| ledger.date)
     }

@@ -16,9 +16,9 @@ use crate::error::During;
 use crate::{ExecutorError, MAX_DEPTH, ObjectStore, StoredKind, lock};
 
 pub struct Tree<Id> {
-    /// `None` for a tree that is not in the store.
+    /// This is `None` for a tree that is not in the store.
     id: Option<Id>,
-    /// Sorted by name.
+    /// The entries are sorted by name.
     entries: Vec<(OsString, Node<Id>)>,
     /// The number of entries at all levels.
     size: usize,
@@ -32,7 +32,7 @@ pub enum Node<Id> {
     },
     Link(Id),
     Directory(Arc<Tree<Id>>),
-    /// Hides the entry of this name in the overlay's layer below.
+    /// A whiteout hides the entry of the same name in the overlay's lower layer.
     Whiteout,
 }
 
@@ -49,7 +49,8 @@ impl<Id: Clone + Eq> Tree<Id> {
         Self { id: None, entries, size }
     }
 
-    /// The part of this tree that is `kept`, in any order. If that is all, it keeps its id.
+    /// Returns a tree of the `kept` entries, which come in any order. If nothing was lost, that is
+    /// this tree with its id.
     pub fn reduced_to(self: &Arc<Self>, mut kept: Vec<(OsString, Node<Id>)>) -> Arc<Self> {
         kept.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         let kept = Self::new(kept);
@@ -65,7 +66,7 @@ impl<Id: Clone + Eq> Tree<Id> {
         Some(&self.entries[index.ok()?].1)
     }
 
-    /// The part of `path` that is a file or a link, if there is one.
+    /// The leading part of `path` that is a file or a link in this tree, if there is one.
     pub fn obstacle<'p>(&self, path: &'p Path) -> Option<&'p Path> {
         let mut tree = self;
         let mut names = path.iter();
@@ -81,7 +82,7 @@ impl<Id: Clone + Eq> Tree<Id> {
         std::ptr::eq(self, other) || (self.id.is_some() && self.id == other.id)
     }
 
-    /// The entries of this level that may differ in `new`, by name.
+    /// Lists the entries of this directory that may differ in `new`, sorted by name.
     pub fn changes<'a>(&'a self, new: &'a Self) -> Vec<Change<'a, Id>> {
         let mut changes = Vec::new();
         if self.is_known_to_be(new) {
@@ -112,7 +113,7 @@ impl<Id: Clone + Eq> Tree<Id> {
         self.changes(new).into_iter().map(cost).fold(0, usize::saturating_add)
     }
 
-    /// The overlay layer that shows this tree when it lies on `base`.
+    /// The overlay layer that, mounted over `base`, shows this tree.
     pub fn layer_over(&self, base: &Self) -> Self {
         let entry = |(name, below, wanted): Change<Id>| {
             let node = match (below, wanted) {
@@ -156,7 +157,7 @@ pub struct Forest<Id> {
 
 struct Known<Id> {
     tree: Weak<Tree<Id>>,
-    /// The levels of directories below it.
+    /// The number of directory levels below the tree.
     height: usize,
 }
 
@@ -218,7 +219,7 @@ impl<Id: Clone + Eq + Hash> Forest<Id> {
         let mut known = lock(&self.known);
         if known.len() == known.capacity() {
             known.retain(|_, it| it.tree.strong_count() > 0);
-            // Room for as many again keeps the sweeps rare.
+            // Reserving as much room again keeps these sweeps rare.
             let alive = known.len();
             known.reserve(alive);
         }

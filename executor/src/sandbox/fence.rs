@@ -1,5 +1,5 @@
-//! The sandbox for where namespaces are denied: the action is among the host's files, and
-//! Landlock lets it open only some.
+//! The sandbox for machines that deny namespaces. The action runs among the host's files, and
+//! Landlock lets it open only some of them.
 //!
 //! Each action gets a Landlock domain of its own, which keeps it from tracing or, from
 //! Linux 6.12, signalling the worker or any other action.
@@ -22,19 +22,19 @@ use crate::protocol::{Confinement, Unavailable};
 use crate::view::{Treatment, View};
 use crate::{Variations, files, sys};
 
-/// The first that can keep a file from being truncated. It came with Linux 6.2.
+/// This ABI, from Linux 6.2, is the first that can keep a file from being truncated.
 const NEEDED: ABI = ABI::V3;
 const WANTED: ABI = ABI::V6;
 
 const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
 
 pub struct Fence {
-    /// What every action may do, and where.
+    /// The rights that every action has, by path.
     grants: Vec<(PathBuf, BitFlags<AccessFs>)>,
     root: PathBuf,
-    /// Stands in for `/tmp`.
+    /// This directory stands in for `/tmp`.
     temporary: PathBuf,
-    /// For the action that has begun.
+    /// The ruleset of the current action.
     ruleset: Option<OwnedFd>,
 }
 
@@ -69,12 +69,12 @@ impl Fence {
         let own = [(&self.root, all), (&self.temporary, all)];
         for (path, rights) in self.grants.iter().map(|(path, it)| (path, *it)).chain(own) {
             let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            // What has gone since the worker started needs no rule.
+            // A path that has vanished since the worker started needs no rule.
             if let Ok(handle) = rustix::fs::open(path, flags, Mode::empty()) {
                 rules = with_rule(rules, handle, rights)?;
             }
         }
-        // So that `/dev/stdout` can be opened.
+        // The action needs rights to its streams in order to open `/dev/stdout`.
         for stream in streams {
             rules = with_rule(rules, stream, all)?;
         }
@@ -113,7 +113,7 @@ fn ruleset() -> Result<RulesetCreated, RulesetError> {
         .create()
 }
 
-/// A file gets those of the rights that a file can have.
+/// Grants `rights` below `handle`. A file gets only those that apply to files.
 fn with_rule(
     rules: RulesetCreated,
     handle: impl AsFd,
@@ -135,8 +135,8 @@ fn grants(view: &View) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
     all.map(|path| (path.clone(), rights(&path))).collect()
 }
 
-/// A right holds for all below its directory. So one with a mask in it gets none, and its
-/// other entries get theirs one by one.
+/// Adds to `shown` the paths that cover `path` except for its masks. A Landlock right applies to
+/// everything below a directory, so a directory with a mask in it is replaced by its other entries.
 fn around_masks(view: &View, path: &Path, shown: &mut Vec<PathBuf>) {
     let masks = view.iter().filter(|(_, treatment)| matches!(treatment, Treatment::Masked));
     match masks.map(|(mask, _)| mask).find(|mask| mask.starts_with(path)) {

@@ -1,9 +1,9 @@
 //! The system calls that a confined action is refused.
 //!
-//! They reach what nothing else separates, or parts of the kernel that no build needs. The
-//! worker is under the filter too, which saves compiling it for each action. So it allows
-//! `mount`, `umount2` and `unshare`; an action lacks the capability for those, and cannot make
-//! the user namespace that would give it one.
+//! These calls reach state that nothing else isolates, or parts of the kernel that no build needs.
+//! The worker runs under the filter too, which saves installing it for each action. The filter
+//! therefore allows `mount`, `umount2` and `unshare`. An action lacks the capability for those, and
+//! cannot create the user namespace that would give it one.
 
 use libc::{AF_INET, AF_INET6, AF_NETLINK, AF_UNIX, EAFNOSUPPORT, ENOSYS, EPERM, sock_filter};
 
@@ -19,24 +19,24 @@ const FORBIDDEN: &str = "\
     swapon swapoff acct quotactl quotactl_fd iopl ioperm uselib vhangup \
     settimeofday stime clock_settime clock_settime64";
 
-/// A filter cannot see what these ask for. Told that they do not exist, programs use older calls.
+/// A filter cannot see what these calls ask for. On `ENOSYS`, programs fall back to older calls.
 const ABSENT: &str = "clone3 io_uring_setup io_uring_enter io_uring_register";
 
-/// What only an IPC namespace would keep apart from the host's.
+/// Without an IPC namespace, these calls reach the host's objects.
 const IPC: &str = "\
     ipc shmget shmat shmctl msgget msgsnd msgrcv msgctl \
     semget semop semtimedop semtimedop_time64 semctl mq_open mq_unlink";
 
-/// Landlock lets these reach any file of ours, and an action would find the change on a stored one.
+/// Landlock lets these calls change any file of ours, including a stored one that is a later input.
 const ATTRIBUTES_BY_PATH: &str =
     "setxattr lsetxattr setxattrat removexattr lremovexattr removexattrat";
 
-/// `socketcall`'s ways to say `socket` and `socketpair`, with the family out of a filter's sight.
+/// These operations of `socketcall` create sockets whose address family a filter cannot see.
 const SOCKETCALL_SOCKET: u32 = 1;
 const SOCKETCALL_SOCKETPAIR: u32 = 8;
 
 pub fn for_namespaces() -> Vec<sock_filter> {
-    // The worker's limits are those of the next action, and no capability guards them.
+    // The next action inherits the worker's resource limits, and no capability guards them.
     let worker: Vec<_> = (1..=LAST_OWN_PID).collect();
     with_common_rules([
         // Other families, such as vsock, reach past a network namespace.
@@ -48,7 +48,8 @@ pub fn for_namespaces() -> Vec<sock_filter> {
 
 pub fn for_landlock(network: bool) -> Vec<sock_filter> {
     let families: &[_] = if network { &[AF_INET, AF_INET6, AF_NETLINK] } else { &[] };
-    // Even one of a pair can send datagrams to any name. Only the types that can have this bit.
+    // A datagram socket can send to any address, even if it is one of a pair. Only the socket types
+    // that can do so have this bit set.
     let connected = if_flagged(1, libc::SOCK_DGRAM.cast_unsigned(), fail(EPERM), allow());
     let hidden = [SOCKETCALL_SOCKET, SOCKETCALL_SOCKETPAIR];
     with_common_rules([

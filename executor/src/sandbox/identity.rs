@@ -1,8 +1,8 @@
-//! Who an action is: the same user on the same host everywhere, with no privilege.
+//! Gives an action the same user and host name on every machine, and no privilege.
 //!
-//! To the kernel it is still the user who started the build. If that is root, the action owns
-//! the system's files even without capabilities; so everything of the host is mounted read-only,
-//! and `/usr` is shown as somebody else's.
+//! To the kernel, the action is still the user who started the build. If that is root, the action
+//! owns the system's files even without capabilities. So every host path is mounted read-only, and
+//! `/usr` is shown as belonging to another user.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -54,12 +54,12 @@ pub fn enter_namespaces(scene: &MachineProfile, shares_network: bool) -> io::Res
     rustix::system::setdomainname(b"(none)").context("set the domain name")
 }
 
-/// Makes sure that no program we start gains a privilege, or can look into us.
+/// Makes sure that no program that we start can gain a privilege or trace us.
 pub fn limit_children() -> io::Result<()> {
     for number in 0..u64::BITS {
         let capability = CapabilitySet::from_bits_retain(1 << number);
         match thread::remove_capability_from_bounding_set(capability) {
-            // Past the last capability that this kernel has.
+            // The number is past the last capability that this kernel has.
             Err(Errno::INVAL) => break,
             result => result.context("empty the capability bounding set")?,
         }
@@ -68,7 +68,7 @@ pub fn limit_children() -> io::Result<()> {
     process::set_dumpable_behavior(DumpableBehavior::NotDumpable).context("forbid tracing")
 }
 
-/// Under root, has the system's directories mounted so that root does not own their files.
+/// If we are root, changes the plan so that root does not own the files in the system's mounts.
 ///
 /// That takes an id-mapped mount, which the kernel grants only to the machine's real root and
 /// only on some file systems. Where it does not, the plain mount stays in the plan.

@@ -1,8 +1,8 @@
 //! Plans what a strict action sees. Planning looks at the host, and changes nothing.
 //!
-//! The worker's current directory is a small file system of its own, laid out as in [`outer`].
-//! One directory in it is the root of the worker and of its actions. So an absolute path means
-//! the same to both, and a relative one reaches what only the worker may.
+//! The worker's current directory is a small file system of its own, laid out as in [`outer`]. One
+//! directory in it is the root of the worker and of its actions. So an absolute path means the same
+//! to both, and a relative path reaches places that only the worker can.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -14,18 +14,19 @@ use crate::Variations;
 use crate::protocol::{Confinement, Unavailable};
 use crate::view::{TEMPORARY, Treatment, View};
 
-/// Names in the worker's current directory.
+/// The names of the entries in the worker's current directory, which lies outside the action's
+/// root.
 pub mod outer {
     pub const ROOT: &str = "root";
     /// The worker's directory.
     pub const OWN: &str = "own";
-    /// The directory that holds the bases.
+    /// The directory that holds the base layers.
     pub const BASES: &str = "bases";
     /// A `/proc` with nothing hidden.
     pub const PROC: &str = "proc";
-    /// Exposed paths that belong in a temporary directory, and are mounted there anew each time.
+    /// This holds the exposed paths below `/tmp` and `/dev/shm`, to be bound into each new one.
     pub const ASIDE: &str = "aside";
-    /// Files to be mounted over the kernel's.
+    /// This holds the synthetic files that are mounted over files of `/proc`.
     pub const MADE_UP: &str = "made-up";
     pub const EMPTY_FILE: &str = "empty-file";
     pub const EMPTY_DIRECTORY: &str = "empty-directory";
@@ -33,13 +34,13 @@ pub mod outer {
 
 const DEVICES: [&str; 6] = ["null", "zero", "full", "random", "urandom", "tty"];
 
-/// What stays readable in `/proc`, beside the action's own processes.
+/// These entries of `/proc` stay readable, as do the action's own processes.
 const PROC_FILES: [&str; 8] =
     ["cpuinfo", "filesystems", "loadavg", "meminfo", "stat", "sys", "uptime", "version"];
 
 pub struct Plan {
     pub once: Vec<Step>,
-    /// Mounts the temporary directories.
+    /// These steps mount the temporary directories, and are repeated when those have been used.
     pub temporary: Vec<Step>,
 }
 
@@ -66,7 +67,7 @@ pub fn plan(
     once.extend(proc());
     once.extend(made_up::proc(variations).into_iter().flat_map(cover_with));
     once.extend(view.iter().map(|(path, treatment)| host_step(view, path, treatment)));
-    // A mask with openings is sealed last, when they have their places in it.
+    // A mask that contains exposed paths is made read-only last, once their mount points exist.
     let masks = view.iter().filter(|(_, treatment)| matches!(treatment, Treatment::Masked));
     let masks = masks.filter(|(path, _)| view.is_divided(path));
     once.extend(masks.map(|(path, _)| Step::Seal(place(path))));
@@ -74,7 +75,7 @@ pub fn plan(
     Ok(Plan { once, temporary: temporary(view) })
 }
 
-/// What is in [`outer`], with an empty root.
+/// Plans the entries of [`outer`]. The action's root is still empty after these steps.
 fn surroundings(directory: &Path) -> Vec<Step> {
     let bases = directory.parent().unwrap_or(directory);
     vec![
@@ -111,8 +112,8 @@ fn dev() -> Vec<Step> {
     devices.chain(links).chain(terminals).collect()
 }
 
-/// Everything in `/proc` that is about the machine is root's to write or `chmod`, capabilities
-/// or not. So each such entry is made read-only or covered.
+/// Plans `/proc`. Root can write to or `chmod` its machine-wide entries even without capabilities,
+/// so each of those is made read-only or covered.
 fn proc() -> Vec<Step> {
     let mut steps =
         vec![Step::Mount { kind: "proc", options: c"hidepid=ptraceable", at: inside("/proc") }];

@@ -1,4 +1,4 @@
-//! The files that tell a strict action about its machine, and are not the host's.
+//! The synthetic files that describe the machine to a strict action, in place of the host's.
 
 use crate::{MachineProfile, Variation, Variations, variation};
 
@@ -20,15 +20,15 @@ pub fn etc(scene: &MachineProfile, network: bool) -> Vec<File> {
     texts.into_iter().map(|(path, text)| (path, text.into())).chain(zone).collect()
 }
 
-/// A zone that never changes its offset, as RFC 8536 encodes it in version 1.
+/// Encodes a time zone with a constant offset, in version 1 of the format of RFC 8536.
 fn time_zone(name: &str, offset: i32) -> Vec<u8> {
-    // No indicators, leap seconds or transitions; one type of local time, and its name.
+    // The file has no indicators, leap seconds or transitions, and one named type of local time.
     let counts = [0, 0, 0, 0, 1, name.len() as u32 + 1].map(u32::to_be_bytes).concat();
     [&b"TZif"[..], &[0; 16], &counts, &offset.to_be_bytes(), &[0, 0], name.as_bytes(), &[0]]
         .concat()
 }
 
-/// What is to cover files of `/proc`, so that they agree with the varied system calls.
+/// The files that cover those of `/proc`, so that it agrees with the rewritten system calls.
 pub fn proc(variations: Variations) -> Vec<File> {
     let mut files = Vec::new();
     if let Some(release) = variations.machine_profile().kernel {
@@ -48,7 +48,7 @@ pub fn proc(variations: Variations) -> Vec<File> {
     files.into_iter().map(|(path, text)| (path, text.into())).collect()
 }
 
-/// The real first processor, `count` times.
+/// Repeats the description of the first real processor `count` times.
 fn cpuinfo(real: &str, count: usize) -> String {
     let details = real.lines().skip(1).take_while(|line| !line.is_empty());
     let details: String = details.flat_map(|line| [line, "\n"]).collect();

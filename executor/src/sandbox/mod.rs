@@ -1,5 +1,5 @@
-//! Keeping actions from the machine, from inside the worker: with namespaces (`strict`), or
-//! where those are denied, with Landlock (`fence`).
+//! Isolates actions from the machine. This code runs in the worker, and uses namespaces (`strict`)
+//! or, where those are denied, `landlock`.
 
 mod fence;
 mod filter;
@@ -33,7 +33,7 @@ pub enum Sandbox {
     Fence(Fence),
 }
 
-/// Where a worker finds things, once it is confined.
+/// The paths by which a worker finds things after it has entered its sandbox.
 pub struct Places {
     /// The worker's directory.
     pub own: PathBuf,
@@ -41,12 +41,12 @@ pub struct Places {
     pub root: PathBuf,
     /// A `/proc` that hides nothing of the action's processes.
     pub proc: PathBuf,
-    /// File systems in memory that are the action's own.
+    /// The mount points of the action's own in-memory file systems.
     pub temporary: &'static [&'static str],
 }
 
 impl Places {
-    /// For a worker that sees the host's files where the host does.
+    /// The paths for a worker that shares the host's mounts.
     pub fn on_host(directory: &Path) -> Self {
         let root = directory.join(names::INPUTS);
         Self { own: directory.into(), root, proc: "/proc".into(), temporary: &[] }
@@ -54,8 +54,8 @@ impl Places {
 }
 
 impl Sandbox {
-    /// Confines a worker that has not started a thread. This may return in a new process,
-    /// while the old one waits for that and exits.
+    /// Confines a worker, which must not have started a thread. This may return in a child process,
+    /// in which case the parent waits for the child and exits.
     pub fn enter(
         setup: &Setup,
         confinement: &Confinement,
@@ -70,7 +70,7 @@ impl Sandbox {
         Ok((Self::Fence(Fence::new(&places, confinement, view)?), places))
     }
 
-    /// Whose each path is, as an action sees it.
+    /// Builds the classifier for the paths that an action in this sandbox can name.
     pub fn territory(&self, places: &Places, view: &View) -> Territory {
         let mut territory = match self {
             Self::Strict(_) => Territory::new(Region::MadeUp, view),
@@ -89,8 +89,9 @@ impl Sandbox {
         territory
     }
 
-    /// Sets the scene for one action, whose inputs are staged and which prints to `streams`.
-    /// Gives the lower layers of its overlay, if it has one, or `None` if none can be mounted.
+    /// Prepares the sandbox for one action, whose inputs are staged and which prints to `streams`.
+    /// Returns the lower layers of the overlay, which are none for copies, or why it must be
+    /// retried.
     pub fn begin(
         &mut self,
         request: &Request,
@@ -102,7 +103,7 @@ impl Sandbox {
         }
     }
 
-    /// Does to a command what cannot be done to the worker.
+    /// Applies to a command those restrictions that the worker cannot take on itself.
     pub fn confine(&self, command: &mut Command) -> io::Result<()> {
         match self {
             Self::Strict(_) => Ok(()),
@@ -110,7 +111,7 @@ impl Sandbox {
         }
     }
 
-    /// Clears the scene when the action's processes are dead.
+    /// Cleans up after an action whose processes are all dead.
     pub fn end(&mut self) -> io::Result<()> {
         match self {
             Self::Strict(strict) => strict.end(),
@@ -126,7 +127,7 @@ impl Sandbox {
     }
 }
 
-/// What actions inherit from the worker at both levels.
+/// Sets the umask and the core limit, which actions inherit from the worker in either sandbox.
 fn set_defaults(umask: u32) -> io::Result<()> {
     process::umask(Mode::from_raw_mode(umask));
     let no_core = Rlimit { current: Some(0), ..process::getrlimit(Resource::Core) };

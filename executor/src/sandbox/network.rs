@@ -22,7 +22,7 @@ pub struct Network {
 }
 
 impl Network {
-    /// Takes over the new namespace that this thread is in.
+    /// Sets up the new network namespace that this thread has just entered.
     pub fn new() -> io::Result<Self> {
         sys::raise_loopback().context("switch on the loopback device")?;
         let open = |name| {

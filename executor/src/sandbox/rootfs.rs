@@ -11,7 +11,10 @@ use super::layout::inside;
 use super::steps::Step;
 use crate::protocol::Unavailable;
 
-/// Shows all of `rootfs` but the `taken` paths.
+/// Plans to show everything in an unpacked root file system except the `taken` paths.
+///
+/// The file system is read-only and shared, so no mount point can be created in it. A directory
+/// that needs one is created anew instead, and its entries are mounted one by one.
 pub fn plan(rootfs: &Path, taken: &[&Path]) -> Result<Vec<Step>, Unavailable> {
     let mut steps = Vec::new();
     match spread(rootfs, Path::new("/"), taken, &mut steps) {

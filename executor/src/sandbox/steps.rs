@@ -1,4 +1,4 @@
-//! The operations that build a root, and carrying them out. A failure names its step.
+//! The operations that build a sandbox's root. When one fails, the error names it.
 
 use std::ffi::CStr;
 use std::os::fd::OwnedFd;
@@ -13,10 +13,10 @@ use super::layout::outer;
 use crate::error::Context;
 use crate::{files, sys};
 
-/// A step that mounts something creates the place for it.
+/// One operation of a plan. A step that mounts something also creates the mount point.
 #[derive(Debug)]
 pub enum Step {
-    /// Cuts our mounts off from the host's, and goes into an empty file system at this path.
+    /// Detaches our mounts from the host's, and changes into a new tmpfs at this path.
     Begin(PathBuf),
     Directory(PathBuf),
     File {
@@ -32,33 +32,33 @@ pub enum Step {
         options: &'static CStr,
         at: PathBuf,
     },
-    /// Writable, and without the mounts below the source.
+    /// Binds the source writably, without the mounts below it.
     BindWritable {
         source: PathBuf,
         at: PathBuf,
     },
-    /// Read-only, with the mounts below the source.
+    /// Binds the source read-only, with the mounts below it.
     Bind {
         source: PathBuf,
         at: PathBuf,
     },
-    /// Like `Bind`, but devices can be opened.
+    /// Works like `Bind`, but lets devices be opened.
     BindDevice {
         source: PathBuf,
         at: PathBuf,
     },
-    /// Like `Bind`. If there is a `disowned` copy of the source, that is mounted instead.
+    /// Works like `Bind`, but mounts the `idmapped` clone of the source if there is one.
     BindSystem {
         source: PathBuf,
         at: PathBuf,
         disowned: Option<OwnedFd>,
     },
-    /// Hides what is here, if anything, behind something empty and read-only.
+    /// Hides whatever is at this path behind an empty, read-only file or directory.
     Cover(PathBuf),
     /// Makes one mount read-only.
     Seal(PathBuf),
-    /// Lets go of the host's files for good, and makes this directory the root. The current
-    /// directory stays where it is, outside.
+    /// Unmounts the host's files, and makes this directory the root. The current directory stays
+    /// outside the new root.
     Finish(PathBuf),
 }
 
@@ -101,7 +101,7 @@ impl Step {
             Self::Cover(at) => cover(at),
             Self::Seal(at) => restrict(at, false, READ_ONLY),
             Self::Finish(root) => {
-                // This stacks the old root on the new one, from where it can be taken away.
+                // This stacks the old root on the new one, from where it can be unmounted.
                 rustix::process::pivot_root(".", ".")?;
                 mount::unmount(".", UnmountFlags::DETACH)?;
                 Ok(rustix::process::chroot(root)?)
@@ -129,7 +129,7 @@ fn bind(source: &Path, at: &Path, attributes: u64) -> io::Result<()> {
 
 fn cover(at: &Path) -> io::Result<()> {
     let source = match rustix::fs::stat(at) {
-        // What the worker cannot reach, no action can.
+        // No action can reach a path that the worker cannot.
         Err(Errno::NOENT | Errno::ACCESS) => return Ok(()),
         status if files::type_of(&status?) == FileType::Directory => outer::EMPTY_DIRECTORY,
         _ => outer::EMPTY_FILE,

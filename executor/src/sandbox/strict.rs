@@ -30,7 +30,7 @@ use crate::{MachineProfile, UnappliedVariation, Variation, Variations, sys};
 /// The highest process id that the worker's threads have.
 pub const LAST_OWN_PID: u32 = 2;
 
-/// Files of the host that, if they are exposed, tell an action the truth about a variation.
+/// If one of these host files is exposed, an action sees the real value in spite of the variation.
 const TELLTALES: [(Variation, &str); 2] = [
     (Variation::Timezone, "/etc/localtime"),
     (Variation::CpuCount, "/sys/devices/system/cpu/online"),
@@ -40,9 +40,9 @@ pub struct Strict {
     scene: MachineProfile,
     staging: Staging,
     temporary: Temporary,
-    /// Absent if actions have the host's.
+    /// This is `None` if actions share the host's network.
     network: Option<Network>,
-    /// Absent from kernels built without checkpoint and restore.
+    /// The kernel's `ns_last_pid`, which exists only if it was built with checkpoint and restore.
     last_pid: Option<File>,
     pub unapplied: Vec<UnappliedVariation>,
 }
@@ -90,7 +90,7 @@ impl Strict {
         Ok(strict)
     }
 
-    /// Sets what is left of an audit's scene when the namespaces and the root are made.
+    /// Applies the variations that the namespaces and the root have not, and notes those that fail.
     fn vary(&mut self, variations: Variations, view: &View) {
         let mut unapplied = |variation, reason: String| {
             self.unapplied.push(UnappliedVariation { variation, reason });
@@ -151,8 +151,8 @@ impl Strict {
     }
 }
 
-/// The worker ends an action that has too many processes, but must get a turn to do so. The
-/// kernel's own count, which spares root, therefore stops them at a safe distance beyond.
+/// Guards against fork bombs. The worker ends an action that has too many processes, but needs
+/// processor time to do so. So the kernel enforces a higher limit too, from which root is exempt.
 fn stem_fork_bombs(limit: u32) -> io::Result<()> {
     let inherited = process::getrlimit(Resource::Nproc).current.unwrap_or(u64::MAX);
     let most = Some(inherited.min(2 * u64::from(limit) + 1024));
@@ -160,7 +160,7 @@ fn stem_fork_bombs(limit: u32) -> io::Result<()> {
         .context("limit the number of processes")
 }
 
-/// Tells whether an overlay can be mounted here.
+/// Mounts the overlay, and returns `false` if this file system does not allow one.
 fn mount_overlay(layers: &[String], at: &str) -> io::Result<bool> {
     // All these paths are relative and ours, so none has a comma or a colon. Without
     // `volatile`, unmounting would sync the whole file system.

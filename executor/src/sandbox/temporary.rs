@@ -10,13 +10,13 @@ use crate::error::Context;
 use crate::files;
 use crate::view::TEMPORARY;
 
-/// All that an action can change about an empty directory: its mode, times and attributes.
-/// Any entry that came or went would have changed the mtime, or taken an inode.
+/// Everything that an action can change about an empty directory: its mode, times, attributes and
+/// free inodes. Creating or removing an entry changes the mtime or the count of inodes.
 type Looks = (u32, [i64; 2], files::Attributes, u64);
 
 pub struct Temporary {
     mounts: Vec<Step>,
-    /// How they looked when they were mounted. `None` while they are not.
+    /// The state of the directories when they were mounted, or `None` while they are not mounted.
     new: Option<Vec<Looks>>,
 }
 

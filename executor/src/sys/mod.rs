@@ -1,4 +1,4 @@
-//! The calls for which rustix has no safe wrapper. All `unsafe` code of the crate is here.
+//! The system calls for which rustix has no safe wrapper. All `unsafe` code of the crate is here.
 #![allow(unsafe_code)]
 
 mod terminal;
@@ -26,7 +26,7 @@ fn check(result: impl Into<c_long>) -> io::Result<c_long> {
     }
 }
 
-/// What `execve` accepts, in bytes.
+/// The longest single argument and the longest total that `execve` accepts, in bytes.
 pub struct ArgumentLimits {
     pub each: usize,
     pub total: usize,
@@ -45,7 +45,7 @@ pub fn argument_limits() -> ArgumentLimits {
 /// Keeps what this process has inherited from reaching its children: descriptors above the
 /// standard three are closed, and signals are neither ignored nor blocked.
 ///
-/// Only for the start of a program, when it has opened nothing.
+/// A program may call this only at its start, before it has opened anything.
 pub fn forget_inheritance() -> io::Result<()> {
     let names = std::fs::read_dir("/proc/self/fd")?.map(|entry| Ok(entry?.file_name()));
     for name in names.collect::<io::Result<Vec<_>>>()? {
@@ -103,7 +103,7 @@ pub fn kill_namespace() {
 
 /// Returns the child's id in the parent, and `None` in the child.
 ///
-/// Only for a worker that has not started a thread yet.
+/// The caller must not have started a thread.
 pub fn fork() -> io::Result<Option<Pid>> {
     // SAFETY: with a single thread, no lock is held and the child may go on like the parent.
     let pid = unsafe { libc::fork() };

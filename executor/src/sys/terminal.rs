@@ -9,7 +9,7 @@ use std::process::Command;
 
 use super::check;
 
-/// The side that stands for the user, and the side that a program takes for its terminal.
+/// Opens a pseudo-terminal, and returns its master and its slave side.
 pub fn new_terminal() -> io::Result<(File, OwnedFd)> {
     let mut options = File::options();
     let master = options.read(true).write(true).custom_flags(libc::O_NOCTTY).open("/dev/ptmx")?;

@@ -1,4 +1,4 @@
-//! Holding up the system calls of other processes, and looking into those.
+//! The calls that hold another process in a system call, and that read and write its memory.
 
 use std::ffi::c_void;
 use std::io;
@@ -8,7 +8,7 @@ use rustix::process::Pid;
 
 use super::check;
 
-/// Asks that a held call and its listener hand over on one processor. Needs Linux 6.6.
+/// Makes a held thread and its listener wake each other on one processor. This needs Linux 6.6.
 pub fn hand_over_directly(listener: &OwnedFd) -> io::Result<()> {
     const SYNC_WAKE_UP: libc::c_ulong = 1;
     let request = libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS;
@@ -35,7 +35,7 @@ pub fn release_call(listener: &OwnedFd, id: u64) -> io::Result<()> {
     Ok(())
 }
 
-/// Reads as much as is mapped, which is at least a byte.
+/// Reads another process's memory as far as it is mapped. Fails if not even one byte is.
 pub fn read_memory(pid: Pid, address: u64, buffer: &mut [u8]) -> io::Result<usize> {
     let ours = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
     let theirs = libc::iovec { iov_base: address as *mut c_void, ..ours };
@@ -44,7 +44,7 @@ pub fn read_memory(pid: Pid, address: u64, buffer: &mut [u8]) -> io::Result<usiz
     Ok(check(length as libc::c_long)? as usize)
 }
 
-/// `pid` must be another process.
+/// Writes to the memory of `pid`, which must be another process.
 pub fn write_memory(pid: Pid, address: u64, bytes: &[u8]) -> io::Result<()> {
     assert_ne!(pid, rustix::process::getpid());
     let ours = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
@@ -57,15 +57,15 @@ pub fn write_memory(pid: Pid, address: u64, bytes: &[u8]) -> io::Result<()> {
 /// The requests to `ptrace` that involve none of our memory.
 #[derive(Clone, Copy)]
 pub enum Order {
-    /// Begin to trace, with these options.
+    /// Starts tracing, with these options.
     Seize(i32),
-    /// Go on, and take this signal unless it is 0.
+    /// Resumes the thread, and delivers this signal unless it is 0.
     Continue(i32),
-    /// Go on, and stop when the call returns.
+    /// Resumes the thread until its system call returns.
     Finish,
-    /// Stay stopped, as an untraced process would.
+    /// Leaves the thread stopped, as it would be if it were not traced.
     Listen,
-    /// Make the call that is returning give this.
+    /// Replaces the result of the system call that is returning.
     #[cfg(target_arch = "x86_64")]
     Return(i64),
 }
@@ -98,7 +98,7 @@ pub struct Stop {
     pub arguments: [u64; 6],
 }
 
-/// Where a traced thread has stopped.
+/// Describes the system call in which a traced thread has stopped.
 pub fn stop_of(pid: Pid) -> io::Result<Stop> {
     let (mut stop, request) = (Stop::default(), libc::PTRACE_GET_SYSCALL_INFO);
     // SAFETY: the kernel writes no more than it is told, and any bytes are a valid `Stop`.

@@ -1,4 +1,4 @@
-//! Looking into a thread whose system call is held up.
+//! Inspects a thread whose system call is being held.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -12,7 +12,7 @@ use rustix::process::Pid;
 
 use crate::sys;
 
-/// The smallest size that a page has anywhere.
+/// No supported machine has smaller pages than this.
 const PAGE: u64 = 4096;
 
 /// A `/proc` in which the action's processes can be seen.
@@ -33,7 +33,7 @@ pub struct Caller<'a> {
 }
 
 impl Caller<'_> {
-    /// The text at an address, without its terminator.
+    /// Reads the NUL-terminated string at an address, without its terminator.
     pub fn text(self, address: u64) -> io::Result<Vec<u8>> {
         let (mut text, mut buffer) = (Vec::new(), [0; 256]);
         while text.len() < libc::PATH_MAX as usize {
@@ -46,7 +46,7 @@ impl Caller<'_> {
                 return Ok(text);
             }
         }
-        // The kernel refuses such a path, just as one that it cannot read.
+        // The kernel refuses a path this long, just as it refuses one that it cannot read.
         Err(Errno::FAULT.into())
     }
 
@@ -69,7 +69,7 @@ impl Caller<'_> {
 
     /// Whether an address lies in the dynamic loader that the kernel gave to this program.
     pub fn is_in_loader(self, address: u64, word: usize) -> io::Result<bool> {
-        /// Twice the size of glibc's, and less than the way to any other library's `open`.
+        /// This is twice the size of glibc's loader, but too small to reach any library's `open`.
         const LOADER_BYTES: u64 = 512 << 10;
         let (path, mut vector) = (format!("{}/auxv", self.thread), [0; 1024]);
         let file = rustix::fs::openat(&*self.proc.0, path, OFlags::CLOEXEC, Mode::empty())?;
@@ -81,7 +81,7 @@ impl Caller<'_> {
     }
 }
 
-/// A word of either size. All machines that we run on are little-endian.
+/// Decodes a word of 4 or 8 bytes. All supported machines are little-endian.
 pub fn number(bytes: &[u8]) -> u64 {
     bytes.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }

@@ -1,6 +1,6 @@
-//! The system calls that are held up, and what each means.
+//! The system calls that the watcher holds, and how their arguments are decoded.
 //!
-//! Calls that change a file are not among them: all of the host is read-only, so they fail.
+//! Calls that change a file need no watching: the host's files are read-only, so those calls fail.
 
 use std::sync::LazyLock;
 
@@ -12,22 +12,22 @@ use crate::bpf::{self, ABIS, Decision, Rule};
 /// A path in the caller's memory.
 #[derive(Clone, Copy)]
 pub struct Name {
-    /// The descriptor that it starts from if it is relative.
+    /// The descriptor of the directory in which a relative path starts.
     pub start: i32,
     pub address: u64,
 }
 
 #[derive(Clone, Copy)]
 pub enum Call {
-    /// Learns whether something is there, and what.
+    /// The call learns whether the path exists, and its status.
     Look(Name),
     Open(Name),
-    /// With the address of an `open_how`.
+    /// The call is `openat2`, and the number is the address of its `open_how`.
     OpenHow(Name, u64),
     Run(Name),
-    /// With the other name, if the two are exchanged.
+    /// The call renames the first path. The second is present if the two are exchanged.
     Move(Name, Option<Name>),
-    /// Takes over the watching of a process, or escapes it.
+    /// The call starts to watch a process itself, or creates one that escapes our tracer.
     Watch,
 }
 
@@ -62,10 +62,10 @@ const WITH_PATHS: [(&str, Decode); 10] = [
     }),
 ];
 
-/// These are held up only when they mean [`Call::Watch`].
+/// The filter holds these calls only if their arguments make them a [`Call::Watch`].
 const WATCHING: &str = "seccomp ptrace clone";
 
-/// The rules under which a listener or a tracer sees all it must. `hold` hands it a call.
+/// The filter rules that pass each relevant call to a listener or a tracer, by deciding `hold`.
 pub fn rules(hold: &Decision, is_tracer: bool) -> Vec<Rule> {
     let if_flagged = |argument, bits| bpf::if_flagged(argument, bits, hold.clone(), bpf::allow());
     let mut rules: Vec<_> = WITH_PATHS.iter().map(|(names, _)| (*names, hold.clone())).collect();

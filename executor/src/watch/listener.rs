@@ -1,8 +1,8 @@
-//! Watching with seccomp's user notification: a thread of ours answers each held call.
+//! Watches through seccomp's user notification: a thread of the worker answers each held call.
 //!
-//! A signal can interrupt a call that we have not picked up yet. That then fails with `EINTR`,
-//! as no real `stat` does: a shell with background jobs takes an existing file for missing. But
-//! the kernel numbers the held calls, so one that we never saw leaves a gap, and we know.
+//! A signal can interrupt a call that we have not picked up yet. The call then fails with `EINTR`,
+//! which no real `stat` does, and a shell with background jobs takes an existing file for missing.
+//! The kernel numbers the held calls, so we notice such a call by the gap that it leaves.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -14,11 +14,11 @@ use super::{Recorder, calls};
 use crate::protocol::{Seen, Unfit};
 use crate::{bpf, lock, sys};
 
-/// Before this release, a call that was answered at once could still fail, and leave no gap.
+/// Before this release of Linux, an interrupted call could fail without leaving a gap.
 const SOUND_SINCE: [u32; 2] = [6, 17];
 
-/// The worker's own thread is under the filter too, which saves installing it for each action.
-/// So that thread must name no path while it holds the lock.
+/// The worker's main thread runs under the filter too, which saves installing it for each action.
+/// That thread would therefore deadlock if it named a path while holding the lock.
 pub struct Listener {
     shared: Arc<Mutex<Shared>>,
 }
@@ -36,7 +36,7 @@ impl Listener {
         }
         let shared = Arc::<Mutex<Shared>>::default();
         let (theirs, (sender, receiver)) = (shared.clone(), mpsc::channel());
-        // Started first, this thread is not under the filter.
+        // The listening thread starts before the filter is installed, so it is not subject to it.
         let serve = move || receiver.recv().map(|handle| listen(&handle, &theirs));
         std::thread::Builder::new().spawn(serve).ok()?;
         let hold = bpf::answer(libc::SECCOMP_RET_USER_NOTIF);
@@ -44,7 +44,7 @@ impl Listener {
             libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
         let handle =
             sys::install_filter(&bpf::compile(&calls::rules(&hold, false)), flags).ok()??;
-        // Without this, a call is only slower.
+        // If the kernel lacks this, held calls are merely slower.
         let _ = sys::hand_over_directly(&handle);
         sender.send(handle).ok()?;
         take_a_number();
@@ -60,7 +60,7 @@ impl Listener {
     }
 
     pub fn end(&self, kill: impl FnOnce() -> io::Result<()>) -> io::Result<Result<Seen, Unfit>> {
-        // The gaps that killing leaves do not count.
+        // Killing leaves gaps that do not count, so we look for gaps beforehand.
         take_a_number();
         let unfit = self.unfit();
         kill()?;
@@ -85,7 +85,7 @@ fn listen(handle: &OwnedFd, shared: &Mutex<Shared>) {
             Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) => {
                 continue;
             }
-            // Every call would hang from now on.
+            // Without a listener, every held call would hang from now on.
             Err(_) => std::process::exit(1),
         };
         let mut shared = lock(shared);
@@ -103,13 +103,13 @@ fn listen(handle: &OwnedFd, shared: &Mutex<Shared>) {
     }
 }
 
-/// Once it is picked up, a call waits for its answer unless its thread is killed.
+/// Lets a call go on. A call that we have picked up waits for this unless its thread is killed.
 fn release(handle: &OwnedFd, id: u64) {
     let is_interrupted = |error: io::Error| error.kind() == io::ErrorKind::Interrupted;
     while sys::release_call(handle, id).is_err_and(is_interrupted) {}
 }
 
-/// Makes a held call of our own. When it returns, all before it are accounted for.
+/// Makes a held call of our own. When it returns, the listener has dealt with all earlier calls.
 fn take_a_number() {
     let _ = sys::without_signals(|| rustix::fs::stat(""));
 }

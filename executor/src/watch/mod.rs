@@ -1,14 +1,14 @@
 //! Learns what an action uses of the host, by looking at each system call that names a path.
 //!
-//! A seccomp filter holds those calls up, for a `listener` or for a `tracer`. The listener is
-//! several times cheaper, but a signal can make a held call fail; the tracer is exact, but a
-//! process can have only one. An action that either does not suit is run again with the next,
-//! and in the end unwatched.
+//! A seccomp filter holds those calls for a `listener` or for a `tracer`. The listener is several
+//! times cheaper, but a signal can make a held call fail. The tracer is exact, but a process can
+//! have only one. An action that does not work under the listener is retried under the tracer, and
+//! then unwatched.
 //!
 //! Invariant: no result is kept that the watching has changed.
 //!
-//! This is no security boundary. Mounts enforce, and the record only informs: an action that
-//! sets out to deceive it, say by changing a path after we have read it, only earns a stale result.
+//! This is no security boundary: the mounts enforce, and the record only informs. An action that
+//! deceives the watcher, say by changing a path after we have read it, only gets a stale result.
 
 mod caller;
 mod calls;
@@ -39,7 +39,7 @@ pub enum Watch {
     Not(Option<Variations>),
 }
 
-/// Runs a command, in a new process or in place of this one.
+/// Runs a command, either in a new process or in place of the current one.
 pub type Launch = fn(Command) -> io::Result<Pid>;
 
 /// Why a command has no result.
@@ -58,7 +58,7 @@ impl Watch {
         })
     }
 
-    /// Starts an action. What `start` does to find its program is recorded too.
+    /// Starts an action. The paths that `start` tries in finding the program are recorded too.
     pub fn start(
         &mut self,
         recorder: Option<Recorder>,
@@ -79,7 +79,7 @@ impl Watch {
         }
     }
 
-    /// Why there is no use in letting the action go on. When this changes, SIGCHLD is raised.
+    /// Why the action should be ended and retried, if it should. SIGCHLD announces a new reason.
     pub fn unfit(&self) -> Option<Unfit> {
         match self {
             Self::Listener(listener) => listener.unfit(),
@@ -88,7 +88,7 @@ impl Watch {
         }
     }
 
-    /// Ends the watch on an action whose leader has ended. `kill` ends what is left of it.
+    /// Stops watching an action whose first process has ended. `kill` must end its other processes.
     pub fn end(
         &mut self,
         kill: impl FnOnce() -> io::Result<()>,

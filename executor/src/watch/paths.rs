@@ -1,7 +1,7 @@
-//! Follows paths as the kernel does, and notes each step that it takes on the host.
+//! Resolves paths as the kernel does, classifies them, and records each step taken on the host.
 //!
-//! The worker shares its root with the action, so what it finds is what the action will. A link
-//! at the end of a path is always followed: noting a file too many costs at most a rerun.
+//! The worker shares its root with the action, so both find the same files. A link at the end of a
+//! path is always followed, because recording one file too many costs at most a rerun.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -18,9 +18,9 @@ use rustix::process::Pid;
 use super::territory::{Region, Territory};
 use crate::{PathAccess, files};
 
-/// As many as the kernel follows.
+/// The kernel follows no more links than this in one path.
 const MAX_LINKS: usize = 40;
-/// Bounds the worker's memory.
+/// This limit on the recorded paths bounds the worker's memory.
 const MAX_PATHS: usize = 1_000_000;
 
 #[derive(Clone, PartialEq, Eq)]
@@ -32,9 +32,9 @@ pub enum Node {
     Special,
 }
 
-/// Where a path led.
+/// The place to which a path led.
 pub struct End {
-    /// After a missing step, with the rest of the way as it was spelt.
+    /// The path without links. From a missing component on, it is spelt as the action spelt it.
     pub path: Vec<u8>,
     pub node: Node,
     pub region: Region,
@@ -42,7 +42,8 @@ pub struct End {
 
 pub struct Paths {
     pub territory: Arc<Territory>,
-    /// Of the regions that an action cannot change. What is the host's comes with its use.
+    /// This caches the paths that an action cannot change. Those of the host also have their
+    /// access.
     known: FxHashMap<Vec<u8>, (Node, Region, Option<PathAccess>)>,
 }
 
@@ -51,7 +52,8 @@ impl Paths {
         Self { territory, known: FxHashMap::default() }
     }
 
-    /// `start` leads through no link. Gives `None` if the path leads nowhere for good.
+    /// Resolves `path` from `start`, which must contain no link. Returns `None` if the path runs
+    /// through a file or through too many links.
     pub fn follow(&mut self, start: &[u8], path: &[u8], caller: Pid) -> io::Result<Option<End>> {
         // The root is the empty path.
         let mut at = Vec::with_capacity(start.len() + 1 + path.len());
@@ -77,7 +79,7 @@ impl Paths {
         Ok(None)
     }
 
-    /// Goes through directories as far as `way` has them, and gives what is left of it.
+    /// Follows `way` from `at` for as long as it names directories, and returns the rest of it.
     fn walk<'a>(
         &mut self,
         at: &mut Vec<u8>,
@@ -128,7 +130,7 @@ impl Paths {
         Ok((node, region))
     }
 
-    /// Notes that the content of what was found at `end` was used too.
+    /// Records that the action also read the file or directory at `end`.
     pub fn read(&mut self, end: &End) {
         if let Some((Node::File | Node::Directory, _, Some(how))) = self.known.get_mut(&end.path) {
             *how = PathAccess::Read;
@@ -155,7 +157,7 @@ fn examine(path: &[u8]) -> io::Result<Node> {
         })
     });
     match found {
-        // Where we cannot look, neither can the action. Its own files may go at any moment.
+        // The action cannot look where we cannot, and its own files may vanish at any moment.
         Err(Errno::NOENT | Errno::NOTDIR | Errno::ACCESS | Errno::INVAL | Errno::SRCH) => {
             Ok(Node::Missing)
         }

@@ -1,4 +1,4 @@
-//! The file that the kernel opens by itself when a program is run.
+//! Finds the interpreter that the kernel opens, without a system call, when a program is run.
 
 use std::fs::File;
 use std::io;
@@ -9,7 +9,7 @@ use object::read::elf::{FileHeader, ProgramHeader};
 use object::{Endianness, ReadCache};
 use rustix::fs::{Mode, OFlags};
 
-/// As much of a script as the kernel looks at.
+/// The kernel reads this much of a script to find its interpreter.
 const HEAD_BYTES: usize = 256;
 
 /// The interpreter of a script, or the dynamic loader of an ELF program.
@@ -30,7 +30,7 @@ fn first_word(text: &[u8]) -> Option<Vec<u8>> {
     line.split(|byte| matches!(byte, b' ' | b'\t')).find(|word| !word.is_empty()).map(Vec::from)
 }
 
-/// The kernel runs no program that is malformed, so one needs no loader.
+/// Finds an ELF program's loader. A malformed program has none, since the kernel will not run it.
 fn loader<Header: FileHeader<Endian = Endianness>>(file: File) -> Option<Vec<u8>> {
     let data = &ReadCache::new(file);
     let header = Header::parse(data).ok()?;

@@ -23,9 +23,9 @@ use crate::bpf::ABIS;
 use crate::protocol::{Seen, Unfit};
 use crate::{Footprint, LOADER_CACHE, MissedPaths, sys};
 
-/// Of each kind.
+/// This many hidden paths are remembered, and as many missing inputs.
 const MISSES_KEPT: usize = 200;
-/// More than the kernel goes through.
+/// The kernel follows a shorter chain of interpreters than this.
 const MAX_INTERPRETERS: usize = 8;
 
 pub struct Recorder {
@@ -34,7 +34,7 @@ pub struct Recorder {
     /// The lower layers of the overlay that holds the inputs.
     layers: Vec<PathBuf>,
     started: SystemTime,
-    /// The names of all that was opened and might be a shared library.
+    /// The names of all opened files that might be shared libraries.
     libraries: BTreeSet<OsString>,
     uses_loader_cache: bool,
     hidden: VecDeque<OsString>,
@@ -61,7 +61,7 @@ impl Recorder {
         }
     }
 
-    /// Takes note of a call that is held up.
+    /// Records a call that is being held.
     pub fn observe(&mut self, thread: Pid, data: &seccomp_data) {
         let Some(call) = calls::decode(data) else { return };
         let proc = self.proc.clone();
@@ -98,7 +98,7 @@ impl Recorder {
         self.unfit.map_or(Ok(seen), Err)
     }
 
-    /// An empty path stands for a descriptor, which was noted when it was opened.
+    /// Resolves a path argument. An empty one means a descriptor, which was recorded when opened.
     fn named(&mut self, caller: Caller, name: Name) -> io::Result<Option<End>> {
         match &caller.text(name.address)?[..] {
             [] => Ok(None),
@@ -189,13 +189,13 @@ impl Recorder {
     }
 }
 
-/// Whether the call that we could not look into comes to nothing anyway: it has a bad address
-/// or descriptor, or its thread is dead.
+/// Whether an error in inspecting a call shows that the call itself will fail, because it has a bad
+/// address or descriptor, or its thread is dead.
 fn is_futile(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EFAULT | libc::ENOENT | libc::ESRCH))
 }
 
-/// Fails if an `open_how` gives the path another root than the one that we follow it from.
+/// Fails if an `open_how` makes the kernel resolve the path in another root than we do.
 fn check_root(thread: Pid, how: u64) -> io::Result<()> {
     let mut fields = [0; 24];
     sys::read_memory(thread, how, &mut fields)?;
@@ -203,8 +203,8 @@ fn check_root(thread: Pid, how: u64) -> io::Result<()> {
     if has_own_root { Err(io::ErrorKind::Unsupported.into()) } else { Ok(()) }
 }
 
-/// For a place too deep to be spelt, as configure scripts make to test `getcwd`. Only the
-/// action makes those, so a path that meets no link or mount from there needs no note.
+/// Handles a directory whose path exceeds `PATH_MAX`, as configure scripts create to test `getcwd`.
+/// Only the action creates those, so a path from there that meets no link or mount needs no record.
 fn check_stays_near(caller: Caller, start: i32, path: &[u8]) -> io::Result<()> {
     let (flags, near) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::NO_XDEV);
     let start = caller.reopen(start)?;

@@ -7,21 +7,22 @@ use crate::view::{Treatment, View};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Region {
-    /// The host's, and read-only.
+    /// The path is the host's, and read-only.
     Host,
-    /// What a strict sandbox puts in place of the rest of the host. It never changes.
+    /// The path is in the root that a strict sandbox shows in place of the host's. It never
+    /// changes.
     MadeUp,
-    /// The rest of the host, where Landlock lets nothing be opened.
+    /// The path is in the part of the host in which Landlock lets nothing be opened.
     Denied,
     Inputs,
-    /// The action's, in place of a directory that the host has too.
+    /// The path is in one of the action's temporary directories, which hide the host's.
     Temporary,
-    /// `/proc` and the like.
+    /// The path is in `/proc`, in `/dev` or in the worker's directory.
     Own,
 }
 
 pub struct Territory {
-    /// Each holds for all below its path, unless a longer one does. The longest come first.
+    /// A path has the class of the longest of these prefixes that it has. The longest come first.
     parts: Vec<(Vec<u8>, Region)>,
     rest: Region,
 }
@@ -48,7 +49,7 @@ impl Territory {
         self.parts.insert(place, (path.into(), region));
     }
 
-    /// The region of an absolute path that leads through no link, and the way from its top.
+    /// Classifies an absolute path that contains no link, and also returns it without its prefix.
     pub fn locate<'a>(&self, path: &'a [u8]) -> (Region, &'a [u8]) {
         let within = |(top, region): &(Vec<u8>, Region)| match path.strip_prefix(&top[..])? {
             rest @ [] | [b'/', rest @ ..] => Some((*region, rest)),

@@ -1,4 +1,4 @@
-//! Watching with `ptrace`: a held call stops its thread, and no signal can disturb it there.
+//! Watches through `ptrace`: a held call stops its thread, and no signal can interrupt it there.
 
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -21,13 +21,14 @@ const OPTIONS: i32 = libc::PTRACE_O_TRACESECCOMP
     | libc::PTRACE_O_TRACESYSGOOD
     | libc::PTRACE_O_EXITKILL;
 
-/// What a thread stops with when a call returns.
+/// A traced thread stops with this signal when a system call returns.
 const RETURNS: i32 = libc::SIGTRAP | 0x80;
 
 pub struct Tracer {
     filter: Vec<sock_filter>,
     disguise: Option<Disguise>,
-    /// With the socket on which the first process says why it could not start.
+    /// The current action's recorder, and the socket on which its process reports a failure to
+    /// start.
     action: Option<(Recorder, UnixStream)>,
 }
 
@@ -64,7 +65,7 @@ impl Tracer {
         Ok(child)
     }
 
-    /// Waits to be traced, since without a tracer the filter fails each call that it holds.
+    /// Runs in the child. It waits to be traced, because a held call fails if there is no tracer.
     fn become_action(
         &self,
         mut worker: UnixStream,
@@ -102,7 +103,7 @@ impl Tracer {
             (0, _) => Order::Continue(signal),
             _ => Order::Continue(0),
         };
-        // This fails only if the thread has been killed since.
+        // The request fails only if the thread has been killed since it stopped.
         let _ = sys::order(thread, order);
     }
 
@@ -125,7 +126,7 @@ impl Tracer {
         self.action.as_ref()?.0.unfit
     }
 
-    /// For when the action's processes are dead.
+    /// Returns what was observed of an action whose processes are all dead.
     pub fn end(&mut self) -> Result<Seen, Aborted> {
         let (unapplied, reordered) = self.disguise.as_mut().map(Disguise::end).unwrap_or_default();
         let Some((recorder, mut child)) = self.action.take() else { return Ok(Seen::default()) };

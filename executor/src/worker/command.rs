@@ -1,4 +1,4 @@
-//! From a request to a process.
+//! Turns a request into a running process.
 
 use std::fs::File;
 use std::io;
@@ -12,7 +12,7 @@ use rustix::process::Pid;
 use crate::protocol::Request;
 use crate::{sys, view};
 
-/// Has `launch` start a program with these words, the first being its name.
+/// Finds the request's program, and calls `launch` with its path and its arguments from `argv[0]`.
 pub fn start(
     request: &Request,
     search_path: &[PathBuf],
@@ -27,8 +27,8 @@ pub fn start(
     launch(program.ok_or(io::Error::from_raw_os_error(libc::ENOENT))?, &words)
 }
 
-/// The usual launcher only finds the program and runs it, and takes as long as a small one does.
-/// So we do its plain cases ourselves, and leave the rest and all complaining to it.
+/// The default launcher only finds the program and runs it, yet costs as much as a small action. So
+/// we handle the plain cases ourselves, and leave the others and all error messages to `env`.
 fn what_env_would_run(request: &Request) -> Option<PathBuf> {
     let name = request.command.first().filter(|_| request.launcher == ["env", "--"])?;
     if name.contains('=') || name == "-" {
@@ -36,11 +36,11 @@ fn what_env_would_run(request: &Request) -> Option<PathBuf> {
     }
     let path = request.environment.iter().rfind(|(variable, _)| variable == "PATH");
     let search: Vec<_> = path.iter().flat_map(|(_, path)| std::env::split_paths(path)).collect();
-    // A relative one starts in the action's directory, where we are not.
+    // A relative entry of `PATH` starts in the action's directory, which is not our current one.
     view::find(&search, name).filter(|_| search.iter().all(|directory| directory.is_absolute()))
 }
 
-/// Without `wiring`, the command reads nothing and prints to the two files.
+/// Builds the command. Without `attached` streams, it reads nothing and prints to the two files.
 pub fn new(
     program: PathBuf,
     words: &[&String],

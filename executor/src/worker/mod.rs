@@ -1,8 +1,8 @@
 //! The process that spawns actions.
 //!
-//! It is small, so spawning is cheap however large the build is, and it is the parent of last
-//! resort for all that an action starts. It depends on no thread of the executor: it learns
-//! of the executor's end, even by SIGKILL, when its socket closes.
+//! The worker is small, so spawning is cheap however large the build is, and it adopts every orphan
+//! of an action. It depends on no thread of the executor. When the executor ends, even by SIGKILL,
+//! the worker notices that its socket has closed.
 
 mod command;
 mod processes;
@@ -41,7 +41,7 @@ pub fn serve_if_worker() {
 
 fn serve() -> io::Result<()> {
     sys::forget_inheritance()?;
-    // Away from the terminal and its signals: the executor decides when actions end.
+    // We leave the terminal and its signals behind, because the executor decides when actions end.
     rustix::process::setsid()?;
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
@@ -175,7 +175,7 @@ impl Worker {
     }
 }
 
-/// A new file for one of the action's streams.
+/// Creates the file that captures one of the action's streams.
 fn capture(dir: &Dir, name: &str) -> io::Result<File> {
     let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     files::remove(dir, name)?;

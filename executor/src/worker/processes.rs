@@ -19,7 +19,7 @@ use crate::{ActionExit, sys};
 
 pub struct Processes {
     is_init: bool,
-    /// Yields the number of each signal that arrives.
+    /// The number of each signal that arrives can be read from this socket.
     signals: UnixStream,
 }
 
@@ -69,7 +69,7 @@ impl Processes {
         }
     }
 
-    /// Returns when a child may have ended or the time is up, and fails when we are to stop.
+    /// Sleeps until a child may have ended or the time is up. Fails if the worker has to stop.
     fn sleep(&self, until: Instant, executor: &UnixStream) -> io::Result<()> {
         let limit = Timespec::try_from(until.saturating_duration_since(Instant::now())).ok();
         let mut fds = [executor, &self.signals].map(|socket| PollFd::new(socket, PollFlags::IN));
@@ -117,16 +117,16 @@ fn reap(options: WaitOptions) -> Result<Option<(Pid, WaitStatus)>, Errno> {
     rustix::io::retry_on_intr(|| process::wait(options | any_kind))
 }
 
-/// Kills our children and their process groups. Any grandchild is ours in the next round.
+/// Kills our children and their process groups. We adopt any grandchildren for the next round.
 fn kill_children() -> io::Result<()> {
     let (us, our_group) = (process::getpid(), process::getpgrp());
-    // A child's id stays its own until we reap it, so these signals cannot go astray.
+    // A child's id cannot be reused until we reap it, so these signals reach no other process.
     for child in table::read("/proc".as_ref())?.into_iter().filter(|it| it.parent == us) {
         if let Some(group) = process::getpgid(Some(child.pid)).ok().filter(|&it| it != our_group) {
-            // Only a shortcut for processes that multiply faster than we can list them.
+            // Killing the group catches processes that multiply faster than we can list them.
             let _ = process::kill_process_group(group, Signal::KILL);
         }
-        // One that has become another user cannot be killed, and is waited for.
+        // A child that has become another user cannot be killed, so the caller waits for it.
         let _ = process::kill_process(child.pid, Signal::KILL);
     }
     Ok(())

@@ -11,7 +11,7 @@ pub struct Process {
     pub threads: u64,
 }
 
-/// All that have a parent. Any may have ended since.
+/// Lists the processes in `proc` that have a parent. Any of them may have ended since.
 pub fn read(proc: &Path) -> io::Result<Vec<Process>> {
     let mut processes = Vec::new();
     for entry in std::fs::read_dir(proc)? {
@@ -23,10 +23,10 @@ pub fn read(proc: &Path) -> io::Result<Vec<Process>> {
 
 fn describe(proc: &Path, pid: Pid) -> Option<Process> {
     let status = std::fs::read(proc.join(format!("{pid}/stat"))).ok()?;
-    // It begins with `pid (name)`, and the name may contain anything.
+    // The file begins with `pid (name)`, and the name may contain any character.
     let after_name = status.rsplit(|&byte| byte == b')').next()?;
     let fields: Vec<_> = str::from_utf8(after_name).ok()?.split_whitespace().collect();
-    // They are numbered as in proc_pid_stat(5).
+    // The fields are numbered as in proc_pid_stat(5).
     let field = |number: usize| fields.get(number - 3);
     let (parent, threads) = (field(4)?.parse().ok()?, field(20)?.parse().ok()?);
     Some(Process { pid, parent: Pid::from_raw(parent)?, threads })

@@ -1,7 +1,7 @@
 //! Checks a running action against its limits.
 //!
-//! An ordinary user has no cgroup to count for us, so this is done by looking at intervals. An
-//! action can overshoot by what it takes between two looks.
+//! An ordinary user has no cgroup that could enforce them, so we poll. An action can overshoot a
+//! limit by what it takes between two polls.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -30,15 +30,15 @@ impl<'a> Usage<'a> {
         Self { limits, places, streams, next_look: Instant::now() + SHORTEST_PAUSE }
     }
 
-    /// Looks, if it is time to.
+    /// Returns the limit that the action exceeds, if any. Does nothing until the next poll is due.
     pub fn exceeded(&mut self) -> io::Result<Option<LimitedResource>> {
         let start = Instant::now();
         if start < self.next_look {
             return Ok(None);
         }
-        // Our calls are held up like the action's, and an interrupted one would count as its.
+        // The listener holds our calls too, and would blame the action for an interrupted one.
         let exceeded = sys::without_signals(|| self.look());
-        // Among many processes, looking still takes only a hundredth of the time.
+        // The pause grows with the number of processes, so polling takes a hundredth of the time.
         let pause = (100 * start.elapsed()).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         self.next_look = Instant::now() + pause;
         exceeded
@@ -72,7 +72,7 @@ impl<'a> Usage<'a> {
         Ok(out?.len() + errors?.len() > self.limits.output_bytes)
     }
 
-    /// What the kernel cannot take back. A page that processes share counts once.
+    /// The memory that the kernel cannot reclaim. A page that several processes share counts once.
     fn memory(&self, processes: &[Process]) -> u64 {
         let (mut private, mut shared) = (0, 0);
         for process in processes {
@@ -83,7 +83,7 @@ impl<'a> Usage<'a> {
         }
         let temporary = self.places.temporary.iter().flat_map(|path| rustix::fs::statvfs(*path));
         let files: u64 = temporary.map(|it| (it.f_blocks - it.f_bfree) * it.f_frsize).sum();
-        // A temporary file that is mapped shows as both.
+        // A temporary file that is mapped counts both as shared memory and as a file.
         private + shared.max(files)
     }
 }

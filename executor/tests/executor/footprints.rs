@@ -21,7 +21,7 @@ pub const TESTS: AtEachLevel = tests![
     a_replaced_mount_is_not_kept,
 ];
 
-/// A rig that exposes a directory of tools, and the path of that.
+/// Creates a rig that exposes a directory of tools, and also returns that directory.
 fn with_tools(rig: &Rig) -> (Rig, PathBuf) {
     let tools = rig.path("tools");
     fs::create_dir_all(tools.join("lib")).unwrap();
@@ -34,7 +34,7 @@ fn with_tools(rig: &Rig) -> (Rig, PathBuf) {
     (Rig::with(rig.level, |settings, _| settings.exposed.push(tools.clone())), tools)
 }
 
-/// The part of a footprint below a directory, with `!` after what was read.
+/// Lists the part of a footprint below a directory, with `!` after each path that was read.
 fn below(footprint: &Footprint, directory: &Path) -> String {
     let inside = footprint.used.iter().filter_map(|(path, how)| {
         let name = Path::new(path).strip_prefix(directory).ok()?.to_str()?;
@@ -72,7 +72,7 @@ fn interpreters_and_libraries_are_recorded(rig: &Rig) {
     let footprint = rig.sh(tools.join("script").to_str().unwrap()).succeed().footprint.unwrap();
     let cat = fs::canonicalize("/bin/cat").unwrap();
     assert_eq!(footprint.used.get(cat.as_os_str()), Some(&PathAccess::Read));
-    // We have the same dynamic loader, which only the kernel opens.
+    // This program has the same dynamic loader as the action, and only the kernel opens it.
     let maps = fs::read_to_string("/proc/self/maps").unwrap();
     let loader = maps.split_whitespace().find(|word| word.contains("/ld-")).unwrap();
     assert_eq!(footprint.used.get(OsStr::new(loader)), Some(&PathAccess::Read));
@@ -133,7 +133,7 @@ fn an_action_that_traces_still_works(rig: &Rig) {
             wait(&status);
             printf("%d", status);
         }"#;
-    // The signals call for a tracer, and the action then leaves no room for one.
+    // The signals force a retry under the tracer, and the call to `ptrace` one without it.
     let outcome = rig.c("", source).succeed();
     assert_eq!((rig.text(outcome.stdout).as_str(), outcome.footprint), ("0", None));
 }

@@ -89,7 +89,7 @@ fn changed_inputs_reach_neither_store_nor_next_action(rig: &Rig) {
     }
 }
 
-/// Often this happens within the clock tick in which the file was staged.
+/// The change often happens within the clock tick in which the file was staged.
 fn a_change_that_hides_its_tracks_does_not_last(rig: &Rig) {
     let script = "cat f; chmod u+w f; printf new >f; chmod u-w f; touch -d @0 f";
     for _ in 0..20 {
@@ -120,7 +120,7 @@ os.setxattr(fd, '{name}', {value})"
     }
 }
 
-/// As `chattr +d` sets one.
+/// The action sets the flag that `chattr +d` sets.
 fn an_inode_flag_does_not_last(rig: &Rig) {
     let path = if rig.level == SandboxLevel::Strict { "/tmp" } else { "d" };
     let (get, set, no_dump) = (libc::FS_IOC_GETFLAGS, libc::FS_IOC_SETFLAGS, 0x40);
@@ -137,7 +137,7 @@ flags[0] |= {no_dump}; fcntl.ioctl(fd, {set}, flags)"
 fn random_sequences_of_trees_are_staged_exactly(rig: &Rig) {
     let mut random = fastrand::Rng::with_seed(7);
     let mut entries = BTreeMap::new();
-    // Enough to make a shared base of the tree, for a few rounds.
+    // These files make the tree large enough for a base layer in the last rounds.
     let ballast: Vec<_> = (0..2000).map(|n| format!("ballast/f{n}=")).collect();
     for round in 0..60 {
         for _ in 0..3 {

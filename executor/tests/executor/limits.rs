@@ -14,7 +14,7 @@ fn limited(rig: &Rig, limits: ActionLimits) -> Rig {
 fn memory_is_bounded(rig: &Rig) {
     let rig =
         limited(rig, ActionLimits { memory_bytes: Some(64 << 20), ..ActionLimits::default() });
-    // Four processes, which share what was taken before they parted.
+    // The four processes share the memory that was allocated before they forked.
     let source = "#include <stdlib.h>\n#include <string.h>\n#include <unistd.h>
         static void take(void) { memset(malloc(24 << 20), 1, 24 << 20); }
         int main(void) { take(); fork(); fork(); THEN; }";

@@ -1,4 +1,4 @@
-//! The executor through its public interface. Run as root, all tests are repeated as `nobody`.
+//! Tests of the executor's public interface. When root runs them, they are repeated as `nobody`.
 
 mod confinement;
 mod footprints;
@@ -21,7 +21,7 @@ use belljar_executor::SandboxLevel;
 use libtest_mimic::{Arguments, Failed, Trial};
 use rig::Rig;
 
-/// Tests by name.
+/// Pairs each test function with its name.
 #[macro_export]
 macro_rules! tests {
     ($($test:ident),* $(,)?) => { &[$((stringify!($test), $test)),*] };
@@ -33,7 +33,7 @@ type AtEachLevel = &'static [(&'static str, fn(&Rig))];
 /// Tests that set themselves up.
 type Standalone = &'static [(&'static str, fn())];
 
-/// Where there is no Python, these show as ignored.
+/// These tests show as ignored on a machine without Python.
 const NEED_PYTHON: &[&str] = &[
     "a_fenced_action_reaches_no_server_and_no_process",
     "the_network_can_be_allowed",

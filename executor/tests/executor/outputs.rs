@@ -1,4 +1,4 @@
-//! Which outputs are taken. The conventions are justbuild's.
+//! Which outputs are collected. The conventions are justbuild's.
 
 use std::os::unix::ffi::OsStrExt;
 

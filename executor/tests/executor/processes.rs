@@ -174,7 +174,7 @@ fn nothing_is_started_until_needed(rig: &Rig) {
     assert_eq!(parent().unwrap(), parent().unwrap());
 }
 
-/// Processes that try to outlive their action, known by how long they sleep.
+/// Processes that try to outlive their action. A unique length of sleep identifies them.
 struct Sleepers(String);
 
 impl Sleepers {
@@ -185,7 +185,7 @@ impl Sleepers {
         Self(format!("100.{:08}{:03}", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed)))
     }
 
-    /// Ends when all of them are on their way.
+    /// Returns a script that starts the processes, and ends once all of them run.
     fn script(&self) -> String {
         let sleep = format!("echo >>up; exec sleep {}", self.0);
         format!(

@@ -26,7 +26,8 @@ impl Rig {
         Self::with(level, |_, _| {})
     }
 
-    /// `adjust` also gets a directory to put things in.
+    /// Creates a rig whose settings `adjust` may change. It also gets a directory for its own
+    /// files.
     pub fn with(level: SandboxLevel, adjust: impl FnOnce(&mut ExecutorSettings, &Path)) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let store = Arc::new(Store::new(&directory.path().join("store")));
@@ -52,7 +53,7 @@ impl Rig {
         self.directory.path().join(name)
     }
 
-    /// A script that stops at the first command that fails.
+    /// Makes an action of a script, which stops at the first command that fails.
     pub fn sh(&self, script: &str) -> Job<'_> {
         self.command(&["sh", "-ec", script])
     }
@@ -80,7 +81,7 @@ impl Rig {
         }
     }
 
-    /// What was printed to a stream.
+    /// Returns what was printed to a stream.
     pub fn text(&self, id: Option<Id>) -> String {
         id.map(|id| self.store.text(id)).unwrap_or_default()
     }
@@ -156,7 +157,7 @@ impl Job<'_> {
         self.rig.text(self.succeed().stdout)
     }
 
-    /// What a command that must fail says about it.
+    /// Runs a command that must fail, and returns its standard error.
     #[track_caller]
     pub fn complaint(&self) -> String {
         let outcome = self.run().unwrap();
@@ -164,7 +165,7 @@ impl Job<'_> {
         self.rig.text(outcome.stderr)
     }
 
-    /// The outputs in the notation of [`Store::tree`], or what is wrong with them.
+    /// Returns the outputs in the notation of [`Store::tree`], or their errors.
     #[track_caller]
     pub fn outputs(&self) -> Vec<String> {
         let paths = self.files.iter().chain(&self.directories);

@@ -38,7 +38,7 @@ impl Store {
         }
     }
 
-    /// Each entry is `path=content` for a file, `path*=content` for an executable,
+    /// Stores a tree. Each entry is `path=content` for a file, `path*=content` for an executable,
     /// `path->target` for a link, or `path/` for an empty directory.
     pub fn tree(&self, entries: &[impl AsRef<str>]) -> Id {
         let mut here = Vec::new();
@@ -67,7 +67,7 @@ impl Store {
         self.put_directory(here).unwrap()
     }
 
-    /// An object in the notation of [`Self::tree`].
+    /// Lists an object in the notation of [`Self::tree`].
     pub fn describe(&self, path: &str, kind: StoredKind, id: Id) -> Vec<String> {
         let mark = match kind {
             StoredKind::File => "=",

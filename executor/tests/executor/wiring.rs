@@ -1,4 +1,4 @@
-//! Commands that somebody talks to.
+//! Interactive commands, whose streams are pipes or a terminal.
 
 use std::io::{Read, Write};
 
@@ -16,7 +16,7 @@ fn a_command_talks_through_pipes(rig: &Rig) {
     drop(input);
     let job = rig.sh("sleep 600 & cat - in; echo said >&2; rm -f in; echo spoilt > in; exit 3");
     assert_eq!(job.inputs(&["in=given"]).attach(wiring).unwrap(), ActionExit::Code(3));
-    // The pipes end, so `sleep` has.
+    // The pipes reach their end only if `sleep` has been killed.
     assert_eq!(
         outputs.map(|pipe| std::io::read_to_string(pipe).unwrap()),
         ["asked\ngiven", "said\n"]

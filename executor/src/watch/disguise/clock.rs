@@ -1,7 +1,7 @@
 //! A wall clock that shows the same in every run, and the dates of new files to match.
 //!
-//! It stands still, except that it lets a program that waits for it get there: it moves by as
-//! long as anyone sleeps, and by a second when it has been read very often.
+//! The clock stands still, except that a program that waits for a later time must get there. So it
+//! advances by the length of every sleep, and by a second when it has been read very often.
 
 use std::io;
 use std::mem::offset_of;
@@ -15,7 +15,7 @@ use crate::{MachineProfile, sys};
 
 const READINGS_PER_SECOND: u64 = 20_000;
 
-/// Seconds and a fraction, 8 bytes each. In a `statx` the fraction has 4, and 4 unused follow.
+/// A time has 8 bytes of seconds and 8 of a fraction. In a `statx`, the last 4 are padding.
 const TIME_BYTES: usize = 16;
 
 const STAT_TIMES: [usize; 3] = [
@@ -33,7 +33,7 @@ const STATX_TIMES: [usize; 4] = [
 
 pub struct Clock {
     start: Duration,
-    /// By the real clock, a moment before any file of an action was made.
+    /// A second of the real clock that precedes every file that an action has created.
     born: u64,
     slept: Duration,
     readings: u64,
@@ -58,12 +58,12 @@ impl Clock {
         self.start + Duration::from_secs(self.slept.as_secs() + self.readings / READINGS_PER_SECOND)
     }
 
-    /// `unit` is that of the fraction.
+    /// Writes the time to the address in `argument`, with its fraction counted in `unit`.
     pub fn tell(&mut self, call: &Returning, argument: usize, unit: Duration) -> io::Result<()> {
         call.edit(argument, TIME_BYTES, |time| set(time, self.read(), unit))
     }
 
-    /// For `time`, which only x86 has.
+    /// Answers the `time` system call, which only x86 has.
     pub fn tell_seconds(&mut self, call: &Returning) -> io::Result<()> {
         let now = self.read().as_secs();
         #[cfg(target_arch = "x86_64")]
@@ -92,8 +92,9 @@ impl Clock {
         call.edit(argument, size_of::<libc::statx>(), |status| self.redate(status, &STATX_TIMES))
     }
 
-    /// A file that is made after a sleep is newer, or `make` would not see it change.
-    /// Dates that the action has chosen itself, in the past or the future, stay as they are.
+    /// Moves the times of new files to the pinned clock. A file created after a sleep is newer, or
+    /// `make` would not see it change. Past or future times that the action has set itself are
+    /// kept.
     fn redate(&self, status: &mut [u8], offsets: &[usize]) {
         let recent = self.born..=real_seconds() + 1;
         for offset in offsets {

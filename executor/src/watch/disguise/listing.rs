@@ -5,13 +5,14 @@ use std::ops::Range;
 
 use crate::watch::caller::number;
 
-/// Where the next call is to go on.
+/// This field of a directory entry says where the next call continues.
 const POSITION: Range<usize> = offset_of!(libc::dirent64, d_off)..LENGTH.start;
 const LENGTH: Range<usize> =
     offset_of!(libc::dirent64, d_reclen)..offset_of!(libc::dirent64, d_type);
 const NAME: usize = offset_of!(libc::dirent64, d_name);
 
-/// `entries` is what `getdents64` has written. Tells whether it has two beside `.` and `..`.
+/// Sorts by name the entries that one `getdents64` has returned. Returns whether there are at least
+/// two besides `.` and `..`.
 pub fn sort(entries: &mut [u8], is_reversed: bool) -> bool {
     let original = entries.to_vec();
     let mut rest = &original[..];
@@ -21,7 +22,7 @@ pub fn sort(entries: &mut [u8], is_reversed: bool) -> bool {
     })
     .collect();
     let mut sorted = listed.clone();
-    // A name's terminator decides before the padding behind it can.
+    // Each name ends in a NUL, so the padding behind it never affects the order.
     sorted.sort_unstable_by_key(|entry| &entry[NAME..]);
     if is_reversed {
         sorted.reverse();

@@ -20,13 +20,13 @@ use crate::sys::{self, Stop};
 use crate::{UnappliedVariation, Variation, Variations, variation};
 use clock::Clock;
 
-/// The variations that depend on this module. It pins some of them in the baseline too.
+/// These variations need rewritten calls. The clock and the order are pinned in the baseline too.
 const MADE_HERE: [Variation; 4] =
     [Variation::Clock, Variation::Kernel, Variation::DirectoryOrder, Variation::CpuCount];
 
 const WALL_CLOCKS: [i32; 3] = [libc::CLOCK_REALTIME, libc::CLOCK_REALTIME_COARSE, libc::CLOCK_TAI];
 
-/// A call that has succeeded, in a thread that has not seen that yet.
+/// A call that has succeeded, and whose thread has not seen the result yet.
 struct Returning {
     thread: Pid,
     arguments: [u64; 6],
@@ -60,11 +60,11 @@ const IF_VARIED: [(Variation, (&str, Rewrite)); 2] = [
 
 pub struct Disguise {
     variations: Variations,
-    /// By the number of the call, in this machine's own convention.
+    /// The rewrites are indexed by the call's number in the native convention.
     rewrites: HashMap<i32, Rewrite>,
     pending: HashMap<Pid, (Rewrite, [u64; 6])>,
     clock: Clock,
-    /// Why some process of this action saw the truth.
+    /// Why some process of the current action got an unchanged answer, if one did.
     gap: Option<&'static str>,
     reordered: bool,
 }
@@ -83,14 +83,14 @@ impl Disguise {
     }
 
     pub fn rules(&self, hold: &Decision) -> Vec<Rule> {
-        // Run-time libraries read the monotonic clock all the time.
+        // Only wall clocks are held, since run-time libraries read the monotonic one all the time.
         let clocks = WALL_CLOCKS.map(i32::cast_unsigned);
         let by_clock = ("clock_gettime", bpf::if_among(0, &clocks, hold.clone(), bpf::allow()));
         let others = rewritten(self.variations).map(|(names, _)| (names, hold.clone()));
         [by_clock].into_iter().chain(others).collect()
     }
 
-    /// Tells whether the thread is to stop again when the call returns.
+    /// Notes the start of a call, and returns whether the thread must stop when the call returns.
     pub fn called(&mut self, thread: Pid, call: &seccomp_data) -> bool {
         let rewrite = self.rewrites.get(&call.nr).filter(|_| call.arch == ABIS[0].arch);
         rewrite.map(|rewrite| self.pending.insert(thread, (*rewrite, call.args))).is_some()
@@ -105,7 +105,7 @@ impl Disguise {
         }
     }
 
-    /// For a thread that has a new program, of which nothing has run yet.
+    /// Prepares a thread that has just loaded a new program, before any of that has run.
     pub fn executed(&mut self, thread: Pid, stop: &Stop) {
         if stop.arch == ABIS[0].arch {
             self.note(vdso::hide(thread, stop.stack_pointer));
@@ -114,8 +114,8 @@ impl Disguise {
         }
     }
 
-    /// Gives what the last action was spared and whether a listing of its was reordered, and
-    /// makes ready for the next.
+    /// Resets the rewriter for the next action. Returns the variations that the last action
+    /// escaped, and whether one of its directory listings was reordered.
     pub fn end(&mut self) -> (Vec<UnappliedVariation>, bool) {
         self.pending.clear();
         self.clock.rewind();
@@ -143,7 +143,7 @@ impl Disguise {
 
     fn recount_processors(&mut self, call: &Returning) -> io::Result<()> {
         call.edit(2, call.result, |mask| {
-            // The first is a real one, so that the caller can still choose to run there.
+            // The first processor is a real one, so that the caller can still pin itself to it.
             let first = (0..8 * mask.len()).find(|bit| mask[bit / 8] >> (bit % 8) & 1 == 1);
             mask.fill(0);
             for bit in (0..variation::varied_processors()).map(|it| first.unwrap_or(0) ^ it) {

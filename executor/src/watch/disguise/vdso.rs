@@ -9,8 +9,11 @@ use crate::watch::caller::number;
 
 const WORD: usize = 8;
 
-/// A new program's stack holds the count of its arguments, two lists that each end in a null
-/// (arguments and environment), and then the auxiliary vector: pairs of a key and a value.
+/// Hides the vDSO, through which a new program would read the clock without a system call.
+///
+/// The program's stack holds the count of its arguments, two lists that each end in a null
+/// (arguments and environment), and then the auxiliary vector, which has pairs of a key and a
+/// value.
 pub fn hide(thread: Pid, stack: u64) -> io::Result<()> {
     let mut words = Words { thread, next: stack + WORD as u64, ahead: Vec::new() };
     for _list in 0..2 {
@@ -31,7 +34,7 @@ pub fn hide(thread: Pid, stack: u64) -> io::Result<()> {
 struct Words {
     thread: Pid,
     next: u64,
-    /// Those from `next` to the end of its page, the last first.
+    /// The words from `next` to the end of its page, in reverse order.
     ahead: Vec<u64>,
 }
 
