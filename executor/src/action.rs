@@ -1,14 +1,20 @@
 //! An action as the executor takes it, and the outcome that it returns.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, PipeReader, PipeWriter};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    ExecutorError, Footprint, LimitedResource, MissedPaths, OutputError, StoredKind,
-    UnappliedVariation, Variations,
-};
+use crate::error::{ExecutorError, OutputError};
+use crate::objects::StoredKind;
+use crate::settings::LimitedResource;
+use crate::sys;
+use crate::variation::{UnappliedVariation, Variations};
 
 /// A command, together with everything that it may use.
 ///
@@ -96,4 +102,62 @@ impl<Id> ActionSpec<'_, Id> {
 /// Whether `name` is a single path component other than `.` and `..`.
 pub(crate) fn is_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
+}
+
+/// Everything on the host that a result depends on.
+///
+/// Paths are absolute, and mean the same on the host as to the action. None leads through a
+/// link: each link and directory on the way to a file is an entry of its own.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Footprint {
+    /// When the action started, by the clock that dates files. A file that has changed since then
+    /// has a ctime no earlier than this.
+    pub started: SystemTime,
+    /// The system and exposed paths that the action used, including those that do not exist.
+    pub used: BTreeMap<OsString, PathAccess>,
+    /// The names that the dynamic loader may have looked up in its cache. The loader's own reading
+    /// of [`LOADER_CACHE`](crate::LOADER_CACHE) is not in `used`, but any other program's is.
+    pub libraries: BTreeSet<OsString>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum PathAccess {
+    /// The action learnt whether the path exists, and its type, mode, size or link target.
+    Looked,
+    /// The action also read or ran the file, or listed the directory.
+    Read,
+}
+
+/// The last few paths that a failed action looked for and did not find, in the order of its calls.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MissedPaths {
+    /// Absolute paths that the sandbox hides, whether or not the host has them.
+    pub hidden: Vec<OsString>,
+    /// Paths that the inputs lack, relative to the action's root.
+    pub inputs: Vec<OsString>,
+}
+
+/// The standard input, output and error of an interactive command.
+///
+/// Invariant: only this type creates them, so none of the caller's descriptors can enter a sandbox.
+/// Given the user's own terminal, a command could type into it or go on reading from it.
+pub struct AttachedStreams([OwnedFd; 3]);
+
+impl AttachedStreams {
+    /// Creates a pseudo-terminal, and also returns its master side.
+    pub fn terminal() -> io::Result<(Self, File)> {
+        let (ours, theirs) = sys::new_terminal()?;
+        Ok((Self([theirs.try_clone()?, theirs.try_clone()?, theirs]), ours))
+    }
+
+    /// Creates three pipes, and also returns the caller's ends.
+    pub fn pipes() -> io::Result<(Self, PipeWriter, [PipeReader; 2])> {
+        let (stdin, input) = io::pipe()?;
+        let ((output, stdout), (errors, stderr)) = (io::pipe()?, io::pipe()?);
+        Ok((Self([stdin.into(), stdout.into(), stderr.into()]), input, [output, errors]))
+    }
+
+    pub(crate) fn ends(&self) -> [BorrowedFd<'_>; 3] {
+        self.0.each_ref().map(AsFd::as_fd)
+    }
 }

@@ -37,13 +37,13 @@ const ARCH: u32 = 4;
 const ARGUMENTS: u32 = 16;
 
 /// BPF instructions that return a verdict on every path through them.
-pub type Decision = Vec<sock_filter>;
+pub type FilterDecision = Vec<sock_filter>;
 
 /// The names of some system calls, separated by spaces, and the decision that applies to them.
-pub type Rule = (&'static str, Decision);
+pub type FilterRule = (&'static str, FilterDecision);
 
 /// Builds a filter in which the first rule that names a call decides. Other calls are allowed.
-pub fn compile(rules: &[Rule]) -> Vec<sock_filter> {
+pub fn compile(rules: &[FilterRule]) -> Vec<sock_filter> {
     let mut program = vec![load(ARCH)];
     for abi in &ABIS {
         let mut section =
@@ -75,25 +75,35 @@ fn exists_somewhere(name: &str) -> bool {
 }
 
 /// Decides by `hit` if the call's argument is one of the values, and by `miss` otherwise.
-pub fn if_among(argument: u32, values: &[u32], hit: Decision, miss: Decision) -> Decision {
+pub fn if_among(
+    argument: u32,
+    values: &[u32],
+    hit: FilterDecision,
+    miss: FilterDecision,
+) -> FilterDecision {
     let tests = values.iter().flat_map(|&value| when(libc::BPF_JEQ, value, &hit));
     [load(ARGUMENTS + 8 * argument)].into_iter().chain(tests).chain(miss).collect()
 }
 
 /// Decides by `hit` if the call's argument has one of the bits set, and by `miss` otherwise.
-pub fn if_flagged(argument: u32, bits: u32, hit: Decision, miss: Decision) -> Decision {
+pub fn if_flagged(
+    argument: u32,
+    bits: u32,
+    hit: FilterDecision,
+    miss: FilterDecision,
+) -> FilterDecision {
     [vec![load(ARGUMENTS + 8 * argument)], when(libc::BPF_JSET, bits, &hit), miss].concat()
 }
 
-pub fn answer(action: u32) -> Decision {
+pub fn answer(action: u32) -> FilterDecision {
     vec![instruction(libc::BPF_RET | libc::BPF_K, action)]
 }
 
-pub fn allow() -> Decision {
+pub fn allow() -> FilterDecision {
     answer(libc::SECCOMP_RET_ALLOW)
 }
 
-pub fn fail(errno: i32) -> Decision {
+pub fn fail(errno: i32) -> FilterDecision {
     answer(libc::SECCOMP_RET_ERRNO | errno.cast_unsigned())
 }
 

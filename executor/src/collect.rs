@@ -12,34 +12,33 @@ use cap_std::fs::Dir;
 use rustix::fs::{FallocateFlags, FileType, Mode, Stat, fallocate, fstat, fstatvfs};
 use rustix::io::Errno;
 
-use crate::error::During;
-use crate::{ActionSpec, ExecutorError, ObjectStore, OutputError, StoredEntry, StoredKind, files};
-
-/// How many directories deep an output may be.
-pub const MAX_OUTPUT_DEPTH: usize = 1000;
+use crate::action::ActionSpec;
+use crate::error::{ExecutorError, OutputError, PathContext};
+use crate::files;
+use crate::objects::{MAX_OUTPUT_DEPTH, ObjectStore, StoredEntry, StoredKind};
 
 const READ: &str = "read the output";
 const STORE: &str = "store the output";
 
-type Output<Id> = Result<(StoredKind, Id), OutputError>;
+type CollectedOutput<Id> = Result<(StoredKind, Id), OutputError>;
 
 /// Takes every declared output from the action's root.
 pub fn outputs<O: ObjectStore>(
     objects: &O,
     root: &Dir,
     action: &ActionSpec<O::Id>,
-) -> Result<Vec<Output<O::Id>>, ExecutorError> {
+) -> Result<Vec<CollectedOutput<O::Id>>, ExecutorError> {
     files::grant(root, Mode::RWXU).during(READ, "")?;
     let file = (!action.outputs_of_any_kind).then_some(FileType::RegularFile);
     let files = action.output_files.iter().map(|path| (path, file));
     let directories =
         action.output_directories.iter().map(|path| (path, Some(FileType::Directory)));
     let take = |(path, declared): (&String, _)| {
-        let collector = Collector { objects, output: Path::new(path), declared };
+        let collector = OutputCollector { objects, output: Path::new(path), declared };
         match collector.output(root) {
             Ok(object) => Ok(Ok(object)),
-            Err(Failure::Action(error)) => Ok(Err(error)),
-            Err(Failure::Ours(error)) => Err(error),
+            Err(CollectError::Action(error)) => Ok(Err(error)),
+            Err(CollectError::Executor(error)) => Err(error),
         }
     };
     files.chain(directories).map(take).collect()
@@ -47,7 +46,7 @@ pub fn outputs<O: ObjectStore>(
 
 /// Fails if the disk that holds `stream` is full. An action on a full disk cannot print an error,
 /// and may have left an output incomplete without noticing.
-pub fn check_room(stream: impl AsFd) -> rustix::io::Result<()> {
+pub fn check_disk_space(stream: impl AsFd) -> rustix::io::Result<()> {
     const NEARLY_FULL_BLOCKS: u64 = 256;
     if fstatvfs(&stream).is_ok_and(|disk| disk.f_bavail > NEARLY_FULL_BLOCKS) {
         return Ok(());
@@ -78,31 +77,22 @@ pub fn stream<O: ObjectStore>(
     store().during("store the action's", name)
 }
 
-enum Failure {
-    Action(OutputError),
-    Ours(ExecutorError),
+/// A faulty output is part of the outcome, whereas a failure of the executor ends the collection.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+enum CollectError {
+    Action(#[from] OutputError),
+    Executor(#[from] ExecutorError),
 }
 
-impl From<OutputError> for Failure {
-    fn from(error: OutputError) -> Self {
-        Self::Action(error)
-    }
-}
-
-impl From<ExecutorError> for Failure {
-    fn from(error: ExecutorError) -> Self {
-        Self::Ours(error)
-    }
-}
-
-struct Collector<'a, O> {
+struct OutputCollector<'a, O> {
     objects: &'a O,
     output: &'a Path,
     declared: Option<FileType>,
 }
 
-impl<O: ObjectStore> Collector<'_, O> {
-    fn output(&self, root: &Dir) -> Result<(StoredKind, O::Id), Failure> {
+impl<O: ObjectStore> OutputCollector<'_, O> {
+    fn output(&self, root: &Dir) -> Result<(StoredKind, O::Id), CollectError> {
         let path = self.output;
         let parent = open_parent(root, path)?;
         let dir = parent.as_ref().unwrap_or(root);
@@ -124,7 +114,7 @@ impl<O: ObjectStore> Collector<'_, O> {
         name: &OsStr,
         found: FileType,
         path: &Path,
-    ) -> Result<(StoredKind, O::Id), Failure> {
+    ) -> Result<(StoredKind, O::Id), CollectError> {
         match found {
             FileType::RegularFile => Ok(self.file(dir, name, path)?),
             FileType::Symlink => Ok((StoredKind::Symlink, self.link(dir, name, path)?)),
@@ -148,7 +138,7 @@ impl<O: ObjectStore> Collector<'_, O> {
         Ok((if executable { StoredKind::Executable } else { StoredKind::File }, id))
     }
 
-    fn link(&self, dir: &Dir, name: &OsStr, path: &Path) -> Result<O::Id, Failure> {
+    fn link(&self, dir: &Dir, name: &OsStr, path: &Path) -> Result<O::Id, CollectError> {
         let target = files::link_target(dir, name).during(READ, path)?;
         if leads_out(Path::new(&target)) {
             Err(OutputError::UpwardLink { path: path.into(), target: (&target).into() })?;
@@ -158,15 +148,15 @@ impl<O: ObjectStore> Collector<'_, O> {
 
     /// Stores a directory tree. A single handle moves down the tree and back up, so that depth
     /// costs neither stack nor descriptors.
-    fn directory(&self, mut dir: Dir, path: &Path) -> Result<O::Id, Failure> {
-        let (mut current, mut above) = (Visit::begin(&dir, path.to_owned())?, Vec::new());
+    fn directory(&self, mut dir: Dir, path: &Path) -> Result<O::Id, CollectError> {
+        let (mut current, mut above) = (OpenDirectory::begin(&dir, path.to_owned())?, Vec::new());
         loop {
             let Some((name, mut found)) = current.unread.pop() else {
                 let id =
                     self.objects.put_directory(current.entries).during(STORE, &current.path)?;
                 let Some((name, parent)) = above.pop() else { return Ok(id) };
                 current = parent;
-                dir = current.come_back_from(&dir).during(READ, &current.path)?;
+                dir = current.reopen_from_child(&dir).during(READ, &current.path)?;
                 current.entries.push(StoredEntry { name, kind: StoredKind::Directory, id });
                 continue;
             };
@@ -179,7 +169,10 @@ impl<O: ObjectStore> Collector<'_, O> {
                 current.entries.push(StoredEntry { name, kind, id });
             } else if above.len() < MAX_OUTPUT_DEPTH {
                 dir = files::take_directory(&dir, &name).during(READ, &path)?;
-                above.push((name, std::mem::replace(&mut current, Visit::begin(&dir, path)?)));
+                above.push((
+                    name,
+                    std::mem::replace(&mut current, OpenDirectory::begin(&dir, path)?),
+                ));
             } else {
                 Err(OutputError::TooDeep { path: self.output.into() })?;
             }
@@ -188,7 +181,7 @@ impl<O: ObjectStore> Collector<'_, O> {
 }
 
 /// A directory that is being collected.
-struct Visit<Id> {
+struct OpenDirectory<Id> {
     path: PathBuf,
     status: Stat,
     /// The entries that are still to be collected, in reverse order.
@@ -196,7 +189,7 @@ struct Visit<Id> {
     entries: Vec<StoredEntry<Id>>,
 }
 
-impl<Id> Visit<Id> {
+impl<Id> OpenDirectory<Id> {
     fn begin(dir: &Dir, path: PathBuf) -> Result<Self, ExecutorError> {
         let mut unread = files::list(dir).during(READ, &path)?;
         // Sorting makes sure that the same one of several faults is reported every time.
@@ -204,7 +197,7 @@ impl<Id> Visit<Id> {
         Ok(Self { status: fstat(dir).during(READ, &path)?, path, unread, entries: Vec::new() })
     }
 
-    fn come_back_from(&self, child: &Dir) -> io::Result<Dir> {
+    fn reopen_from_child(&self, child: &Dir) -> io::Result<Dir> {
         let dir = files::open_directory(child, "..")?;
         let found = fstat(&dir)?;
         if (found.st_dev, found.st_ino) != (self.status.st_dev, self.status.st_ino) {
@@ -215,7 +208,7 @@ impl<Id> Visit<Id> {
 }
 
 /// Opens the directory that holds `output`, unless that is the root.
-fn open_parent(root: &Dir, output: &Path) -> Result<Option<Dir>, Failure> {
+fn open_parent(root: &Dir, output: &Path) -> Result<Option<Dir>, CollectError> {
     let mut parent = None;
     let mut path = PathBuf::new();
     for name in output.parent().into_iter().flatten() {
@@ -230,7 +223,7 @@ fn open_parent(root: &Dir, output: &Path) -> Result<Option<Dir>, Failure> {
     Ok(parent)
 }
 
-fn type_at(dir: &Dir, name: &OsStr, path: &Path) -> Result<FileType, Failure> {
+fn type_at(dir: &Dir, name: &OsStr, path: &Path) -> Result<FileType, CollectError> {
     match files::status(dir, name) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(OutputError::Missing)?,
         status => Ok(files::type_of(&status.during(READ, path)?)),

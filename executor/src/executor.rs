@@ -3,19 +3,21 @@
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 
+use belljar_base::parallel;
 use cap_std::fs::Dir;
+use parking_lot::Mutex;
 
-use crate::error::During;
-use crate::inputs::{Bases, Forest, Source, Tree};
-use crate::protocol::{Mode, Request, Setup, Staging, Watching};
-use crate::slot::{Attempt, Slot};
-use crate::sweeper::Sweeper;
-use crate::{
-    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, ExecutorError, ExecutorSettings,
-    ObjectStore, SandboxLevel, Variations, files, lock, parallel,
-};
+use crate::action::{ActionExit, ActionOutcome, ActionSpec, AttachedStreams};
+use crate::error::{ExecutorError, PathContext};
+use crate::files;
+use crate::inputs::{BaseLayers, InputSource, InputTree, TreeLoader};
+use crate::objects::ObjectStore;
+use crate::protocol::{StagingMethod, WatchMethod, WorkerMode, WorkerRequest, WorkerSetup};
+use crate::settings::{ExecutorSettings, SandboxLevel};
+use crate::slot::{BackgroundRemover, RunAttempt, WorkerSlot};
+use crate::variation::Variations;
 
 /// Runs actions, any number at once.
 ///
@@ -24,34 +26,34 @@ use crate::{
 pub struct Executor<O: ObjectStore> {
     settings: ExecutorSettings,
     objects: Arc<O>,
-    forest: Forest<O::Id>,
-    bases: Bases<O::Id>,
-    home: Mutex<Option<Arc<Home>>>,
-    idle: Mutex<Vec<Slot<O::Id>>>,
+    trees: TreeLoader<O::Id>,
+    bases: BaseLayers<O::Id>,
+    scratch_area: Mutex<Option<Arc<ScratchArea>>>,
+    idle: Mutex<Vec<WorkerSlot<O::Id>>>,
     /// The sockets of all workers, including the busy ones, so that `cancel` can reach them.
     sockets: Mutex<Vec<Weak<UnixStream>>>,
     cancelled: AtomicBool,
 }
 
 /// The executor's part of the scratch directory. It holds the slots and the base layers.
-struct Home {
+struct ScratchArea {
     path: PathBuf,
     dir: Dir,
     slots: AtomicUsize,
     /// The fastest mode that has not proved impossible on this machine.
-    best_mode: Mutex<Mode>,
-    sweeper: Sweeper,
+    best_mode: Mutex<WorkerMode>,
+    remover: BackgroundRemover,
 }
 
 impl<O: ObjectStore> Executor<O> {
     /// Creates an executor without touching the disk or starting a process.
     pub fn new(settings: ExecutorSettings, objects: Arc<O>) -> Self {
         Self {
-            bases: Bases::new(),
+            bases: BaseLayers::new(),
             settings,
             objects,
-            forest: Forest::new(),
-            home: Mutex::default(),
+            trees: TreeLoader::new(),
+            scratch_area: Mutex::default(),
             idle: Mutex::default(),
             sockets: Mutex::default(),
             cancelled: AtomicBool::new(false),
@@ -60,17 +62,17 @@ impl<O: ObjectStore> Executor<O> {
 
     /// Finds out whether the sandbox level is available here, by starting the first worker.
     pub fn probe(&self) -> Result<(), ExecutorError> {
-        let home = self.home()?;
-        let mode = *lock(&home.best_mode);
-        let slot = self.start_slot(&home, mode)?;
-        lock(&self.idle).push(slot);
+        let area = self.scratch_area()?;
+        let mode = *area.best_mode.lock();
+        let slot = self.start_slot(&area, mode)?;
+        self.idle.lock().push(slot);
         Ok(())
     }
 
     /// Runs an action to its end. When this returns, none of its processes is alive.
     pub fn run(&self, action: &ActionSpec<O::Id>) -> Result<ActionOutcome<O::Id>, ExecutorError> {
         self.check_cancelled()?;
-        let result = self.run_somehow(action);
+        let result = self.run_with_retries(action);
         self.check_cancelled()?;
         result
     }
@@ -79,21 +81,25 @@ impl<O: ObjectStore> Executor<O> {
     pub fn attach(
         &self,
         action: &ActionSpec<O::Id>,
-        wiring: AttachedStreams,
+        attached: AttachedStreams,
     ) -> Result<ActionExit, ExecutorError> {
         let tree = self.checked_inputs(action)?;
         // Only this mode never needs a retry, and it leaves a debugger free to trace.
-        let mode = Mode { staging: Staging::Copies, watching: Watching::Not, variations: None };
-        let mut slot = self.start_slot(&*self.home()?, mode)?;
-        slot.stage(&tree, &Source { objects: &*self.objects, cancelled: &self.cancelled })?;
-        slot.attach(action, &tree, &self.request(action), &wiring)
+        let mode = WorkerMode {
+            staging: StagingMethod::Copies,
+            watching: WatchMethod::Unwatched,
+            variations: None,
+        };
+        let mut slot = self.start_slot(&*self.scratch_area()?, mode)?;
+        slot.stage(&tree, &InputSource { objects: &*self.objects, cancelled: &self.cancelled })?;
+        slot.attach(action, &tree, &self.request(action), &attached)
     }
 
     /// Kills every running action. Calls in progress, and all later ones, return
     /// [`ExecutorError::Cancelled`].
     pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::SeqCst);
-        for socket in lock(&self.sockets).iter().filter_map(Weak::upgrade) {
+        for socket in self.sockets.lock().iter().filter_map(Weak::upgrade) {
             // The shutdown fails only if the worker is gone already.
             let _ = socket.shutdown(std::net::Shutdown::Write);
         }
@@ -106,22 +112,21 @@ impl<O: ObjectStore> Executor<O> {
     fn checked_inputs(
         &self,
         action: &ActionSpec<O::Id>,
-    ) -> Result<Arc<Tree<O::Id>>, ExecutorError> {
+    ) -> Result<Arc<InputTree<O::Id>>, ExecutorError> {
         action.check()?;
-        self.settings
-            .launcher
-            .first()
-            .or(action.command.first())
-            .ok_or(ExecutorError::EmptyCommand)?;
-        let tree = self.forest.load(&*self.objects, &action.inputs)?;
-        if let Some(path) = action.needed_directories().find_map(|path| tree.obstacle(path)) {
+        if self.settings.launcher.is_empty() && action.command.is_empty() {
+            return Err(ExecutorError::EmptyCommand);
+        }
+        let tree = self.trees.load(&*self.objects, &action.inputs)?;
+        let in_the_way = action.needed_directories().find_map(|it| tree.non_directory_prefix(it));
+        if let Some(path) = in_the_way {
             return Err(ExecutorError::InputInTheWay { path: path.into() });
         }
         Ok(tree)
     }
 
-    fn request(&self, action: &ActionSpec<O::Id>) -> Request {
-        Request {
+    fn request(&self, action: &ActionSpec<O::Id>) -> WorkerRequest {
+        WorkerRequest {
             launcher: self.settings.launcher.clone(),
             command: action.command.into(),
             cwd: action.cwd.into(),
@@ -131,36 +136,38 @@ impl<O: ObjectStore> Executor<O> {
         }
     }
 
-    fn run_somehow(
+    fn run_with_retries(
         &self,
         action: &ActionSpec<O::Id>,
     ) -> Result<ActionOutcome<O::Id>, ExecutorError> {
         let tree = self.checked_inputs(action)?;
-        let home = self.home()?;
-        let mut mode = self.first_mode(&home, action.variations)?;
+        let area = self.scratch_area()?;
+        let mut mode = self.first_mode(&area, action.variations)?;
         loop {
-            let unfit = match self.attempt(&home, mode, action, &tree)? {
+            let reason = match self.attempt(&area, mode, action, &tree)? {
                 Ok(outcome) => return Ok(outcome),
-                Err(unfit) => unfit,
+                Err(reason) => reason,
             };
-            if unfit.is_lasting() && mode.variations.is_none() {
-                *lock(&home.best_mode) = unfit.remedy(mode);
+            mode = reason.next_mode(mode);
+            if reason.is_permanent() && mode.variations.is_none() {
+                *area.best_mode.lock() = mode;
             }
-            mode = unfit.remedy(mode);
         }
     }
 
     fn first_mode(
         &self,
-        home: &Home,
+        area: &ScratchArea,
         variations: Option<Variations>,
-    ) -> Result<Mode, ExecutorError> {
+    ) -> Result<WorkerMode, ExecutorError> {
         match (variations, self.settings.level) {
-            (None, _) => Ok(*lock(&home.best_mode)),
+            (None, _) => Ok(*area.best_mode.lock()),
             // Only copies can have another date, and only a tracer can change a call's answer.
-            (Some(_), SandboxLevel::Strict) => {
-                Ok(Mode { staging: Staging::Copies, watching: Watching::Tracer, variations })
-            }
+            (Some(_), SandboxLevel::Strict) => Ok(WorkerMode {
+                staging: StagingMethod::Copies,
+                watching: WatchMethod::Tracer,
+                variations,
+            }),
             (Some(_), _) => Err(ExecutorError::Unavailable {
                 cause: "an audit needs namespaces to vary an action's surroundings".into(),
                 remedy: "use the level `strict`".into(),
@@ -170,52 +177,64 @@ impl<O: ObjectStore> Executor<O> {
 
     fn attempt(
         &self,
-        home: &Home,
-        mode: Mode,
+        area: &ScratchArea,
+        mode: WorkerMode,
         action: &ActionSpec<O::Id>,
-        tree: &Arc<Tree<O::Id>>,
-    ) -> Result<Attempt<O::Id>, ExecutorError> {
-        let source = Source { objects: &*self.objects, cancelled: &self.cancelled };
+        tree: &Arc<InputTree<O::Id>>,
+    ) -> Result<RunAttempt<O::Id>, ExecutorError> {
+        let source = InputSource { objects: &*self.objects, cancelled: &self.cancelled };
         let base = match mode.staging {
-            Staging::Overlay => self.bases.get(&home.dir, tree, &source)?,
-            Staging::Copies => None,
+            StagingMethod::Overlay => self.bases.get(&area.dir, tree, &source)?,
+            StagingMethod::Copies => None,
         };
         let layer = base.as_ref().map_or(tree.clone(), |it| Arc::new(tree.layer_over(&it.tree)));
-        let mut slot = match self.nearest_idle(mode, &layer).filter(Slot::is_current) {
+        let mut slot = match self.nearest_idle(mode, &layer).filter(WorkerSlot::is_current) {
             Some(slot) => slot,
-            None => self.start_slot(home, mode)?,
+            None => self.start_slot(area, mode)?,
         };
         slot.stage(&layer, &source)?;
-        let request =
-            Request { base: base.as_ref().map(|base| base.name.clone()), ..self.request(action) };
+        let request = WorkerRequest {
+            base: base.as_ref().map(|base| base.name.clone()),
+            ..self.request(action)
+        };
         let attempt = slot.run(action, tree, &request, source.objects)?;
         // An audit tries many sets of variations, but returns only to the empty and the full one.
         let is_rare =
             mode.variations.is_some_and(|it| it != Variations::NONE && it != Variations::ALL);
-        if !is_rare && !attempt.as_ref().is_err_and(|unfit| unfit.is_lasting()) {
-            slot.clean(source.objects, &home.sweeper)?;
-            lock(&self.idle).push(slot);
+        if !is_rare && !attempt.as_ref().is_err_and(|reason| reason.is_permanent()) {
+            slot.clean(source.objects, &area.remover)?;
+            self.idle.lock().push(slot);
         }
         Ok(attempt)
     }
 
-    fn nearest_idle(&self, mode: Mode, layer: &Tree<O::Id>) -> Option<Slot<O::Id>> {
-        let mut idle = lock(&self.idle);
+    fn nearest_idle(
+        &self,
+        mode: WorkerMode,
+        layer: &InputTree<O::Id>,
+    ) -> Option<WorkerSlot<O::Id>> {
+        let mut idle = self.idle.lock();
         let fitting = idle.iter().enumerate().filter(|(_, slot)| slot.mode == mode);
         let (index, _) = fitting.min_by_key(|(_, slot)| slot.distance(layer))?;
         Some(idle.swap_remove(index))
     }
 
-    fn start_slot(&self, home: &Home, mode: Mode) -> Result<Slot<O::Id>, ExecutorError> {
-        let name = home.slots.fetch_add(1, Ordering::Relaxed).to_string();
-        let path = home.path.join(&name);
-        let dir = files::create_directory(&home.dir, &name).during("create", &path)?;
+    fn start_slot(
+        &self,
+        area: &ScratchArea,
+        mode: WorkerMode,
+    ) -> Result<WorkerSlot<O::Id>, ExecutorError> {
+        let name = area.slots.fetch_add(1, Ordering::Relaxed).to_string();
+        let path = area.path.join(&name);
+        let dir = files::create_directory(&area.dir, &name).during("create", &path)?;
         let mut confinement = self.settings.confinement();
-        confinement.iter_mut().for_each(|it| it.masked.push(self.settings.scratch.clone().into()));
+        if let Some(confinement) = &mut confinement {
+            confinement.masked.push(self.settings.scratch.clone().into());
+        }
         let ExecutorSettings { level, limits, .. } = self.settings;
-        let setup = Setup { directory: path.into(), level, mode, limits, confinement };
-        let slot = Slot::start(dir, &setup)?;
-        let mut sockets = lock(&self.sockets);
+        let setup = WorkerSetup { directory: path.into(), level, mode, limits, confinement };
+        let slot = WorkerSlot::start(dir, &setup)?;
+        let mut sockets = self.sockets.lock();
         sockets.retain(|socket| socket.strong_count() > 0);
         sockets.push(slot.socket());
         // A `cancel` that came before the socket was registered has missed this worker.
@@ -224,14 +243,14 @@ impl<O: ObjectStore> Executor<O> {
         Ok(slot)
     }
 
-    fn home(&self) -> Result<Arc<Home>, ExecutorError> {
-        let mut home = lock(&self.home);
-        if let Some(home) = &*home {
-            return Ok(home.clone());
+    fn scratch_area(&self) -> Result<Arc<ScratchArea>, ExecutorError> {
+        let mut area = self.scratch_area.lock();
+        if let Some(area) = &*area {
+            return Ok(area.clone());
         }
-        let created = Home::create(&self.settings);
+        let created = ScratchArea::create(&self.settings);
         let created = created.during("create a directory in", &self.settings.scratch)?;
-        Ok(home.insert(Arc::new(created)).clone())
+        Ok(area.insert(Arc::new(created)).clone())
     }
 }
 
@@ -239,17 +258,19 @@ impl<O: ObjectStore> Drop for Executor<O> {
     fn drop(&mut self) {
         // Cancelling makes all workers exit at once, so that waiting for each is quick.
         self.cancel();
-        let Some(mut home) = lock(&self.home).take().and_then(Arc::into_inner) else { return };
-        home.sweeper.finish();
-        let slots = std::mem::take(&mut *lock(&self.idle));
+        let Some(mut area) = self.scratch_area.lock().take().and_then(Arc::into_inner) else {
+            return;
+        };
+        area.remover.finish();
+        let slots = std::mem::take(&mut *self.idle.lock());
         parallel::for_each(slots, drop);
-        self.bases.clear(&home.dir, &*self.objects);
+        self.bases.clear(&area.dir, &*self.objects);
         // What cannot be removed is left to the owner of the scratch directory.
-        let _ = files::remove_tree(&home.path);
+        let _ = files::remove_tree(&area.path);
     }
 }
 
-impl Home {
+impl ScratchArea {
     fn create(settings: &ExecutorSettings) -> std::io::Result<Self> {
         static EXECUTORS: AtomicUsize = AtomicUsize::new(0);
         let scratch = settings.scratch.canonicalize()?;
@@ -262,10 +283,10 @@ impl Home {
         // watching may require. No footprint could say what it downloaded anyway.
         let is_watched = settings.level != SandboxLevel::Off && !settings.network;
         let overlays_work =
-            is_watched && settings.level == SandboxLevel::Strict && suits_overlays(&dir);
-        let mode = Mode {
-            staging: if overlays_work { Staging::Overlay } else { Staging::Copies },
-            watching: if is_watched { Watching::Listener } else { Watching::Not },
+            is_watched && settings.level == SandboxLevel::Strict && supports_overlays(&dir);
+        let mode = WorkerMode {
+            staging: if overlays_work { StagingMethod::Overlay } else { StagingMethod::Copies },
+            watching: if is_watched { WatchMethod::Listener } else { WatchMethod::Unwatched },
             variations: None,
         };
         Ok(Self {
@@ -273,7 +294,7 @@ impl Home {
             dir,
             slots: AtomicUsize::new(0),
             best_mode: mode.into(),
-            sweeper: Sweeper::start()?,
+            remover: BackgroundRemover::start()?,
         })
     }
 }
@@ -281,8 +302,8 @@ impl Home {
 /// Rules out two kinds of directory in which an overlay mounts, but later fails the action. An
 /// overlay cannot replace a directory without extended attributes, nor copy up a file whose group
 /// is not ours.
-fn suits_overlays(dir: &Dir) -> bool {
+fn supports_overlays(dir: &Dir) -> bool {
     let our_group = rustix::process::getegid().as_raw();
-    files::takes_attributes(dir)
+    files::supports_xattrs(dir)
         && rustix::fs::fstat(dir).is_ok_and(|status| status.st_gid == our_group)
 }

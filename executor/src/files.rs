@@ -6,15 +6,16 @@
 use std::ffi::OsStr;
 use std::io;
 
-pub use belljar_base::fs::*;
 use cap_std::fs::Dir;
 use rustix::fs::{self, IFlags, Mode, Timespec, Timestamps};
+
+pub use belljar_base::fs::*;
 
 /// The mode of every directory that an action finds.
 pub const DIRECTORY_MODE: Mode = Mode::from_raw_mode(0o755);
 
 /// The access and modification times that lie `seconds` after the start of 1970.
-pub fn dated(seconds: i64) -> Timestamps {
+pub fn timestamps(seconds: i64) -> Timestamps {
     let time = Timespec { tv_sec: seconds, tv_nsec: 0 };
     Timestamps { last_access: time, last_modification: time }
 }
@@ -30,22 +31,22 @@ pub fn create_directory(dir: &Dir, name: impl AsRef<OsStr>) -> io::Result<Dir> {
 }
 
 /// Whether the file system has extended attributes, which an overlay needs in its upper layer.
-pub fn takes_attributes(dir: &Dir) -> bool {
+pub fn supports_xattrs(dir: &Dir) -> bool {
     fs::fsetxattr(dir, "user.belljar", b"", fs::XattrFlags::empty()).is_ok()
 }
 
 /// The metadata that the owner of a file can set, besides its mode and times.
 #[derive(Default, PartialEq, Eq)]
-pub struct Attributes {
+pub struct InodeAttributes {
     /// The length of the list of extended attributes.
     listed: usize,
     /// The flags that `chattr` sets, without those that only describe the layout on disk.
     flags: u32,
 }
 
-pub fn attributes(handle: impl std::os::fd::AsFd) -> Attributes {
+pub fn attributes(handle: impl std::os::fd::AsFd) -> InodeAttributes {
     let named = |flags: IFlags| IFlags::from_bits_truncate(flags.bits()).bits();
-    Attributes {
+    InodeAttributes {
         listed: fs::flistxattr_query(&handle).unwrap_or(0),
         flags: fs::ioctl_getflags(&handle).map_or(0, named),
     }

@@ -15,38 +15,28 @@ mod collect;
 mod error;
 mod executor;
 mod files;
-mod footprint;
 mod inputs;
-mod limits;
 mod objects;
 mod protocol;
 mod sandbox;
 mod settings;
 mod slot;
-mod sweeper;
 mod sys;
 mod variation;
 mod view;
 mod watch;
-mod wiring;
 mod worker;
 
-pub use action::{ActionExit, ActionOutcome, ActionSpec};
-use belljar_base::parallel;
+pub use action::{
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, MissedPaths, PathAccess,
+};
 pub use error::{ExecutorError, OutputError};
 pub use executor::Executor;
-pub use footprint::{Footprint, LOADER_CACHE, MissedPaths, PathAccess};
-pub use limits::{ActionLimits, LimitedResource};
-pub use objects::{ObjectStore, StoredEntry, StoredKind};
-pub use settings::{ExecutorSettings, SandboxLevel};
+pub use objects::{MAX_DEPTH, ObjectStore, StoredEntry, StoredKind};
+pub use settings::{ActionLimits, ExecutorSettings, LimitedResource, SandboxLevel};
 pub use variation::{MachineProfile, UnappliedVariation, Variation, Variations};
-pub use wiring::AttachedStreams;
+pub use view::LOADER_CACHE;
+// Only the fuzz targets need this from outside.
+#[doc(hidden)]
+pub use watch::interpreter_of;
 pub use worker::serve_if_worker;
-
-/// How many directories deep an input or output tree may be.
-pub const MAX_DEPTH: usize = 500;
-
-/// Locks even after a panic elsewhere, since cancelling and cleaning up must still work then.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -1,8 +1,8 @@
 //! The messages between the executor and a worker, which travel over the worker's standard input.
 //!
-//! The executor sends a [`Setup`], then one [`Request`] at a time; each gets one answer. When
-//! the socket closes, for whatever reason, the worker kills what it runs and exits. Both ends
-//! are the same program file, so messages need no version.
+//! The executor sends a [`WorkerSetup`], then one [`WorkerRequest`] at a time; each gets one
+//! answer. When the socket closes, for whatever reason, the worker kills what it runs and exits.
+//! Both ends are the same program file, so messages need no version.
 
 use std::ffi::OsString;
 use std::io::{self, IoSlice, IoSliceMut, Read};
@@ -19,9 +19,10 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    ActionExit, ActionLimits, Footprint, MissedPaths, SandboxLevel, UnappliedVariation, Variations,
-};
+use crate::action::{ActionExit, Footprint, MissedPaths};
+use crate::settings::{ActionLimits, SandboxLevel};
+use crate::variation::{UnappliedVariation, Variations};
+use crate::view::ViewSettings;
 
 /// The `argv[0]` that makes a process a worker.
 pub const WORKER_NAME: &str = "belljar-sandbox-worker";
@@ -38,7 +39,7 @@ pub mod names {
 
 /// How an action gets a directory that it can write to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Staging {
+pub enum StagingMethod {
     /// The action gets an overlay whose lower layers are hard links into the store.
     Overlay,
     Copies,
@@ -46,49 +47,35 @@ pub enum Staging {
 
 /// How a worker learns what its actions use; see [`watch`](crate::watch).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Watching {
+pub enum WatchMethod {
     Listener,
     Tracer,
-    Not,
+    Unwatched,
 }
 
 /// The choices that can differ between the workers of one build.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mode {
-    pub staging: Staging,
-    pub watching: Watching,
+pub struct WorkerMode {
+    pub staging: StagingMethod,
+    pub watching: WatchMethod,
     pub variations: Option<Variations>,
 }
 
-/// Answered with `Result<(), Unavailable>`.
+/// The first message to a worker, which answers with `Result<(), SandboxUnavailable>`.
 #[derive(Serialize, Deserialize)]
-pub struct Setup {
+pub struct WorkerSetup {
     /// The canonical path of the worker's own directory. Its parent holds the base layers.
     pub directory: OsString,
     pub level: SandboxLevel,
-    pub mode: Mode,
+    pub mode: WorkerMode,
     pub limits: ActionLimits,
-    pub confinement: Option<Confinement>,
+    pub confinement: Option<ViewSettings>,
 }
 
+/// Asks a worker to run a command, and is answered with a [`WorkerReply`]. The request for an
+/// interactive command comes with the descriptors of its three standard streams.
 #[derive(Serialize, Deserialize)]
-pub struct Confinement {
-    pub masked: Vec<OsString>,
-    pub exposed: Vec<OsString>,
-    pub network: bool,
-    pub rootfs: Option<OsString>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Unavailable {
-    pub cause: String,
-    pub remedy: String,
-}
-
-/// Asks a worker to run a command, and is answered with a [`Reply`]. The request for an interactive
-/// command comes with the descriptors of its three standard streams.
-#[derive(Serialize, Deserialize)]
-pub struct Request {
+pub struct WorkerRequest {
     pub launcher: Vec<String>,
     pub command: Vec<String>,
     pub cwd: String,
@@ -98,7 +85,7 @@ pub struct Request {
     pub base: Option<String>,
 }
 
-impl Request {
+impl WorkerRequest {
     pub fn words(&self) -> impl Iterator<Item = &String> {
         self.launcher.iter().chain(&self.command)
     }
@@ -106,20 +93,20 @@ impl Request {
 
 /// A worker sends its reply only when no process of the action is left.
 #[derive(Serialize, Deserialize)]
-pub enum Reply {
+pub enum WorkerReply {
     /// This reply comes with descriptors for the action's root, standard output and standard error.
-    Ended(ActionExit, Seen),
+    Ended(ActionExit, Observations),
     CannotStart {
         errno: i32,
     },
-    Unfit(Unfit),
+    Retry(RetryReason),
     /// The worker cannot be used again. The text names the step that failed and the cause.
     Broken(String),
 }
 
 /// What a worker learnt by watching an action.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Seen {
+pub struct Observations {
     pub footprint: Option<Footprint>,
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
@@ -128,7 +115,7 @@ pub struct Seen {
 
 /// Why an action has to be run again in another mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Unfit {
+pub enum RetryReason {
     /// No overlay can be mounted on this file system.
     NoOverlay,
     /// The kernel is too old, or a container's runtime has taken the only listener.
@@ -140,26 +127,38 @@ pub enum Unfit {
     /// A signal interrupted a call while the listener held it up.
     Interrupted,
     /// The action traces or listens to its own processes, which only one party can do.
-    Watches,
+    WatchesItself,
 }
 
-impl Unfit {
+impl RetryReason {
     /// Whether the cause lies in the machine, so that every other action would meet it too.
-    pub fn is_lasting(self) -> bool {
+    pub fn is_permanent(self) -> bool {
         matches!(self, Self::NoOverlay | Self::NoListener | Self::NoTracer)
     }
 
     /// The fastest mode, starting from `mode`, that avoids this problem.
-    pub fn remedy(self, mode: Mode) -> Mode {
+    pub fn next_mode(self, mode: WorkerMode) -> WorkerMode {
         match self {
-            Self::NoOverlay | Self::RenamesInput => Mode { staging: Staging::Copies, ..mode },
-            Self::NoListener | Self::Interrupted => Mode { watching: Watching::Tracer, ..mode },
-            // Without a watcher, nothing would notice that an overlay refused a rename.
-            Self::NoTracer | Self::Watches => {
-                Mode { staging: Staging::Copies, watching: Watching::Not, ..mode }
+            Self::NoOverlay | Self::RenamesInput => {
+                WorkerMode { staging: StagingMethod::Copies, ..mode }
             }
+            Self::NoListener | Self::Interrupted => {
+                WorkerMode { watching: WatchMethod::Tracer, ..mode }
+            }
+            // Without a watcher, nothing would notice that an overlay refused a rename.
+            Self::NoTracer | Self::WatchesItself => WorkerMode {
+                staging: StagingMethod::Copies,
+                watching: WatchMethod::Unwatched,
+                ..mode
+            },
         }
     }
+}
+
+/// Why a worker has no result for a command.
+pub enum AbortReason {
+    CannotStart(io::Error),
+    Retry(RetryReason),
 }
 
 const MAX_DESCRIPTORS: usize = 3;

@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::Confinement;
-use crate::view::View;
-use crate::{ActionLimits, ExecutorError};
+use crate::error::ExecutorError;
+use crate::view::{HostView, ViewSettings};
 
 /// How strongly actions are isolated from the machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -42,17 +41,42 @@ impl ExecutorSettings {
     /// Encodes, for a cache key, which paths are exposed or masked and which file the launcher is.
     /// A [`Footprint`](crate::Footprint) is valid only for builds whose view has the same key.
     pub fn view_key(&self) -> Result<Vec<u8>, ExecutorError> {
-        let view = self.confinement().as_ref().map(View::new).transpose()?;
+        let view = self.confinement().as_ref().map(HostView::new).transpose()?;
         let launcher = self.launcher.first().map(String::as_str);
         Ok(view.map(|view| view.key(launcher)).unwrap_or_default())
     }
 
-    pub(crate) fn confinement(&self) -> Option<Confinement> {
-        (self.level != SandboxLevel::Off).then(|| Confinement {
+    pub(crate) fn confinement(&self) -> Option<ViewSettings> {
+        (self.level != SandboxLevel::Off).then(|| ViewSettings {
             masked: self.masked.iter().map(Into::into).collect(),
             exposed: self.exposed.iter().map(Into::into).collect(),
             network: self.network,
             rootfs: self.rootfs.clone().map(Into::into),
         })
     }
+}
+
+/// How much one action may take before it is ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ActionLimits {
+    /// The memory of all the action's processes together, plus its files in `/tmp` and `/dev/shm`.
+    pub memory_bytes: Option<u64>,
+    /// The number of processes and threads that may exist at one time.
+    pub processes: u32,
+    /// The size of the standard output and the standard error together.
+    pub output_bytes: u64,
+}
+
+impl Default for ActionLimits {
+    fn default() -> Self {
+        Self { memory_bytes: None, processes: 4096, output_bytes: 4 << 30 }
+    }
+}
+
+/// Which of the [`ActionLimits`] an action exceeded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LimitedResource {
+    Memory,
+    Processes,
+    Output,
 }

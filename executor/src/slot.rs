@@ -9,57 +9,58 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::sync::{Arc, Weak};
+use std::thread::JoinHandle;
 
 use cap_std::fs::Dir;
 use rustix::fs::Timestamps;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::During;
-use crate::inputs::{Source, Stage, Tree};
+use crate::action::{ActionExit, ActionOutcome, ActionSpec, AttachedStreams, MissedPaths};
+use crate::error::{ExecutorError, PathContext, SandboxUnavailable};
+use crate::inputs::{InputSource, InputStage, InputTree};
+use crate::objects::ObjectStore;
 use crate::protocol::{
-    self, Mode, Reply, Request, Seen, Setup, Staging, Unavailable, Unfit, WORKER_NAME, names,
+    self, Observations, RetryReason, StagingMethod, WORKER_NAME, WorkerMode, WorkerReply,
+    WorkerRequest, WorkerSetup, names,
 };
-use crate::sweeper::Sweeper;
-use crate::view::{Identity, View};
-use crate::{
-    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, ExecutorError, MissedPaths,
-    ObjectStore, collect, files, sys,
-};
+use crate::view::{FileIdentity, HostView};
+use crate::{collect, files, sys};
 
 /// This path works even if the program's file has been replaced since it started.
 const THIS_PROGRAM: &str = "/proc/self/exe";
 
-pub struct Slot<Id> {
+pub struct WorkerSlot<Id> {
     path: PathBuf,
     dir: Dir,
-    pub mode: Mode,
+    pub mode: WorkerMode,
     /// The worker's view of the host, and the identities of its files when they were mounted.
-    mounted: Option<(Vec<Identity>, View)>,
-    stage: Stage<Id>,
+    mounted: Option<(Vec<FileIdentity>, HostView)>,
+    stage: InputStage<Id>,
     /// How many actions the worker has run.
     runs: u64,
     process: Child,
     socket: Arc<UnixStream>,
 }
 
-pub type Attempt<Id> = Result<ActionOutcome<Id>, Unfit>;
+pub type RunAttempt<Id> = Result<ActionOutcome<Id>, RetryReason>;
 
-impl<Id: Clone + Eq> Slot<Id> {
-    pub fn start(dir: Dir, setup: &Setup) -> Result<Self, ExecutorError> {
-        let view = setup.confinement.as_ref().map(View::new).transpose()?;
+impl<Id: Clone + Eq> WorkerSlot<Id> {
+    pub fn start(dir: Dir, setup: &WorkerSetup) -> Result<Self, ExecutorError> {
+        let view = setup.confinement.as_ref().map(HostView::new).transpose()?;
         let mounted = view.map(|view| (view.identities(), view));
         let (process, socket) = spawn_worker().during("start a worker from", THIS_PROGRAM)?;
         let (path, mode) = (PathBuf::from(&setup.directory), setup.mode);
         let stage = match mode.staging {
-            Staging::Overlay => Stage::of_links(names::INPUTS),
-            Staging::Copies => Stage::of_copies(names::INPUTS, input_date(mode)),
+            StagingMethod::Overlay => InputStage::of_links(names::INPUTS),
+            StagingMethod::Copies => InputStage::of_copies(names::INPUTS, input_date(mode)),
         };
         let socket = Arc::new(socket);
         let mut slot = Self { path, dir, mode, mounted, stage, runs: 0, process, socket };
-        slot.ask::<Result<(), Unavailable>>(setup, &[])?.0?;
-        if mode.staging == Staging::Overlay {
+        slot.round_trip::<Result<(), SandboxUnavailable>>(setup, &[])?.0?;
+        if mode.staging == StagingMethod::Overlay {
             files::create_directory(&slot.dir, names::WORK).during("prepare", &slot.path)?;
         }
         Ok(slot)
@@ -68,21 +69,21 @@ impl<Id: Clone + Eq> Slot<Id> {
     /// Whether the worker still shows the host's current files. A bind mount keeps showing a file
     /// that has been replaced, as the loader's cache is whenever a package is installed.
     pub fn is_current(&self) -> bool {
-        self.mounted.as_ref().is_none_or(|(then, view)| *then == view.identities())
+        self.mounted.as_ref().is_none_or(|(mounted, view)| *mounted == view.identities())
     }
 
     pub fn socket(&self) -> Weak<UnixStream> {
         Arc::downgrade(&self.socket)
     }
 
-    pub fn distance(&self, layer: &Tree<Id>) -> usize {
+    pub fn distance(&self, layer: &InputTree<Id>) -> usize {
         self.stage.distance(layer)
     }
 
     pub fn stage<O: ObjectStore<Id = Id>>(
         &mut self,
-        layer: &Arc<Tree<Id>>,
-        source: &Source<O>,
+        layer: &Arc<InputTree<Id>>,
+        source: &InputSource<O>,
     ) -> Result<(), ExecutorError> {
         self.stage.update(&self.dir, layer, source)
     }
@@ -91,19 +92,23 @@ impl<Id: Clone + Eq> Slot<Id> {
     pub fn run(
         &mut self,
         action: &ActionSpec<Id>,
-        tree: &Tree<Id>,
-        request: &Request,
+        tree: &InputTree<Id>,
+        request: &WorkerRequest,
         objects: &impl ObjectStore<Id = Id>,
-    ) -> Result<Attempt<Id>, ExecutorError> {
+    ) -> Result<RunAttempt<Id>, ExecutorError> {
         self.prepare(action, tree)?;
-        match self.ask(request, &[])? {
-            (Reply::Ended(exit, seen), fds) => {
-                self.outcome(action, exit, seen, fds, objects).map(Ok)
+        match self.round_trip(request, &[])? {
+            (WorkerReply::Ended(exit, observed), fds) => {
+                self.outcome(action, exit, observed, fds, objects).map(Ok)
             }
-            (Reply::Unfit(unfit), _) if unfit.remedy(self.mode) != self.mode => Ok(Err(unfit)),
-            (Reply::Unfit(unfit), _) => Err(self.broken(format!("it reports {unfit:?} in vain"))),
-            (Reply::CannotStart { errno }, _) => Err(cannot_start(request, errno)),
-            (Reply::Broken(cause), _) => Err(self.broken(cause)),
+            (WorkerReply::Retry(reason), _) if reason.next_mode(self.mode) != self.mode => {
+                Ok(Err(reason))
+            }
+            (WorkerReply::Retry(reason), _) => {
+                Err(self.worker_error(format!("it reports {reason:?} in vain")))
+            }
+            (WorkerReply::CannotStart { errno }, _) => Err(cannot_start(request, errno)),
+            (WorkerReply::Broken(cause), _) => Err(self.worker_error(cause)),
         }
     }
 
@@ -111,33 +116,35 @@ impl<Id: Clone + Eq> Slot<Id> {
     pub fn attach(
         &mut self,
         action: &ActionSpec<Id>,
-        tree: &Tree<Id>,
-        request: &Request,
-        wiring: &AttachedStreams,
+        tree: &InputTree<Id>,
+        request: &WorkerRequest,
+        attached: &AttachedStreams,
     ) -> Result<ActionExit, ExecutorError> {
         self.prepare(action, tree)?;
-        match self.ask(request, &wiring.ends())?.0 {
-            Reply::Ended(exit, _) => Ok(exit),
-            Reply::Unfit(unfit) => Err(self.broken(format!("it reports {unfit:?} in vain"))),
-            Reply::CannotStart { errno } => Err(cannot_start(request, errno)),
-            Reply::Broken(cause) => Err(self.broken(cause)),
+        match self.round_trip(request, &attached.ends())?.0 {
+            WorkerReply::Ended(exit, _) => Ok(exit),
+            WorkerReply::Retry(reason) => {
+                Err(self.worker_error(format!("it reports {reason:?} in vain")))
+            }
+            WorkerReply::CannotStart { errno } => Err(cannot_start(request, errno)),
+            WorkerReply::Broken(cause) => Err(self.worker_error(cause)),
         }
     }
 
     /// Creates the directories that the action may count on.
-    fn prepare(&self, action: &ActionSpec<Id>, tree: &Tree<Id>) -> Result<(), ExecutorError> {
+    fn prepare(&self, action: &ActionSpec<Id>, tree: &InputTree<Id>) -> Result<(), ExecutorError> {
         let root = match self.mode.staging {
-            Staging::Overlay => files::create_directory(&self.dir, names::UPPER),
-            Staging::Copies => files::open_directory(&self.dir, names::INPUTS),
+            StagingMethod::Overlay => files::create_directory(&self.dir, names::UPPER),
+            StagingMethod::Copies => files::open_directory(&self.dir, names::INPUTS),
         };
         let root = root.during("prepare", &self.path)?;
         // An output directory may be an input that is a link.
         let outputs = action.output_directories.iter().map(Path::new);
-        let outputs = outputs.filter(|path| tree.obstacle(path).is_none());
+        let outputs = outputs.filter(|path| tree.non_directory_prefix(path).is_none());
         let mut paths: Vec<_> = action.needed_directories().chain(outputs).collect();
         paths.sort_unstable();
         paths.dedup();
-        let times = files::dated(input_date(self.mode));
+        let times = files::timestamps(input_date(self.mode));
         for path in paths {
             create_path(&root, path, &times).during("create the directory", path)?;
         }
@@ -148,19 +155,19 @@ impl<Id: Clone + Eq> Slot<Id> {
         &self,
         action: &ActionSpec<Id>,
         exit: ActionExit,
-        Seen { footprint, missed, unapplied, reordered }: Seen,
+        Observations { footprint, missed, unapplied, reordered }: Observations,
         fds: Vec<OwnedFd>,
         objects: &impl ObjectStore<Id = Id>,
     ) -> Result<ActionOutcome<Id>, ExecutorError> {
         let Ok([root, stdout, stderr]) = <[OwnedFd; 3]>::try_from(fds) else {
-            return Err(self.broken("too many files are open to receive its results".into()));
+            return Err(self.worker_error("too many files are open to receive its results".into()));
         };
-        collect::check_room(&stderr).during("finish the action in", &self.path)?;
+        collect::check_disk_space(&stderr).during("finish the action in", &self.path)?;
         let stdout = collect::stream(objects, stdout.into(), "stdout")?;
         let stderr = collect::stream(objects, stderr.into(), "stderr")?;
         let outputs = collect::outputs(objects, &root.into(), action)?;
-        let went_well = exit == ActionExit::Code(0) && outputs.iter().all(Result::is_ok);
-        let missed = if went_well { MissedPaths::default() } else { missed };
+        let succeeded = exit == ActionExit::Code(0) && outputs.iter().all(Result::is_ok);
+        let missed = if succeeded { MissedPaths::default() } else { missed };
         Ok(ActionOutcome { exit, stdout, stderr, outputs, footprint, missed, unapplied, reordered })
     }
 
@@ -168,23 +175,23 @@ impl<Id: Clone + Eq> Slot<Id> {
     pub fn clean(
         &mut self,
         objects: &impl ObjectStore<Id = Id>,
-        sweeper: &Sweeper,
+        remover: &BackgroundRemover,
     ) -> Result<(), ExecutorError> {
         self.runs += 1;
-        if self.mode.staging == Staging::Copies {
+        if self.mode.staging == StagingMethod::Copies {
             self.stage.discard_changes(&self.dir, objects);
             return Ok(());
         }
         // A volatile overlay refuses to mount while the last one's `work/work` is there.
         for used in [names::UPPER, &format!("{}/work", names::WORK)] {
-            let aside = format!("{used}-{}", self.runs);
-            self.dir.rename(used, &self.dir, &aside).during("clean up", &self.path)?;
-            sweeper.remove(self.path.join(aside));
+            let discarded = format!("{used}-{}", self.runs);
+            self.dir.rename(used, &self.dir, &discarded).during("clean up", &self.path)?;
+            remover.remove(self.path.join(discarded));
         }
         Ok(())
     }
 
-    fn ask<T: DeserializeOwned>(
+    fn round_trip<T: DeserializeOwned>(
         &mut self,
         message: &impl Serialize,
         fds: &[BorrowedFd],
@@ -195,17 +202,17 @@ impl<Id: Clone + Eq> Slot<Id> {
                 Ok(status) if !status.success() => format!("it ended with {status}"),
                 _ => format!("it stopped answering ({error})"),
             };
-            self.broken(cause)
+            self.worker_error(cause)
         })
     }
 
-    fn broken(&self, cause: String) -> ExecutorError {
+    fn worker_error(&self, cause: String) -> ExecutorError {
         let step = "run the action with the worker in".into();
         ExecutorError::Io { step, path: self.path.clone(), cause: io::Error::other(cause) }
     }
 }
 
-impl<Id> Slot<Id> {
+impl<Id> WorkerSlot<Id> {
     fn stop(&mut self) -> io::Result<std::process::ExitStatus> {
         // The shutdown fails only if the worker is gone already.
         let _ = self.socket.shutdown(std::net::Shutdown::Both);
@@ -213,7 +220,7 @@ impl<Id> Slot<Id> {
     }
 }
 
-impl<Id> Drop for Slot<Id> {
+impl<Id> Drop for WorkerSlot<Id> {
     fn drop(&mut self) {
         // Errors can be ignored, because the executor removes the parent directory in the end.
         let _ = self.stop();
@@ -221,7 +228,7 @@ impl<Id> Drop for Slot<Id> {
     }
 }
 
-fn input_date(mode: Mode) -> i64 {
+fn input_date(mode: WorkerMode) -> i64 {
     mode.variations.unwrap_or_default().machine_profile().input_mtime
 }
 
@@ -254,7 +261,7 @@ fn create_path(root: &Dir, path: &Path, times: &Timestamps) -> io::Result<()> {
     current.map_or(Ok(()), |last| Ok(rustix::fs::futimens(last, times)?))
 }
 
-fn cannot_start(request: &Request, errno: i32) -> ExecutorError {
+fn cannot_start(request: &WorkerRequest, errno: i32) -> ExecutorError {
     if errno != libc::E2BIG {
         let cause = io::Error::from_raw_os_error(errno);
         return ExecutorError::CannotStart {
@@ -276,4 +283,46 @@ fn cannot_start(request: &Request, errno: i32) -> ExecutorError {
             ExecutorError::CommandTooLong { length, limit: limits.total }
         }
     }
+}
+
+/// This many paths may wait for removal, which bounds the disk space that they hold.
+const BACKLOG: usize = 16;
+
+/// Removes what actions have left, while the next ones run.
+///
+/// Freeing blocks can wait for the disk: on a file system mounted with `discard`, removing an
+/// overlay's few directories takes as long as a small command.
+pub struct BackgroundRemover {
+    running: Option<(SyncSender<PathBuf>, JoinHandle<()>)>,
+}
+
+impl BackgroundRemover {
+    pub fn start() -> io::Result<Self> {
+        let (queue, paths) = mpsc::sync_channel(BACKLOG);
+        let thread =
+            std::thread::Builder::new().spawn(|| paths.into_iter().for_each(remove_quietly))?;
+        Ok(Self { running: Some((queue, thread)) })
+    }
+
+    /// Queues a path that will never be used again, or removes it now if the queue is full.
+    pub fn remove(&self, path: PathBuf) {
+        if let Some((queue, _)) = &self.running
+            && let Err(TrySendError::Full(path)) = queue.try_send(path)
+        {
+            remove_quietly(path);
+        }
+    }
+
+    /// Waits until every queued path has been removed.
+    pub fn finish(&mut self) {
+        if let Some((queue, thread)) = self.running.take() {
+            drop(queue);
+            let _ = thread.join();
+        }
+    }
+}
+
+fn remove_quietly(path: PathBuf) {
+    // A path that stays does no harm, and is tried again with the executor's whole directory.
+    let _ = files::remove_tree(&path);
 }

@@ -7,11 +7,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::Access;
+use serde::{Deserialize, Serialize};
 
-use crate::protocol::{Confinement, Unavailable};
-use crate::{LOADER_CACHE, Variations};
+use crate::error::SandboxUnavailable;
+use crate::variation::Variations;
 
-/// Starts [`View::key`]. It must change whenever the same bytes would mean another view.
+/// The file in which the dynamic loader looks up libraries by name.
+pub const LOADER_CACHE: &str = "/etc/ld.so.cache";
+
+/// Starts [`HostView::key`]. It must change whenever the same bytes would mean another view.
 const KEY_VERSION: &str = "view-1";
 
 /// These directories are writable, and start empty for each strict action.
@@ -44,8 +48,17 @@ const NETWORK: [&str; 7] = [
     "/etc/pki/tls/certs",
 ];
 
-/// What becomes of a host path.
-pub enum Treatment {
+/// The settings from which a [`HostView`] is worked out.
+#[derive(Serialize, Deserialize)]
+pub struct ViewSettings {
+    pub masked: Vec<OsString>,
+    pub exposed: Vec<OsString>,
+    pub network: bool,
+    pub rootfs: Option<OsString>,
+}
+
+/// How a host path appears to an action.
+pub enum Visibility {
     System,
     Exposed,
     Masked,
@@ -53,66 +66,70 @@ pub enum Treatment {
 }
 
 /// The device and inode of a file, or `None` if it does not exist.
-pub type Identity = Option<(u64, u64)>;
+pub type FileIdentity = Option<(u64, u64)>;
 
-pub struct View {
+pub struct HostView {
     /// The map is sorted, so a directory comes before the paths below it.
-    paths: BTreeMap<PathBuf, Treatment>,
+    paths: BTreeMap<PathBuf, Visibility>,
     /// The system's paths under their usual names, whether or not this host has them.
     pub system: Vec<&'static Path>,
 }
 
-impl View {
-    pub fn new(confinement: &Confinement) -> Result<Self, Unavailable> {
+impl HostView {
+    pub fn new(confinement: &ViewSettings) -> Result<Self, SandboxUnavailable> {
         let mut view = Self { paths: BTreeMap::new(), system: system_paths(confinement) };
         let mut aliases = Vec::new();
         for path in &view.system {
             if let Ok(real) = path.canonicalize() {
                 if !real.starts_with("/usr") || real == Path::new("/usr") {
-                    view.paths.insert(real.clone(), Treatment::System);
+                    view.paths.insert(real.clone(), Visibility::System);
                 }
                 aliases.push((path.to_path_buf(), real));
             }
         }
         for path in &confinement.exposed {
             let (given, real) = exposable(Path::new(path))?;
-            view.paths.insert(real.clone(), Treatment::Exposed);
+            view.paths.insert(real.clone(), Visibility::Exposed);
             aliases.push((given, real));
         }
         let mut masked: Vec<_> = confinement.masked.iter().flat_map(fs::canonicalize).collect();
         masked.sort();
-        masked.into_iter().try_for_each(|path| view.mask(path))?;
+        for path in masked {
+            view.mask(path)?;
+        }
         aliases.sort();
-        aliases.into_iter().for_each(|(given, real)| view.alias(given, real));
+        for (given, real) in aliases {
+            view.alias(given, real);
+        }
         Ok(view)
     }
 
-    fn mask(&mut self, path: PathBuf) -> Result<(), Unavailable> {
-        if matches!(self.paths.get(&path), Some(Treatment::System)) {
+    fn mask(&mut self, path: PathBuf) -> Result<(), SandboxUnavailable> {
+        if matches!(self.paths.get(&path), Some(Visibility::System)) {
             let path = path.display();
-            return Err(Unavailable {
+            return Err(SandboxUnavailable {
                 cause: format!("{path} is a root of the build, which actions must not see"),
                 remedy: "use a directory below it as the root, or build with `--sandbox=off`"
                     .into(),
             });
         }
-        if matches!(self.enclosing(&path), Some(Treatment::System | Treatment::Exposed)) {
-            self.paths.insert(path, Treatment::Masked);
+        if matches!(self.enclosing(&path), Some(Visibility::System | Visibility::Exposed)) {
+            self.paths.insert(path, Visibility::Masked);
         }
         Ok(())
     }
 
     fn alias(&mut self, given: PathBuf, real: PathBuf) {
         // A path inside a mount needs no link of ours, because the host's own links are visible.
-        let vacant = matches!(self.enclosing(&given), None | Some(Treatment::Masked));
+        let vacant = matches!(self.enclosing(&given), None | Some(Visibility::Masked));
         let climbs = given.components().any(|part| part == Component::ParentDir);
         if vacant && !climbs {
-            self.paths.entry(given).or_insert(Treatment::Link(real));
+            self.paths.entry(given).or_insert(Visibility::Link(real));
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&Path, &Treatment)> {
-        self.paths.iter().map(|(path, treatment)| (path.as_path(), treatment))
+    pub fn iter(&self) -> impl Iterator<Item = (&Path, &Visibility)> {
+        self.paths.iter().map(|(path, visibility)| (path.as_path(), visibility))
     }
 
     pub fn has(&self, path: impl AsRef<Path>) -> bool {
@@ -120,18 +137,18 @@ impl View {
     }
 
     /// The visibility of `path`, or of the nearest directory above it that has one.
-    pub fn enclosing(&self, path: &Path) -> Option<&Treatment> {
+    pub fn enclosing(&self, path: &Path) -> Option<&Visibility> {
         path.ancestors().find_map(|ancestor| self.paths.get(ancestor))
     }
 
     /// Whether some path below `path` has a visibility of its own.
-    pub fn is_divided(&self, path: &Path) -> bool {
+    pub fn has_nested_paths(&self, path: &Path) -> bool {
         self.paths.keys().any(|other| other != path && other.starts_with(path))
     }
 
     /// The directories of our `PATH` that an action can see.
     pub fn search_path(&self) -> Vec<PathBuf> {
-        search_path(|path| !matches!(self.enclosing(path), None | Some(Treatment::Masked)))
+        search_path(|path| !matches!(self.enclosing(path), None | Some(Visibility::Masked)))
     }
 
     /// The bytes that tell this view from another in a cache key. They leave out the system's
@@ -149,13 +166,13 @@ impl View {
                 key.push(0);
             }
         };
-        for (path, treatment) in self.iter() {
-            match treatment {
-                Treatment::System => {}
-                Treatment::Link(_) if self.system.contains(&path) => {}
-                Treatment::Link(target) => record("link", &[path, target]),
-                Treatment::Exposed => record("exposed", &[path]),
-                Treatment::Masked => record("masked", &[path]),
+        for (path, visibility) in self.iter() {
+            match visibility {
+                Visibility::System => {}
+                Visibility::Link(_) if self.system.contains(&path) => {}
+                Visibility::Link(target) => record("link", &[path, target]),
+                Visibility::Exposed => record("exposed", &[path]),
+                Visibility::Masked => record("masked", &[path]),
             }
         }
         let mut search_path = self.search_path();
@@ -174,14 +191,14 @@ impl View {
     }
 
     /// Identifies the files that are shown. The result changes when the host replaces one of them.
-    pub fn identities(&self) -> Vec<Identity> {
+    pub fn identities(&self) -> Vec<FileIdentity> {
         let identity = |path| rustix::fs::stat(path).ok().map(|it| (it.st_dev, it.st_ino));
-        let shown = self.iter().filter(|(_, it)| !matches!(it, Treatment::Masked));
+        let shown = self.iter().filter(|(_, it)| !matches!(it, Visibility::Masked));
         shown.map(|(path, _)| identity(path)).collect()
     }
 }
 
-fn system_paths(confinement: &Confinement) -> Vec<&'static Path> {
+fn system_paths(confinement: &ViewSettings) -> Vec<&'static Path> {
     let (network, pinned) = (confinement.network, confinement.rootfs.is_some());
     let groups = [(&SYSTEM[..], !pinned), (&RESOLVER, network), (&NETWORK, network && !pinned)];
     let wanted = groups.into_iter().filter(|(_, wanted)| *wanted);
@@ -189,8 +206,8 @@ fn system_paths(confinement: &Confinement) -> Vec<&'static Path> {
 }
 
 /// Checks that `path` may be exposed, and returns its absolute and its canonical form.
-fn exposable(path: &Path) -> Result<(PathBuf, PathBuf), Unavailable> {
-    let refuse = |reason: String| Unavailable {
+fn exposable(path: &Path) -> Result<(PathBuf, PathBuf), SandboxUnavailable> {
+    let refuse = |reason: String| SandboxUnavailable {
         cause: format!("cannot expose {}: {reason}", path.display()),
         remedy: "correct or remove that `--expose`".into(),
     };
@@ -232,14 +249,14 @@ mod tests {
     #[test]
     fn the_key_is_pinned() {
         let paths = [
-            ("/absent/system", Treatment::System),
-            ("/absent/system-link", Treatment::Link("/absent/system".into())),
-            ("/absent/tools", Treatment::Exposed),
-            ("/absent/tools-link", Treatment::Link("/absent/tools".into())),
-            ("/absent/tools/store", Treatment::Masked),
+            ("/absent/system", Visibility::System),
+            ("/absent/system-link", Visibility::Link("/absent/system".into())),
+            ("/absent/tools", Visibility::Exposed),
+            ("/absent/tools-link", Visibility::Link("/absent/tools".into())),
+            ("/absent/tools/store", Visibility::Masked),
         ];
-        let view = View {
-            paths: paths.into_iter().map(|(path, treatment)| (path.into(), treatment)).collect(),
+        let view = HostView {
+            paths: paths.into_iter().map(|(path, visibility)| (path.into(), visibility)).collect(),
             system: vec![Path::new("/absent/system-link")],
         };
         let common = "view-1|exposed|/absent/tools|masked|/absent/tools/store|\

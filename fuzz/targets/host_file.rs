@@ -2,15 +2,13 @@
 
 #![no_main]
 
-#[path = "../../executor/src/watch/programs.rs"]
-mod programs;
-
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for (name, libraries) in belljar_store::loader_cache::parse(bytes).into_iter().flatten() {
         assert!(!name.contains(&0) && libraries.iter().all(|library| !library.path.contains(&0)));
     }
 
     let file = belljar_fuzz::file_with(bytes);
-    let found = programs::interpreter(file.path().as_os_str().as_encoded_bytes()).unwrap();
+    let program = file.path().as_os_str().as_encoded_bytes();
+    let found = belljar_executor::interpreter_of(program).unwrap();
     assert!(found.is_none_or(|path| !path.contains(&0)));
 });

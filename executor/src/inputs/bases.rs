@@ -5,30 +5,32 @@
 //!
 //! Invariant: a base does not change while anyone holds it.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex};
 
 use cap_std::fs::Dir;
+use parking_lot::Mutex;
 
-use super::tree::LARGE;
-use super::{Source, Stage, Tree};
-use crate::{ExecutorError, ObjectStore, lock};
+use super::stage::{InputSource, InputStage};
+use super::tree::{InputTree, LARGE};
+use crate::error::ExecutorError;
+use crate::objects::ObjectStore;
 
 /// Once there are this many bases, an idle one is reused even for an unrelated tree.
-const KEPT: usize = 4;
+const MAX_BASES: usize = 4;
 
-pub struct Bases<Id> {
-    all: Mutex<Vec<Arc<Base<Id>>>>,
+pub struct BaseLayers<Id> {
+    all: Mutex<Vec<Arc<BaseLayer<Id>>>>,
 }
 
-pub struct Base<Id> {
+pub struct BaseLayer<Id> {
     /// The name of the base's directory.
     pub name: String,
-    pub tree: Arc<Tree<Id>>,
-    stage: Mutex<Stage<Id>>,
+    pub tree: Arc<InputTree<Id>>,
+    stage: Mutex<InputStage<Id>>,
 }
 
-impl<Id: Clone + Eq + Send + Sync> Bases<Id> {
+impl<Id: Clone + Eq + Send + Sync> BaseLayers<Id> {
     pub fn new() -> Self {
         Self { all: Mutex::default() }
     }
@@ -37,28 +39,28 @@ impl<Id: Clone + Eq + Send + Sync> Bases<Id> {
     pub fn get<O: ObjectStore<Id = Id>>(
         &self,
         parent: &Dir,
-        tree: &Arc<Tree<Id>>,
-        source: &Source<O>,
-    ) -> Result<Option<Arc<Base<Id>>>, ExecutorError> {
+        tree: &Arc<InputTree<Id>>,
+        source: &InputSource<O>,
+    ) -> Result<Option<Arc<BaseLayer<Id>>>, ExecutorError> {
         if tree.size() < LARGE {
             return Ok(None);
         }
         let base = self.choose(tree);
-        lock(&base.stage).update(parent, &base.tree, source)?;
+        base.stage.lock().update(parent, &base.tree, source)?;
         Ok(Some(base.clone()))
     }
 
     /// Empties the bases in `parent`, faster than one thread could remove them.
     pub fn clear(&self, parent: &Dir, objects: &impl ObjectStore<Id = Id>) {
-        let source = Source { objects, cancelled: &AtomicBool::new(false) };
-        for base in lock(&self.all).drain(..) {
+        let source = InputSource { objects, cancelled: &AtomicBool::new(false) };
+        for base in self.all.lock().drain(..) {
             // The executor removes whatever is left together with `parent`.
-            _ = lock(&base.stage).update(parent, &Arc::new(Tree::new(Vec::new())), &source);
+            _ = base.stage.lock().update(parent, &Arc::new(InputTree::empty()), &source);
         }
     }
 
-    fn choose(&self, tree: &Arc<Tree<Id>>) -> Arc<Base<Id>> {
-        let mut all = lock(&self.all);
+    fn choose(&self, tree: &Arc<InputTree<Id>>) -> Arc<BaseLayer<Id>> {
+        let mut all = self.all.lock();
         let count = all.len();
         let mut nearest: Vec<_> =
             all.iter().map(|base| base.tree.distance(tree)).zip(0..).collect();
@@ -69,15 +71,15 @@ impl<Id: Clone + Eq + Send + Sync> Bases<Id> {
                 return base.clone();
             }
             if let Some(idle) = Arc::get_mut(base)
-                && (distance < tree.size() || count >= KEPT)
+                && (distance < tree.size() || count >= MAX_BASES)
             {
                 idle.tree = tree.clone();
                 return base.clone();
             }
         }
         let name = format!("base-{count}");
-        let stage = Mutex::new(Stage::of_links(&name));
-        all.push(Arc::new(Base { name, tree: tree.clone(), stage }));
+        let stage = Mutex::new(InputStage::of_links(&name));
+        all.push(Arc::new(BaseLayer { name, tree: tree.clone(), stage }));
         all[count].clone()
     }
 }

@@ -16,9 +16,9 @@ use std::sync::Arc;
 use cap_std::fs::Dir;
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, Stat};
 
-use super::tree::{Node, Tree};
-use crate::ObjectStore;
+use super::tree::{InputTree, StageNode};
 use crate::files::{self, attributes};
+use crate::objects::ObjectStore;
 
 /// Copies a stored file to a new name, and returns the copy.
 pub fn copy(
@@ -33,7 +33,7 @@ pub fn copy(
     let mut copy = File::from(fs::openat(dir, name, flags, mode)?);
     io::copy(&mut File::open(stored)?, &mut copy)?;
     fs::fchmod(&copy, mode)?;
-    fs::futimens(&copy, &files::dated(date))?;
+    fs::futimens(&copy, &files::timestamps(date))?;
     if !executable {
         return Ok(copy);
     }
@@ -50,29 +50,29 @@ pub fn copy(
 
 /// The status of a stage's files and directories before the action ran.
 #[derive(Default)]
-pub struct Ledger {
+pub struct CopyStamps {
     /// The mtime that every input is given, in seconds.
     pub date: i64,
-    stamps: HashMap<PathBuf, Stamp>,
+    by_path: HashMap<PathBuf, InodeStamp>,
     /// The file system's time just before the action.
-    closed: Time,
+    closed: InodeTime,
     /// The attributes that every new file on this file system starts with.
-    attributes: files::Attributes,
+    attributes: files::InodeAttributes,
 }
 
-type Time = (i64, i64);
+type InodeTime = (i64, i64);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Stamp {
+struct InodeStamp {
     inode: u64,
     mode: u32,
     owner: (u32, u32),
     links: u64,
-    modified: Time,
-    changed: Time,
+    modified: InodeTime,
+    changed: InodeTime,
 }
 
-impl Stamp {
+impl InodeStamp {
     #[allow(clippy::unnecessary_cast, reason = "the types differ between architectures")]
     fn of(status: &Stat) -> Self {
         Self {
@@ -86,19 +86,19 @@ impl Stamp {
     }
 }
 
-impl Ledger {
+impl CopyStamps {
     pub fn new(date: i64) -> Self {
         Self { date, ..Self::default() }
     }
 
     pub fn record(&mut self, handle: impl AsFd, path: &Path) -> io::Result<()> {
-        self.stamps.insert(path.into(), Stamp::of(&fs::fstat(handle)?));
+        self.by_path.insert(path.into(), InodeStamp::of(&fs::fstat(handle)?));
         Ok(())
     }
 
     /// Finishes an update of the stage. The update's last change must have been to `root`.
     pub fn close(&mut self, root: &Dir) -> io::Result<()> {
-        self.closed = Stamp::of(&fs::fstat(root)?).changed;
+        self.closed = InodeStamp::of(&fs::fstat(root)?).changed;
         self.attributes = attributes(root);
         Ok(())
     }
@@ -109,37 +109,37 @@ impl Ledger {
         objects: &O,
         parent: &Dir,
         name: &OsStr,
-        tree: &Arc<Tree<O::Id>>,
-    ) -> io::Result<Option<Arc<Tree<O::Id>>>> {
-        let before = std::mem::take(&mut self.stamps);
-        let mut check = Check { objects, before, ledger: self };
+        tree: &Arc<InputTree<O::Id>>,
+    ) -> io::Result<Option<Arc<InputTree<O::Id>>>> {
+        let before = std::mem::take(&mut self.by_path);
+        let mut check = CopyCheck { objects, before, stamps: self };
         check.directory(parent, name, tree, PathBuf::new())
     }
 }
 
-struct Check<'a, O> {
+struct CopyCheck<'a, O> {
     objects: &'a O,
-    before: HashMap<PathBuf, Stamp>,
+    before: HashMap<PathBuf, InodeStamp>,
     /// The stamps of the entries that are kept go here.
-    ledger: &'a mut Ledger,
+    stamps: &'a mut CopyStamps,
 }
 
-impl<O: ObjectStore> Check<'_, O> {
+impl<O: ObjectStore> CopyCheck<'_, O> {
     /// Returns what is left of a directory, or `None` if the directory itself must be removed.
     fn directory(
         &mut self,
         parent: &Dir,
         name: &OsStr,
-        tree: &Arc<Tree<O::Id>>,
+        tree: &Arc<InputTree<O::Id>>,
         path: PathBuf,
-    ) -> io::Result<Option<Arc<Tree<O::Id>>>> {
-        let now = Stamp::of(&files::status(parent, name)?);
-        let identity = |stamp: &Stamp| (stamp.inode, stamp.mode, stamp.owner);
+    ) -> io::Result<Option<Arc<InputTree<O::Id>>>> {
+        let now = InodeStamp::of(&files::status(parent, name)?);
+        let identity = |stamp: &InodeStamp| (stamp.inode, stamp.mode, stamp.owner);
         if self.before.get(&path).map(identity) != Some(identity(&now)) {
             return Ok(None);
         }
         let dir = files::open_directory(parent, name)?;
-        if attributes(&dir) != self.ledger.attributes {
+        if attributes(&dir) != self.stamps.attributes {
             return Ok(None);
         }
         let mut kept = Vec::new();
@@ -153,8 +153,8 @@ impl<O: ObjectStore> Check<'_, O> {
                 None => files::remove(&dir, &name)?,
             }
         }
-        fs::futimens(&dir, &files::dated(self.ledger.date))?;
-        self.ledger.stamps.insert(path, now);
+        fs::futimens(&dir, &files::timestamps(self.stamps.date))?;
+        self.stamps.by_path.insert(path, now);
         Ok(Some(tree.reduced_to(kept)))
     }
 
@@ -162,16 +162,16 @@ impl<O: ObjectStore> Check<'_, O> {
         &mut self,
         dir: &Dir,
         name: &OsStr,
-        node: &Node<O::Id>,
+        node: &StageNode<O::Id>,
         path: PathBuf,
-    ) -> io::Result<Option<Node<O::Id>>> {
+    ) -> io::Result<Option<StageNode<O::Id>>> {
         let intact = match node {
-            Node::Directory(tree) => {
-                return Ok(self.directory(dir, name, tree, path)?.map(Node::Directory));
+            StageNode::Directory(tree) => {
+                return Ok(self.directory(dir, name, tree, path)?.map(StageNode::Directory));
             }
-            Node::File { id, executable } => self.file(dir, name, id, *executable, path)?,
-            Node::Link(id) => self.link(dir, name, id)?,
-            Node::Whiteout => false,
+            StageNode::File { id, executable } => self.file(dir, name, id, *executable, path)?,
+            StageNode::Link(id) => self.link(dir, name, id)?,
+            StageNode::Whiteout => false,
         };
         Ok(intact.then(|| node.clone()))
     }
@@ -194,29 +194,34 @@ impl<O: ObjectStore> Check<'_, O> {
         path: PathBuf,
     ) -> io::Result<bool> {
         let status = files::status(dir, name)?;
-        let mut now = Stamp::of(&status);
+        let mut now = InodeStamp::of(&status);
         if self.before.get(&path) != Some(&now) {
             return Ok(false);
         }
-        if now.changed >= self.ledger.closed {
+        if now.changed >= self.stamps.closed {
             let copy = files::open_file(dir, name)?;
             fs::fcntl_setfl(&copy, OFlags::NOATIME)?;
             let stored = File::open(self.objects.file(id, executable)?)?;
-            if attributes(&copy) != self.ledger.attributes || !same_content(copy, stored)? {
+            if attributes(&copy) != self.stamps.attributes || !same_content(copy, stored)? {
                 return Ok(false);
             }
         }
-        if status.st_atime != self.ledger.date {
+        if status.st_atime != self.stamps.date {
             self.redate(dir, name)?;
-            now = Stamp::of(&files::status(dir, name)?);
+            now = InodeStamp::of(&files::status(dir, name)?);
         }
-        self.ledger.stamps.insert(path, now);
+        self.stamps.by_path.insert(path, now);
         Ok(true)
     }
 
     /// Resets the times of an input, because reading changes the atime, which zip and tar record.
     fn redate(&self, dir: &Dir, name: &OsStr) -> io::Result<()> {
-        Ok(fs::utimensat(dir, name, &files::dated(self.ledger.date), AtFlags::SYMLINK_NOFOLLOW)?)
+        Ok(fs::utimensat(
+            dir,
+            name,
+            &files::timestamps(self.stamps.date),
+            AtFlags::SYMLINK_NOFOLLOW,
+        )?)
     }
 }
 

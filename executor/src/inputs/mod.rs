@@ -8,14 +8,6 @@ mod copies;
 mod stage;
 mod tree;
 
-use std::sync::atomic::AtomicBool;
-
-pub use bases::Bases;
-pub use stage::Stage;
-pub use tree::{Forest, Tree};
-
-/// The store that content is staged from, and the flag that cancels the staging.
-pub struct Source<'a, O> {
-    pub objects: &'a O,
-    pub cancelled: &'a AtomicBool,
-}
+pub use bases::BaseLayers;
+pub use stage::{InputSource, InputStage};
+pub use tree::{InputTree, TreeLoader};

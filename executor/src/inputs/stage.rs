@@ -1,43 +1,49 @@
-//! A directory of inputs that is kept between actions, and changed only where the next tree
-//! differs.
+//! A directory of inputs that outlives an action, and changes only where the next tree differs.
 
 use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use belljar_base::parallel;
 use cap_std::fs::Dir;
 use rustix::fs::{self, AtFlags, CWD, FileType, Mode};
 use rustix::io::Errno;
 
-use super::Source;
-use super::copies::{self, Ledger};
-use super::tree::{Change, LARGE, Node, Tree};
-use crate::error::During;
-use crate::{ExecutorError, ObjectStore, files, parallel};
+use super::copies::{self, CopyStamps};
+use super::tree::{EntryChange, InputTree, LARGE, StageNode};
+use crate::error::{ExecutorError, PathContext};
+use crate::files;
+use crate::objects::ObjectStore;
 
-pub struct Stage<Id> {
-    name: String,
-    /// The tree that is on disk. It is `None` at first, and after a failure.
-    tree: Option<Arc<Tree<Id>>>,
-    /// Only a stage of copies has stamps, since only copies can be changed by an action.
-    ledger: Option<Ledger>,
+/// The store that content is staged from, and the flag that cancels the staging.
+pub struct InputSource<'a, O> {
+    pub objects: &'a O,
+    pub cancelled: &'a AtomicBool,
 }
 
-impl<Id: Clone + Eq> Stage<Id> {
+pub struct InputStage<Id> {
+    name: String,
+    /// The tree that is on disk. It is `None` at first, and after a failure.
+    tree: Option<Arc<InputTree<Id>>>,
+    /// Only a stage of copies has stamps, since only copies can be changed by an action.
+    stamps: Option<CopyStamps>,
+}
+
+impl<Id: Clone + Eq> InputStage<Id> {
     /// Creates a stage of hard links into the store. No action may ever write to it.
     pub fn of_links(name: &str) -> Self {
-        Self { name: name.into(), tree: None, ledger: None }
+        Self { name: name.into(), tree: None, stamps: None }
     }
 
     /// Creates a stage of copies, which needs [`Self::discard_changes`] after each action.
     pub fn of_copies(name: &str, date: i64) -> Self {
-        Self { name: name.into(), tree: None, ledger: Some(Ledger::new(date)) }
+        Self { name: name.into(), tree: None, stamps: Some(CopyStamps::new(date)) }
     }
 
     /// How many entries [`Self::update`] would remove and add.
-    pub fn distance(&self, wanted: &Tree<Id>) -> usize {
+    pub fn distance(&self, wanted: &InputTree<Id>) -> usize {
         self.tree.as_ref().map_or(wanted.size(), |tree| tree.distance(wanted))
     }
 
@@ -45,8 +51,8 @@ impl<Id: Clone + Eq> Stage<Id> {
     pub fn update<O: ObjectStore<Id = Id>>(
         &mut self,
         parent: &Dir,
-        wanted: &Arc<Tree<Id>>,
-        source: &Source<O>,
+        wanted: &Arc<InputTree<Id>>,
+        source: &InputSource<O>,
     ) -> Result<(), ExecutorError> {
         let root = Path::new("");
         let (dir, old) = match self.tree.take() {
@@ -54,13 +60,13 @@ impl<Id: Clone + Eq> Stage<Id> {
             None => {
                 files::remove(parent, &self.name).staging(root)?;
                 let dir = files::create_directory(parent, &self.name).staging(root)?;
-                (dir, Arc::new(Tree::new(Vec::new())))
+                (dir, Arc::new(InputTree::empty()))
             }
         };
-        let mut update = Update { source, ledger: self.ledger.as_mut() };
+        let mut update = StageUpdate { source, stamps: self.stamps.as_mut() };
         update.directory(&dir, &old, wanted, root)?;
-        if let Some(ledger) = &mut self.ledger {
-            ledger.close(&dir).staging(root)?;
+        if let Some(stamps) = &mut self.stamps {
+            stamps.close(&dir).staging(root)?;
         }
         self.tree = Some(wanted.clone());
         Ok(())
@@ -68,51 +74,52 @@ impl<Id: Clone + Eq> Stage<Id> {
 
     /// Removes from a stage of copies all that an action added or may have changed.
     pub fn discard_changes(&mut self, parent: &Dir, objects: &impl ObjectStore<Id = Id>) {
-        if let (Some(ledger), Some(tree)) = (&mut self.ledger, &self.tree) {
+        if let (Some(stamps), Some(tree)) = (&mut self.stamps, &self.tree) {
             // After a failure here, the next update starts from nothing.
             self.tree =
-                ledger.keep_intact(objects, parent, self.name.as_ref(), tree).ok().flatten();
+                stamps.keep_intact(objects, parent, self.name.as_ref(), tree).ok().flatten();
         }
     }
 }
 
-struct Update<'a, O> {
-    source: &'a Source<'a, O>,
-    ledger: Option<&'a mut Ledger>,
+struct StageUpdate<'a, O> {
+    source: &'a InputSource<'a, O>,
+    stamps: Option<&'a mut CopyStamps>,
 }
 
-impl<O: ObjectStore> Update<'_, O> {
+impl<O: ObjectStore> StageUpdate<'_, O> {
     fn directory(
         &mut self,
         dir: &Dir,
-        old: &Tree<O::Id>,
-        new: &Tree<O::Id>,
+        old: &InputTree<O::Id>,
+        new: &InputTree<O::Id>,
         path: &Path,
     ) -> Result<(), ExecutorError> {
         let mut changes = old.changes(new);
         // Other actions may be waiting for a large stage of links. Its small entries are spread
         // over threads, and its large ones follow in turn, each spreading its own entries.
-        if self.ledger.is_none() && old.size().max(new.size()) >= LARGE {
-            let is_small = |node: Option<&Node<O::Id>>| node.is_none_or(|it| it.size() < LARGE);
+        if self.stamps.is_none() && old.size().max(new.size()) >= LARGE {
+            let is_small =
+                |node: Option<&StageNode<O::Id>>| node.is_none_or(|it| it.size() < LARGE);
             let small = changes.extract_if(.., |(_, old, new)| is_small(*old) && is_small(*new));
             self.apply_in_parallel(dir, small.collect(), path)?;
         }
         for change in changes {
             self.entry(dir, change, &path.join(change.0))?;
         }
-        fs::futimens(dir, &files::dated(self.date())).staging(path)?;
+        fs::futimens(dir, &files::timestamps(self.date())).staging(path)?;
         self.record(dir, path).staging(path)
     }
 
     fn apply_in_parallel(
         &self,
         dir: &Dir,
-        changes: Vec<Change<O::Id>>,
+        changes: Vec<EntryChange<O::Id>>,
         path: &Path,
     ) -> Result<(), ExecutorError> {
         let (source, failure) = (self.source, OnceLock::new());
         parallel::for_each(changes, |change| {
-            let mut update = Update { source, ledger: None };
+            let mut update = StageUpdate { source, stamps: None };
             if failure.get().is_none()
                 && let Err(error) = update.entry(dir, change, &path.join(change.0))
             {
@@ -125,7 +132,7 @@ impl<O: ObjectStore> Update<'_, O> {
     fn entry(
         &mut self,
         dir: &Dir,
-        change: Change<O::Id>,
+        change: EntryChange<O::Id>,
         path: &Path,
     ) -> Result<(), ExecutorError> {
         if self.source.cancelled.load(Ordering::Relaxed) {
@@ -133,14 +140,14 @@ impl<O: ObjectStore> Update<'_, O> {
         }
         let (name, old, new) = change;
         match (old, new) {
-            (Some(Node::Directory(old)), Some(Node::Directory(new))) => {
+            (Some(StageNode::Directory(old)), Some(StageNode::Directory(new))) => {
                 let child = files::open_directory(dir, name).staging(path)?;
                 return self.directory(&child, old, new, path);
             }
             // Emptying a large directory first lets several threads share the work.
-            (Some(Node::Directory(old)), _) if old.size() >= LARGE => {
+            (Some(StageNode::Directory(old)), _) if old.size() >= LARGE => {
                 let child = files::open_directory(dir, name).staging(path)?;
-                self.directory(&child, old, &Tree::new(Vec::new()), path)?;
+                self.directory(&child, old, &InputTree::empty(), path)?;
             }
             _ => {}
         }
@@ -149,15 +156,15 @@ impl<O: ObjectStore> Update<'_, O> {
         }
         match new {
             None => Ok(()),
-            Some(Node::File { id, executable }) => {
+            Some(StageNode::File { id, executable }) => {
                 self.file(dir, name, id, *executable, path).staging(path)
             }
-            Some(Node::Link(id)) => self.link(dir, name, id).staging(path),
-            Some(Node::Directory(new)) => {
+            Some(StageNode::Link(id)) => self.link(dir, name, id).staging(path),
+            Some(StageNode::Directory(new)) => {
                 let child = files::create_directory(dir, name).staging(path)?;
-                self.directory(&child, &Tree::new(Vec::new()), new, path)
+                self.directory(&child, &InputTree::empty(), new, path)
             }
-            Some(Node::Whiteout) => {
+            Some(StageNode::Whiteout) => {
                 fs::mknodat(dir, name, FileType::CharacterDevice, Mode::empty(), 0).staging(path)
             }
         }
@@ -172,7 +179,7 @@ impl<O: ObjectStore> Update<'_, O> {
         path: &Path,
     ) -> io::Result<()> {
         let stored = self.source.objects.file(id, executable)?;
-        if self.ledger.is_none() {
+        if self.stamps.is_none() {
             match fs::linkat(CWD, &stored, dir, name, AtFlags::empty()) {
                 // A copy must do at the link limit, across file systems, or without hard links.
                 Err(Errno::MLINK | Errno::XDEV | Errno::PERM | Errno::OPNOTSUPP) => {}
@@ -185,15 +192,15 @@ impl<O: ObjectStore> Update<'_, O> {
 
     fn link(&self, dir: &Dir, name: &OsStr, id: &O::Id) -> io::Result<()> {
         fs::symlinkat(self.source.objects.link_target(id)?, dir, name)?;
-        Ok(fs::utimensat(dir, name, &files::dated(self.date()), AtFlags::SYMLINK_NOFOLLOW)?)
+        Ok(fs::utimensat(dir, name, &files::timestamps(self.date()), AtFlags::SYMLINK_NOFOLLOW)?)
     }
 
     /// The mtime of the inputs. Hard links share that of the store's files, which is 0.
     fn date(&self) -> i64 {
-        self.ledger.as_ref().map_or(0, |ledger| ledger.date)
+        self.stamps.as_ref().map_or(0, |stamps| stamps.date)
     }
 
     fn record(&mut self, handle: impl std::os::fd::AsFd, path: &Path) -> io::Result<()> {
-        self.ledger.as_mut().map_or(Ok(()), |ledger| ledger.record(handle, path))
+        self.stamps.as_mut().map_or(Ok(()), |stamps| stamps.record(handle, path))
     }
 }

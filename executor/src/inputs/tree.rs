@@ -9,49 +9,55 @@ use std::hash::Hash;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
 
 use crate::action::is_name;
-use crate::error::During;
-use crate::{ExecutorError, MAX_DEPTH, ObjectStore, StoredKind, lock};
+use crate::error::{ExecutorError, PathContext};
+use crate::objects::{MAX_DEPTH, ObjectStore, StoredKind};
 
-pub struct Tree<Id> {
+pub struct InputTree<Id> {
     /// This is `None` for a tree that is not in the store.
     id: Option<Id>,
     /// The entries are sorted by name.
-    entries: Vec<(OsString, Node<Id>)>,
+    entries: Vec<(OsString, StageNode<Id>)>,
     /// The number of entries at all levels.
     size: usize,
 }
 
 #[derive(Clone)]
-pub enum Node<Id> {
+pub enum StageNode<Id> {
     File {
         id: Id,
         executable: bool,
     },
     Link(Id),
-    Directory(Arc<Tree<Id>>),
+    Directory(Arc<InputTree<Id>>),
     /// A whiteout hides the entry of the same name in the overlay's lower layer.
     Whiteout,
 }
 
 /// An entry that two trees do not share: its name, its old node and its new one.
-pub type Change<'a, Id> = (&'a OsStr, Option<&'a Node<Id>>, Option<&'a Node<Id>>);
+pub type EntryChange<'a, Id> = (&'a OsStr, Option<&'a StageNode<Id>>, Option<&'a StageNode<Id>>);
 
 /// From this many entries on, a tree is worth sharing between workers and between threads.
 pub const LARGE: usize = 2000;
 
-impl<Id: Clone + Eq> Tree<Id> {
-    /// `entries` must be sorted by name.
-    pub fn new(entries: Vec<(OsString, Node<Id>)>) -> Self {
+impl<Id: Clone + Eq> InputTree<Id> {
+    pub fn empty() -> Self {
+        Self::new(Vec::new())
+    }
+
+    /// Creates a tree of `entries`, which must be sorted by name.
+    fn new(entries: Vec<(OsString, StageNode<Id>)>) -> Self {
         let size = entries.iter().map(|(_, node)| node.size()).fold(0, usize::saturating_add);
         Self { id: None, entries, size }
     }
 
     /// Returns a tree of the `kept` entries, which come in any order. If nothing was lost, that is
     /// this tree with its id.
-    pub fn reduced_to(self: &Arc<Self>, mut kept: Vec<(OsString, Node<Id>)>) -> Arc<Self> {
+    pub fn reduced_to(self: &Arc<Self>, mut kept: Vec<(OsString, StageNode<Id>)>) -> Arc<Self> {
         kept.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         let kept = Self::new(kept);
         if kept.size == self.size { self.clone() } else { Arc::new(kept) }
@@ -61,18 +67,18 @@ impl<Id: Clone + Eq> Tree<Id> {
         self.size
     }
 
-    pub fn get(&self, name: &OsStr) -> Option<&Node<Id>> {
+    pub fn get(&self, name: &OsStr) -> Option<&StageNode<Id>> {
         let index = self.entries.binary_search_by(|(other, _)| other.as_os_str().cmp(name));
         Some(&self.entries[index.ok()?].1)
     }
 
     /// The leading part of `path` that is a file or a link in this tree, if there is one.
-    pub fn obstacle<'p>(&self, path: &'p Path) -> Option<&'p Path> {
+    pub fn non_directory_prefix<'p>(&self, path: &'p Path) -> Option<&'p Path> {
         let mut tree = self;
         let mut names = path.iter();
         loop {
             match tree.get(names.next()?)? {
-                Node::Directory(child) => tree = child,
+                StageNode::Directory(child) => tree = child,
                 _ => return path.ancestors().nth(names.count()),
             }
         }
@@ -83,7 +89,7 @@ impl<Id: Clone + Eq> Tree<Id> {
     }
 
     /// Lists the entries of this directory that may differ in `new`, sorted by name.
-    pub fn changes<'a>(&'a self, new: &'a Self) -> Vec<Change<'a, Id>> {
+    pub fn changes<'a>(&'a self, new: &'a Self) -> Vec<EntryChange<'a, Id>> {
         let mut changes = Vec::new();
         if self.is_known_to_be(new) {
             return changes;
@@ -106,22 +112,22 @@ impl<Id: Clone + Eq> Tree<Id> {
 
     /// How many entries must be removed and added to turn this tree into `new`.
     pub fn distance(&self, new: &Self) -> usize {
-        let cost = |change: Change<Id>| match change {
-            (_, Some(Node::Directory(a)), Some(Node::Directory(b))) => a.distance(b),
-            (_, a, b) => a.map_or(0, Node::size).saturating_add(b.map_or(0, Node::size)),
+        let cost = |change: EntryChange<Id>| match change {
+            (_, Some(StageNode::Directory(a)), Some(StageNode::Directory(b))) => a.distance(b),
+            (_, a, b) => a.map_or(0, StageNode::size).saturating_add(b.map_or(0, StageNode::size)),
         };
         self.changes(new).into_iter().map(cost).fold(0, usize::saturating_add)
     }
 
     /// The overlay layer that, mounted over `base`, shows this tree.
     pub fn layer_over(&self, base: &Self) -> Self {
-        let entry = |(name, below, wanted): Change<Id>| {
+        let entry = |(name, below, wanted): EntryChange<Id>| {
             let node = match (below, wanted) {
-                (Some(Node::Directory(below)), Some(Node::Directory(wanted))) => {
-                    Node::Directory(Arc::new(wanted.layer_over(below)))
+                (Some(StageNode::Directory(below)), Some(StageNode::Directory(wanted))) => {
+                    StageNode::Directory(Arc::new(wanted.layer_over(below)))
                 }
                 (_, Some(wanted)) => wanted.clone(),
-                (_, None) => Node::Whiteout,
+                (_, None) => StageNode::Whiteout,
             };
             (name.to_owned(), node)
         };
@@ -129,7 +135,7 @@ impl<Id: Clone + Eq> Tree<Id> {
     }
 }
 
-impl<Id: Clone + Eq> Node<Id> {
+impl<Id: Clone + Eq> StageNode<Id> {
     pub fn size(&self) -> usize {
         match self {
             Self::Directory(tree) => tree.size.saturating_add(1),
@@ -151,17 +157,17 @@ impl<Id: Clone + Eq> Node<Id> {
 }
 
 /// Reads trees from the store, sharing the directories that some stage still holds.
-pub struct Forest<Id> {
-    known: Mutex<HashMap<Id, Known<Id>>>,
+pub struct TreeLoader<Id> {
+    known: Mutex<HashMap<Id, LoadedTree<Id>>>,
 }
 
-struct Known<Id> {
-    tree: Weak<Tree<Id>>,
+struct LoadedTree<Id> {
+    tree: Weak<InputTree<Id>>,
     /// The number of directory levels below the tree.
     height: usize,
 }
 
-impl<Id: Clone + Eq + Hash> Forest<Id> {
+impl<Id: Clone + Eq + Hash> TreeLoader<Id> {
     pub fn new() -> Self {
         Self { known: Mutex::default() }
     }
@@ -170,7 +176,7 @@ impl<Id: Clone + Eq + Hash> Forest<Id> {
         &self,
         objects: &impl ObjectStore<Id = Id>,
         id: &Id,
-    ) -> Result<Arc<Tree<Id>>, ExecutorError> {
+    ) -> Result<Arc<InputTree<Id>>, ExecutorError> {
         Ok(self.load_at(objects, id, Path::new(""), 0)?.0)
     }
 
@@ -180,8 +186,8 @@ impl<Id: Clone + Eq + Hash> Forest<Id> {
         id: &Id,
         path: &Path,
         depth: usize,
-    ) -> Result<(Arc<Tree<Id>>, usize), ExecutorError> {
-        let known = lock(&self.known).get(id).and_then(|it| Some((it.tree.upgrade()?, it.height)));
+    ) -> Result<(Arc<InputTree<Id>>, usize), ExecutorError> {
+        let known = self.known.lock().get(id).and_then(|it| Some((it.tree.upgrade()?, it.height)));
         if depth + known.as_ref().map_or(0, |(_, height)| *height) > MAX_DEPTH {
             let cause = format!("it is more than {MAX_DEPTH} directories deep");
             return Err(io::Error::other(cause)).staging(path.iter().next().unwrap_or_default());
@@ -197,26 +203,26 @@ impl<Id: Clone + Eq + Hash> Forest<Id> {
                 return Err(io::Error::other(cause)).staging(path);
             }
             let node = match entry.kind {
-                StoredKind::File => Node::File { id: entry.id, executable: false },
-                StoredKind::Executable => Node::File { id: entry.id, executable: true },
-                StoredKind::Symlink => Node::Link(entry.id),
+                StoredKind::File => StageNode::File { id: entry.id, executable: false },
+                StoredKind::Executable => StageNode::File { id: entry.id, executable: true },
+                StoredKind::Symlink => StageNode::Link(entry.id),
                 StoredKind::Directory => {
                     let path = path.join(&entry.name);
                     let (tree, below) = self.load_at(objects, &entry.id, &path, depth + 1)?;
                     height = height.max(below + 1);
-                    Node::Directory(tree)
+                    StageNode::Directory(tree)
                 }
             };
             entries.push((entry.name, node));
         }
         entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        let tree = Arc::new(Tree { id: Some(id.clone()), ..Tree::new(entries) });
-        self.remember(id.clone(), Known { tree: Arc::downgrade(&tree), height });
+        let tree = Arc::new(InputTree { id: Some(id.clone()), ..InputTree::new(entries) });
+        self.insert(id.clone(), LoadedTree { tree: Arc::downgrade(&tree), height });
         Ok((tree, height))
     }
 
-    fn remember(&self, id: Id, tree: Known<Id>) {
-        let mut known = lock(&self.known);
+    fn insert(&self, id: Id, tree: LoadedTree<Id>) {
+        let mut known = self.known.lock();
         if known.len() == known.capacity() {
             known.retain(|_, it| it.tree.strong_count() > 0);
             // Reserving as much room again keeps these sweeps rare.

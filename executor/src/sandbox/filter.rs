@@ -7,8 +7,10 @@
 
 use libc::{AF_INET, AF_INET6, AF_NETLINK, AF_UNIX, EAFNOSUPPORT, ENOSYS, EPERM, sock_filter};
 
-use super::strict::LAST_OWN_PID;
-use crate::bpf::{Decision, Rule, allow, compile, fail, if_among, if_flagged};
+use crate::bpf::{FilterDecision, FilterRule, allow, compile, fail, if_among, if_flagged};
+
+/// The highest process id that the worker's threads have.
+const LAST_OWN_PID: u32 = 2;
 
 const FORBIDDEN: &str = "\
     add_key keyctl request_key \
@@ -62,12 +64,12 @@ pub fn for_landlock(network: bool) -> Vec<sock_filter> {
     ])
 }
 
-fn only_families(families: &[i32], then: Decision) -> Decision {
+fn only_families(families: &[i32], then: FilterDecision) -> FilterDecision {
     let families: Vec<_> = families.iter().copied().map(i32::cast_unsigned).collect();
     if_among(0, &families, then, fail(EAFNOSUPPORT))
 }
 
-fn with_common_rules(rules: impl IntoIterator<Item = Rule>) -> Vec<sock_filter> {
+fn with_common_rules(rules: impl IntoIterator<Item = FilterRule>) -> Vec<sock_filter> {
     let no_new_user = if_flagged(0, libc::CLONE_NEWUSER.cast_unsigned(), fail(EPERM), allow());
     let common = [(FORBIDDEN, fail(EPERM)), (ABSENT, fail(ENOSYS)), ("clone unshare", no_new_user)];
     compile(&common.into_iter().chain(rules).collect::<Vec<_>>())

@@ -8,26 +8,27 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::Path;
 
-use rustix::fs::CWD;
+use rustix::fs::{CWD, Mode};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::mount::OpenTreeFlags;
-use rustix::process::{self, DumpableBehavior, Pid, Signal, WaitOptions};
+use rustix::process::{self, DumpableBehavior, Pid, Resource, Rlimit, Signal, WaitOptions};
 use rustix::thread::{self, CapabilitySet, UnshareFlags};
 
-use super::steps::Step;
-use crate::error::Context;
-use crate::{MachineProfile, sys};
+use super::steps::MountStep;
+use crate::error::StepContext;
+use crate::sys;
+use crate::variation::MachineProfile;
 
 /// Returns in a child that is process 1 of new namespaces. The parent waits for it and exits.
-pub fn enter_namespaces(scene: &MachineProfile, shares_network: bool) -> io::Result<()> {
+pub fn enter_namespaces(machine: &MachineProfile, shares_network: bool) -> io::Result<()> {
     let (user, group) = (process::geteuid().as_raw(), process::getegid().as_raw());
     // Only root may drop its supplementary groups.
     let _ = thread::set_thread_groups(&[]);
     sys::unshare(UnshareFlags::NEWUSER).context("create a user namespace")?;
     for (file, text) in [
         ("setgroups", "deny".into()),
-        ("uid_map", format!("{} {user} 1", scene.id)),
-        ("gid_map", format!("{} {group} 1", scene.id)),
+        ("uid_map", format!("{} {user} 1", machine.id)),
+        ("gid_map", format!("{} {group} 1", machine.id)),
     ] {
         let written = std::fs::write(format!("/proc/self/{file}"), text);
         written.context(format_args!("write {file} of the user namespace"))?;
@@ -50,7 +51,7 @@ pub fn enter_namespaces(scene: &MachineProfile, shares_network: bool) -> io::Res
     }
     process::set_parent_process_death_signal(Some(Signal::KILL))?;
     process::setsid()?;
-    rustix::system::sethostname(scene.host.as_bytes()).context("set the host name")?;
+    rustix::system::sethostname(machine.host.as_bytes()).context("set the host name")?;
     rustix::system::setdomainname(b"(none)").context("set the domain name")
 }
 
@@ -72,14 +73,14 @@ pub fn limit_children() -> io::Result<()> {
 ///
 /// That takes an id-mapped mount, which the kernel grants only to the machine's real root and
 /// only on some file systems. Where it does not, the plain mount stays in the plan.
-pub fn disown_system_files(plan: &mut [Step]) {
+pub fn idmap_system_mounts(plan: &mut [MountStep]) {
     if !process::geteuid().is_root() {
         return;
     }
     let Ok(namespace) = namespace_without_root() else { return };
     for step in plan {
-        if let Step::BindSystem { source, disowned, .. } = step {
-            *disowned = mapped_tree(source, &namespace).ok();
+        if let MountStep::BindSystem { source, idmapped, .. } = step {
+            *idmapped = mapped_tree(source, &namespace).ok();
         }
     }
 }
@@ -124,4 +125,11 @@ fn mapped_tree(source: &Path, namespace: &OwnedFd) -> io::Result<OwnedFd> {
     };
     sys::set_mount_attributes(tree.as_fd(), Path::new(""), true, &attributes)?;
     Ok(tree)
+}
+
+/// Sets the umask and the core limit, which actions inherit from the worker in either sandbox.
+pub fn set_defaults(umask: u32) -> io::Result<()> {
+    process::umask(Mode::from_raw_mode(umask));
+    let no_core = Rlimit { current: Some(0), ..process::getrlimit(Resource::Core) };
+    process::setrlimit(Resource::Core, no_core).context("turn off core dumps")
 }

@@ -4,32 +4,35 @@
 //! directory in it is the root of the worker and of its actions. So an absolute path means the same
 //! to both, and a relative path reaches places that only the worker can.
 
-use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
-use super::steps::Step;
-use super::{made_up, rootfs};
-use crate::Variations;
-use crate::protocol::{Confinement, Unavailable};
-use crate::view::{TEMPORARY, Treatment, View};
+use super::steps::{MountStep, outer};
+use super::synthetic;
+use crate::error::SandboxUnavailable;
+use crate::protocol::names;
+use crate::variation::Variations;
+use crate::view::{HostView, TEMPORARY, ViewSettings, Visibility};
 
-/// The names of the entries in the worker's current directory, which lies outside the action's
-/// root.
-pub mod outer {
-    pub const ROOT: &str = "root";
+/// The paths by which a worker finds things after it has entered its sandbox.
+pub struct WorkerPaths {
     /// The worker's directory.
-    pub const OWN: &str = "own";
-    /// The directory that holds the base layers.
-    pub const BASES: &str = "bases";
-    /// A `/proc` with nothing hidden.
-    pub const PROC: &str = "proc";
-    /// This holds the exposed paths below `/tmp` and `/dev/shm`, to be bound into each new one.
-    pub const ASIDE: &str = "aside";
-    /// This holds the synthetic files that are mounted over files of `/proc`.
-    pub const MADE_UP: &str = "made-up";
-    pub const EMPTY_FILE: &str = "empty-file";
-    pub const EMPTY_DIRECTORY: &str = "empty-directory";
+    pub own: PathBuf,
+    /// The action's root, as the action sees it.
+    pub root: PathBuf,
+    /// A `/proc` that hides nothing of the action's processes.
+    pub proc: PathBuf,
+    /// The mount points of the action's own in-memory file systems.
+    pub temporary: &'static [&'static str],
+}
+
+impl WorkerPaths {
+    /// The paths for a worker that shares the host's mounts.
+    pub fn on_host(directory: &Path) -> Self {
+        let root = directory.join(names::INPUTS);
+        Self { own: directory.into(), root, proc: "/proc".into(), temporary: &[] }
+    }
 }
 
 const DEVICES: [&str; 6] = ["null", "zero", "full", "random", "urandom", "tty"];
@@ -38,65 +41,67 @@ const DEVICES: [&str; 6] = ["null", "zero", "full", "random", "urandom", "tty"];
 const PROC_FILES: [&str; 8] =
     ["cpuinfo", "filesystems", "loadavg", "meminfo", "stat", "sys", "uptime", "version"];
 
-pub struct Plan {
-    pub once: Vec<Step>,
+pub struct MountPlan {
+    pub once: Vec<MountStep>,
     /// These steps mount the temporary directories, and are repeated when those have been used.
-    pub temporary: Vec<Step>,
+    pub temporary: Vec<MountStep>,
 }
 
 pub fn plan(
     directory: &Path,
-    confinement: &Confinement,
-    view: &View,
+    confinement: &ViewSettings,
+    view: &HostView,
     variations: Variations,
-) -> Result<Plan, Unavailable> {
-    let scene = variations.machine_profile();
-    let mut etc = made_up::etc(&scene, confinement.network);
+) -> Result<MountPlan, SandboxUnavailable> {
+    let machine = variations.machine_profile();
+    let mut etc = synthetic::etc(&machine, confinement.network);
     etc.retain(|(path, _)| !view.has(path));
-    let mut once = surroundings(directory);
+    let mut once = outer_entries(directory);
     if let Some(rootfs) = &confinement.rootfs {
-        let own = [scene.directory, "/dev", "/proc", "/sys", "/tmp"];
+        let own = [machine.directory, "/dev", "/proc", "/sys", "/tmp"];
         let own = own.into_iter().chain(etc.iter().map(|(path, _)| *path)).map(Path::new);
         let taken: Vec<_> = own.chain(view.iter().map(|(path, _)| path)).collect();
-        once.extend(rootfs::plan(Path::new(rootfs), &taken)?);
+        once.extend(plan_rootfs(Path::new(rootfs), &taken)?);
     }
-    once.push(Step::Directory(inside(scene.directory)));
-    once.extend(TEMPORARY.map(|path| Step::Directory(inside(path))));
-    once.extend(etc.into_iter().map(|(path, content)| Step::File { at: inside(path), content }));
+    once.push(MountStep::Directory(inside(machine.directory)));
+    once.extend(TEMPORARY.map(|path| MountStep::Directory(inside(path))));
+    once.extend(
+        etc.into_iter().map(|(path, content)| MountStep::File { at: inside(path), content }),
+    );
     once.extend(dev());
     once.extend(proc());
-    once.extend(made_up::proc(variations).into_iter().flat_map(cover_with));
-    once.extend(view.iter().map(|(path, treatment)| host_step(view, path, treatment)));
+    once.extend(synthetic::proc(variations).into_iter().flat_map(cover_with));
+    once.extend(view.iter().map(|(path, visibility)| host_step(view, path, visibility)));
     // A mask that contains exposed paths is made read-only last, once their mount points exist.
-    let masks = view.iter().filter(|(_, treatment)| matches!(treatment, Treatment::Masked));
-    let masks = masks.filter(|(path, _)| view.is_divided(path));
-    once.extend(masks.map(|(path, _)| Step::Seal(place(path))));
-    once.extend([Step::Seal(outer::ROOT.into()), Step::Finish(outer::ROOT.into())]);
-    Ok(Plan { once, temporary: temporary(view) })
+    let masks = view.iter().filter(|(_, visibility)| matches!(visibility, Visibility::Masked));
+    let masks = masks.filter(|(path, _)| view.has_nested_paths(path));
+    once.extend(masks.map(|(path, _)| MountStep::Seal(place(path))));
+    once.extend([MountStep::Seal(outer::ROOT.into()), MountStep::Finish(outer::ROOT.into())]);
+    Ok(MountPlan { once, temporary: temporary(view) })
 }
 
 /// Plans the entries of [`outer`]. The action's root is still empty after these steps.
-fn surroundings(directory: &Path) -> Vec<Step> {
+fn outer_entries(directory: &Path) -> Vec<MountStep> {
     let bases = directory.parent().unwrap_or(directory);
     vec![
-        Step::Begin(directory.join("outer")),
-        Step::BindWritable { source: directory.into(), at: outer::OWN.into() },
-        Step::Bind { source: bases.into(), at: outer::BASES.into() },
-        Step::Mount { kind: "proc", options: c"", at: outer::PROC.into() },
-        Step::File { at: outer::EMPTY_FILE.into(), content: Vec::new() },
-        Step::Directory(outer::EMPTY_DIRECTORY.into()),
-        Step::Mount { kind: "tmpfs", options: c"mode=755", at: outer::ROOT.into() },
+        MountStep::Begin(directory.join("outer")),
+        MountStep::BindWritable { source: directory.into(), at: outer::OWN.into() },
+        MountStep::Bind { source: bases.into(), at: outer::BASES.into() },
+        MountStep::Mount { kind: "proc", options: c"", at: outer::PROC.into() },
+        MountStep::File { at: outer::EMPTY_FILE.into(), content: Vec::new() },
+        MountStep::Directory(outer::EMPTY_DIRECTORY.into()),
+        MountStep::Mount { kind: "tmpfs", options: c"mode=755", at: outer::ROOT.into() },
     ]
 }
 
-fn cover_with((path, content): made_up::File) -> [Step; 2] {
-    let source = below(outer::MADE_UP, Path::new(path));
-    [Step::File { at: source.clone(), content }, Step::Bind { source, at: inside(path) }]
+fn cover_with((path, content): synthetic::SyntheticFile) -> [MountStep; 2] {
+    let source = below(outer::SYNTHETIC, Path::new(path));
+    [MountStep::File { at: source.clone(), content }, MountStep::Bind { source, at: inside(path) }]
 }
 
-fn dev() -> Vec<Step> {
+fn dev() -> Vec<MountStep> {
     let devices = DEVICES.iter().map(|name| Path::new("/dev").join(name)).filter(|it| it.exists());
-    let devices = devices.map(|source| Step::BindDevice { at: inside(&source), source });
+    let devices = devices.map(|source| MountStep::BindDevice { at: inside(&source), source });
     let links = [
         ("/dev/fd", "/proc/self/fd"),
         ("/dev/stdin", "/proc/self/fd/0"),
@@ -104,24 +109,27 @@ fn dev() -> Vec<Step> {
         ("/dev/stderr", "/proc/self/fd/2"),
         ("/dev/ptmx", "pts/ptmx"),
     ];
-    let links = links.map(|(at, target)| Step::Link { at: inside(at), target: target.into() });
+    let links = links.map(|(at, target)| MountStep::Link { at: inside(at), target: target.into() });
     let terminals = [
-        Step::Mount { kind: "devpts", options: c"ptmxmode=666", at: inside("/dev/pts") },
-        Step::Seal(inside("/dev/pts")),
+        MountStep::Mount { kind: "devpts", options: c"ptmxmode=666", at: inside("/dev/pts") },
+        MountStep::Seal(inside("/dev/pts")),
     ];
     devices.chain(links).chain(terminals).collect()
 }
 
 /// Plans `/proc`. Root can write to or `chmod` its machine-wide entries even without capabilities,
 /// so each of those is made read-only or covered.
-fn proc() -> Vec<Step> {
-    let mut steps =
-        vec![Step::Mount { kind: "proc", options: c"hidepid=ptraceable", at: inside("/proc") }];
+fn proc() -> Vec<MountStep> {
+    let mut steps = vec![MountStep::Mount {
+        kind: "proc",
+        options: c"hidepid=ptraceable",
+        at: inside("/proc"),
+    }];
     for (path, metadata) in entries(Path::new("/proc"), |name| name.parse::<u32>().is_err()) {
         if PROC_FILES.iter().any(|name| path.ends_with(name)) {
-            steps.push(Step::Bind { source: inside(&path), at: inside(&path) });
+            steps.push(MountStep::Bind { source: inside(&path), at: inside(&path) });
         } else if !metadata.is_symlink() {
-            steps.push(Step::Cover(inside(&path)));
+            steps.push(MountStep::Cover(inside(&path)));
         }
     }
     if rustix::process::geteuid().is_root() {
@@ -130,13 +138,13 @@ fn proc() -> Vec<Step> {
     steps
 }
 
-fn cover_private_settings(directory: &Path, steps: &mut Vec<Step>) {
+fn cover_private_settings(directory: &Path, steps: &mut Vec<MountStep>) {
     // The network's settings are those of the sandbox's own namespace.
     for (path, metadata) in entries(directory, |name| !matches!(name, "net" | "binfmt_misc")) {
         if metadata.is_dir() {
             cover_private_settings(&path, steps);
         } else if metadata.permissions().mode() & 0o404 == 0o400 {
-            steps.push(Step::Cover(inside(&path)));
+            steps.push(MountStep::Cover(inside(&path)));
         }
     }
 }
@@ -147,29 +155,29 @@ fn entries(directory: &Path, wanted: fn(&str) -> bool) -> Vec<(PathBuf, fs::Meta
     entries.filter_map(|entry| Some((entry.path(), entry.metadata().ok()?))).collect()
 }
 
-fn host_step(view: &View, path: &Path, treatment: &Treatment) -> Step {
+fn host_step(view: &HostView, path: &Path, visibility: &Visibility) -> MountStep {
     let (source, at) = (path.to_owned(), place(path));
-    match treatment {
-        Treatment::System => Step::BindSystem { source, at, disowned: None },
-        Treatment::Exposed if path.starts_with("/dev") => Step::BindDevice { source, at },
-        Treatment::Exposed => Step::Bind { source, at },
-        Treatment::Masked if view.is_divided(path) => {
-            Step::Mount { kind: "tmpfs", options: c"mode=755", at }
+    match visibility {
+        Visibility::System => MountStep::BindSystem { source, at, idmapped: None },
+        Visibility::Exposed if path.starts_with("/dev") => MountStep::BindDevice { source, at },
+        Visibility::Exposed => MountStep::Bind { source, at },
+        Visibility::Masked if view.has_nested_paths(path) => {
+            MountStep::Mount { kind: "tmpfs", options: c"mode=755", at }
         }
-        Treatment::Masked => Step::Cover(at),
-        Treatment::Link(target) => Step::Link { at, target: target.clone() },
+        Visibility::Masked => MountStep::Cover(at),
+        Visibility::Link(target) => MountStep::Link { at, target: target.clone() },
     }
 }
 
-fn temporary(view: &View) -> Vec<Step> {
-    let fresh = |at: &str| Step::Mount { kind: "tmpfs", options: c"mode=1777", at: at.into() };
+fn temporary(view: &HostView) -> Vec<MountStep> {
+    let fresh = |at: &str| MountStep::Mount { kind: "tmpfs", options: c"mode=1777", at: at.into() };
     let outermost = |path: &Path| path.parent().is_none_or(|it| view.enclosing(it).is_none());
-    let aside = view.iter().filter(|(path, _)| is_temporary(path) && outermost(path));
-    let aside = aside.map(|(path, treatment)| match treatment {
-        Treatment::Link(target) => Step::Link { at: path.into(), target: target.clone() },
-        _ => Step::Bind { source: place(path), at: path.into() },
+    let parked = view.iter().filter(|(path, _)| is_temporary(path) && outermost(path));
+    let parked = parked.map(|(path, visibility)| match visibility {
+        Visibility::Link(target) => MountStep::Link { at: path.into(), target: target.clone() },
+        _ => MountStep::Bind { source: place(path), at: path.into() },
     });
-    TEMPORARY.map(fresh).into_iter().chain(aside).collect()
+    TEMPORARY.map(fresh).into_iter().chain(parked).collect()
 }
 
 fn is_temporary(path: &Path) -> bool {
@@ -178,14 +186,62 @@ fn is_temporary(path: &Path) -> bool {
 
 /// Where a host path is mounted when the worker starts.
 fn place(path: &Path) -> PathBuf {
-    if is_temporary(path) { below(outer::ASIDE, path) } else { inside(path) }
+    if is_temporary(path) { below(outer::PARKED, path) } else { inside(path) }
 }
 
 /// Where the worker finds a path of the action while it builds the root.
-pub fn inside(path: impl AsRef<Path>) -> PathBuf {
+fn inside(path: impl AsRef<Path>) -> PathBuf {
     below(outer::ROOT, path.as_ref())
 }
 
 fn below(directory: &str, path: &Path) -> PathBuf {
     Path::new(directory).join(path.strip_prefix("/").unwrap_or(path))
+}
+
+/// Plans to show everything in an unpacked root file system except the `taken` paths.
+///
+/// The file system is read-only and shared, so no mount point can be created in it. A directory
+/// that needs one is created anew instead, and its entries are mounted one by one.
+fn plan_rootfs(rootfs: &Path, taken: &[&Path]) -> Result<Vec<MountStep>, SandboxUnavailable> {
+    let mut steps = Vec::new();
+    match bind_entries(rootfs, Path::new("/"), taken, &mut steps) {
+        Ok(()) => Ok(steps),
+        Err(error) => Err(SandboxUnavailable {
+            cause: format!("cannot use the root file system: {error}"),
+            remedy: "correct `--rootfs`, or what is exposed".into(),
+        }),
+    }
+}
+
+fn bind_entries(
+    source: &Path,
+    at: &Path,
+    taken: &[&Path],
+    steps: &mut Vec<MountStep>,
+) -> io::Result<()> {
+    for entry in fs::read_dir(source)? {
+        let entry = entry?;
+        let (source, path, kind) = (entry.path(), at.join(entry.file_name()), entry.file_type()?);
+        if taken.contains(&path.as_path()) {
+            continue;
+        }
+        match taken.iter().find(|taken| taken.starts_with(&path)) {
+            None if kind.is_symlink() => {
+                steps.push(MountStep::Link { at: inside(path), target: fs::read_link(source)? })
+            }
+            None => steps.push(MountStep::Bind { source, at: inside(path) }),
+            Some(_) if kind.is_dir() => {
+                steps.push(MountStep::Directory(inside(&path)));
+                bind_entries(&source, &path, taken, steps)?;
+            }
+            // Following a link here could lead anywhere on the host.
+            Some(below) => {
+                let (path, below) = (path.display(), below.display());
+                let cause =
+                    format!("its {path} is not a directory, so there is no room for {below}");
+                return Err(io::Error::other(cause));
+            }
+        }
+    }
+    Ok(())
 }

@@ -9,13 +9,30 @@ use rustix::fs::{CWD, FileType};
 use rustix::io::Errno;
 use rustix::mount::{self, MountFlags, MountPropagationFlags, MoveMountFlags, UnmountFlags};
 
-use super::layout::outer;
-use crate::error::Context;
+use crate::error::StepContext;
 use crate::{files, sys};
+
+/// The names of the entries in the worker's current directory, which lies outside the action's
+/// root.
+pub mod outer {
+    pub const ROOT: &str = "root";
+    /// The worker's directory.
+    pub const OWN: &str = "own";
+    /// The directory that holds the base layers.
+    pub const BASES: &str = "bases";
+    /// A `/proc` with nothing hidden.
+    pub const PROC: &str = "proc";
+    /// This holds the exposed paths below `/tmp` and `/dev/shm`, to be bound into each new one.
+    pub const PARKED: &str = "aside";
+    /// This holds the synthetic files that are mounted over files of `/proc`.
+    pub const SYNTHETIC: &str = "synthetic";
+    pub const EMPTY_FILE: &str = "empty-file";
+    pub const EMPTY_DIRECTORY: &str = "empty-directory";
+}
 
 /// One operation of a plan. A step that mounts something also creates the mount point.
 #[derive(Debug)]
-pub enum Step {
+pub enum MountStep {
     /// Detaches our mounts from the host's, and changes into a new tmpfs at this path.
     Begin(PathBuf),
     Directory(PathBuf),
@@ -51,7 +68,7 @@ pub enum Step {
     BindSystem {
         source: PathBuf,
         at: PathBuf,
-        disowned: Option<OwnedFd>,
+        idmapped: Option<OwnedFd>,
     },
     /// Hides whatever is at this path behind an empty, read-only file or directory.
     Cover(PathBuf),
@@ -62,14 +79,14 @@ pub enum Step {
     Finish(PathBuf),
 }
 
-pub fn apply(steps: &[Step]) -> io::Result<()> {
+pub fn apply(steps: &[MountStep]) -> io::Result<()> {
     steps.iter().try_for_each(|step| step.apply().context(step))
 }
 
 const READ_ONLY: u64 = libc::MOUNT_ATTR_RDONLY | libc::MOUNT_ATTR_NOSUID;
 const INERT: u64 = READ_ONLY | libc::MOUNT_ATTR_NODEV;
 
-impl Step {
+impl MountStep {
     fn apply(&self) -> io::Result<()> {
         match self {
             Self::Begin(at) => {
@@ -89,11 +106,11 @@ impl Step {
                 create_like(source, at)?;
                 Ok(mount::mount_bind(source, at)?)
             }
-            Self::Bind { source, at } | Self::BindSystem { source, at, disowned: None } => {
+            Self::Bind { source, at } | Self::BindSystem { source, at, idmapped: None } => {
                 bind(source, at, INERT)
             }
             Self::BindDevice { source, at } => bind(source, at, READ_ONLY),
-            Self::BindSystem { source, at, disowned: Some(tree) } => {
+            Self::BindSystem { source, at, idmapped: Some(tree) } => {
                 create_like(source, at)?;
                 mount::move_mount(tree, "", CWD, at, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?;
                 restrict(at, true, INERT)
@@ -160,7 +177,7 @@ fn create_parent(at: &Path) -> io::Result<()> {
     at.parent().map_or(Ok(()), fs::create_dir_all)
 }
 
-impl fmt::Display for Step {
+impl fmt::Display for MountStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Begin(at) => write!(f, "mount the sandbox's root at {}", at.display()),

@@ -17,90 +17,88 @@ use rustix::mount::{self, MountFlags, UnmountFlags};
 use rustix::process::{self, Resource, Rlimit};
 use rustix::thread::UnshareFlags;
 
-use super::layout::{self, Plan, outer};
-use super::network::Network;
-use super::steps;
-use super::temporary::Temporary;
-use super::{Places, filter, identity};
-use crate::error::Context;
-use crate::protocol::{Confinement, Request, Setup, Staging, Unavailable, names};
-use crate::view::{TEMPORARY, Treatment, View};
-use crate::{MachineProfile, UnappliedVariation, Variation, Variations, sys};
-
-/// The highest process id that the worker's threads have.
-pub const LAST_OWN_PID: u32 = 2;
+use super::layout::{self, MountPlan, WorkerPaths};
+use super::reusable::{NetworkNamespace, TemporaryMounts};
+use super::steps::{self, outer};
+use super::{filter, identity};
+use crate::error::{SandboxUnavailable, StepContext};
+use crate::protocol::{RetryReason, StagingMethod, WorkerRequest, WorkerSetup, names};
+use crate::sys;
+use crate::variation::{MachineProfile, UnappliedVariation, Variation, Variations};
+use crate::view::{HostView, TEMPORARY, ViewSettings, Visibility};
 
 /// If one of these host files is exposed, an action sees the real value in spite of the variation.
-const TELLTALES: [(Variation, &str); 2] = [
+const REVEALING_FILES: [(Variation, &str); 2] = [
     (Variation::Timezone, "/etc/localtime"),
     (Variation::CpuCount, "/sys/devices/system/cpu/online"),
 ];
 
-pub struct Strict {
-    scene: MachineProfile,
-    staging: Staging,
-    temporary: Temporary,
+pub struct StrictSandbox {
+    machine: MachineProfile,
+    staging: StagingMethod,
+    temporary: TemporaryMounts,
     /// This is `None` if actions share the host's network.
-    network: Option<Network>,
+    network: Option<NetworkNamespace>,
     /// The kernel's `ns_last_pid`, which exists only if it was built with checkpoint and restore.
     last_pid: Option<File>,
     pub unapplied: Vec<UnappliedVariation>,
 }
 
-impl Strict {
+impl StrictSandbox {
     pub fn enter(
-        setup: &Setup,
-        confinement: &Confinement,
-        view: &View,
-    ) -> Result<Self, Unavailable> {
+        setup: &WorkerSetup,
+        confinement: &ViewSettings,
+        view: &HostView,
+    ) -> Result<Self, SandboxUnavailable> {
         let variations = setup.mode.variations.unwrap_or_default();
         let mut plan = layout::plan(Path::new(&setup.directory), confinement, view, variations)?;
-        identity::disown_system_files(&mut plan.once);
+        identity::idmap_system_mounts(&mut plan.once);
         identity::enter_namespaces(&variations.machine_profile(), confinement.network)
-            .and_then(|()| Self::furnish(plan, setup, confinement, view))
+            .and_then(|()| Self::set_up(plan, setup, confinement, view))
             .map_err(unavailable)
     }
 
-    fn furnish(
-        plan: Plan,
-        setup: &Setup,
-        confinement: &Confinement,
-        view: &View,
+    fn set_up(
+        plan: MountPlan,
+        setup: &WorkerSetup,
+        confinement: &ViewSettings,
+        view: &HostView,
     ) -> io::Result<Self> {
-        let scene = setup.mode.variations.unwrap_or_default().machine_profile();
-        super::set_defaults(Variations::NONE.machine_profile().umask)?;
+        let machine = setup.mode.variations.unwrap_or_default().machine_profile();
+        identity::set_defaults(Variations::NONE.machine_profile().umask)?;
         steps::apply(&plan.once)?;
-        let network = (!confinement.network).then(Network::new).transpose()?;
+        let network = (!confinement.network).then(NetworkNamespace::new).transpose()?;
         identity::limit_children()?;
-        stem_fork_bombs(setup.limits.processes)?;
+        limit_processes(setup.limits.processes)?;
         let denials = filter::for_namespaces();
         sys::install_filter(&denials, 0).context("install the seccomp filter")?;
         let last_pid = Path::new(outer::PROC).join("sys/kernel/ns_last_pid");
         let mut strict = Self {
-            scene,
+            machine,
             staging: setup.mode.staging,
-            temporary: Temporary::new(plan.temporary),
+            temporary: TemporaryMounts::new(plan.temporary),
             network,
             last_pid: File::options().write(true).open(last_pid).ok(),
             unapplied: Vec::new(),
         };
         if let Some(variations) = setup.mode.variations {
-            strict.vary(variations, view);
+            strict.apply_variations(variations, view);
         }
         Ok(strict)
     }
 
     /// Applies the variations that the namespaces and the root have not, and notes those that fail.
-    fn vary(&mut self, variations: Variations, view: &View) {
+    fn apply_variations(&mut self, variations: Variations, view: &HostView) {
         let mut unapplied = |variation, reason: String| {
             self.unapplied.push(UnappliedVariation { variation, reason });
         };
-        process::umask(rustix::fs::Mode::from_raw_mode(self.scene.umask));
+        process::umask(rustix::fs::Mode::from_raw_mode(self.machine.umask));
         if self.last_pid.is_none() {
             unapplied(Variation::Pid, "this kernel does not let process ids be chosen".into());
         }
-        for (variation, path) in TELLTALES {
-            if let Some(Treatment::Exposed | Treatment::Link(_)) = view.enclosing(Path::new(path)) {
+        for (variation, path) in REVEALING_FILES {
+            if let Some(Visibility::Exposed | Visibility::Link(_)) = view.enclosing(Path::new(path))
+            {
                 unapplied(variation, format!("the host's {path} is exposed"));
             }
         }
@@ -113,47 +111,52 @@ impl Strict {
         }
     }
 
-    pub fn places(&self) -> Places {
-        Places {
+    pub fn paths(&self) -> WorkerPaths {
+        WorkerPaths {
             own: outer::OWN.into(),
-            root: self.scene.directory.into(),
+            root: self.machine.directory.into(),
             proc: outer::PROC.into(),
             temporary: &TEMPORARY,
         }
     }
 
-    pub fn begin(&mut self, request: &Request) -> io::Result<Option<Vec<PathBuf>>> {
+    pub fn begin(
+        &mut self,
+        request: &WorkerRequest,
+    ) -> io::Result<Result<Vec<PathBuf>, RetryReason>> {
         let inputs = format!("{}/{}", outer::OWN, names::INPUTS);
         let mut layers = Vec::new();
-        if self.staging == Staging::Overlay {
+        if self.staging == StagingMethod::Overlay {
             layers.push(inputs);
             layers.extend(request.base.iter().map(|name| format!("{}/{name}", outer::BASES)));
-            if !mount_overlay(&layers, self.scene.directory)? {
-                return Ok(None);
+            if !mount_overlay(&layers, self.machine.directory)? {
+                return Ok(Err(RetryReason::NoOverlay));
             }
         } else {
-            mount::mount_bind(inputs, self.scene.directory).context("mount the inputs")?;
+            mount::mount_bind(inputs, self.machine.directory).context("mount the inputs")?;
         }
-        self.temporary.provide()?;
+        self.temporary.mount_if_needed()?;
         sys::unshare(UnshareFlags::NEWIPC).context("create an IPC namespace")?;
-        self.network.as_mut().map(Network::renew_if_used).transpose()?;
+        if let Some(network) = &mut self.network {
+            network.renew_if_used()?;
+        }
         if let Some(file) = &self.last_pid {
-            let last = (self.scene.first_pid - 1).to_string();
+            let last = (self.machine.first_pid - 1).to_string();
             file.write_at(last.as_bytes(), 0).context("reset process ids")?;
         }
-        Ok(Some(layers.into_iter().map(PathBuf::from).collect()))
+        Ok(Ok(layers.into_iter().map(PathBuf::from).collect()))
     }
 
     pub fn end(&mut self) -> io::Result<()> {
         self.temporary.discard_if_used()?;
         // Detached, the action's root lives on until the executor has taken the outputs.
-        mount::unmount(self.scene.directory, UnmountFlags::DETACH).context("unmount the inputs")
+        mount::unmount(self.machine.directory, UnmountFlags::DETACH).context("unmount the inputs")
     }
 }
 
 /// Guards against fork bombs. The worker ends an action that has too many processes, but needs
 /// processor time to do so. So the kernel enforces a higher limit too, from which root is exempt.
-fn stem_fork_bombs(limit: u32) -> io::Result<()> {
+fn limit_processes(limit: u32) -> io::Result<()> {
     let inherited = process::getrlimit(Resource::Nproc).current.unwrap_or(u64::MAX);
     let most = Some(inherited.min(2 * u64::from(limit) + 1024));
     process::setrlimit(Resource::Nproc, Rlimit { current: most, maximum: most })
@@ -184,7 +187,7 @@ fn is_set(setting: &str, value: &str) -> bool {
 }
 
 /// Finds the likeliest reason why the kernel refused a step.
-fn unavailable(cause: io::Error) -> Unavailable {
+fn unavailable(cause: io::Error) -> SandboxUnavailable {
     let remedy = if cause.kind() == io::ErrorKind::Unsupported {
         "use Linux 5.12 or later"
     } else if is_set("user/max_user_namespaces", "0") {
@@ -198,5 +201,5 @@ fn unavailable(cause: io::Error) -> Unavailable {
         "allow user namespaces and mounts in them (for Docker: `--security-opt seccomp=unconfined \
          --security-opt apparmor=unconfined --security-opt systempaths=unconfined`)"
     };
-    Unavailable { cause: cause.to_string(), remedy: remedy.into() }
+    SandboxUnavailable { cause: cause.to_string(), remedy: remedy.into() }
 }

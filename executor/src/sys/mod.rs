@@ -1,12 +1,13 @@
 //! The system calls for which rustix has no safe wrapper. All `unsafe` code of the crate is here.
 #![allow(unsafe_code)]
 
-mod terminal;
-mod trace;
+pub mod trace;
 
 use std::ffi::{c_int, c_long};
-use std::io;
+use std::fs::File;
+use std::io::{self, IsTerminal};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -15,9 +16,6 @@ use std::sync::atomic::{AtomicI32, Ordering};
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use rustix::process::Pid;
 use rustix::thread::{CapabilitySet, CapabilitySets, UnshareFlags};
-
-pub use terminal::*;
-pub use trace::*;
 
 fn check(result: impl Into<c_long>) -> io::Result<c_long> {
     match result.into() {
@@ -46,7 +44,7 @@ pub fn argument_limits() -> ArgumentLimits {
 /// standard three are closed, and signals are neither ignored nor blocked.
 ///
 /// A program may call this only at its start, before it has opened anything.
-pub fn forget_inheritance() -> io::Result<()> {
+pub fn reset_inherited_state() -> io::Result<()> {
     let names = std::fs::read_dir("/proc/self/fd")?.map(|entry| Ok(entry?.file_name()));
     for name in names.collect::<io::Result<Vec<_>>>()? {
         if let Some(fd @ 3..) = name.to_str().and_then(|name| name.parse().ok()) {
@@ -135,7 +133,7 @@ pub fn set_mount_attributes(
 }
 
 /// Switches on the loopback device of this thread's network namespace.
-pub fn raise_loopback() -> io::Result<()> {
+pub fn enable_loopback() -> io::Result<()> {
     let flags = SocketFlags::CLOEXEC;
     let socket = rustix::net::socket_with(AddressFamily::INET, SocketType::DGRAM, flags, None)?;
     // SAFETY: the request is plain data, for which zeros are valid.
@@ -184,7 +182,7 @@ pub fn randomise_addresses(is_random: bool) -> io::Result<()> {
 
 /// Has the command give up its capabilities and enter a Landlock domain before it starts.
 /// `no_new_privs` must be set, or root would get them back.
-pub fn fence_in(command: &mut Command, ruleset: OwnedFd) {
+pub fn apply_landlock(command: &mut Command, ruleset: OwnedFd) {
     let restrict = move || {
         let none = CapabilitySet::empty();
         let sets = CapabilitySets { effective: none, permitted: none, inheritable: none };
@@ -195,4 +193,32 @@ pub fn fence_in(command: &mut Command, ruleset: OwnedFd) {
     };
     // SAFETY: the closure makes two system calls, and neither allocates nor locks.
     unsafe { command.pre_exec(restrict) };
+}
+
+/// Opens a pseudo-terminal, and returns its master and its slave side.
+pub fn new_terminal() -> io::Result<(File, OwnedFd)> {
+    let mut options = File::options();
+    let master = options.read(true).write(true).custom_flags(libc::O_NOCTTY).open("/dev/ptmx")?;
+    let flags = libc::O_RDWR | libc::O_NOCTTY | libc::O_CLOEXEC;
+    // SAFETY: neither call involves memory, and the second gives a descriptor that nobody owns.
+    let peer = unsafe {
+        check(libc::unlockpt(master.as_raw_fd()))?;
+        let peer = check(libc::ioctl(master.as_raw_fd(), libc::TIOCGPTPEER, flags))?;
+        OwnedFd::from_raw_fd(peer as _)
+    };
+    Ok((master, peer))
+}
+
+/// Has the command start a session. If it reads from a terminal, that becomes the session's.
+pub fn in_own_session(command: &mut Command, input: &OwnedFd) {
+    let is_terminal = input.is_terminal();
+    let start = move || {
+        rustix::process::setsid()?;
+        if is_terminal {
+            rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?;
+        }
+        Ok(())
+    };
+    // SAFETY: the closure makes two system calls, and neither allocates nor locks.
+    unsafe { command.pre_exec(start) };
 }

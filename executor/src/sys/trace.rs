@@ -9,7 +9,7 @@ use rustix::process::Pid;
 use super::check;
 
 /// Makes a held thread and its listener wake each other on one processor. This needs Linux 6.6.
-pub fn hand_over_directly(listener: &OwnedFd) -> io::Result<()> {
+pub fn enable_sync_wake_up(listener: &OwnedFd) -> io::Result<()> {
     const SYNC_WAKE_UP: libc::c_ulong = 1;
     let request = libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS;
     // SAFETY: this ioctl takes its flags by value.
@@ -56,7 +56,7 @@ pub fn write_memory(pid: Pid, address: u64, bytes: &[u8]) -> io::Result<()> {
 
 /// The requests to `ptrace` that involve none of our memory.
 #[derive(Clone, Copy)]
-pub enum Order {
+pub enum PtraceRequest {
     /// Starts tracing, with these options.
     Seize(i32),
     /// Resumes the thread, and delivers this signal unless it is 0.
@@ -70,14 +70,14 @@ pub enum Order {
     Return(i64),
 }
 
-pub fn order(pid: Pid, order: Order) -> io::Result<()> {
-    let (request, address, data): (_, usize, i64) = match order {
-        Order::Seize(options) => (libc::PTRACE_SEIZE, 0, options.into()),
-        Order::Continue(signal) => (libc::PTRACE_CONT, 0, signal.into()),
-        Order::Finish => (libc::PTRACE_SYSCALL, 0, 0),
-        Order::Listen => (libc::PTRACE_LISTEN, 0, 0),
+pub fn ptrace(pid: Pid, request: PtraceRequest) -> io::Result<()> {
+    let (request, address, data): (_, usize, i64) = match request {
+        PtraceRequest::Seize(options) => (libc::PTRACE_SEIZE, 0, options.into()),
+        PtraceRequest::Continue(signal) => (libc::PTRACE_CONT, 0, signal.into()),
+        PtraceRequest::Finish => (libc::PTRACE_SYSCALL, 0, 0),
+        PtraceRequest::Listen => (libc::PTRACE_LISTEN, 0, 0),
         #[cfg(target_arch = "x86_64")]
-        Order::Return(value) => {
+        PtraceRequest::Return(value) => {
             (libc::PTRACE_POKEUSER, std::mem::offset_of!(libc::user_regs_struct, rax), value)
         }
     };
@@ -88,7 +88,7 @@ pub fn order(pid: Pid, order: Order) -> io::Result<()> {
 /// The kernel's `ptrace_syscall_info`.
 #[repr(C)]
 #[derive(Default)]
-pub struct Stop {
+pub struct SyscallStop {
     _kind: u32,
     pub arch: u32,
     pub instruction_pointer: u64,
@@ -99,9 +99,11 @@ pub struct Stop {
 }
 
 /// Describes the system call in which a traced thread has stopped.
-pub fn stop_of(pid: Pid) -> io::Result<Stop> {
-    let (mut stop, request) = (Stop::default(), libc::PTRACE_GET_SYSCALL_INFO);
+pub fn syscall_stop(pid: Pid) -> io::Result<SyscallStop> {
+    let (mut stop, request) = (SyscallStop::default(), libc::PTRACE_GET_SYSCALL_INFO);
     // SAFETY: the kernel writes no more than it is told, and any bytes are a valid `Stop`.
-    check(unsafe { libc::ptrace(request, pid.as_raw_pid(), size_of::<Stop>(), &raw mut stop) })?;
+    check(unsafe {
+        libc::ptrace(request, pid.as_raw_pid(), size_of::<SyscallStop>(), &raw mut stop)
+    })?;
     Ok(stop)
 }

@@ -10,16 +10,16 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::Pid;
 
-use crate::sys;
+use crate::sys::trace;
 
 /// No supported machine has smaller pages than this.
 const PAGE: u64 = 4096;
 
 /// A `/proc` in which the action's processes can be seen.
 #[derive(Clone)]
-pub struct Proc(Arc<OwnedFd>);
+pub struct ProcFs(Arc<OwnedFd>);
 
-impl Proc {
+impl ProcFs {
     pub fn open(path: &Path) -> io::Result<Self> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         Ok(Self(Arc::new(rustix::fs::open(path, flags, Mode::empty())?)))
@@ -27,19 +27,19 @@ impl Proc {
 }
 
 #[derive(Clone, Copy)]
-pub struct Caller<'a> {
+pub struct HeldThread<'a> {
     pub thread: Pid,
-    pub proc: &'a Proc,
+    pub proc: &'a ProcFs,
 }
 
-impl Caller<'_> {
+impl HeldThread<'_> {
     /// Reads the NUL-terminated string at an address, without its terminator.
-    pub fn text(self, address: u64) -> io::Result<Vec<u8>> {
+    pub fn read_string(self, address: u64) -> io::Result<Vec<u8>> {
         let (mut text, mut buffer) = (Vec::new(), [0; 256]);
         while text.len() < libc::PATH_MAX as usize {
             let next = address.wrapping_add(text.len() as u64);
             let wanted = buffer.len().min((PAGE - next % PAGE) as usize);
-            let length = sys::read_memory(self.thread, next, &mut buffer[..wanted])?;
+            let length = trace::read_memory(self.thread, next, &mut buffer[..wanted])?;
             let end = buffer[..length].iter().position(|byte| *byte == 0);
             text.extend_from_slice(&buffer[..end.unwrap_or(length)]);
             if end.is_some() {
@@ -75,13 +75,13 @@ impl Caller<'_> {
         let file = rustix::fs::openat(&*self.proc.0, path, OFlags::CLOEXEC, Mode::empty())?;
         let length = File::from(file).read(&mut vector)?;
         let pairs = vector[..length].chunks_exact(2 * word).map(|pair| pair.split_at(word));
-        let base = pairs.map(|(key, value)| (number(key), number(value)));
+        let base = pairs.map(|(key, value)| (decode_word(key), decode_word(value)));
         let base = base.filter(|(key, _)| *key == libc::AT_BASE).map(|(_, base)| base).next();
         Ok(base.is_some_and(|base| base != 0 && address.wrapping_sub(base) < LOADER_BYTES))
     }
 }
 
 /// Decodes a word of 4 or 8 bytes. All supported machines are little-endian.
-pub fn number(bytes: &[u8]) -> u64 {
+pub fn decode_word(bytes: &[u8]) -> u64 {
     bytes.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }

@@ -6,35 +6,38 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, mpsc};
 
+use parking_lot::Mutex;
 use rustix::process::{self, Pid, Signal};
 
-use super::{Recorder, calls};
-use crate::protocol::{Seen, Unfit};
-use crate::{bpf, lock, sys};
+use super::calls;
+use super::recorder::FootprintRecorder;
+use crate::bpf;
+use crate::protocol::{Observations, RetryReason};
+use crate::sys::{self, trace};
 
 /// Before this release of Linux, an interrupted call could fail without leaving a gap.
 const SOUND_SINCE: [u32; 2] = [6, 17];
 
 /// The worker's main thread runs under the filter too, which saves installing it for each action.
 /// That thread would therefore deadlock if it named a path while holding the lock.
-pub struct Listener {
-    shared: Arc<Mutex<Shared>>,
+pub struct SeccompListener {
+    shared: Arc<Mutex<ListenerState>>,
 }
 
 #[derive(Default)]
-struct Shared {
-    recorder: Option<Recorder>,
+struct ListenerState {
+    recorder: Option<FootprintRecorder>,
     has_gap: bool,
 }
 
-impl Listener {
+impl SeccompListener {
     pub fn new() -> Option<Self> {
         if kernel_release() < SOUND_SINCE {
             return None;
         }
-        let shared = Arc::<Mutex<Shared>>::default();
+        let shared = Arc::<Mutex<ListenerState>>::default();
         let (theirs, (sender, receiver)) = (shared.clone(), mpsc::channel());
         // The listening thread starts before the filter is installed, so it is not subject to it.
         let serve = move || receiver.recv().map(|handle| listen(&handle, &theirs));
@@ -45,42 +48,45 @@ impl Listener {
         let handle =
             sys::install_filter(&bpf::compile(&calls::rules(&hold, false)), flags).ok()??;
         // If the kernel lacks this, held calls are merely slower.
-        let _ = sys::hand_over_directly(&handle);
+        let _ = trace::enable_sync_wake_up(&handle);
         sender.send(handle).ok()?;
-        take_a_number();
+        flush_notifications();
         Some(Self { shared })
     }
 
-    pub fn begin(&self, recorder: Recorder) {
-        *lock(&self.shared) = Shared { recorder: Some(recorder), has_gap: false };
+    pub fn begin(&self, recorder: FootprintRecorder) {
+        *self.shared.lock() = ListenerState { recorder: Some(recorder), has_gap: false };
     }
 
-    pub fn unfit(&self) -> Option<Unfit> {
-        lock(&self.shared).unfit()
+    pub fn retry_reason(&self) -> Option<RetryReason> {
+        self.shared.lock().retry_reason()
     }
 
-    pub fn end(&self, kill: impl FnOnce() -> io::Result<()>) -> io::Result<Result<Seen, Unfit>> {
+    pub fn end(
+        &self,
+        kill: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<Result<Observations, RetryReason>> {
         // Killing leaves gaps that do not count, so we look for gaps beforehand.
-        take_a_number();
-        let unfit = self.unfit();
+        flush_notifications();
+        let retry_reason = self.retry_reason();
         kill()?;
-        take_a_number();
-        let recorder = lock(&self.shared).recorder.take();
-        let seen = recorder.map_or(Ok(Seen::default()), Recorder::finish);
-        Ok(unfit.map_or(seen, Err))
+        flush_notifications();
+        let recorder = self.shared.lock().recorder.take();
+        let observed = recorder.map_or(Ok(Observations::default()), FootprintRecorder::finish);
+        Ok(retry_reason.map_or(observed, Err))
     }
 }
 
-impl Shared {
-    fn unfit(&self) -> Option<Unfit> {
-        self.recorder.as_ref()?.unfit.or(self.has_gap.then_some(Unfit::Interrupted))
+impl ListenerState {
+    fn retry_reason(&self) -> Option<RetryReason> {
+        self.recorder.as_ref()?.retry_reason.or(self.has_gap.then_some(RetryReason::Interrupted))
     }
 }
 
-fn listen(handle: &OwnedFd, shared: &Mutex<Shared>) {
+fn listen(handle: &OwnedFd, shared: &Mutex<ListenerState>) {
     let mut expected = None;
     loop {
-        let call = match sys::next_held_call(handle) {
+        let call = match trace::next_held_call(handle) {
             Ok(call) => call,
             Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) => {
                 continue;
@@ -88,14 +94,14 @@ fn listen(handle: &OwnedFd, shared: &Mutex<Shared>) {
             // Without a listener, every held call would hang from now on.
             Err(_) => std::process::exit(1),
         };
-        let mut shared = lock(shared);
-        let was_fit = shared.unfit().is_none();
+        let mut shared = shared.lock();
+        let needed_no_retry = shared.retry_reason().is_none();
         shared.has_gap |= expected.replace(call.id.wrapping_add(1)).is_some_and(|id| id != call.id);
         let thread = Pid::from_raw(call.pid.cast_signed());
         if let Some((recorder, thread)) = shared.recorder.as_mut().zip(thread) {
             recorder.observe(thread, &call.data);
         }
-        if was_fit && shared.unfit().is_some() {
+        if needed_no_retry && shared.retry_reason().is_some() {
             let _ = process::kill_process(process::getpid(), Signal::CHILD);
         }
         drop(shared);
@@ -106,11 +112,11 @@ fn listen(handle: &OwnedFd, shared: &Mutex<Shared>) {
 /// Lets a call go on. A call that we have picked up waits for this unless its thread is killed.
 fn release(handle: &OwnedFd, id: u64) {
     let is_interrupted = |error: io::Error| error.kind() == io::ErrorKind::Interrupted;
-    while sys::release_call(handle, id).is_err_and(is_interrupted) {}
+    while trace::release_call(handle, id).is_err_and(is_interrupted) {}
 }
 
 /// Makes a held call of our own. When it returns, the listener has dealt with all earlier calls.
-fn take_a_number() {
+fn flush_notifications() {
     let _ = sys::without_signals(|| rustix::fs::stat(""));
 }
 

@@ -12,79 +12,72 @@
 
 mod caller;
 mod calls;
-mod disguise;
+mod interpreter;
 mod listener;
 mod paths;
-mod programs;
 mod recorder;
-mod territory;
+mod rewrite;
 mod tracer;
 
 use std::io;
-use std::process::Command;
 
 use rustix::process::{Pid, WaitStatus};
 
-use crate::protocol::{Mode, Seen, Unfit, Watching};
-use crate::{UnappliedVariation, Variations};
-pub use caller::Proc;
-use listener::Listener;
-pub use recorder::Recorder;
-pub use territory::{Region, Territory};
-use tracer::Tracer;
+pub use self::caller::ProcFs;
+pub use self::interpreter::interpreter_of;
+use self::listener::SeccompListener;
+pub use self::paths::{PathClass, PathClassifier};
+pub use self::recorder::FootprintRecorder;
+use self::tracer::{LaunchFn, Tracer};
+use crate::protocol::{AbortReason, Observations, RetryReason, WatchMethod, WorkerMode};
+use crate::variation::Variations;
 
-pub enum Watch {
-    Listener(Listener),
+pub enum Watcher {
+    Listener(SeccompListener),
     Tracer(Box<Tracer>),
-    Not(Option<Variations>),
+    Unwatched(Option<Variations>),
 }
 
-/// Runs a command, either in a new process or in place of the current one.
-pub type Launch = fn(Command) -> io::Result<Pid>;
-
-/// Why a command has no result.
-pub enum Aborted {
-    CannotStart(io::Error),
-    Unfit(Unfit),
-}
-
-impl Watch {
+impl Watcher {
     /// Watches what this thread starts from now on.
-    pub fn new(mode: Mode) -> Result<Self, Unfit> {
+    pub fn new(mode: WorkerMode) -> Result<Self, RetryReason> {
         Ok(match mode.watching {
-            Watching::Listener => Self::Listener(Listener::new().ok_or(Unfit::NoListener)?),
-            Watching::Tracer => Self::Tracer(Box::new(Tracer::new(mode.variations))),
-            Watching::Not => Self::Not(mode.variations),
+            WatchMethod::Listener => {
+                Self::Listener(SeccompListener::new().ok_or(RetryReason::NoListener)?)
+            }
+            WatchMethod::Tracer => Self::Tracer(Box::new(Tracer::new(mode.variations))),
+            WatchMethod::Unwatched => Self::Unwatched(mode.variations),
         })
     }
 
     /// Starts an action. The paths that `start` tries in finding the program are recorded too.
     pub fn start(
         &mut self,
-        recorder: Option<Recorder>,
-        start: impl FnOnce(Launch) -> io::Result<Pid>,
-    ) -> Result<Pid, Aborted> {
+        recorder: Option<FootprintRecorder>,
+        start: impl FnOnce(LaunchFn) -> io::Result<Pid>,
+    ) -> Result<Pid, AbortReason> {
         match (self, recorder) {
             (Self::Tracer(tracer), Some(recorder)) => return tracer.start(recorder, start),
             (Self::Listener(listener), Some(recorder)) => listener.begin(recorder),
             _ => {}
         }
-        start(|mut command| Ok(Pid::from_child(&command.spawn()?))).map_err(Aborted::CannotStart)
+        start(|mut command| Ok(Pid::from_child(&command.spawn()?)))
+            .map_err(AbortReason::CannotStart)
     }
 
     /// Deals with a traced thread that has stopped.
-    pub fn attend(&mut self, thread: Pid, status: WaitStatus) {
+    pub fn handle_stop(&mut self, thread: Pid, status: WaitStatus) {
         if let Self::Tracer(tracer) = self {
-            tracer.attend(thread, status);
+            tracer.handle_stop(thread, status);
         }
     }
 
     /// Why the action should be ended and retried, if it should. SIGCHLD announces a new reason.
-    pub fn unfit(&self) -> Option<Unfit> {
+    pub fn retry_reason(&self) -> Option<RetryReason> {
         match self {
-            Self::Listener(listener) => listener.unfit(),
-            Self::Tracer(tracer) => tracer.unfit(),
-            Self::Not(_) => None,
+            Self::Listener(listener) => listener.retry_reason(),
+            Self::Tracer(tracer) => tracer.retry_reason(),
+            Self::Unwatched(_) => None,
         }
     }
 
@@ -92,16 +85,16 @@ impl Watch {
     pub fn end(
         &mut self,
         kill: impl FnOnce() -> io::Result<()>,
-    ) -> io::Result<Result<Seen, Aborted>> {
+    ) -> io::Result<Result<Observations, AbortReason>> {
         Ok(match self {
-            Self::Listener(listener) => listener.end(kill)?.map_err(Aborted::Unfit),
+            Self::Listener(listener) => listener.end(kill)?.map_err(AbortReason::Retry),
             Self::Tracer(tracer) => kill().map(|()| tracer.end())?,
-            Self::Not(variations) => {
+            Self::Unwatched(variations) => {
                 kill()?;
                 let reason = "the action cannot be traced";
-                let unapplied: Vec<UnappliedVariation> =
-                    variations.iter().flat_map(|_| disguise::unapplied(reason)).collect();
-                Ok(Seen { unapplied, ..Seen::default() })
+                let unapplied =
+                    variations.iter().flat_map(|_| rewrite::unapplied(reason)).collect();
+                Ok(Observations { unapplied, ..Observations::default() })
             }
         })
     }

@@ -7,7 +7,8 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -15,8 +16,9 @@ use rustix::fs::{self, FileType};
 use rustix::io::Errno;
 use rustix::process::Pid;
 
-use super::territory::{Region, Territory};
-use crate::{PathAccess, files};
+use crate::action::PathAccess;
+use crate::files;
+use crate::view::{HostView, Visibility};
 
 /// The kernel follows no more links than this in one path.
 const MAX_LINKS: usize = 40;
@@ -24,7 +26,7 @@ const MAX_LINKS: usize = 40;
 const MAX_PATHS: usize = 1_000_000;
 
 #[derive(Clone, PartialEq, Eq)]
-pub enum Node {
+pub enum PathTarget {
     Missing,
     File,
     Directory,
@@ -33,28 +35,33 @@ pub enum Node {
 }
 
 /// The place to which a path led.
-pub struct End {
+pub struct ResolvedPath {
     /// The path without links. From a missing component on, it is spelt as the action spelt it.
     pub path: Vec<u8>,
-    pub node: Node,
-    pub region: Region,
+    pub node: PathTarget,
+    pub class: PathClass,
 }
 
-pub struct Paths {
-    pub territory: Arc<Territory>,
+pub struct PathResolver {
+    pub classifier: Arc<PathClassifier>,
     /// This caches the paths that an action cannot change. Those of the host also have their
     /// access.
-    known: FxHashMap<Vec<u8>, (Node, Region, Option<PathAccess>)>,
+    known: FxHashMap<Vec<u8>, (PathTarget, PathClass, Option<PathAccess>)>,
 }
 
-impl Paths {
-    pub fn new(territory: Arc<Territory>) -> Self {
-        Self { territory, known: FxHashMap::default() }
+impl PathResolver {
+    pub fn new(classifier: Arc<PathClassifier>) -> Self {
+        Self { classifier, known: FxHashMap::default() }
     }
 
     /// Resolves `path` from `start`, which must contain no link. Returns `None` if the path runs
     /// through a file or through too many links.
-    pub fn follow(&mut self, start: &[u8], path: &[u8], caller: Pid) -> io::Result<Option<End>> {
+    pub fn follow(
+        &mut self,
+        start: &[u8],
+        path: &[u8],
+        caller: Pid,
+    ) -> io::Result<Option<ResolvedPath>> {
         // The root is the empty path.
         let mut at = Vec::with_capacity(start.len() + 1 + path.len());
         at.extend_from_slice(start.strip_suffix(b"/").unwrap_or(start));
@@ -63,17 +70,17 @@ impl Paths {
             if way.starts_with(b"/") {
                 at.clear();
             }
-            let (node, region, rest) = self.walk(&mut at, &way, caller)?;
+            let (node, class, rest) = self.walk(&mut at, &way, caller)?;
             match node {
-                Node::Link(target) => {
+                PathTarget::Link(target) => {
                     go_up(&mut at);
                     way = [&target, rest].concat().into();
                 }
-                Node::Missing => {
+                PathTarget::Missing => {
                     at.extend_from_slice(rest);
-                    return Ok(Some(End { path: at, node, region }));
+                    return Ok(Some(ResolvedPath { path: at, node, class }));
                 }
-                _ => return Ok(rest.is_empty().then_some(End { path: at, node, region })),
+                _ => return Ok(rest.is_empty().then_some(ResolvedPath { path: at, node, class })),
             }
         }
         Ok(None)
@@ -85,7 +92,7 @@ impl Paths {
         at: &mut Vec<u8>,
         way: &'a [u8],
         caller: Pid,
-    ) -> io::Result<(Node, Region, &'a [u8])> {
+    ) -> io::Result<(PathTarget, PathClass, &'a [u8])> {
         let mut done = 0;
         for name in way.split(|byte| *byte == b'/') {
             let rest = &way[done + name.len()..];
@@ -97,42 +104,46 @@ impl Paths {
                     at.push(b'/');
                     at.extend_from_slice(name);
                     match self.step(at, caller)? {
-                        (Node::Directory, _) => {}
-                        (node, region) => return Ok((node, region, rest)),
+                        (PathTarget::Directory, _) => {}
+                        (node, class) => return Ok((node, class, rest)),
                     }
                 }
             }
         }
-        let (node, region) = self.step(at, caller)?;
-        Ok((node, region, &[]))
+        let (node, class) = self.step(at, caller)?;
+        Ok((node, class, &[]))
     }
 
-    fn step(&mut self, path: &[u8], caller: Pid) -> io::Result<(Node, Region)> {
-        if let Some((node, region, _)) = self.known.get(path) {
-            return Ok((node.clone(), *region));
+    fn step(&mut self, path: &[u8], caller: Pid) -> io::Result<(PathTarget, PathClass)> {
+        if let Some((node, class, _)) = self.known.get(path) {
+            return Ok((node.clone(), *class));
         }
-        let (region, _) = self.territory.locate(path);
+        let (class, _) = self.classifier.locate(path);
         let node = match path {
-            b"" => Node::Directory,
-            b"/proc/self" | b"/proc/thread-self" => Node::Link(caller.to_string().into()),
-            _ => examine(path)?,
+            b"" => PathTarget::Directory,
+            b"/proc/self" | b"/proc/thread-self" => PathTarget::Link(caller.to_string().into()),
+            _ => target_at(path)?,
         };
         // Landlock does not keep a link from being followed.
-        let is_used =
-            matches!((region, &node), (Region::Host, _) | (Region::Denied, Node::Link(_)));
-        if is_used || region == Region::MadeUp {
+        let is_used = matches!(
+            (class, &node),
+            (PathClass::Host, _) | (PathClass::Denied, PathTarget::Link(_))
+        );
+        if is_used || class == PathClass::Synthetic {
             if self.known.len() >= MAX_PATHS {
                 return Err(io::ErrorKind::OutOfMemory.into());
             }
             self.known
-                .insert(path.into(), (node.clone(), region, is_used.then_some(PathAccess::Looked)));
+                .insert(path.into(), (node.clone(), class, is_used.then_some(PathAccess::Looked)));
         }
-        Ok((node, region))
+        Ok((node, class))
     }
 
     /// Records that the action also read the file or directory at `end`.
-    pub fn read(&mut self, end: &End) {
-        if let Some((Node::File | Node::Directory, _, Some(how))) = self.known.get_mut(&end.path) {
+    pub fn read(&mut self, end: &ResolvedPath) {
+        if let Some((PathTarget::File | PathTarget::Directory, _, Some(how))) =
+            self.known.get_mut(&end.path)
+        {
             *how = PathAccess::Read;
         }
     }
@@ -147,20 +158,78 @@ fn go_up(path: &mut Vec<u8>) {
     path.truncate(path.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
 }
 
-fn examine(path: &[u8]) -> io::Result<Node> {
+fn target_at(path: &[u8]) -> io::Result<PathTarget> {
     let found = fs::lstat(path).and_then(|status| {
         Ok(match files::type_of(&status) {
-            FileType::RegularFile => Node::File,
-            FileType::Directory => Node::Directory,
-            FileType::Symlink => Node::Link(fs::readlink(path, Vec::new())?.into_bytes()),
-            _ => Node::Special,
+            FileType::RegularFile => PathTarget::File,
+            FileType::Directory => PathTarget::Directory,
+            FileType::Symlink => PathTarget::Link(fs::readlink(path, Vec::new())?.into_bytes()),
+            _ => PathTarget::Special,
         })
     });
     match found {
         // The action cannot look where we cannot, and its own files may vanish at any moment.
         Err(Errno::NOENT | Errno::NOTDIR | Errno::ACCESS | Errno::INVAL | Errno::SRCH) => {
-            Ok(Node::Missing)
+            Ok(PathTarget::Missing)
         }
         found => Ok(found?),
+    }
+}
+
+/// Who provides a path that an action can name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PathClass {
+    /// The path is the host's, and read-only.
+    Host,
+    /// The path is in the root that a strict sandbox shows in place of the host's. It never
+    /// changes.
+    Synthetic,
+    /// The path is in the part of the host in which Landlock lets nothing be opened.
+    Denied,
+    /// The path is in the action's root.
+    Inputs,
+    /// The path is in one of the action's temporary directories, which hide the host's.
+    Temporary,
+    /// The path is in `/proc`, in `/dev` or in the worker's directory.
+    Own,
+}
+
+pub struct PathClassifier {
+    /// A path has the class of the longest of these prefixes that it has. The longest come first.
+    parts: Vec<(Vec<u8>, PathClass)>,
+    rest: PathClass,
+}
+
+impl PathClassifier {
+    pub fn new(rest: PathClass, view: &HostView) -> Self {
+        let mut classifier = Self { parts: Vec::new(), rest };
+        for path in &view.system {
+            classifier.assign(path, PathClass::Host);
+        }
+        for (path, visibility) in view.iter() {
+            match visibility {
+                Visibility::System | Visibility::Exposed => {
+                    classifier.assign(path, PathClass::Host)
+                }
+                Visibility::Masked => classifier.assign(path, rest),
+                Visibility::Link(_) => {}
+            }
+        }
+        classifier
+    }
+
+    pub fn assign(&mut self, path: &Path, class: PathClass) {
+        let path = path.as_os_str().as_bytes();
+        let place = self.parts.partition_point(|(other, _)| other.len() > path.len());
+        self.parts.insert(place, (path.into(), class));
+    }
+
+    /// Classifies an absolute path that contains no link, and also returns it without its prefix.
+    pub fn locate<'a>(&self, path: &'a [u8]) -> (PathClass, &'a [u8]) {
+        let within = |(top, class): &(Vec<u8>, PathClass)| match path.strip_prefix(&top[..])? {
+            rest @ [] | [b'/', rest @ ..] => Some((*class, rest)),
+            _ => None,
+        };
+        self.parts.iter().find_map(within).unwrap_or((self.rest, path))
     }
 }

@@ -3,15 +3,21 @@
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use libc::{seccomp_data, sock_filter};
 use rustix::process::{self, DumpableBehavior, Pid, Signal, WaitOptions, WaitStatus};
 
-use super::disguise::Disguise;
-use super::{Aborted, Launch, Recorder, calls};
-use crate::protocol::{Seen, Unfit};
-use crate::sys::{self, Order};
-use crate::{Variations, bpf};
+use super::calls;
+use super::recorder::FootprintRecorder;
+use super::rewrite::SyscallRewriter;
+use crate::protocol::{AbortReason, Observations, RetryReason};
+use crate::sys::trace::{self, PtraceRequest};
+use crate::variation::Variations;
+use crate::{bpf, sys};
+
+/// Runs a command, either in a new process or in place of the current one.
+pub type LaunchFn = fn(Command) -> io::Result<Pid>;
 
 const OPTIONS: i32 = libc::PTRACE_O_TRACESECCOMP
     | libc::PTRACE_O_TRACECLONE
@@ -22,44 +28,44 @@ const OPTIONS: i32 = libc::PTRACE_O_TRACESECCOMP
     | libc::PTRACE_O_EXITKILL;
 
 /// A traced thread stops with this signal when a system call returns.
-const RETURNS: i32 = libc::SIGTRAP | 0x80;
+const SYSCALL_TRAP: i32 = libc::SIGTRAP | 0x80;
 
 pub struct Tracer {
     filter: Vec<sock_filter>,
-    disguise: Option<Disguise>,
-    /// The current action's recorder, and the socket on which its process reports a failure to
-    /// start.
-    action: Option<(Recorder, UnixStream)>,
+    rewriter: Option<SyscallRewriter>,
+    /// The current action's recorder, and the socket on which it reports a failure to start.
+    action: Option<(FootprintRecorder, UnixStream)>,
 }
 
 impl Tracer {
     pub fn new(variations: Option<Variations>) -> Self {
         let hold = bpf::answer(libc::SECCOMP_RET_TRACE);
-        let disguise = variations.map(Disguise::new);
+        let rewriter = variations.map(SyscallRewriter::new);
         let mut rules = calls::rules(&hold, true);
-        rules.extend(disguise.iter().flat_map(|disguise| disguise.rules(&hold)));
-        Self { filter: bpf::compile(&rules), disguise, action: None }
+        rules.extend(rewriter.iter().flat_map(|rewriter| rewriter.rules(&hold)));
+        Self { filter: bpf::compile(&rules), rewriter, action: None }
     }
 
-    /// The worker must have only one thread.
+    /// Forks and traces the first process of an action. The worker must have only one thread.
     pub fn start(
         &mut self,
-        recorder: Recorder,
-        start: impl FnOnce(Launch) -> io::Result<Pid>,
-    ) -> Result<Pid, Aborted> {
-        let (mut ours, theirs) = UnixStream::pair().map_err(Aborted::CannotStart)?;
-        let Some(child) = sys::fork().map_err(Aborted::CannotStart)? else {
+        recorder: FootprintRecorder,
+        start: impl FnOnce(LaunchFn) -> io::Result<Pid>,
+    ) -> Result<Pid, AbortReason> {
+        let (mut ours, theirs) = UnixStream::pair().map_err(AbortReason::CannotStart)?;
+        let Some(child) = sys::fork().map_err(AbortReason::CannotStart)? else {
             drop(ours);
             self.become_action(theirs, start);
         };
         drop(theirs);
-        let seized =
-            ours.read_exact(&mut [0]).and_then(|()| sys::order(child, Order::Seize(OPTIONS)));
+        let seized = ours
+            .read_exact(&mut [0])
+            .and_then(|()| trace::ptrace(child, PtraceRequest::Seize(OPTIONS)));
         if seized.and_then(|()| ours.write_all(&[0])).is_err() {
             let _ = process::kill_process(child, Signal::KILL);
             let _ =
                 rustix::io::retry_on_intr(|| process::waitpid(Some(child), WaitOptions::empty()));
-            return Err(Aborted::Unfit(Unfit::NoTracer));
+            return Err(AbortReason::Retry(RetryReason::NoTracer));
         }
         self.action = Some((recorder, ours));
         Ok(child)
@@ -69,7 +75,7 @@ impl Tracer {
     fn become_action(
         &self,
         mut worker: UnixStream,
-        start: impl FnOnce(Launch) -> io::Result<Pid>,
+        start: impl FnOnce(LaunchFn) -> io::Result<Pid>,
     ) -> ! {
         let run = || {
             process::set_dumpable_behavior(DumpableBehavior::Dumpable)?;
@@ -83,33 +89,34 @@ impl Tracer {
         std::process::exit(127)
     }
 
-    pub fn attend(&mut self, thread: Pid, status: WaitStatus) {
+    pub fn handle_stop(&mut self, thread: Pid, status: WaitStatus) {
         let (signal, event) = (status.stopping_signal().unwrap_or(0), status.as_raw() >> 16);
-        let order = match (event, signal) {
-            (libc::PTRACE_EVENT_SECCOMP, _) => self.held(thread),
-            (libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => Order::Continue(0),
-            (libc::PTRACE_EVENT_STOP, _) => Order::Listen,
-            (0, RETURNS) | (libc::PTRACE_EVENT_EXEC, _) => {
-                if let Some((disguise, stop)) =
-                    self.disguise.as_mut().zip(sys::stop_of(thread).ok())
+        let request = match (event, signal) {
+            (libc::PTRACE_EVENT_SECCOMP, _) => self.handle_held_call(thread),
+            (libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => PtraceRequest::Continue(0),
+            (libc::PTRACE_EVENT_STOP, _) => PtraceRequest::Listen,
+            (0, SYSCALL_TRAP) | (libc::PTRACE_EVENT_EXEC, _) => {
+                if let Some((rewriter, stop)) =
+                    self.rewriter.as_mut().zip(trace::syscall_stop(thread).ok())
                 {
                     match event {
-                        0 => disguise.returned(thread, stop.value),
-                        _ => disguise.executed(thread, &stop),
+                        0 => rewriter.on_return(thread, stop.value),
+                        _ => rewriter.on_exec(thread, &stop),
                     }
                 }
-                Order::Continue(0)
+                PtraceRequest::Continue(0)
             }
-            (0, _) => Order::Continue(signal),
-            _ => Order::Continue(0),
+            (0, _) => PtraceRequest::Continue(signal),
+            _ => PtraceRequest::Continue(0),
         };
         // The request fails only if the thread has been killed since it stopped.
-        let _ = sys::order(thread, order);
+        let _ = trace::ptrace(thread, request);
     }
 
-    fn held(&mut self, thread: Pid) -> Order {
-        let (Some((recorder, _)), Ok(stop)) = (&mut self.action, sys::stop_of(thread)) else {
-            return Order::Continue(0);
+    fn handle_held_call(&mut self, thread: Pid) -> PtraceRequest {
+        let (Some((recorder, _)), Ok(stop)) = (&mut self.action, trace::syscall_stop(thread))
+        else {
+            return PtraceRequest::Continue(0);
         };
         let call = seccomp_data {
             nr: stop.value as i32,
@@ -118,24 +125,27 @@ impl Tracer {
             args: stop.arguments,
         };
         recorder.observe(thread, &call);
-        let wants_result = self.disguise.as_mut().is_some_and(|it| it.called(thread, &call));
-        if wants_result { Order::Finish } else { Order::Continue(0) }
+        let wants_result = self.rewriter.as_mut().is_some_and(|it| it.on_call(thread, &call));
+        if wants_result { PtraceRequest::Finish } else { PtraceRequest::Continue(0) }
     }
 
-    pub fn unfit(&self) -> Option<Unfit> {
-        self.action.as_ref()?.0.unfit
+    pub fn retry_reason(&self) -> Option<RetryReason> {
+        self.action.as_ref()?.0.retry_reason
     }
 
     /// Returns what was observed of an action whose processes are all dead.
-    pub fn end(&mut self) -> Result<Seen, Aborted> {
-        let (unapplied, reordered) = self.disguise.as_mut().map(Disguise::end).unwrap_or_default();
-        let Some((recorder, mut child)) = self.action.take() else { return Ok(Seen::default()) };
+    pub fn end(&mut self) -> Result<Observations, AbortReason> {
+        let (unapplied, reordered) =
+            self.rewriter.as_mut().map(SyscallRewriter::end).unwrap_or_default();
+        let Some((recorder, mut child)) = self.action.take() else {
+            return Ok(Observations::default());
+        };
         let mut errno = [0; 4];
         if child.read_exact(&mut errno).is_ok() {
-            return Err(Aborted::CannotStart(io::Error::from_raw_os_error(i32::from_ne_bytes(
-                errno,
-            ))));
+            let cause = io::Error::from_raw_os_error(i32::from_ne_bytes(errno));
+            return Err(AbortReason::CannotStart(cause));
         }
-        recorder.finish().map(|seen| Seen { unapplied, reordered, ..seen }).map_err(Aborted::Unfit)
+        let observed = recorder.finish().map_err(AbortReason::Retry)?;
+        Ok(Observations { unapplied, reordered, ..observed })
     }
 }

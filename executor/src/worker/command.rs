@@ -9,12 +9,12 @@ use std::process::Command;
 
 use rustix::process::Pid;
 
-use crate::protocol::Request;
+use crate::protocol::WorkerRequest;
 use crate::{sys, view};
 
 /// Finds the request's program, and calls `launch` with its path and its arguments from `argv[0]`.
 pub fn start(
-    request: &Request,
+    request: &WorkerRequest,
     search_path: &[PathBuf],
     launch: impl Fn(PathBuf, &[&String]) -> io::Result<Pid>,
 ) -> io::Result<Pid> {
@@ -29,7 +29,7 @@ pub fn start(
 
 /// The default launcher only finds the program and runs it, yet costs as much as a small action. So
 /// we handle the plain cases ourselves, and leave the others and all error messages to `env`.
-fn what_env_would_run(request: &Request) -> Option<PathBuf> {
+fn what_env_would_run(request: &WorkerRequest) -> Option<PathBuf> {
     let name = request.command.first().filter(|_| request.launcher == ["env", "--"])?;
     if name.contains('=') || name == "-" {
         return None;
@@ -44,10 +44,10 @@ fn what_env_would_run(request: &Request) -> Option<PathBuf> {
 pub fn new(
     program: PathBuf,
     words: &[&String],
-    request: &Request,
+    request: &WorkerRequest,
     root: &Path,
     [stdout, stderr]: &[File; 2],
-    wiring: &[OwnedFd],
+    attached: &[OwnedFd],
 ) -> io::Result<Command> {
     let mut command = Command::new(program);
     command
@@ -56,7 +56,7 @@ pub fn new(
         .env_clear()
         .envs(request.environment.iter().map(|(name, value)| (name, value)))
         .current_dir(root.join(&request.cwd));
-    if let [stdin, stdout, stderr] = wiring {
+    if let [stdin, stdout, stderr] = attached {
         sys::in_own_session(&mut command, stdin);
         command.stdin(stdin.try_clone()?).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
     } else {

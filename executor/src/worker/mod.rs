@@ -6,7 +6,6 @@
 
 mod command;
 mod processes;
-mod table;
 mod usage;
 
 use std::fs::File;
@@ -19,14 +18,18 @@ use std::sync::Arc;
 use cap_std::fs::Dir;
 use rustix::fs::{Mode, OFlags};
 
-use crate::error::Context;
-use crate::protocol::{self, Reply, Request, Setup, Unavailable, Unfit, WORKER_NAME};
-use crate::sandbox::{Places, Sandbox};
-use crate::view::{self, View};
-use crate::watch::{Aborted, Proc, Recorder, Territory, Watch};
-use crate::{ActionExit, ActionLimits, LimitedResource, SandboxLevel, files, sys};
-use processes::Processes;
-use usage::Usage;
+use self::processes::Supervisor;
+use self::usage::LimitMonitor;
+use crate::action::ActionExit;
+use crate::error::{SandboxUnavailable, StepContext};
+use crate::protocol::{
+    self, AbortReason, RetryReason, WORKER_NAME, WorkerReply, WorkerRequest, WorkerSetup,
+};
+use crate::sandbox::{WorkerPaths, WorkerSandbox};
+use crate::settings::{ActionLimits, LimitedResource, SandboxLevel};
+use crate::view::{self, HostView};
+use crate::watch::{FootprintRecorder, PathClassifier, ProcFs, Watcher};
+use crate::{files, sys};
 
 /// Serves an [`Executor`](crate::Executor) and exits, if this process was started as its worker.
 /// Otherwise does nothing.
@@ -40,23 +43,23 @@ pub fn serve_if_worker() {
 }
 
 fn serve() -> io::Result<()> {
-    sys::forget_inheritance()?;
+    sys::reset_inherited_state()?;
     // We leave the terminal and its signals behind, because the executor decides when actions end.
     rustix::process::setsid()?;
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
 
-    let (setup, _): (Setup, _) = protocol::receive(&socket)?;
+    let (setup, _): (WorkerSetup, _) = protocol::receive(&socket)?;
     let mut worker = match Worker::new(&setup)? {
         Ok(worker) => worker,
         Err(unavailable) => return protocol::send(&socket, &Err::<(), _>(unavailable), &[]),
     };
-    protocol::send(&socket, &Ok::<_, Unavailable>(()), &[])?;
+    protocol::send(&socket, &Ok::<_, SandboxUnavailable>(()), &[])?;
     loop {
-        let (request, wiring) = protocol::receive(&socket)?;
-        let result = worker.run(&request, &wiring, &socket);
+        let (request, attached) = protocol::receive(&socket)?;
+        let result = worker.run(&request, &attached, &socket);
         let (reply, fds) =
-            result.unwrap_or_else(|error| (Reply::Broken(error.to_string()), vec![]));
+            result.unwrap_or_else(|error| (WorkerReply::Broken(error.to_string()), vec![]));
         let fds: Vec<_> = fds.iter().map(AsFd::as_fd).collect();
         protocol::send(&socket, &reply, &fds)?;
     }
@@ -64,73 +67,79 @@ fn serve() -> io::Result<()> {
 
 struct Worker {
     dir: Dir,
-    places: Places,
+    paths: WorkerPaths,
     search_path: Vec<PathBuf>,
     limits: ActionLimits,
-    processes: Processes,
-    confined: Option<Confined>,
-    watch: Result<Watch, Unfit>,
+    supervisor: Supervisor,
+    confined: Option<Isolation>,
+    /// If no watcher could be set up, every request is answered with the reason.
+    watcher: Result<Watcher, RetryReason>,
 }
 
-struct Confined {
-    sandbox: Sandbox,
-    territory: Arc<Territory>,
-    proc: Proc,
+/// The parts that a worker has only if it runs in a sandbox.
+struct Isolation {
+    sandbox: WorkerSandbox,
+    classifier: Arc<PathClassifier>,
+    proc: ProcFs,
 }
 
 impl Worker {
-    fn new(setup: &Setup) -> io::Result<Result<Self, Unavailable>> {
-        let (confined, places, search_path) = match &setup.confinement {
-            None => {
-                (None, Places::on_host(Path::new(&setup.directory)), view::search_path(|_| true))
-            }
+    fn new(setup: &WorkerSetup) -> io::Result<Result<Self, SandboxUnavailable>> {
+        let (confined, paths, search_path) = match &setup.confinement {
+            None => (
+                None,
+                WorkerPaths::on_host(Path::new(&setup.directory)),
+                view::search_path(|_| true),
+            ),
             Some(confinement) => {
-                let enter = |view| Ok((Sandbox::enter(setup, confinement, &view)?, view));
-                let ((sandbox, places), view) = match View::new(confinement).and_then(enter) {
+                let enter = |view| Ok((WorkerSandbox::enter(setup, confinement, &view)?, view));
+                let ((sandbox, paths), view) = match HostView::new(confinement).and_then(enter) {
                     Ok(entered) => entered,
                     Err(unavailable) => return Ok(Err(unavailable)),
                 };
-                let territory = Arc::new(sandbox.territory(&places, &view));
-                let confined = Confined { sandbox, territory, proc: Proc::open(&places.proc)? };
-                (Some(confined), places, view.search_path())
+                let classifier = Arc::new(sandbox.classifier(&paths, &view));
+                let confined = Isolation { sandbox, classifier, proc: ProcFs::open(&paths.proc)? };
+                (Some(confined), paths, view.search_path())
             }
         };
         Ok(Ok(Self {
-            dir: Dir::from_std_file(File::open(&places.own)?),
-            places,
+            dir: Dir::from_std_file(File::open(&paths.own)?),
+            paths,
             search_path,
             limits: setup.limits,
-            processes: Processes::new(setup.level == SandboxLevel::Strict)?,
+            supervisor: Supervisor::new(setup.level == SandboxLevel::Strict)?,
             confined,
-            watch: Watch::new(setup.mode),
+            watcher: Watcher::new(setup.mode),
         }))
     }
 
     fn run(
         &mut self,
-        request: &Request,
-        wiring: &[OwnedFd],
+        request: &WorkerRequest,
+        attached: &[OwnedFd],
         socket: &UnixStream,
-    ) -> io::Result<(Reply, Vec<OwnedFd>)> {
+    ) -> io::Result<(WorkerReply, Vec<OwnedFd>)> {
         let streams = [capture(&self.dir, "stdout")?, capture(&self.dir, "stderr")?];
         let begun = self.confined.as_mut().map(|it| it.sandbox.begin(request, &streams));
-        let Some(layers) = begun.unwrap_or(Ok(Some(Vec::new())))? else {
-            return Ok((Reply::Unfit(Unfit::NoOverlay), vec![]));
+        let layers = match begun.transpose()? {
+            None => Vec::new(),
+            Some(Ok(layers)) => layers,
+            Some(Err(reason)) => return Ok((WorkerReply::Retry(reason), vec![])),
         };
         let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let root = rustix::fs::open(&self.places.root, flags, Mode::empty());
+        let root = rustix::fs::open(&self.paths.root, flags, Mode::empty());
         let root = root.context("open its root")?;
-        let mut reply = match self.execute(request, layers, &streams, wiring, socket)? {
+        let mut reply = match self.execute(request, layers, &streams, attached, socket)? {
             Ok(ended) => ended,
-            Err(Aborted::Unfit(unfit)) => Reply::Unfit(unfit),
-            Err(Aborted::CannotStart(error)) => {
-                Reply::CannotStart { errno: error.raw_os_error().unwrap_or(libc::EINVAL) }
+            Err(AbortReason::Retry(reason)) => WorkerReply::Retry(reason),
+            Err(AbortReason::CannotStart(error)) => {
+                WorkerReply::CannotStart { errno: error.raw_os_error().unwrap_or(libc::EINVAL) }
             }
         };
-        if let Some(Confined { sandbox, .. }) = &mut self.confined {
+        if let Some(Isolation { sandbox, .. }) = &mut self.confined {
             sandbox.end()?;
-            if let Reply::Ended(_, seen) = &mut reply {
-                seen.unapplied.extend_from_slice(sandbox.unapplied());
+            if let WorkerReply::Ended(_, observed) = &mut reply {
+                observed.unapplied.extend_from_slice(sandbox.unapplied());
             }
         }
         Ok((reply, [root].into_iter().chain(streams.map(OwnedFd::from)).collect()))
@@ -139,39 +148,41 @@ impl Worker {
     /// Runs the command until none of its processes is left.
     fn execute(
         &mut self,
-        request: &Request,
+        request: &WorkerRequest,
         layers: Vec<PathBuf>,
         streams: &[File; 2],
-        wiring: &[OwnedFd],
+        attached: &[OwnedFd],
         socket: &UnixStream,
-    ) -> io::Result<Result<Reply, Aborted>> {
-        let watch = match &mut self.watch {
-            Ok(watch) => watch,
-            Err(unfit) => return Ok(Err(Aborted::Unfit(*unfit))),
+    ) -> io::Result<Result<WorkerReply, AbortReason>> {
+        let watcher = match &mut self.watcher {
+            Ok(watcher) => watcher,
+            Err(reason) => return Ok(Err(AbortReason::Retry(*reason))),
         };
         let confined = self.confined.as_ref();
-        let recorder =
-            confined.map(|it| Recorder::new(it.proc.clone(), it.territory.clone(), layers));
-        let started = watch.start(recorder, |launch| {
-            let confined = |program, words: &[&String]| {
+        let recorder = confined
+            .map(|it| FootprintRecorder::new(it.proc.clone(), it.classifier.clone(), layers));
+        let started = watcher.start(recorder, |launch| {
+            let launch_confined = |program, words: &[&String]| {
                 let mut command =
-                    command::new(program, words, request, &self.places.root, streams, wiring)?;
-                confined.map(|it| it.sandbox.confine(&mut command)).transpose()?;
+                    command::new(program, words, request, &self.paths.root, streams, attached)?;
+                if let Some(confined) = confined {
+                    confined.sandbox.confine(&mut command)?;
+                }
                 launch(command)
             };
-            command::start(request, &self.search_path, confined)
+            command::start(request, &self.search_path, launch_confined)
         });
         let leader = match started {
             Ok(leader) => leader,
             Err(failure) => return Ok(Err(failure)),
         };
-        let mut usage = Usage::new(self.limits, &self.places, streams);
-        let exit = self.processes.wait(leader, request, &mut usage, watch, socket);
-        let seen = watch.end(|| self.processes.kill_all())?;
-        let exit = exit?.map_err(Aborted::Unfit);
+        let mut monitor = LimitMonitor::new(self.limits, &self.paths, streams);
+        let exit = self.supervisor.wait(leader, request, &mut monitor, watcher, socket);
+        let observed = watcher.end(|| self.supervisor.kill_all())?;
+        let exit = exit?.map_err(AbortReason::Retry);
         let too_long =
-            usage.trim_output()?.then_some(ActionExit::Exceeded(LimitedResource::Output));
-        Ok(exit.and_then(|exit| Ok(Reply::Ended(too_long.unwrap_or(exit), seen?))))
+            monitor.trim_output()?.then_some(ActionExit::Exceeded(LimitedResource::Output));
+        Ok(exit.and_then(|exit| Ok(WorkerReply::Ended(too_long.unwrap_or(exit), observed?))))
     }
 }
 

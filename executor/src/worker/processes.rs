@@ -11,19 +11,19 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
 
-use super::table;
-use super::usage::Usage;
-use crate::protocol::{Request, Unfit};
-use crate::watch::Watch;
-use crate::{ActionExit, sys};
+use super::usage::{LimitMonitor, list_processes};
+use crate::action::ActionExit;
+use crate::protocol::{RetryReason, WorkerRequest};
+use crate::sys;
+use crate::watch::Watcher;
 
-pub struct Processes {
+pub struct Supervisor {
     is_init: bool,
     /// The number of each signal that arrives can be read from this socket.
     signals: UnixStream,
 }
 
-impl Processes {
+impl Supervisor {
     pub fn new(is_init: bool) -> io::Result<Self> {
         // An init gets only the signals that it handles, so its action cannot stop it.
         let signals: &[_] = if is_init {
@@ -39,20 +39,20 @@ impl Processes {
     pub fn wait(
         &self,
         leader: Pid,
-        request: &Request,
-        usage: &mut Usage,
-        watch: &mut Watch,
+        request: &WorkerRequest,
+        monitor: &mut LimitMonitor,
+        watcher: &mut Watcher,
         executor: &UnixStream,
-    ) -> io::Result<Result<ActionExit, Unfit>> {
+    ) -> io::Result<Result<ActionExit, RetryReason>> {
         let deadline = request.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
-            if let Some(unfit) = watch.unfit() {
-                return Ok(Err(unfit));
+            if let Some(reason) = watcher.retry_reason() {
+                return Ok(Err(reason));
             }
-            let until = deadline.map_or(usage.next_look, |it| it.min(usage.next_look));
+            let until = deadline.map_or(monitor.next_poll, |it| it.min(monitor.next_poll));
             let event = reap(WaitOptions::NOHANG)?;
             match event {
-                Some((thread, status)) if status.stopped() => watch.attend(thread, status),
+                Some((thread, status)) if status.stopped() => watcher.handle_stop(thread, status),
                 Some((pid, status)) if pid == leader => return Ok(Ok(exit(status))),
                 _ => {}
             }
@@ -63,7 +63,7 @@ impl Processes {
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
                 return Ok(Ok(ActionExit::TimedOut));
             }
-            if let Some(limit) = usage.exceeded()? {
+            if let Some(limit) = monitor.exceeded()? {
                 return Ok(Ok(ActionExit::Exceeded(limit)));
             }
         }
@@ -121,7 +121,7 @@ fn reap(options: WaitOptions) -> Result<Option<(Pid, WaitStatus)>, Errno> {
 fn kill_children() -> io::Result<()> {
     let (us, our_group) = (process::getpid(), process::getpgrp());
     // A child's id cannot be reused until we reap it, so these signals reach no other process.
-    for child in table::read("/proc".as_ref())?.into_iter().filter(|it| it.parent == us) {
+    for child in list_processes("/proc".as_ref())?.into_iter().filter(|it| it.parent == us) {
         if let Some(group) = process::getpgid(Some(child.pid)).ok().filter(|&it| it != our_group) {
             // Killing the group catches processes that multiply faster than we can list them.
             let _ = process::kill_process_group(group, Signal::KILL);

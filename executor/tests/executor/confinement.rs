@@ -72,7 +72,7 @@ fn only_the_actions_own_places_are_writable() {
                   find /proc/[a-z]* ! -type l -writable 2>/dev/null || true";
     assert_eq!(rig.sh(script).stdout(), "/action\n/dev/shm\n/proc\n/tmp\n");
     for path in ["/new", "/etc/passwd", "/dev/new"] {
-        assert_contains(&rig.command(&["touch", path]).complaint(), "Read-only file system");
+        assert_contains(&rig.command(&["touch", path]).failure_stderr(), "Read-only file system");
     }
     rig.sh("echo >/dev/null; echo >/tmp/f; echo >/dev/shm/f; head -c1 /dev/urandom").succeed();
 }
@@ -84,9 +84,9 @@ fn undeclared_files_are_out_of_reach() {
     for script in
         [format!("cat {path}"), format!("cat ../../../../../../../..{path}"), "cat l".into()]
     {
-        let job = |rig| Rig::sh(rig, &script).inputs(&[format!("l->{path}")]);
-        assert_eq!(job(&off).stdout(), "secret");
-        assert_contains(&job(&strict).complaint(), "No such file");
+        let action = |rig| Rig::sh(rig, &script).inputs(&[format!("l->{path}")]);
+        assert_eq!(action(&off).stdout(), "secret");
+        assert_contains(&action(&strict).failure_stderr(), "No such file");
     }
 }
 
@@ -108,7 +108,7 @@ fn servers_are_out_of_reach() {
     ] {
         let code = format!("from socket import *; socket(AF_{family}).connect({address})");
         off.python(&code).succeed();
-        assert_contains(&strict.python(&code).complaint(), refusal);
+        assert_contains(&strict.python(&code).failure_stderr(), refusal);
     }
 }
 
@@ -124,8 +124,9 @@ fn other_processes_are_out_of_reach() {
             format!("os.setpriority(os.PRIO_PROCESS, {pid}, 19)"),
             format!("os.sched_setaffinity({pid}, os.sched_getaffinity(0))"),
         ] {
-            let complaint = rig.python(&format!("import os, resource; {call}")).complaint();
-            assert_contains(&complaint, "PermissionError");
+            let failure_stderr =
+                rig.python(&format!("import os, resource; {call}")).failure_stderr();
+            assert_contains(&failure_stderr, "PermissionError");
         }
     }
     assert_eq!(rig.sh("cat /proc/self/limits").stdout(), limits);
@@ -140,7 +141,7 @@ fn nothing_is_carried_to_the_next_action() {
     let in_flight = "from socket import *; s = socket(AF_UNIX, SOCK_DGRAM); s.bind('\\0name'); \
                      s.connect('\\0name'); send_fds(s, [b'x'], [s.fileno()])";
     let shared_memory = "import ctypes; assert ctypes.CDLL(None).shmget(7, 4096, 0o3600) >= 0";
-    for job in [
+    for action in [
         rig.sh("mkdir /tmp/mine /dev/shm/mine; [ $(stat -c %a /tmp) = 1777 ]; chmod 700 /tmp"),
         rig.sh("[ ! -e /tmp/hidden ]; : >/tmp/hidden; touch -d @0 /tmp"),
         rig.sh("[ $(stat -Lc %a /dev/stdout) = 600 ]; chmod 0 /dev/stdout"),
@@ -148,8 +149,8 @@ fn nothing_is_carried_to_the_next_action() {
         rig.python(in_flight),
         rig.python(shared_memory),
     ] {
-        job.succeed();
-        job.succeed();
+        action.succeed();
+        action.succeed();
     }
 }
 
@@ -169,7 +170,7 @@ fn exposed_paths_are_read_only_and_masks_hide() {
         assert_eq!(visible.stdout(), "./shown\n./workspace/tools/tool\n");
     }
     for script in ["touch shown", "touch new", "touch workspace/new", "rm workspace/tools/tool"] {
-        assert_contains(&there(script).complaint(), "Read-only file system");
+        assert_contains(&there(script).failure_stderr(), "Read-only file system");
     }
 
     let link = rig.path("alias/secret");
@@ -271,9 +272,9 @@ fn a_root_file_system_takes_the_place_of_the_hosts() {
     };
     let rig = Rig::with(SandboxLevel::Strict, prepare);
     let exposed = rig.path("exposed").display().to_string();
-    let job = rig.command(&["show", "/link/pinned", "/etc/passwd", "/usr/bin/env", &exposed]);
-    assert_eq!(job.stdout(), "pb-e");
-    let used = job.succeed().footprint.unwrap().used;
+    let action = rig.command(&["show", "/link/pinned", "/etc/passwd", "/usr/bin/env", &exposed]);
+    assert_eq!(action.stdout(), "pb-e");
+    let used = action.succeed().footprint.unwrap().used;
     assert_eq!(used.into_keys().collect::<Vec<_>>(), [&*exposed]);
 
     fs::remove_dir_all(rig.path("root/etc")).unwrap();
@@ -290,7 +291,7 @@ pub fn private_files() {
         let (strict, off) = (Rig::new(SandboxLevel::Strict), Rig::new(SandboxLevel::Off));
         assert_eq!(read(&off, "private").stdout(), "content");
         assert_eq!(read(&strict, "public").stdout(), "content");
-        return assert_contains(&read(&strict, "private").complaint(), "Permission denied");
+        return assert_contains(&read(&strict, "private").failure_stderr(), "Permission denied");
     }
     let directory = tempfile::tempdir().unwrap();
     for (name, mode) in [("private", 0o600), ("public", 0o644)] {

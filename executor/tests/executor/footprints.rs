@@ -61,9 +61,9 @@ fn each_way_to_a_host_file_is_recorded(rig: &Rig) {
         ("exec 3<$T/lib; cat /dev/fd/3/inner", "lib! lib/inner!"),
         ("$T/script", "script!"),
     ] {
-        let mut job = rig.sh(script).inputs(&[format!("given->{}/other", tools.display())]);
-        job.environment.push(("T".into(), tools.display().to_string()));
-        assert_eq!(below(&job.succeed().footprint.unwrap(), &tools), expected, "{script}");
+        let mut action = rig.sh(script).inputs(&[format!("given->{}/other", tools.display())]);
+        action.environment.push(("T".into(), tools.display().to_string()));
+        assert_eq!(below(&action.succeed().footprint.unwrap(), &tools), expected, "{script}");
     }
 }
 
@@ -156,8 +156,8 @@ fn a_replaced_mount_is_not_kept(rig: &Rig) {
     let (file, next) = (rig.path("file"), rig.path("next"));
     fs::write(&file, "old").unwrap();
     let rig = Rig::with(rig.level, |settings, _| settings.exposed.push(file.clone()));
-    let job = rig.command(&["cat", file.to_str().unwrap()]);
-    assert_eq!(job.stdout(), "old");
+    let action = rig.command(&["cat", file.to_str().unwrap()]);
+    assert_eq!(action.stdout(), "old");
     fs::write(&next, "new").and_then(|()| fs::rename(&next, &file)).unwrap();
-    assert_eq!(job.stdout(), "new");
+    assert_eq!(action.stdout(), "new");
 }

@@ -35,27 +35,27 @@ pub const STANDALONE: Standalone = tests![
 const LISTING: &str = "find . -printf '%p %y %m %Ts\\n' | sort";
 
 fn inputs_have_fixed_modes_and_times(rig: &Rig) {
-    let job = rig.sh(LISTING).inputs(&["a/f=1", "a/x*=2", "e/", "l->a/f"]);
+    let action = rig.sh(LISTING).inputs(&["a/f=1", "a/x*=2", "e/", "l->a/f"]);
     let expected =
         ". d 755 0\n./a d 755 0\n./a/f f 444 0\n./a/x f 555 0\n./e d 755 0\n./l l 777 0\n";
-    assert_eq!(job.stdout(), expected);
+    assert_eq!(action.stdout(), expected);
 }
 
 fn directories_exist_beforehand(rig: &Rig) {
-    let job = rig.sh(&format!("cd ../..; {LISTING}")).inputs(&["a/"]);
-    let mut job = job.files(&["a/b/out"]).directories(&["c/d"]);
-    job.cwd = "w/x";
+    let action = rig.sh(&format!("cd ../..; {LISTING}")).inputs(&["a/"]);
+    let mut action = action.files(&["a/b/out"]).directories(&["c/d"]);
+    action.cwd = "w/x";
     let expected = ["", "/a", "/a/b", "/c", "/c/d", "/w", "/w/x"];
-    assert_eq!(job.stdout(), expected.map(|path| format!(".{path} d 755 0\n")).concat());
+    assert_eq!(action.stdout(), expected.map(|path| format!(".{path} d 755 0\n")).concat());
     assert_eq!(rig.sh(LISTING).inputs(&["a/"]).stdout(), ". d 755 0\n./a d 755 0\n");
 }
 
 fn inputs_can_be_rearranged(rig: &Rig) {
     let script = "mv a/1 b/moved; ln a/2 b/linked; rm a/3; rm -r c; mkdir c; printf new >c/new
                   mkdir own; mv own a/own";
-    let job = rig.sh(script).inputs(&["a/1=1", "a/2=2", "a/3=3", "b/4=4", "c/5=5"]);
+    let action = rig.sh(script).inputs(&["a/1=1", "a/2=2", "a/3=3", "b/4=4", "c/5=5"]);
     let expected = ["a/2=2", "a/own/", "b/4=4", "b/linked=2", "b/moved=1", "c/new=new"];
-    assert_eq!(job.directories(&[""]).outputs(), expected);
+    assert_eq!(action.directories(&[""]).outputs(), expected);
 }
 
 /// `mv` would hide a refusal by copying, so these call `rename` itself.
@@ -67,8 +67,11 @@ fn input_directories_can_be_renamed(rig: &Rig) {
         "os.rename('/proc/self/cwd/a/b', 'c')",
         "os.mkdir('c'); ctypes.CDLL(None).renameat2(-100, b'c', -100, b'a/b', 2)",
     ] {
-        let job = rig.command(&["python3", "-Sc", &format!("import ctypes, os; {code}")]);
-        assert_eq!(job.inputs(&["a/b/f=1"]).directories(&[""]).outputs().last().unwrap(), "c/f=1");
+        let action = rig.command(&["python3", "-Sc", &format!("import ctypes, os; {code}")]);
+        assert_eq!(
+            action.inputs(&["a/b/f=1"]).directories(&[""]).outputs().last().unwrap(),
+            "c/f=1"
+        );
     }
 }
 
@@ -138,7 +141,7 @@ fn random_sequences_of_trees_are_staged_exactly(rig: &Rig) {
     let mut random = fastrand::Rng::with_seed(7);
     let mut entries = BTreeMap::new();
     // These files make the tree large enough for a base layer in the last rounds.
-    let ballast: Vec<_> = (0..2000).map(|n| format!("ballast/f{n}=")).collect();
+    let padding: Vec<_> = (0..2000).map(|n| format!("ballast/f{n}=")).collect();
     for round in 0..60 {
         for _ in 0..3 {
             let names = (0..random.usize(1..4)).map(|_| random.char('a'..='c'));
@@ -149,20 +152,21 @@ fn random_sequences_of_trees_are_staged_exactly(rig: &Rig) {
                 entries.insert(path.clone(), format!("{}{rest}", path.trim_end_matches('/')));
             }
         }
-        let ballast = ballast.iter().filter(|_| round >= 50);
-        let job = rig.sh("").inputs(&entries.values().chain(ballast).collect::<Vec<_>>());
-        let (inputs, outcome) = (job.inputs, job.directories(&[""]).succeed());
+        let padding = padding.iter().filter(|_| round >= 50);
+        let action = rig.sh("").inputs(&entries.values().chain(padding).collect::<Vec<_>>());
+        let (inputs, outcome) = (action.inputs, action.directories(&[""]).succeed());
         assert_eq!(outcome.outputs, [Ok((StoredKind::Directory, inputs))], "round {round}");
     }
 }
 
 fn unchanged_inputs_are_not_staged_again(rig: &Rig) {
     // The pause lets the clock tick, after which a copy's stamp is enough.
-    let job = |source: &str| rig.sh("sleep 0.02; touch d/out").inputs(&["d/a=1", "d/b=2", source]);
-    job("source=1").succeed();
-    job("source=2").succeed();
+    let action =
+        |source: &str| rig.sh("sleep 0.02; touch d/out").inputs(&["d/a=1", "d/b=2", source]);
+    action("source=1").succeed();
+    action("source=2").succeed();
     rig.store.fetched.store(0, Ordering::Relaxed);
-    job("source=3").succeed();
+    action("source=3").succeed();
     // A new copy may be fetched again, to be compared.
     assert!((1..=2).contains(&rig.store.fetched.load(Ordering::Relaxed)));
 }
@@ -173,8 +177,8 @@ fn fresh_scripts_are_never_busy(rig: &Rig) {
             scope.spawn(move || {
                 for round in 0..32 {
                     let script = format!("tool*=#!/bin/sh\necho {thread} {round}");
-                    let job = rig.command(&["./tool"]).inputs(&[script]);
-                    assert_eq!(job.stdout(), format!("{thread} {round}\n"));
+                    let action = rig.command(&["./tool"]).inputs(&[script]);
+                    assert_eq!(action.stdout(), format!("{thread} {round}\n"));
                 }
             });
         }
@@ -183,10 +187,10 @@ fn fresh_scripts_are_never_busy(rig: &Rig) {
 
 fn bad_inputs_are_named(rig: &Rig) {
     let with_entry = |name: &str, kind, id| {
-        let mut job = rig.sh("");
-        job.inputs =
+        let mut action = rig.sh("");
+        action.inputs =
             rig.store.put_directory(vec![StoredEntry { name: name.into(), kind, id }]).unwrap();
-        job
+        action
     };
     let lost = with_entry("lost", StoredKind::File, 0).error();
     assert_eq!(lost, "cannot stage the input `lost`: no such file");
@@ -205,8 +209,8 @@ fn a_large_tree_is_staged_once_for_all_workers() {
     std::thread::scope(|scope| {
         for n in 0..8 {
             let inputs = [&shared[..], &[format!("own{n}=1")]].concat();
-            let job = rig.sh("ls; cat sdk/d7/f700").inputs(&inputs);
-            scope.spawn(move || assert_eq!(job.stdout(), format!("own{n}\nsdk\nshared")));
+            let action = rig.sh("ls; cat sdk/d7/f700").inputs(&inputs);
+            scope.spawn(move || assert_eq!(action.stdout(), format!("own{n}\nsdk\nshared")));
         }
     });
     assert_eq!(rig.store.fetched.load(Ordering::Relaxed), 3000 + 8);

@@ -11,25 +11,25 @@ use crate::rig::{Rig, assert_contains};
 use crate::{Standalone, tests};
 
 pub const TESTS: Standalone = tests![
-    a_fenced_action_opens_only_what_it_is_shown,
-    a_fenced_action_reaches_no_server_and_no_process,
-    a_fenced_action_sets_no_attribute_on_what_it_cannot_open,
-    a_fenced_action_has_its_own_places_and_no_capability,
+    a_landlock_action_opens_only_what_it_is_shown,
+    a_landlock_action_reaches_no_server_and_no_process,
+    a_landlock_action_sets_no_attribute_on_what_it_cannot_open,
+    a_landlock_action_has_its_own_places_and_no_capability,
 ];
 
-fn a_fenced_action_opens_only_what_it_is_shown() {
+fn a_landlock_action_opens_only_what_it_is_shown() {
     let off = Rig::new(SandboxLevel::Off);
     for name in ["shown/file", "shown/masked/file", "shown/masked/opening/file", "secret"] {
         fs::create_dir_all(off.path(name).parent().unwrap()).unwrap();
         fs::write(off.path(name), "content").unwrap();
     }
-    let fenced = Rig::with(SandboxLevel::Landlock, |settings, _| {
+    let landlock = Rig::with(SandboxLevel::Landlock, |settings, _| {
         settings.exposed = vec![off.path("shown"), off.path("shown/masked/opening")];
         settings.masked.push(off.path("shown/masked"));
     });
     let there = |rig, script| Rig::sh(rig, &format!("cd '{}'; {script}", off.path("").display()));
     assert_eq!(
-        there(&fenced, "cat shown/file shown/masked/opening/file").stdout(),
+        there(&landlock, "cat shown/file shown/masked/opening/file").stdout(),
         "contentcontent"
     );
     for script in [
@@ -41,13 +41,13 @@ fn a_fenced_action_opens_only_what_it_is_shown() {
         "truncate -s 1 secret",
         "rm secret",
     ] {
-        assert_contains(&there(&fenced, script).complaint(), "Permission denied");
+        assert_contains(&there(&landlock, script).failure_stderr(), "Permission denied");
         there(&off, script).succeed();
     }
 }
 
-fn a_fenced_action_reaches_no_server_and_no_process() {
-    let (fenced, off) = (Rig::new(SandboxLevel::Landlock), Rig::new(SandboxLevel::Off));
+fn a_landlock_action_reaches_no_server_and_no_process() {
+    let (landlock, off) = (Rig::new(SandboxLevel::Landlock), Rig::new(SandboxLevel::Off));
     let (tcp, udp) =
         (TcpListener::bind("127.0.0.1:0").unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
     let (stream, datagram) = (off.path("stream"), off.path("datagram"));
@@ -67,27 +67,27 @@ fn a_fenced_action_reaches_no_server_and_no_process() {
     ] {
         let code = format!("import ctypes, os; from socket import *; socketpair(); {attempt}");
         off.python(&code).succeed();
-        assert_contains(&fenced.python(&code).complaint(), "Error");
+        assert_contains(&landlock.python(&code).failure_stderr(), "Error");
     }
     other.kill().and_then(|()| other.wait()).unwrap();
 }
 
-fn a_fenced_action_sets_no_attribute_on_what_it_cannot_open() {
-    let (fenced, off) = (Rig::new(SandboxLevel::Landlock), Rig::new(SandboxLevel::Off));
+fn a_landlock_action_sets_no_attribute_on_what_it_cannot_open() {
+    let (landlock, off) = (Rig::new(SandboxLevel::Landlock), Rig::new(SandboxLevel::Off));
     let code = format!("import os; os.setxattr({:?}, 'user.note', b'')", off.path("store"));
-    assert_contains(&fenced.python(&code).complaint(), "Operation not supported");
+    assert_contains(&landlock.python(&code).failure_stderr(), "Operation not supported");
     off.python(&code).succeed();
     // These programs set access lists where they can.
     let copies = "cp -a d e; install -D d/f g/f; sed -i s/1/2/ e/f
                   python3 -Sc 'import shutil; shutil.copytree(\"e\", \"h\")'; cat g/f h/f";
-    let outcome = fenced.sh(copies).inputs(&["d/f=1"]).succeed();
-    assert_eq!([outcome.stdout, outcome.stderr].map(|it| fenced.text(it)), ["12", ""]);
+    let outcome = landlock.sh(copies).inputs(&["d/f=1"]).succeed();
+    assert_eq!([outcome.stdout, outcome.stderr].map(|it| landlock.text(it)), ["12", ""]);
 }
 
-fn a_fenced_action_has_its_own_places_and_no_capability() {
+fn a_landlock_action_has_its_own_places_and_no_capability() {
     let rig = Rig::new(SandboxLevel::Landlock);
-    let job = rig.sh("cd \"$TMPDIR\"; mkdir mine; chmod 0 mine; umask >/dev/stdout");
-    assert_eq!([job.stdout(), job.stdout()], ["0022\n", "0022\n"]);
+    let action = rig.sh("cd \"$TMPDIR\"; mkdir mine; chmod 0 mine; umask >/dev/stdout");
+    assert_eq!([action.stdout(), action.stdout()], ["0022\n", "0022\n"]);
     let status = rig.sh("cat /proc/self/status").stdout();
     assert_contains(&status, "CapPrm:\t0000000000000000\nCapEff:\t0000000000000000\n");
 }

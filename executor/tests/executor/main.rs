@@ -1,6 +1,8 @@
 //! Tests of the executor's public interface. When root runs them, they are repeated as `nobody`.
 
+mod attached;
 mod confinement;
+mod cost;
 mod footprints;
 mod inputs;
 mod landlock;
@@ -10,7 +12,6 @@ mod processes;
 mod rig;
 mod store;
 mod variations;
-mod wiring;
 
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
@@ -35,7 +36,7 @@ type Standalone = &'static [(&'static str, fn())];
 
 /// These tests show as ignored on a machine without Python.
 const NEED_PYTHON: &[&str] = &[
-    "a_fenced_action_reaches_no_server_and_no_process",
+    "a_landlock_action_reaches_no_server_and_no_process",
     "the_network_can_be_allowed",
     "input_directories_can_be_renamed",
     "nothing_is_carried_to_the_next_action",
@@ -48,9 +49,14 @@ const NEED_PYTHON: &[&str] = &[
 fn main() -> ExitCode {
     belljar_executor::serve_if_worker();
     processes::serve_if_victim();
+    let arguments = Arguments::from_args();
+    if arguments.bench {
+        cost::measure(arguments.filter.as_deref().unwrap_or_default());
+        return ExitCode::SUCCESS;
+    }
     let mut trials = Vec::new();
     let everywhere =
-        [inputs::TESTS, limits::TESTS, outputs::TESTS, processes::TESTS, wiring::TESTS].concat();
+        [inputs::TESTS, limits::TESTS, outputs::TESTS, processes::TESTS, attached::TESTS].concat();
     let confined = [&everywhere, footprints::TESTS].concat();
     for (prefix, level, tests) in [
         ("strict", SandboxLevel::Strict, &confined),
@@ -73,11 +79,11 @@ fn main() -> ExitCode {
     let private = trial("root_cannot_read_private_files".into(), confinement::private_files);
     trials.push(private.with_ignored_flag(!is_root));
     trials.push(Trial::test("all_as_an_ordinary_user", as_nobody).with_ignored_flag(!is_root));
-    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+    libtest_mimic::run(&arguments, trials).exit_code()
 }
 
 fn trial(name: String, test: impl FnOnce() + Send + 'static) -> Trial {
-    let lacks_python = NEED_PYTHON.iter().any(|needy| name.ends_with(needy))
+    let lacks_python = NEED_PYTHON.iter().any(|test| name.ends_with(test))
         && !Path::new("/usr/bin/python3").exists();
     let run = || {
         test();

@@ -20,19 +20,19 @@ pub const TESTS: AtEachLevel = tests![
 fn files_links_and_trees_are_taken(rig: &Rig) {
     let script = "printf 1 >f; printf 2 >x; chmod 410 x; ln -s f l
                   mkdir d/empty; printf 3 >d/lib.so.1; ln -s lib.so.1 d/lib.so; rmdir dl; ln -s d dl";
-    let job = rig.sh(script).files(&["x", "f", "l"]).directories(&["d", "dl", "e"]);
+    let action = rig.sh(script).files(&["x", "f", "l"]).directories(&["d", "dl", "e"]);
     let expected =
         ["x*=2", "f=1", "l->f", "d/empty/", "d/lib.so->lib.so.1", "d/lib.so.1=3", "dl->d", "e/"];
-    assert_eq!(job.outputs(), expected);
+    assert_eq!(action.outputs(), expected);
 }
 
 fn inputs_can_be_outputs(rig: &Rig) {
-    let job = rig.sh("mv a moved; ln b linked; printf 5 >d/new");
-    let job = job.inputs(&["a=1", "b*=2", "c=3", "d/old=4", "l->d"]);
-    let job = job.files(&["moved", "linked", "c", "a"]).directories(&["d", "l"]);
+    let action = rig.sh("mv a moved; ln b linked; printf 5 >d/new");
+    let action = action.inputs(&["a=1", "b*=2", "c=3", "d/old=4", "l->d"]);
+    let action = action.files(&["moved", "linked", "c", "a"]).directories(&["d", "l"]);
     let expected =
         ["moved=1", "linked*=2", "c=3", "a: it was not created", "d/new=5", "d/old=4", "l->d"];
-    assert_eq!(job.outputs(), expected);
+    assert_eq!(action.outputs(), expected);
 }
 
 fn links_may_not_lead_out(rig: &Rig) {
@@ -50,7 +50,7 @@ fn links_may_not_lead_out(rig: &Rig) {
 fn wrong_outputs_are_named(rig: &Rig) {
     let script = "mkdir f; rmdir d via; touch d; mkfifo pipe t/pipe; ln -s f via; touch f/x
                   mkdir -p deep/$(printf 'd/%.0s' $(seq 1001))";
-    let job =
+    let action =
         rig.sh(script).files(&["f", "pipe", "via/x", "none"]).directories(&["d", "t", "deep"]);
     let expected = [
         "f: `f` is a directory, but was declared as a file",
@@ -61,7 +61,7 @@ fn wrong_outputs_are_named(rig: &Rig) {
         "t: `t/pipe` is not a file, directory or symlink",
         "deep: `deep` is more than 1000 directories deep",
     ];
-    assert_eq!(job.outputs(), expected);
+    assert_eq!(action.outputs(), expected);
 }
 
 fn modes_do_not_get_in_the_way(rig: &Rig) {

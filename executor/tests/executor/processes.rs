@@ -29,10 +29,10 @@ fn nothing_is_inherited(rig: &Rig) {
     // Unlike what the standard library opens, a duplicate is passed on to children.
     let _inheritable = rustix::io::dup(fs::File::open("/").unwrap()).unwrap();
     assert_eq!(rig.sh("ls /proc/$$/fd; readlink /proc/$$/fd/0").stdout(), "0\n1\n2\n/dev/null\n");
-    let mut job = rig.command(&["/usr/bin/env"]);
+    let mut action = rig.command(&["/usr/bin/env"]);
     // Under Landlock, an action that has no TMPDIR is given one.
-    job.environment = vec![("A".into(), "$b 'c'\n".into()), ("TMPDIR".into(), ".".into())];
-    assert_eq!(job.stdout(), "A=$b 'c'\n\nTMPDIR=.\n");
+    action.environment = vec![("A".into(), "$b 'c'\n".into()), ("TMPDIR".into(), ".".into())];
+    assert_eq!(action.stdout(), "A=$b 'c'\n\nTMPDIR=.\n");
     let status = rig.command(&["cat", "/proc/self/status"]).stdout();
     assert_contains(&status, "SigBlk:\t0000000000000000\n");
     let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:\t")).unwrap();
@@ -53,10 +53,10 @@ fn a_command_starts_as_env_would_start_it(rig: &Rig) {
     ];
     for (command, path) in commands.iter().flat_map(|it| [(it, "/usr/bin"), (it, "bin:/bin")]) {
         let run = |rig: &Rig| {
-            let mut job =
+            let mut action =
                 rig.command(command).inputs(&["bin/plain*=echo plain", "bin/cat*=", "data="]);
-            job.environment = vec![("PATH".into(), path.into())];
-            let outcome = job.run().unwrap();
+            action.environment = vec![("PATH".into(), path.into())];
+            let outcome = action.run().unwrap();
             (outcome.exit, rig.text(outcome.stdout))
         };
         assert_eq!(run(rig), run(&by_env), "{command:?} with {path}");
@@ -93,9 +93,9 @@ fn commands_that_cannot_start_are_explained(rig: &Rig) {
     assert_eq!(bare.command(&[]).error(), "the command is empty");
     assert_contains(&bare.command(&["no-such"]).error(), "cannot start `no-such`: No such file");
     assert_contains(&bare.command(&["./f"]).inputs(&["f="]).error(), "`./f`: Permission denied");
-    let mut job = bare.command(&["./tool"]).inputs(&["d/tool*=#!/bin/sh\necho found"]);
-    job.cwd = "d";
-    assert_eq!(job.stdout(), "found\n");
+    let mut action = bare.command(&["./tool"]).inputs(&["d/tool*=#!/bin/sh\necho found"]);
+    action.cwd = "d";
+    assert_eq!(action.stdout(), "found\n");
 }
 
 fn background_processes_die_with_the_action(rig: &Rig) {
@@ -105,21 +105,21 @@ fn background_processes_die_with_the_action(rig: &Rig) {
 }
 
 fn orphans_are_reaped_while_the_action_runs(rig: &Rig) {
-    let mut job =
+    let mut action =
         rig.sh("orphan=$(sleep 0.05 & echo $!); while kill -0 $orphan; do sleep 0.01; done");
-    job.timeout = Some(Duration::from_secs(60));
-    job.succeed();
+    action.timeout = Some(Duration::from_secs(60));
+    action.succeed();
 }
 
 fn a_timeout_kills_everything(rig: &Rig) {
     let sleepers = Sleepers::new();
-    let mut job = rig.sh(&format!("{}; wait", sleepers.script()));
-    job.timeout = Some(Duration::from_millis(100));
-    assert_eq!(job.run().unwrap().exit, ActionExit::TimedOut);
+    let mut action = rig.sh(&format!("{}; wait", sleepers.script()));
+    action.timeout = Some(Duration::from_millis(100));
+    assert_eq!(action.run().unwrap().exit, ActionExit::TimedOut);
     assert_eq!(sleepers.alive(), 0);
-    let mut job = rig.sh("");
-    job.timeout = Some(Duration::MAX);
-    job.succeed();
+    let mut action = rig.sh("");
+    action.timeout = Some(Duration::MAX);
+    action.succeed();
 }
 
 fn cancelling_kills_everything(rig: &Rig) {

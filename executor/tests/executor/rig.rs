@@ -11,11 +11,11 @@ use belljar_executor::{
 };
 use tempfile::TempDir;
 
-use crate::store::{Id, Store};
+use crate::store::{TestId, TestStore};
 
 pub struct Rig {
-    pub executor: Executor<Store>,
-    pub store: Arc<Store>,
+    pub executor: Executor<TestStore>,
+    pub store: Arc<TestStore>,
     pub level: SandboxLevel,
     pub scratch: PathBuf,
     directory: TempDir,
@@ -30,7 +30,7 @@ impl Rig {
     /// files.
     pub fn with(level: SandboxLevel, adjust: impl FnOnce(&mut ExecutorSettings, &Path)) -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let store = Arc::new(Store::new(&directory.path().join("store")));
+        let store = Arc::new(TestStore::new(&directory.path().join("store")));
         // Mount options give a meaning to most of these characters.
         let scratch = directory.path().join("a, b:c\\d=\"é\n");
         fs::create_dir(&scratch).unwrap();
@@ -54,21 +54,21 @@ impl Rig {
     }
 
     /// Makes an action of a script, which stops at the first command that fails.
-    pub fn sh(&self, script: &str) -> Job<'_> {
+    pub fn sh(&self, script: &str) -> TestAction<'_> {
         self.command(&["sh", "-ec", script])
     }
 
-    pub fn python(&self, code: &str) -> Job<'_> {
+    pub fn python(&self, code: &str) -> TestAction<'_> {
         self.command(&["python3", "-Sc", code])
     }
 
     /// Compiles a C program with these flags, and runs it.
-    pub fn c(&self, flags: &str, source: &str) -> Job<'_> {
+    pub fn c(&self, flags: &str, source: &str) -> TestAction<'_> {
         self.sh(&format!("cc {flags} main.c -o main; ./main")).inputs(&[format!("main.c={source}")])
     }
 
-    pub fn command(&self, words: &[&str]) -> Job<'_> {
-        Job {
+    pub fn command(&self, words: &[&str]) -> TestAction<'_> {
+        TestAction {
             rig: self,
             command: owned(words),
             cwd: "",
@@ -82,7 +82,7 @@ impl Rig {
     }
 
     /// Returns what was printed to a stream.
-    pub fn text(&self, id: Option<Id>) -> String {
+    pub fn text(&self, id: Option<TestId>) -> String {
         id.map(|id| self.store.text(id)).unwrap_or_default()
     }
 
@@ -94,19 +94,19 @@ impl Rig {
     }
 }
 
-pub struct Job<'a> {
+pub struct TestAction<'a> {
     rig: &'a Rig,
     command: Vec<String>,
     files: Vec<String>,
     directories: Vec<String>,
     pub cwd: &'a str,
     pub environment: Vec<(String, String)>,
-    pub inputs: Id,
+    pub inputs: TestId,
     pub timeout: Option<Duration>,
     pub variations: Option<Variations>,
 }
 
-impl Job<'_> {
+impl TestAction<'_> {
     pub fn inputs(mut self, entries: &[impl AsRef<str>]) -> Self {
         self.inputs = self.rig.store.tree(entries);
         self
@@ -122,15 +122,15 @@ impl Job<'_> {
         self
     }
 
-    pub fn run(&self) -> Result<ActionOutcome<Id>, ExecutorError> {
+    pub fn run(&self) -> Result<ActionOutcome<TestId>, ExecutorError> {
         self.rig.executor.run(&self.action())
     }
 
-    pub fn attach(&self, wiring: AttachedStreams) -> Result<ActionExit, ExecutorError> {
-        self.rig.executor.attach(&self.action(), wiring)
+    pub fn attach(&self, streams: AttachedStreams) -> Result<ActionExit, ExecutorError> {
+        self.rig.executor.attach(&self.action(), streams)
     }
 
-    fn action(&self) -> ActionSpec<'_, Id> {
+    fn action(&self) -> ActionSpec<'_, TestId> {
         ActionSpec {
             command: &self.command,
             cwd: self.cwd,
@@ -145,7 +145,7 @@ impl Job<'_> {
     }
 
     #[track_caller]
-    pub fn succeed(&self) -> ActionOutcome<Id> {
+    pub fn succeed(&self) -> ActionOutcome<TestId> {
         let outcome = self.run().unwrap_or_else(|error| panic!("{error}"));
         let printed = [outcome.stdout, outcome.stderr].map(|id| self.rig.text(id)).concat();
         assert_eq!(outcome.exit, ActionExit::Code(0), "{:?} printed:\n{printed}", self.command);
@@ -159,13 +159,13 @@ impl Job<'_> {
 
     /// Runs a command that must fail, and returns its standard error.
     #[track_caller]
-    pub fn complaint(&self) -> String {
+    pub fn failure_stderr(&self) -> String {
         let outcome = self.run().unwrap();
         assert_ne!(outcome.exit, ActionExit::Code(0), "{:?}", self.command);
         self.rig.text(outcome.stderr)
     }
 
-    /// Returns the outputs in the notation of [`Store::tree`], or their errors.
+    /// Returns the outputs in the notation of [`TestStore::tree`], or their errors.
     #[track_caller]
     pub fn outputs(&self) -> Vec<String> {
         let paths = self.files.iter().chain(&self.directories);

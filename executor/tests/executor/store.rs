@@ -7,25 +7,25 @@ use std::hash::{BuildHasher, Hash, RandomState};
 use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::SystemTime;
 
 use belljar_executor::{ObjectStore, StoredEntry, StoredKind};
+use parking_lot::Mutex;
 
-pub type Id = u64;
+pub type TestId = u64;
 
-pub struct Store {
+pub struct TestStore {
     directory: PathBuf,
     hasher: RandomState,
-    blobs: Mutex<HashMap<Id, Vec<u8>>>,
-    directories: Mutex<HashMap<Id, Vec<StoredEntry<Id>>>>,
-    written: Mutex<HashSet<(Id, bool)>>,
+    blobs: Mutex<HashMap<TestId, Vec<u8>>>,
+    directories: Mutex<HashMap<TestId, Vec<StoredEntry<TestId>>>>,
+    written: Mutex<HashSet<(TestId, bool)>>,
     /// How many files have been asked for.
     pub fetched: AtomicUsize,
 }
 
-impl Store {
+impl TestStore {
     pub fn new(directory: &Path) -> Self {
         fs::create_dir(directory).unwrap();
         Self {
@@ -40,7 +40,7 @@ impl Store {
 
     /// Stores a tree. Each entry is `path=content` for a file, `path*=content` for an executable,
     /// `path->target` for a link, or `path/` for an empty directory.
-    pub fn tree(&self, entries: &[impl AsRef<str>]) -> Id {
+    pub fn tree(&self, entries: &[impl AsRef<str>]) -> TestId {
         let mut here = Vec::new();
         let mut below: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
         for entry in entries.iter().map(AsRef::as_ref).filter(|entry| !entry.is_empty()) {
@@ -68,7 +68,7 @@ impl Store {
     }
 
     /// Lists an object in the notation of [`Self::tree`].
-    pub fn describe(&self, path: &str, kind: StoredKind, id: Id) -> Vec<String> {
+    pub fn describe(&self, path: &str, kind: StoredKind, id: TestId) -> Vec<String> {
         let mark = match kind {
             StoredKind::File => "=",
             StoredKind::Executable => "*=",
@@ -79,21 +79,22 @@ impl Store {
                     return vec![format!("{path}/")];
                 }
                 let path = |name: &OsStr| Path::new(path).join(name).display().to_string();
-                let each = |it: &StoredEntry<Id>| self.describe(&path(&it.name), it.kind, it.id);
+                let each =
+                    |it: &StoredEntry<TestId>| self.describe(&path(&it.name), it.kind, it.id);
                 return entries.iter().flat_map(each).collect();
             }
         };
         vec![format!("{path}{mark}{}", self.text(id))]
     }
 
-    pub fn blob(&self, content: impl AsRef<[u8]>) -> Id {
+    pub fn blob(&self, content: impl AsRef<[u8]>) -> TestId {
         let id = self.id(content.as_ref());
-        self.blobs.lock().unwrap().insert(id, content.as_ref().into());
+        self.blobs.lock().insert(id, content.as_ref().into());
         id
     }
 
-    pub fn text(&self, id: Id) -> String {
-        String::from_utf8_lossy(&self.blobs.lock().unwrap()[&id]).into()
+    pub fn text(&self, id: TestId) -> String {
+        String::from_utf8_lossy(&self.blobs.lock()[&id]).into()
     }
 
     /// Checks that no file on disk has changed since it was written.
@@ -108,26 +109,26 @@ impl Store {
         }
     }
 
-    fn id(&self, content: impl Hash) -> Id {
+    fn id(&self, content: impl Hash) -> TestId {
         self.hasher.hash_one(content)
     }
 }
 
-impl ObjectStore for Store {
-    type Id = Id;
+impl ObjectStore for TestStore {
+    type Id = TestId;
 
-    fn list(&self, directory: &Id) -> io::Result<Vec<StoredEntry<Id>>> {
-        let found = self.directories.lock().unwrap().get(directory).cloned();
+    fn list(&self, directory: &TestId) -> io::Result<Vec<StoredEntry<TestId>>> {
+        let found = self.directories.lock().get(directory).cloned();
         found.ok_or_else(|| io::Error::other("no such directory"))
     }
 
-    fn file(&self, id: &Id, executable: bool) -> io::Result<PathBuf> {
+    fn file(&self, id: &TestId, executable: bool) -> io::Result<PathBuf> {
         self.fetched.fetch_add(1, Ordering::Relaxed);
         let mode = if executable { 0o555 } else { 0o444 };
         let path = self.directory.join(format!("{id}-{mode:o}"));
-        let mut written = self.written.lock().unwrap();
+        let mut written = self.written.lock();
         if !written.contains(&(*id, executable)) {
-            let blobs = self.blobs.lock().unwrap();
+            let blobs = self.blobs.lock();
             fs::write(&path, blobs.get(id).ok_or_else(|| io::Error::other("no such file"))?)?;
             fs::set_permissions(&path, Permissions::from_mode(mode))?;
             File::open(&path)?.set_modified(SystemTime::UNIX_EPOCH)?;
@@ -136,24 +137,24 @@ impl ObjectStore for Store {
         Ok(path)
     }
 
-    fn link_target(&self, id: &Id) -> io::Result<OsString> {
+    fn link_target(&self, id: &TestId) -> io::Result<OsString> {
         Ok(self.text(*id).into())
     }
 
-    fn put_file(&self, file: &mut File, _: bool) -> io::Result<Id> {
+    fn put_file(&self, file: &mut File, _: bool) -> io::Result<TestId> {
         let mut content = Vec::new();
         file.read_to_end(&mut content)?;
         Ok(self.blob(content))
     }
 
-    fn put_link(&self, target: &OsStr) -> io::Result<Id> {
+    fn put_link(&self, target: &OsStr) -> io::Result<TestId> {
         Ok(self.blob(target.as_encoded_bytes()))
     }
 
-    fn put_directory(&self, mut entries: Vec<StoredEntry<Id>>) -> io::Result<Id> {
+    fn put_directory(&self, mut entries: Vec<StoredEntry<TestId>>) -> io::Result<TestId> {
         entries.sort_by(|a, b| a.name.cmp(&b.name));
         let id = self.id(("directory", &entries));
-        self.directories.lock().unwrap().insert(id, entries);
+        self.directories.lock().insert(id, entries);
         Ok(id)
     }
 }

@@ -49,10 +49,10 @@ fn each_variation_changes_only_its_own_lines() {
     inputs.push(StoredEntry { name: "static".into(), kind, id });
     let inputs = rig.store.put_directory(inputs).unwrap();
     let probe = |variations| {
-        let mut job = rig.sh(PROBE);
-        job.inputs = inputs;
-        job.variations = Some(variations);
-        let outcome = job.succeed();
+        let mut action = rig.sh(PROBE);
+        action.inputs = inputs;
+        action.variations = Some(variations);
+        let outcome = action.succeed();
         assert_eq!((&outcome.unapplied[..], outcome.reordered), (&[][..], true));
         rig.text(outcome.stdout)
     };
@@ -71,22 +71,23 @@ fn each_variation_changes_only_its_own_lines() {
 
 fn the_pinned_clock_can_be_waited_for() {
     let rig = Rig::new(SandboxLevel::Strict);
-    let mut job = rig.sh("start=$(date +%s); until [ $(date +%s) -gt $start ]; do sleep 0.5; done");
-    job.variations = Some(Variations::NONE);
-    job.succeed();
+    let mut action =
+        rig.sh("start=$(date +%s); until [ $(date +%s) -gt $start ]; do sleep 0.5; done");
+    action.variations = Some(Variations::NONE);
+    action.succeed();
 }
 
 fn what_could_not_be_varied_is_reported() {
     let rig = Rig::new(SandboxLevel::Strict);
-    let mut job =
+    let mut action =
         rig.c("", "#include <sys/ptrace.h>\nint main() { ptrace(PTRACE_CONT, 0, 0, 0); }");
-    job.variations = Some(Variations::ALL);
-    let unapplied: Vec<_> = job.succeed().unapplied.into_iter().map(|it| it.variation).collect();
+    action.variations = Some(Variations::ALL);
+    let unapplied: Vec<_> = action.succeed().unapplied.into_iter().map(|it| it.variation).collect();
     use Variation::{Clock, CpuCount, DirectoryOrder, Kernel};
     assert_eq!(unapplied, [Clock, Kernel, DirectoryOrder, CpuCount]);
 
-    let fenced = Rig::new(SandboxLevel::Landlock);
-    let mut job = fenced.sh("");
-    job.variations = Some(Variations::NONE);
-    assert_contains(&job.error(), "an audit needs namespaces");
+    let landlock = Rig::new(SandboxLevel::Landlock);
+    let mut action = landlock.sh("");
+    action.variations = Some(Variations::NONE);
+    assert_contains(&action.error(), "an audit needs namespaces");
 }

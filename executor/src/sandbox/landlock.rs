@@ -16,11 +16,12 @@ use landlock::{
 };
 use rustix::fs::{Mode, OFlags};
 
-use super::{Places, filter};
-use crate::error::Context;
-use crate::protocol::{Confinement, Unavailable};
-use crate::view::{Treatment, View};
-use crate::{Variations, files, sys};
+use super::layout::WorkerPaths;
+use super::{filter, identity};
+use crate::error::{SandboxUnavailable, StepContext};
+use crate::variation::Variations;
+use crate::view::{HostView, ViewSettings, Visibility};
+use crate::{files, sys};
 
 /// This ABI, from Linux 6.2, is the first that can keep a file from being truncated.
 const NEEDED: ABI = ABI::V3;
@@ -28,7 +29,7 @@ const WANTED: ABI = ABI::V6;
 
 const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
 
-pub struct Fence {
+pub struct LandlockSandbox {
     /// The rights that every action has, by path.
     grants: Vec<(PathBuf, BitFlags<AccessFs>)>,
     root: PathBuf,
@@ -38,28 +39,28 @@ pub struct Fence {
     ruleset: Option<OwnedFd>,
 }
 
-impl Fence {
+impl LandlockSandbox {
     pub fn new(
-        places: &Places,
-        confinement: &Confinement,
-        view: &View,
-    ) -> Result<Self, Unavailable> {
+        paths: &WorkerPaths,
+        confinement: &ViewSettings,
+        view: &HostView,
+    ) -> Result<Self, SandboxUnavailable> {
         if confinement.rootfs.is_some() {
             let cause = "it cannot change the root file system".into();
-            return Err(Unavailable {
+            return Err(SandboxUnavailable {
                 cause,
                 remedy: "`--rootfs` needs the level `strict`".into(),
             });
         }
-        let unavailable = |cause: String| Unavailable {
+        let unavailable = |cause: String| SandboxUnavailable {
             cause,
             remedy: "use Linux 6.2 or later, with `landlock` in its `lsm=` list".into(),
         };
         ruleset()
             .map_err(|_| unavailable("this kernel has no Landlock, or too old a one".into()))?;
         restrict_worker(confinement.network).map_err(|error| unavailable(error.to_string()))?;
-        let temporary = places.own.join("tmp");
-        Ok(Self { grants: grants(view), root: places.root.clone(), temporary, ruleset: None })
+        let temporary = paths.own.join("tmp");
+        Ok(Self { grants: grants(view), root: paths.root.clone(), temporary, ruleset: None })
     }
 
     pub fn begin(&mut self, streams: &[File; 2]) -> io::Result<()> {
@@ -87,7 +88,7 @@ impl Fence {
             command.env("TMPDIR", &self.temporary);
         }
         let ruleset = self.ruleset.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-        sys::fence_in(command, ruleset.try_clone()?);
+        sys::apply_landlock(command, ruleset.try_clone()?);
         Ok(())
     }
 
@@ -97,7 +98,7 @@ impl Fence {
 }
 
 fn restrict_worker(network: bool) -> io::Result<()> {
-    super::set_defaults(Variations::NONE.machine_profile().umask)?;
+    identity::set_defaults(Variations::NONE.machine_profile().umask)?;
     rustix::thread::set_no_new_privs(true).context("set no_new_privs")?;
     let denials = filter::for_landlock(network);
     sys::install_filter(&denials, 0).map(drop).context("install the seccomp filter")
@@ -122,12 +123,12 @@ fn with_rule(
     rules.add_rule(PathBeneath::new(handle, rights)).map_err(io::Error::other)
 }
 
-fn grants(view: &View) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
+fn grants(view: &HostView) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
     let (read, device) = (AccessFs::from_read(WANTED), AccessFs::from_file(WANTED));
     let mut shown = vec![PathBuf::from("/proc")];
-    for (path, treatment) in view.iter() {
-        if matches!(treatment, Treatment::System | Treatment::Exposed) {
-            around_masks(view, path, &mut shown);
+    for (path, visibility) in view.iter() {
+        if matches!(visibility, Visibility::System | Visibility::Exposed) {
+            collect_unmasked(view, path, &mut shown);
         }
     }
     let rights = |path: &Path| if path.starts_with("/dev") { read | device } else { read };
@@ -137,14 +138,14 @@ fn grants(view: &View) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
 
 /// Adds to `shown` the paths that cover `path` except for its masks. A Landlock right applies to
 /// everything below a directory, so a directory with a mask in it is replaced by its other entries.
-fn around_masks(view: &View, path: &Path, shown: &mut Vec<PathBuf>) {
-    let masks = view.iter().filter(|(_, treatment)| matches!(treatment, Treatment::Masked));
+fn collect_unmasked(view: &HostView, path: &Path, shown: &mut Vec<PathBuf>) {
+    let masks = view.iter().filter(|(_, visibility)| matches!(visibility, Visibility::Masked));
     match masks.map(|(mask, _)| mask).find(|mask| mask.starts_with(path)) {
         None => shown.push(path.into()),
         Some(mask) if mask == path => {}
         Some(_) => {
             for entry in fs::read_dir(path).into_iter().flatten().flatten() {
-                around_masks(view, &entry.path(), shown);
+                collect_unmasked(view, &entry.path(), shown);
             }
         }
     }

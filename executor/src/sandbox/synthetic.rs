@@ -1,12 +1,12 @@
 //! The synthetic files that describe the machine to a strict action, in place of the host's.
 
-use crate::{MachineProfile, Variation, Variations, variation};
+use crate::variation::{self, MachineProfile, Variation, Variations};
 
 /// A path and its content.
-pub type File = (&'static str, Vec<u8>);
+pub type SyntheticFile = (&'static str, Vec<u8>);
 
-pub fn etc(scene: &MachineProfile, network: bool) -> Vec<File> {
-    let MachineProfile { user, id, host, .. } = scene;
+pub fn etc(machine: &MachineProfile, network: bool) -> Vec<SyntheticFile> {
+    let MachineProfile { user, id, host, .. } = machine;
     let nobody = "nobody:x:65534:65534::/nonexistent:/bin/false";
     let names = if *host == "localhost" { host.to_string() } else { format!("localhost {host}") };
     let sources = if network { "files dns" } else { "files" };
@@ -16,7 +16,7 @@ pub fn etc(scene: &MachineProfile, network: bool) -> Vec<File> {
         ("/etc/hosts", format!("127.0.0.1 {names}\n::1 {names}\n")),
         ("/etc/nsswitch.conf", format!("passwd: files\ngroup: files\nhosts: {sources}\n")),
     ];
-    let zone = scene.zone.map(|(name, offset)| ("/etc/localtime", time_zone(name, offset)));
+    let zone = machine.zone.map(|(name, offset)| ("/etc/localtime", time_zone(name, offset)));
     texts.into_iter().map(|(path, text)| (path, text.into())).chain(zone).collect()
 }
 
@@ -29,7 +29,7 @@ fn time_zone(name: &str, offset: i32) -> Vec<u8> {
 }
 
 /// The files that cover those of `/proc`, so that it agrees with the rewritten system calls.
-pub fn proc(variations: Variations) -> Vec<File> {
+pub fn proc(variations: Variations) -> Vec<SyntheticFile> {
     let mut files = Vec::new();
     if let Some(release) = variations.machine_profile().kernel {
         let version = variation::KERNEL_VERSION;

@@ -11,11 +11,11 @@ pub const TESTS: AtEachLevel =
     tests![a_command_talks_through_pipes, a_command_controls_its_own_terminal];
 
 fn a_command_talks_through_pipes(rig: &Rig) {
-    let (wiring, mut input, outputs) = AttachedStreams::pipes().unwrap();
+    let (streams, mut input, outputs) = AttachedStreams::pipes().unwrap();
     input.write_all(b"asked\n").unwrap();
     drop(input);
-    let job = rig.sh("sleep 600 & cat - in; echo said >&2; rm -f in; echo spoilt > in; exit 3");
-    assert_eq!(job.inputs(&["in=given"]).attach(wiring).unwrap(), ActionExit::Code(3));
+    let action = rig.sh("sleep 600 & cat - in; echo said >&2; rm -f in; echo spoilt > in; exit 3");
+    assert_eq!(action.inputs(&["in=given"]).attach(streams).unwrap(), ActionExit::Code(3));
     // The pipes reach their end only if `sleep` has been killed.
     assert_eq!(
         outputs.map(|pipe| std::io::read_to_string(pipe).unwrap()),
@@ -27,14 +27,14 @@ fn a_command_talks_through_pipes(rig: &Rig) {
 }
 
 fn a_command_controls_its_own_terminal(rig: &Rig) {
-    let (wiring, mut terminal) = AttachedStreams::terminal().unwrap();
-    let job = rig.sh("test -t 0; test -t 1; test -t 2; printf ready; exec sleep 600");
+    let (streams, mut terminal) = AttachedStreams::terminal().unwrap();
+    let action = rig.sh("test -t 0; test -t 1; test -t 2; printf ready; exec sleep 600");
     let exit = std::thread::scope(|scope| {
         scope.spawn(|| {
             terminal.read_exact(&mut [0; 5]).unwrap();
             terminal.write_all(b"\x03").unwrap();
         });
-        job.attach(wiring).unwrap()
+        action.attach(streams).unwrap()
     });
     assert_eq!(exit, ActionExit::Signal(libc::SIGINT));
 }

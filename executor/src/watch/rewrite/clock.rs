@@ -9,9 +9,10 @@ use std::time::{Duration, SystemTime};
 
 use rustix::time::{ClockId, clock_gettime};
 
-use super::Returning;
-use crate::watch::caller::number;
-use crate::{MachineProfile, sys};
+use super::memory::ReturningCall;
+use crate::sys::trace;
+use crate::variation::MachineProfile;
+use crate::watch::caller::decode_word;
 
 const READINGS_PER_SECOND: u64 = 20_000;
 
@@ -31,26 +32,26 @@ const STATX_TIMES: [usize; 4] = [
     offset_of!(libc::statx, stx_mtime),
 ];
 
-pub struct Clock {
+pub struct PinnedClock {
     start: Duration,
     /// A second of the real clock that precedes every file that an action has created.
-    born: u64,
+    real_start: u64,
     slept: Duration,
     readings: u64,
     /// For each sleep that ended in a new second, the real time then and the seconds slept so far.
-    wakings: Vec<(Duration, u64)>,
+    wake_ups: Vec<(Duration, u64)>,
 }
 
-impl Clock {
-    pub fn new(scene: &MachineProfile) -> Self {
-        let start = Duration::new(scene.clock.cast_unsigned(), scene.nanoseconds);
-        let born = real_seconds().saturating_sub(1);
-        Self { start, born, slept: Duration::ZERO, readings: 0, wakings: Vec::new() }
+impl PinnedClock {
+    pub fn new(machine: &MachineProfile) -> Self {
+        let start = Duration::new(machine.clock.cast_unsigned(), machine.nanoseconds);
+        let real_start = real_seconds().saturating_sub(1);
+        Self { start, real_start, slept: Duration::ZERO, readings: 0, wake_ups: Vec::new() }
     }
 
-    pub fn rewind(&mut self) {
+    pub fn reset(&mut self) {
         (self.slept, self.readings) = (Duration::ZERO, 0);
-        self.wakings.clear();
+        self.wake_ups.clear();
     }
 
     fn read(&mut self) -> Duration {
@@ -59,36 +60,41 @@ impl Clock {
     }
 
     /// Writes the time to the address in `argument`, with its fraction counted in `unit`.
-    pub fn tell(&mut self, call: &Returning, argument: usize, unit: Duration) -> io::Result<()> {
+    pub fn write_time(
+        &mut self,
+        call: &ReturningCall,
+        argument: usize,
+        unit: Duration,
+    ) -> io::Result<()> {
         call.edit(argument, TIME_BYTES, |time| set(time, self.read(), unit))
     }
 
     /// Answers the `time` system call, which only x86 has.
-    pub fn tell_seconds(&mut self, call: &Returning) -> io::Result<()> {
+    pub fn write_seconds(&mut self, call: &ReturningCall) -> io::Result<()> {
         let now = self.read().as_secs();
         #[cfg(target_arch = "x86_64")]
-        sys::order(call.thread, sys::Order::Return(now.cast_signed()))?;
+        trace::ptrace(call.thread, trace::PtraceRequest::Return(now.cast_signed()))?;
         call.edit(0, 8, |seconds| seconds.copy_from_slice(&now.to_le_bytes()))
     }
 
-    pub fn sleep(&mut self, call: &Returning, argument: usize) -> io::Result<()> {
+    pub fn sleep(&mut self, call: &ReturningCall, argument: usize) -> io::Result<()> {
         let mut time = [0; TIME_BYTES];
-        sys::read_memory(call.thread, call.arguments[argument], &mut time)?;
+        trace::read_memory(call.thread, call.arguments[argument], &mut time)?;
         let before = self.slept.as_secs();
         self.slept += duration(&time);
         if self.slept.as_secs() > before {
             // Files are dated by the coarse clock, which lags behind the exact one.
             let now = clock_gettime(ClockId::RealtimeCoarse).try_into().unwrap_or_default();
-            self.wakings.push((now, self.slept.as_secs()));
+            self.wake_ups.push((now, self.slept.as_secs()));
         }
         Ok(())
     }
 
-    pub fn redate_stat(&self, call: &Returning, argument: usize) -> io::Result<()> {
+    pub fn redate_stat(&self, call: &ReturningCall, argument: usize) -> io::Result<()> {
         call.edit(argument, size_of::<libc::stat>(), |status| self.redate(status, &STAT_TIMES))
     }
 
-    pub fn redate_statx(&self, call: &Returning, argument: usize) -> io::Result<()> {
+    pub fn redate_statx(&self, call: &ReturningCall, argument: usize) -> io::Result<()> {
         call.edit(argument, size_of::<libc::statx>(), |status| self.redate(status, &STATX_TIMES))
     }
 
@@ -96,11 +102,11 @@ impl Clock {
     /// `make` would not see it change. Past or future times that the action has set itself are
     /// kept.
     fn redate(&self, status: &mut [u8], offsets: &[usize]) {
-        let recent = self.born..=real_seconds() + 1;
+        let recent = self.real_start..=real_seconds() + 1;
         for offset in offsets {
             let time = &mut status[*offset..][..TIME_BYTES];
-            if recent.contains(&number(&time[..8])) {
-                let woken = self.wakings.iter().rfind(|(then, _)| *then <= duration(time));
+            if recent.contains(&decode_word(&time[..8])) {
+                let woken = self.wake_ups.iter().rfind(|(then, _)| *then <= duration(time));
                 let slept = Duration::from_secs(woken.map_or(0, |(_, slept)| *slept));
                 set(time, self.start + slept, Duration::from_nanos(1));
             }
@@ -109,7 +115,7 @@ impl Clock {
 }
 
 fn duration(time: &[u8]) -> Duration {
-    Duration::from_secs(number(&time[..8])) + Duration::from_nanos(number(&time[8..12]))
+    Duration::from_secs(decode_word(&time[..8])) + Duration::from_nanos(decode_word(&time[8..12]))
 }
 
 fn set(time: &mut [u8], value: Duration, unit: Duration) {

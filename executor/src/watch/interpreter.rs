@@ -13,7 +13,7 @@ use rustix::fs::{Mode, OFlags};
 const HEAD_BYTES: usize = 256;
 
 /// The interpreter of a script, or the dynamic loader of an ELF program.
-pub fn interpreter(program: &[u8]) -> io::Result<Option<Vec<u8>>> {
+pub fn interpreter_of(program: &[u8]) -> io::Result<Option<Vec<u8>>> {
     let flags = OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(program, flags, Mode::empty())?);
     let mut head = [0; HEAD_BYTES];

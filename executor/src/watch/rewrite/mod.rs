@@ -4,8 +4,7 @@
 //! for static programs too, and needs no other program and no privilege.
 
 mod clock;
-mod listing;
-mod vdso;
+mod memory;
 
 use std::collections::HashMap;
 use std::io;
@@ -15,30 +14,24 @@ use std::time::Duration;
 use libc::seccomp_data;
 use rustix::process::Pid;
 
-use crate::bpf::{self, ABIS, Decision, Rule};
-use crate::sys::{self, Stop};
-use crate::{UnappliedVariation, Variation, Variations, variation};
-use clock::Clock;
+use self::clock::PinnedClock;
+use self::memory::ReturningCall;
+use crate::bpf::{self, ABIS, FilterDecision, FilterRule};
+use crate::sys::trace::{self, SyscallStop};
+use crate::variation::{self, UnappliedVariation, Variation, Variations};
 
 /// These variations need rewritten calls. The clock and the order are pinned in the baseline too.
-const MADE_HERE: [Variation; 4] =
+const REWRITTEN: [Variation; 4] =
     [Variation::Clock, Variation::Kernel, Variation::DirectoryOrder, Variation::CpuCount];
 
 const WALL_CLOCKS: [i32; 3] = [libc::CLOCK_REALTIME, libc::CLOCK_REALTIME_COARSE, libc::CLOCK_TAI];
 
-/// A call that has succeeded, and whose thread has not seen the result yet.
-struct Returning {
-    thread: Pid,
-    arguments: [u64; 6],
-    result: usize,
-}
+type RewriteFn = fn(&mut SyscallRewriter, &ReturningCall) -> io::Result<()>;
 
-type Rewrite = fn(&mut Disguise, &Returning) -> io::Result<()>;
-
-const ALWAYS: [(&str, Rewrite); 9] = [
-    ("clock_gettime", |it, call| it.clock.tell(call, 1, Duration::from_nanos(1))),
-    ("gettimeofday", |it, call| it.clock.tell(call, 0, Duration::from_micros(1))),
-    ("time", |it, call| it.clock.tell_seconds(call)),
+const ALWAYS: [(&str, RewriteFn); 9] = [
+    ("clock_gettime", |it, call| it.clock.write_time(call, 1, Duration::from_nanos(1))),
+    ("gettimeofday", |it, call| it.clock.write_time(call, 0, Duration::from_micros(1))),
+    ("time", |it, call| it.clock.write_seconds(call)),
     ("nanosleep", |it, call| it.clock.sleep(call, 0)),
     ("clock_nanosleep", |it, call| match call.arguments[1] as i32 {
         libc::TIMER_ABSTIME => Ok(()),
@@ -49,40 +42,42 @@ const ALWAYS: [(&str, Rewrite); 9] = [
     ("statx", |it, call| it.clock.redate_statx(call, 4)),
     ("getdents64", |it, call| {
         let is_reversed = it.variations.contains(Variation::DirectoryOrder);
-        call.edit(1, call.result, |entries| it.reordered |= listing::sort(entries, is_reversed))
+        call.edit(1, call.result, |entries| {
+            it.reordered |= memory::sort_listing(entries, is_reversed)
+        })
     }),
 ];
 
-const IF_VARIED: [(Variation, (&str, Rewrite)); 2] = [
-    (Variation::Kernel, ("uname", Disguise::rename_kernel)),
-    (Variation::CpuCount, ("sched_getaffinity", Disguise::recount_processors)),
+const IF_VARIED: [(Variation, (&str, RewriteFn)); 2] = [
+    (Variation::Kernel, ("uname", SyscallRewriter::rename_kernel)),
+    (Variation::CpuCount, ("sched_getaffinity", SyscallRewriter::recount_processors)),
 ];
 
-pub struct Disguise {
+pub struct SyscallRewriter {
     variations: Variations,
     /// The rewrites are indexed by the call's number in the native convention.
-    rewrites: HashMap<i32, Rewrite>,
-    pending: HashMap<Pid, (Rewrite, [u64; 6])>,
-    clock: Clock,
+    rewrites: HashMap<i32, RewriteFn>,
+    pending: HashMap<Pid, (RewriteFn, [u64; 6])>,
+    clock: PinnedClock,
     /// Why some process of the current action got an unchanged answer, if one did.
-    gap: Option<&'static str>,
+    escape_reason: Option<&'static str>,
     reordered: bool,
 }
 
-impl Disguise {
+impl SyscallRewriter {
     pub fn new(variations: Variations) -> Self {
         let numbered = |(names, rewrite)| ABIS[0].numbers(names).map(move |it| (it, rewrite));
         Self {
             variations,
             rewrites: rewritten(variations).flat_map(numbered).collect(),
             pending: HashMap::new(),
-            clock: Clock::new(&variations.machine_profile()),
-            gap: None,
+            clock: PinnedClock::new(&variations.machine_profile()),
+            escape_reason: None,
             reordered: false,
         }
     }
 
-    pub fn rules(&self, hold: &Decision) -> Vec<Rule> {
+    pub fn rules(&self, hold: &FilterDecision) -> Vec<FilterRule> {
         // Only wall clocks are held, since run-time libraries read the monotonic one all the time.
         let clocks = WALL_CLOCKS.map(i32::cast_unsigned);
         let by_clock = ("clock_gettime", bpf::if_among(0, &clocks, hold.clone(), bpf::allow()));
@@ -91,26 +86,29 @@ impl Disguise {
     }
 
     /// Notes the start of a call, and returns whether the thread must stop when the call returns.
-    pub fn called(&mut self, thread: Pid, call: &seccomp_data) -> bool {
+    pub fn on_call(&mut self, thread: Pid, call: &seccomp_data) -> bool {
         let rewrite = self.rewrites.get(&call.nr).filter(|_| call.arch == ABIS[0].arch);
-        rewrite.map(|rewrite| self.pending.insert(thread, (*rewrite, call.args))).is_some()
+        if let Some(rewrite) = rewrite {
+            self.pending.insert(thread, (*rewrite, call.args));
+        }
+        rewrite.is_some()
     }
 
-    pub fn returned(&mut self, thread: Pid, result: i64) {
+    pub fn on_return(&mut self, thread: Pid, result: i64) {
         if let (Some((rewrite, arguments)), Ok(result)) =
             (self.pending.remove(&thread), usize::try_from(result))
         {
-            let rewritten = rewrite(self, &Returning { thread, arguments, result });
-            self.note(rewritten);
+            let rewritten = rewrite(self, &ReturningCall { thread, arguments, result });
+            self.record_failure(rewritten);
         }
     }
 
     /// Prepares a thread that has just loaded a new program, before any of that has run.
-    pub fn executed(&mut self, thread: Pid, stop: &Stop) {
+    pub fn on_exec(&mut self, thread: Pid, stop: &SyscallStop) {
         if stop.arch == ABIS[0].arch {
-            self.note(vdso::hide(thread, stop.stack_pointer));
+            self.record_failure(memory::hide_vdso(thread, stop.stack_pointer));
         } else {
-            self.gap = Some("it runs a 32-bit program");
+            self.escape_reason = Some("it runs a 32-bit program");
         }
     }
 
@@ -118,18 +116,18 @@ impl Disguise {
     /// escaped, and whether one of its directory listings was reordered.
     pub fn end(&mut self) -> (Vec<UnappliedVariation>, bool) {
         self.pending.clear();
-        self.clock.rewind();
-        let unapplied = self.gap.take().into_iter().flat_map(unapplied).collect();
+        self.clock.reset();
+        let unapplied = self.escape_reason.take().into_iter().flat_map(unapplied).collect();
         (unapplied, std::mem::take(&mut self.reordered))
     }
 
-    fn note(&mut self, outcome: io::Result<()>) {
+    fn record_failure(&mut self, outcome: io::Result<()>) {
         if outcome.is_err_and(|error| error.raw_os_error() != Some(libc::ESRCH)) {
-            self.gap = Some("the memory of one of its processes cannot be reached");
+            self.escape_reason = Some("the memory of one of its processes cannot be reached");
         }
     }
 
-    fn rename_kernel(&mut self, call: &Returning) -> io::Result<()> {
+    fn rename_kernel(&mut self, call: &ReturningCall) -> io::Result<()> {
         let release = self.variations.machine_profile().kernel.unwrap_or_default();
         let fields = [
             (offset_of!(libc::utsname, release), release),
@@ -137,11 +135,11 @@ impl Disguise {
         ];
         fields.into_iter().try_for_each(|(offset, text)| {
             let address = call.arguments[0] + offset as u64;
-            sys::write_memory(call.thread, address, &[text.as_bytes(), &[0]].concat())
+            trace::write_memory(call.thread, address, &[text.as_bytes(), &[0]].concat())
         })
     }
 
-    fn recount_processors(&mut self, call: &Returning) -> io::Result<()> {
+    fn recount_processors(&mut self, call: &ReturningCall) -> io::Result<()> {
         call.edit(2, call.result, |mask| {
             // The first processor is a real one, so that the caller can still pin itself to it.
             let first = (0..8 * mask.len()).find(|bit| mask[bit / 8] >> (bit % 8) & 1 == 1);
@@ -153,24 +151,11 @@ impl Disguise {
     }
 }
 
-impl Returning {
-    /// Changes the memory that an argument points to, unless that is null.
-    fn edit(&self, argument: usize, length: usize, edit: impl FnOnce(&mut [u8])) -> io::Result<()> {
-        let (address, mut bytes) = (self.arguments[argument], vec![0; length]);
-        if address == 0 || length == 0 {
-            return Ok(());
-        }
-        sys::read_memory(self.thread, address, &mut bytes)?;
-        edit(&mut bytes);
-        sys::write_memory(self.thread, address, &bytes)
-    }
-}
-
-fn rewritten(variations: Variations) -> impl Iterator<Item = (&'static str, Rewrite)> {
+fn rewritten(variations: Variations) -> impl Iterator<Item = (&'static str, RewriteFn)> {
     let varied = IF_VARIED.into_iter().filter(move |(it, _)| variations.contains(*it));
     ALWAYS.into_iter().chain(varied.map(|(_, rewrite)| rewrite))
 }
 
 pub fn unapplied(reason: &str) -> [UnappliedVariation; 4] {
-    MADE_HERE.map(|variation| UnappliedVariation { variation, reason: reason.into() })
+    REWRITTEN.map(|variation| UnappliedVariation { variation, reason: reason.into() })
 }
