@@ -6,7 +6,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES, Place, Source};
+use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES, Place, SourceFile};
 use belljar_store::{Kind, leads_upwards};
 use sha2::{Digest, Sha256};
 use wasmtime::{Result, bail, ensure, format_err};
@@ -40,7 +40,7 @@ pub struct Host {
     pub budget: Budget,
     pub repositories: Arc<Repositories>,
     pub cache: Arc<ResultCache>,
-    files: Vec<Arc<Source>>,
+    files: Vec<Arc<SourceFile>>,
     sources: Sources,
     pub exports: Exports,
     pub delegated: Delegated,
@@ -191,7 +191,7 @@ impl roots::Host for Host {
         Ok(read.map_err(Into::into).map(|content| {
             let (name, text) =
                 (descriptions.root.name_of(&path), belljar_json::Text::decode(&content));
-            self.files.push(Arc::new(Source { name, text }));
+            self.files.push(Arc::new(SourceFile { name, text }));
             let hash = Sha256::digest(&content).into();
             self.graph.readings.descriptions.insert((id, kind, path), hash);
             roots::Description { id: self.files.len() as u32 - 1, content }

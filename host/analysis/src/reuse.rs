@@ -130,7 +130,7 @@ impl Evaluator {
 
     fn reuse(&mut self, name: &[u8], context: [u8; 32], jobs: usize) -> Option<Vec<Analysed>> {
         let host = self.store.data_mut();
-        let note = host.cache.store().note(name)?;
+        let note = host.cache.store().snapshot(name)?;
         let (head, graph): (Head, _) = postcard::take_from_bytes(&note.content).ok()?;
         if head.context != context {
             return None;
@@ -178,7 +178,7 @@ impl Evaluator {
             results: results.iter().map(Kept::save).collect(),
         };
         let content = host.graph.save(files, postcard::to_allocvec(&head).ok()?).ok()?;
-        host.cache.store().set_note(name, content).ok()
+        host.cache.store().insert_snapshot(name, content).ok()
     }
 }
 

@@ -13,7 +13,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use belljar_store::{Content, Draft, Hash, Kind, MAX_TREE_ENTRIES};
+use belljar_store::{Hash, Kind, MAX_TREE_ENTRIES, TreeBuilder, TreeNode};
 use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
 use tar::EntryType;
 
@@ -24,51 +24,51 @@ const MAX_WINDOW_KIB: u32 = 2 << 20;
 /// Long names and other extended headers are read into memory.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
 const MAX_LINK_BYTES: u64 = 4095;
-const NOT_A_FILE: Content = Content::Special("a device, a socket or a named pipe");
+const NOT_A_FILE: TreeNode = TreeNode::Special("a device, a socket or a named pipe");
 
 /// Takes exactly so many bytes as a blob, and returns its id.
 pub type PutBlob<'a> = dyn FnMut(u64, &mut dyn Read) -> Result<Hash> + 'a;
 
-pub fn read(mut file: File, put: &mut PutBlob<'_>) -> Result<Draft> {
+pub fn read(mut file: File, put: &mut PutBlob<'_>) -> Result<TreeBuilder> {
     let mut start = Vec::new();
     file.rewind()?;
     (&file).take(512).read_to_end(&mut start)?;
     file.rewind()?;
     let mut input = BufReader::with_capacity(1 << 16, file);
-    let mut reading = Reading { draft: Draft::default(), put, entries: 0, bytes: 0 };
+    let mut reader = ArchiveReader { builder: TreeBuilder::default(), put, entries: 0, bytes: 0 };
     match start[..] {
         [] => bail!("the file is empty"),
-        _ if start.get(257..262) == Some(b"ustar") => reading.tar(&mut input),
-        [0x1F, 0x8B, ..] => reading.tar(&mut flate2::bufread::MultiGzDecoder::new(input)),
-        [b'B', b'Z', b'h', ..] => reading.tar(&mut bzip2::bufread::MultiBzDecoder::new(input)),
+        _ if start.get(257..262) == Some(b"ustar") => reader.tar(&mut input),
+        [0x1F, 0x8B, ..] => reader.tar(&mut flate2::bufread::MultiGzDecoder::new(input)),
+        [b'B', b'Z', b'h', ..] => reader.tar(&mut bzip2::bufread::MultiBzDecoder::new(input)),
         [0xFD, b'7', b'z', b'X', b'Z', 0, ..] => {
-            reading.tar(&mut lzma_rust2::XzReader::new_mem_limit(input, true, MAX_WINDOW_KIB))
+            reader.tar(&mut lzma_rust2::XzReader::new_mem_limit(input, true, MAX_WINDOW_KIB))
         }
-        [b'L', b'Z', b'I', b'P', ..] => reading.tar(&mut lzma_rust2::LzipReader::new(input)),
+        [b'L', b'Z', b'I', b'P', ..] => reader.tar(&mut lzma_rust2::LzipReader::new(input)),
         [0x5D, 0, 0, ..] => {
-            reading.tar(&mut lzma_rust2::LzmaReader::new_mem_limit(input, MAX_WINDOW_KIB, None)?)
+            reader.tar(&mut lzma_rust2::LzmaReader::new_mem_limit(input, MAX_WINDOW_KIB, None)?)
         }
         // The second is a frame to skip, with which parallel compressors begin.
         [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
             let mut decoder = zstd::Decoder::with_buffer(input)?;
             decoder.window_log_max(MAX_WINDOW_KIB.ilog2() + 10)?;
-            reading.tar(&mut decoder)
+            reader.tar(&mut decoder)
         }
-        [b'7', b'z', 0xBC, 0xAF, 0x27, 0x1C, ..] => reading.seven_zip(input),
-        [b'P', b'K', ..=8, ..] => reading.zip(input),
+        [b'7', b'z', 0xBC, 0xAF, 0x27, 0x1C, ..] => reader.seven_zip(input),
+        [b'P', b'K', ..=8, ..] => reader.zip(input),
         // The oldest kind of tar has no mark, and a zip may have anything before it.
-        _ if has_tar_checksum(&start) => reading.tar(&mut input),
-        _ if zip::ZipArchive::new(&mut input).is_ok() => reading.zip(input),
+        _ if has_tar_checksum(&start) => reader.tar(&mut input),
+        _ if zip::ZipArchive::new(&mut input).is_ok() => reader.zip(input),
         _ => bail!("it is not a tar, zip or 7z archive"),
     }?;
-    Ok(reading.draft)
+    Ok(reader.builder)
 }
 
 /// Leaves the content of each file in the directory `blobs`, named by its id.
-fn read_into(archive: File, blobs: &Path) -> Result<Draft> {
+fn read_into(archive: File, blobs: &Path) -> Result<TreeBuilder> {
     read(archive, &mut |size, mut content| {
         let mut copy = tempfile::NamedTempFile::new_in(blobs)?;
-        let hash = Hash::copying(Kind::File, size, &mut content, &mut copy)?;
+        let hash = Hash::copy_and_hash(Kind::File, size, &mut content, &mut copy)?;
         copy.persist(blobs.join(hash.to_string()))?;
         Ok(hash)
     })
@@ -78,35 +78,35 @@ fn read_into(archive: File, blobs: &Path) -> Result<Draft> {
 pub fn unpack(archive: File, destination: &Path) -> Result<()> {
     fs::create_dir_all(destination)?;
     let blobs = tempfile::tempdir_in(destination)?;
-    let draft = read_into(archive, blobs.path())?;
+    let builder = read_into(archive, blobs.path())?;
     let root = Dir::open_ambient_dir(destination, cap_std::ambient_authority())?;
-    let create = |path: &Path, content: &Content| match content {
-        Content::File(hash, kind) => {
+    let create = |path: &Path, content: &TreeNode| match content {
+        TreeNode::File(hash, kind) => {
             let mode = if *kind == Kind::Executable { 0o777 } else { 0o666 };
             let mut file =
                 root.open_with(path, OpenOptions::new().write(true).create_new(true).mode(mode))?;
             io::copy(&mut File::open(blobs.path().join(hash.to_string()))?, &mut file).map(drop)
         }
-        Content::Link(target) => root.symlink_contents(target, path),
-        Content::Directory(_) | Content::Same(_) => root.create_dir(path),
-        Content::Special(what) => Err(io::Error::other(format!("it is {what}"))),
+        TreeNode::Link(target) => root.symlink_contents(target, path),
+        TreeNode::Directory(_) | TreeNode::Same(_) => root.create_dir(path),
+        TreeNode::Special(what) => Err(io::Error::other(format!("it is {what}"))),
     };
-    draft.iter().try_for_each(|(path, content)| {
+    builder.iter().try_for_each(|(path, content)| {
         create(&path, content).with_context(|| format!("cannot unpack {path:?}"))
     })
 }
 
-struct Reading<'a, 'b> {
-    draft: Draft,
+struct ArchiveReader<'a, 'b> {
+    builder: TreeBuilder,
     put: &'a mut PutBlob<'b>,
     entries: usize,
     bytes: u64,
 }
 
-impl Reading<'_, '_> {
+impl ArchiveReader<'_, '_> {
     fn tar(&mut self, input: &mut dyn Read) -> Result<()> {
         let allowance = Cell::new(MAX_HEADER_BYTES);
-        let mut archive = tar::Archive::new(Rationed { input, allowance: &allowance });
+        let mut archive = tar::Archive::new(LimitedReader { input, allowance: &allowance });
         for entry in archive.entries()? {
             let mut entry = entry.context("the tar archive is damaged or cut short")?;
             let (name, size) = (entry.path_bytes().into_owned(), entry.size());
@@ -120,22 +120,22 @@ impl Reading<'_, '_> {
         Ok(())
     }
 
-    fn tar_entry(&mut self, name: &[u8], entry: &mut tar::Entry<impl Read>) -> Result<Content> {
+    fn tar_entry(&mut self, name: &[u8], entry: &mut tar::Entry<impl Read>) -> Result<TreeNode> {
         let mut extensions = entry.pax_extensions()?.into_iter().flatten().flatten();
         let sparse = extensions.any(|extension| extension.key_bytes().starts_with(b"GNU.sparse."));
         ensure!(!sparse, "sparse files in the pax format are not supported");
         let target = entry.link_name_bytes().unwrap_or_default().into_owned();
         match entry.header().entry_type() {
-            EntryType::Directory => Ok(Content::empty_directory()),
+            EntryType::Directory => Ok(TreeNode::empty_directory()),
             EntryType::Symlink => link(target.len() as u64, &mut &target[..]),
-            EntryType::Link => match self.draft.get(as_path(&target)) {
-                Some(Content::Directory(_)) | None => {
+            EntryType::Link => match self.builder.get(as_path(&target)) {
+                Some(TreeNode::Directory(_)) | None => {
                     bail!("it is a hard link to {:?}, which is no earlier file", as_path(&target))
                 }
                 Some(content) => Ok(content.clone()),
             },
             EntryType::Char | EntryType::Block | EntryType::Fifo => Ok(NOT_A_FILE),
-            _ if name.ends_with(b"/") => Ok(Content::empty_directory()),
+            _ if name.ends_with(b"/") => Ok(TreeNode::empty_directory()),
             _ => self.file(entry.header().mode()?, entry.size(), entry),
         }
     }
@@ -179,10 +179,10 @@ impl Reading<'_, '_> {
         &mut self,
         name: &[u8],
         size: u64,
-        content: impl FnOnce(&mut Self) -> Result<Content>,
+        content: impl FnOnce(&mut Self) -> Result<TreeNode>,
     ) -> Result<()> {
         self.count(size)?;
-        let added = content(self).and_then(|content| self.draft.insert(as_path(name), content));
+        let added = content(self).and_then(|content| self.builder.insert(as_path(name), content));
         added.with_context(|| format!("in its entry {:?}", as_path(&name[..name.len().min(300)])))
     }
 
@@ -194,9 +194,9 @@ impl Reading<'_, '_> {
         Ok(())
     }
 
-    fn by_mode(&mut self, mode: u32, size: u64, content: &mut dyn Read) -> Result<Content> {
+    fn by_mode(&mut self, mode: u32, size: u64, content: &mut dyn Read) -> Result<TreeNode> {
         match mode & 0o170000 {
-            DIRECTORY => Ok(Content::empty_directory()),
+            DIRECTORY => Ok(TreeNode::empty_directory()),
             0o120000 => link(size, content),
             0o020000 | 0o060000 | 0o140000 => Ok(NOT_A_FILE),
             // Also a pipe: that is how zip marks a file which it read from standard input.
@@ -204,20 +204,20 @@ impl Reading<'_, '_> {
         }
     }
 
-    fn file(&mut self, mode: u32, size: u64, content: &mut dyn Read) -> Result<Content> {
-        let hash = (self.put)(size, &mut Exactly { content, left: size })?;
-        Ok(Content::File(hash, Kind::of_file(mode & 0o111 != 0)))
+    fn file(&mut self, mode: u32, size: u64, content: &mut dyn Read) -> Result<TreeNode> {
+        let hash = (self.put)(size, &mut ExactReader { content, left: size })?;
+        Ok(TreeNode::File(hash, Kind::of_file(mode & 0o111 != 0)))
     }
 }
 
 const DIRECTORY: u32 = 0o040000;
 
-fn link(size: u64, content: &mut dyn Read) -> Result<Content> {
+fn link(size: u64, content: &mut dyn Read) -> Result<TreeNode> {
     ensure!((1..=MAX_LINK_BYTES).contains(&size), "it is a link to a path of {size} bytes");
     let mut target = Vec::new();
-    Exactly { content, left: size }.read_to_end(&mut target)?;
+    ExactReader { content, left: size }.read_to_end(&mut target)?;
     ensure!(!target.contains(&0), "it is a link to a path with a NUL in it");
-    Ok(Content::Link(as_path(&target).to_owned()))
+    Ok(TreeNode::Link(as_path(&target).to_owned()))
 }
 
 fn as_path(bytes: &[u8]) -> &Path {
@@ -241,12 +241,12 @@ fn has_tar_checksum(block: &[u8]) -> bool {
 }
 
 /// Fails unless the content has the size that the archive states.
-struct Exactly<'a> {
+struct ExactReader<'a> {
     content: &'a mut dyn Read,
     left: u64,
 }
 
-impl Read for Exactly<'_> {
+impl Read for ExactReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.content.read(buffer)?;
         if length == 0 && self.left > 0 && !buffer.is_empty() {
@@ -259,12 +259,12 @@ impl Read for Exactly<'_> {
 }
 
 /// Keeps the tar reader from taking in more than the current entry and the next one's headers.
-struct Rationed<'a> {
+struct LimitedReader<'a> {
     input: &'a mut dyn Read,
     allowance: &'a Cell<u64>,
 }
 
-impl Read for Rationed<'_> {
+impl Read for LimitedReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.input.read(buffer)?;
         let left = self.allowance.get().checked_sub(length as u64);

@@ -9,20 +9,20 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use belljar_store::{Content, Hash, Kind};
+use belljar_store::{Hash, Kind, TreeNode};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps};
 
 /// `destination` is an empty directory that nobody else writes to.
 pub fn unpack(file: File, destination: &Path) -> Result<()> {
     let blobs = tempfile::tempdir_in(destination)?;
-    let draft = crate::read_into(file, blobs.path())?;
-    let is_system = ["bin", "usr"].iter().any(|name| draft.get(Path::new(name)).is_some());
+    let builder = crate::read_into(file, blobs.path())?;
+    let is_system = ["bin", "usr"].iter().any(|name| builder.get(Path::new(name)).is_some());
     ensure!(
         is_system,
         "it has neither bin nor usr at its top; make it with `tar -C ROOT -c .` or `docker export`"
     );
     // A draft has entries only in directories, so none of these paths leads through a link.
-    let entries = draft.iter().filter(|(_, content)| !matches!(content, Content::Special(_)));
+    let entries = builder.iter().filter(|(_, content)| !matches!(content, TreeNode::Special(_)));
     let entries: Vec<_> =
         entries.map(|(path, content)| (destination.join(path), content)).collect();
     for (path, content) in &entries {
@@ -38,10 +38,10 @@ pub fn unpack(file: File, destination: &Path) -> Result<()> {
         .try_for_each(|it| rustix::fs::utimensat(CWD, it, &times, AtFlags::SYMLINK_NOFOLLOW))?)
 }
 
-fn create(path: &Path, content: &Content, blobs: &Path) -> std::io::Result<()> {
+fn create(path: &Path, content: &TreeNode, blobs: &Path) -> std::io::Result<()> {
     match content {
-        Content::File(hash, kind) => create_file(path, *hash, *kind, blobs),
-        Content::Link(target) => std::os::unix::fs::symlink(target, path),
+        TreeNode::File(hash, kind) => create_file(path, *hash, *kind, blobs),
+        TreeNode::Link(target) => std::os::unix::fs::symlink(target, path),
         _ => fs::create_dir(path).and_then(|()| set_mode(path, 0o755)),
     }
 }

@@ -6,7 +6,7 @@ use std::io::Write;
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_remote::client::{Client, Fetch};
+use belljar_remote::client::{DownloadOptions, RemoteClient};
 use belljar_store::{Kind, Object, Store, Tree, TreeEntry};
 
 use crate::install;
@@ -15,12 +15,12 @@ use belljar_base::path;
 #[derive(Clone)]
 pub struct Cas {
     pub store: Arc<Store>,
-    pub client: Option<Arc<Client>>,
+    pub client: Option<Arc<RemoteClient>>,
 }
 
 impl Cas {
     /// Sees to it that the store has these, with all that is in them, if the endpoint has.
-    pub fn fetch(&self, objects: &[Object], how: Fetch) -> Result<()> {
+    pub fn fetch(&self, objects: &[Object], how: DownloadOptions) -> Result<()> {
         self.client.iter().try_for_each(|client| client.fetch_with(objects, how).map(drop))
     }
 
@@ -66,7 +66,7 @@ impl Cas {
         if let Some(client) = self.client.as_ref().filter(|_| object.kind == Kind::Tree) {
             return Ok(out.write_all(&client.tree_bytes(object)?)?);
         }
-        self.fetch(&[object], Fetch::default())?;
+        self.fetch(&[object], DownloadOptions::default())?;
         install::write_bytes(&self.store, object.hash, object.kind, out)
     }
 }

@@ -63,7 +63,7 @@ impl LastBuild {
         let context =
             postcard::to_allocvec(&(checksum, goals, runner.cache().confinement()?)).ok()?;
         let (name, context) = ([b"results of ", &name[..]].concat(), Sha256::of(&context));
-        let note = runner.store().note(&name);
+        let note = runner.store().snapshot(&name);
         let body = note.as_ref().and_then(|note| note.content.strip_prefix(&context.0));
         let mut results: Results =
             body.and_then(|body| postcard::from_bytes(body).ok()).unwrap_or_default();
@@ -135,7 +135,7 @@ impl LastBuild {
     pub fn save_as_it_is(&self, runner: &Runner) {
         // Without the note, the next build only takes longer.
         if let Ok(content) = postcard::to_extend(&self.results, self.context.0.to_vec()) {
-            _ = runner.store().set_note(&self.name, content);
+            _ = runner.store().insert_snapshot(&self.name, content);
         }
     }
 }

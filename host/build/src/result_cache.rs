@@ -98,7 +98,7 @@ impl ResultCache {
             }
             records.push((key, guard.put_before(record)?));
         }
-        self.store.record(table, records.iter().map(|(key, record)| (&key[..], record)))
+        self.store.insert(table, records.iter().map(|(key, record)| (&key[..], record)))
     }
 
     fn look_up_at(&self, table: Table, key: &[u8]) -> Result<Option<Guarded>> {
@@ -115,7 +115,7 @@ impl ResultCache {
     }
 
     fn read(&self, table: Table, key: &[u8]) -> Result<Option<(Guard, Record)>> {
-        Ok(self.store.look_up(table, key)?.and_then(|Record { objects, data }| {
+        Ok(self.store.lookup(table, key)?.and_then(|Record { objects, data }| {
             let (guard, data) = postcard::take_from_bytes(&data).ok()?;
             Some((guard, Record { objects, data: data.to_vec() }))
         }))

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use belljar_report::Log;
-use belljar_store::{Store, Unpacked};
+use belljar_store::{Store, UnpackedDirectory};
 
 use crate::host_files::{HostFiles, Sha256, hash_open_file};
 
@@ -24,7 +24,7 @@ impl Rootfs {
     }
 
     /// Unpacks it, unless the store has it unpacked already.
-    pub fn unpack(&self, store: &Store, log: &dyn Log) -> Result<Unpacked> {
+    pub fn unpack(&self, store: &Store, log: &dyn Log) -> Result<UnpackedDirectory> {
         let fill = |directory: &Path| {
             log.info(&format!("Unpacking the root file system {}", self.archive.display()));
             let mut archive = File::open(&self.archive)?;

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use belljar_executor::{
     self as executor, ActionExit, MissedPaths, SandboxLevel, UnappliedVariation, Variations,
 };
-use belljar_remote::serve::Wanted;
+use belljar_remote::serve::WantedCheck;
 use belljar_report::Log;
 use belljar_store::{Kind, Object, Store};
 
@@ -87,7 +87,7 @@ impl From<anyhow::Error> for NotRun {
 pub struct Runner {
     sandbox: Arc<Sandbox>,
     cache: Arc<ResultCache>,
-    is_wanted: Option<Wanted>,
+    is_wanted: Option<WantedCheck>,
 }
 
 /// Counts for all runners, of which a server has many.
@@ -109,7 +109,7 @@ impl Runner {
     }
 
     /// Once nobody wants its results, it starts no more actions.
-    pub fn only_while(self, is_wanted: Wanted) -> Self {
+    pub fn only_while(self, is_wanted: WantedCheck) -> Self {
         Self { is_wanted: Some(is_wanted), ..self }
     }
 

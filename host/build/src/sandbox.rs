@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use belljar_executor::{self as executor, ActionLimits, Executor, SandboxLevel};
 use belljar_report::{Diagnostic, Log};
-use belljar_store::{Store, Unpacked};
+use belljar_store::{Store, UnpackedDirectory};
 use sha2::{Digest, Sha256};
 
 use super::action_cache::with_list;
@@ -55,7 +55,7 @@ pub struct Started {
     pub level: SandboxLevel,
     pub executor: Executor<StoreObjects>,
     /// After the executor, so that it is released only when nothing runs in it.
-    _rootfs: Option<Unpacked>,
+    _rootfs: Option<UnpackedDirectory>,
 }
 
 impl Sandbox {

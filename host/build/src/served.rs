@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_executor::{ActionExit, LimitedResource};
-use belljar_remote::execute::{self, Ending, Job, Ran, Remember};
+use belljar_remote::execute::{self, CacheInsert, ExecutionJob, JobExit, JobResult};
 use belljar_store::{Record, Store, Table};
 
 use super::runner::{Conditions, NotRun, Runner};
@@ -13,17 +13,17 @@ use super::staging::Content;
 use belljar_base::path;
 use belljar_graph::Action;
 
-impl execute::Runner for Runner {
+impl execute::JobRunner for Runner {
     fn store(&self) -> &Arc<Store> {
         Runner::store(self)
     }
 
-    fn recall(&self, key: &[u8]) -> Result<Option<Record>> {
+    fn lookup(&self, key: &[u8]) -> Result<Option<Record>> {
         self.host_files().look_again();
         Ok(self.cache().look_up(Table::Actions, key)?.map(|(record, _)| record))
     }
 
-    fn run(&self, job: &Job) -> Result<Ran<'_>, execute::NotRun> {
+    fn run(&self, job: &ExecutionJob) -> Result<JobResult<'_>, execute::JobError> {
         self.host_files().look_again();
         // Our own timeout is scaled down to a client's shorter one, but never up.
         let timeouts = job.timeout.zip(self.settings().timeout);
@@ -35,24 +35,24 @@ impl execute::Runner for Runner {
         };
         let run = self.execute(&action_of(job, scale), Content::Stored(job.inputs), conditions);
         let run = run.map_err(|error| match error {
-            NotRun::CannotStart(cause) => execute::NotRun::Invalid(cause),
-            NotRun::Environment(error) => execute::NotRun::Failed(error),
+            NotRun::CannotStart(cause) => execute::JobError::Invalid(cause),
+            NotRun::Environment(error) => execute::JobError::Failed(error),
         })?;
-        let remember = run.facts.map(|facts| -> Remember {
+        let insert = run.facts.map(|facts| -> CacheInsert {
             Box::new(|key, record| self.cache().record(Table::Actions, [(key, (record, facts))]))
         });
-        Ok(Ran {
+        Ok(JobResult {
             ending: ending_of(run.exit),
             outputs: run.outputs,
             stdout: run.stdout,
             stderr: run.stderr,
             took: run.took.unwrap_or_default(),
-            remember,
+            insert,
         })
     }
 }
 
-fn action_of(job: &Job, timeout_scale: f64) -> Action {
+fn action_of(job: &ExecutionJob, timeout_scale: f64) -> Action {
     // An absolute path stays one, to be refused.
     let from_top = |output: &String| {
         if output.starts_with('/') { output.clone() } else { path::join(&job.cwd, output) }
@@ -71,12 +71,12 @@ fn action_of(job: &Job, timeout_scale: f64) -> Action {
     }
 }
 
-fn ending_of(exit: ActionExit) -> Ending {
-    let exceeded = |limit| Ending::Exceeded(format!("it exceeded the server's limit on {limit}"));
+fn ending_of(exit: ActionExit) -> JobExit {
+    let exceeded = |limit| JobExit::Exceeded(format!("it exceeded the server's limit on {limit}"));
     match exit {
-        ActionExit::Code(code) => Ending::Code(code),
-        ActionExit::Signal(signal) => Ending::Signal(signal),
-        ActionExit::TimedOut => Ending::TimedOut,
+        ActionExit::Code(code) => JobExit::Code(code),
+        ActionExit::Signal(signal) => JobExit::Signal(signal),
+        ActionExit::TimedOut => JobExit::TimedOut,
         ActionExit::Exceeded(LimitedResource::Memory) => exceeded("memory"),
         ActionExit::Exceeded(LimitedResource::Processes) => exceeded("processes"),
         ActionExit::Exceeded(LimitedResource::Output) => exceeded("output"),

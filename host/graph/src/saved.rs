@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use belljar_json::{Span, Text};
-use belljar_report::{Place, Source};
+use belljar_report::{Place, SourceFile};
 use indexmap::IndexMap;
 use serde::ser::Serializer;
 use serde::{Deserialize, Serialize};
@@ -22,7 +22,7 @@ pub type SavedPlace = (u32, u32, u32);
 
 /// The description files that places point into, each once.
 #[derive(Default)]
-pub struct Files(IndexMap<*const Source, Arc<Source>>);
+pub struct Files(IndexMap<*const SourceFile, Arc<SourceFile>>);
 
 impl Files {
     pub fn save(&mut self, Place { source, span }: &Place) -> SavedPlace {
@@ -61,7 +61,7 @@ impl Graph {
         let bytes = &mut bytes;
         let repository_names = take(bytes)?;
         let source = |(name, text): (String, &str)| {
-            let source = Arc::new(Source { name, text: Text::decode(text.as_bytes()) });
+            let source = Arc::new(SourceFile { name, text: Text::decode(text.as_bytes()) });
             (Arc::as_ptr(&source), source)
         };
         let files = Files(take::<Vec<_>>(bytes)?.into_iter().map(source).collect());

@@ -77,11 +77,11 @@ impl History {
     }
 
     pub fn last_report(&self) -> Option<Report> {
-        postcard::from_bytes(&self.store.note(&self.shelf(Shelf::LastReport))?.content).ok()
+        postcard::from_bytes(&self.store.snapshot(&self.shelf(Shelf::LastReport))?.content).ok()
     }
 
     pub fn last_failure(&self) -> Result<Option<Entry>> {
-        let record = self.store.look_up(Table::History, &self.shelf(Shelf::LastFailure))?;
+        let record = self.store.lookup(Table::History, &self.shelf(Shelf::LastFailure))?;
         let row = record.and_then(|record| postcard::from_bytes::<Row>(&record.data).ok());
         row.map(|row| row.entry.unpack(&self.store)).transpose()
     }
@@ -116,7 +116,7 @@ impl History {
         if records.is_empty() {
             return Ok(());
         }
-        self.store.record(Table::History, records.iter().map(|(key, record)| (*key, record)))
+        self.store.insert(Table::History, records.iter().map(|(key, record)| (*key, record)))
     }
 
     fn key(&self, Name { origin, output, namesakes }: &Name) -> Key {

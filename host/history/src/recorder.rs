@@ -78,7 +78,7 @@ impl Recorder {
         // After an error, an empty note is better than the report of another build.
         let (name, content) =
             (self.history.shelf(Shelf::LastReport), report.as_deref().unwrap_or_default());
-        let noted = self.history.store.set_note(&name, content.to_vec());
+        let noted = self.history.store.insert_snapshot(&name, content.to_vec());
         report.and(noted).map(drop)
     }
 

@@ -10,24 +10,24 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use belljar_report::{Diagnostic, JsonFile, Log, MAX_FILE_BYTES, read_limited};
-use belljar_repos::{Configuration, Downloader, Options, Repositories, Selection};
-use belljar_store::{Draft, GitObjects, Hash, Kind, Links, Store};
+use belljar_repos::{Downloader, FetchSettings, Fetcher, ReposFile, RepositorySelection};
+use belljar_store::{GitObjects, Hash, Kind, Store, SymlinkPolicy, TreeBuilder};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256, Sha512};
 
-use crate::command::{Command, arguments};
-use crate::config::{Config, Description, Repository, Root};
+use crate::command::{ImportCommand, arguments};
+use crate::config::{ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot};
 use crate::import::normalise;
-use crate::source::{Archive, Branch, ConfigFile, Export, Origin};
+use crate::source::{ArchiveImport, CommandImport, ConfigLocation, GitImport, ImportOrigin};
 use crate::trees;
 
 const USUAL_CONFIG_FILES: [&str; 2] = ["repos.json", "etc/repos.json"];
 
 /// Does everything that needs other projects. Relative paths start at the working directory.
 pub struct Importer<'a> {
-    repositories: Repositories<'a>,
+    repositories: Fetcher<'a>,
     pub(crate) store: &'a Store,
-    pub(crate) options: &'a Options,
+    pub(crate) options: &'a FetchSettings,
     pub(crate) log: &'a dyn Log,
 }
 
@@ -35,7 +35,7 @@ pub(crate) enum Checkout {
     Directory(PathBuf),
     Pinned {
         /// The root that stands for all of `tree`, apart from the id of a "git tree".
-        root: Description,
+        root: RootDescription,
         tree: Hash,
         /// Where in the tree the project is.
         subdir: PathBuf,
@@ -45,21 +45,21 @@ pub(crate) enum Checkout {
 }
 
 impl<'a> Importer<'a> {
-    pub fn new(store: &'a Store, options: &'a Options, log: &'a dyn Log) -> Self {
-        Self { repositories: Repositories::new(store, options, log), store, options, log }
+    pub fn new(store: &'a Store, options: &'a FetchSettings, log: &'a dyn Log) -> Self {
+        Self { repositories: Fetcher::new(store, options, log), store, options, log }
     }
 
-    pub(crate) fn check_out(&self, origin: &Origin) -> Result<Checkout> {
+    pub(crate) fn check_out(&self, origin: &ImportOrigin) -> Result<Checkout> {
         match origin {
-            Origin::Directory(path) => Ok(Checkout::Directory(path.into())),
-            Origin::Branch(branch) => self.branch(branch),
-            Origin::Archive(archive) => self.archive(archive),
-            Origin::Export(export) => self.export(export),
+            ImportOrigin::Directory(path) => Ok(Checkout::Directory(path.into())),
+            ImportOrigin::Branch(branch) => self.branch(branch),
+            ImportOrigin::Archive(archive) => self.archive(archive),
+            ImportOrigin::Export(export) => self.export(export),
         }
     }
 
-    pub(crate) fn branch(&self, source: &Branch) -> Result<Checkout> {
-        let Branch { url, branch, mirrors, .. } = source;
+    pub(crate) fn branch(&self, source: &GitImport) -> Result<Checkout> {
+        let GitImport { url, branch, mirrors, .. } = source;
         let head = || {
             self.first_that_works(url, mirrors, |url| {
                 let is_relative = url == "." || url.starts_with("./") || url.starts_with("../");
@@ -70,31 +70,31 @@ impl<'a> Importer<'a> {
         let commit = source.commit.map_or_else(head, Ok)?.to_string();
         let name = without_password(url);
         self.log.info(&format!("Importing the commit {commit} of {name}"));
-        let root = Description::new("git")
+        let root = RootDescription::new("git")
             .with("repository", &**url)
             .with("branch", &**branch)
             .with("commit", commit)
             .with_list("mirrors", mirrors)
             .with_list("inherit env", &source.inherit);
-        let tree = self.tree_of(&root, Config::default())?;
+        let tree = self.tree_of(&root, ReposConfig::default())?;
         Ok(Checkout::Pinned { root, tree, subdir: PathBuf::new(), name })
     }
 
-    fn archive(&self, source: &Archive) -> Result<Checkout> {
+    fn archive(&self, source: &ArchiveImport) -> Result<Checkout> {
         let content = source.content.map_or_else(|| self.download(source), Ok)?.to_string();
         let name = without_password(&source.url);
         self.log.info(&format!("Importing the archive {content} from {name}"));
-        let root = Description::new(source.kind)
+        let root = RootDescription::new(source.kind)
             .with("fetch", &*source.url)
             .with("content", content)
             .with_list("mirrors", &source.mirrors);
         let root = source.checksums.iter().fold(root, |root, (key, sum)| root.with(key, &**sum));
-        let tree = self.tree_of(&root, Config::default())?;
+        let tree = self.tree_of(&root, ReposConfig::default())?;
         Ok(Checkout::Pinned { root, tree, subdir: source.subdir.clone().into(), name })
     }
 
     /// Stores an archive whose id is not known yet.
-    fn download(&self, source: &Archive) -> Result<Hash> {
+    fn download(&self, source: &ArchiveImport) -> Result<Hash> {
         let downloader = Downloader::new(&self.options.tls)?;
         let mut file = tempfile::tempfile_in(self.store.scratch_directory()?)?;
         self.first_that_works(&source.url, &source.mirrors, |url| {
@@ -111,18 +111,18 @@ impl<'a> Importer<'a> {
         })
     }
 
-    fn export(&self, source: &Export) -> Result<Checkout> {
+    fn export(&self, source: &CommandImport) -> Result<Checkout> {
         let mut command = source.command.clone();
         if source.is_generator {
             let directory = self.store.scratch_directory()?;
-            command.argv = command.ask(&directory, "", self, arguments)?;
+            command.argv = command.run_for_json(&directory, "", self, arguments)?;
         }
         let directory = self.store.scratch_directory()?;
         command.run(&directory, "", self.options)?;
         let tree = self.tree_of_directory(&directory)?;
         self.log.info(&format!("Importing the tree {tree} from {}", json!(command.argv)));
-        let Command { argv, environment, inherit, .. } = command;
-        let root = Description::new("git tree")
+        let ImportCommand { argv, environment, inherit, .. } = command;
+        let root = RootDescription::new("git tree")
             .with("cmd", argv)
             .with("env", Value::from_iter(environment))
             .with_list("inherit env", &inherit);
@@ -132,14 +132,15 @@ impl<'a> Importer<'a> {
 
     /// Sets up a content-fixed root, whose tree can then be read through the store. `others`
     /// has the repositories that the root may name.
-    pub(crate) fn tree_of(&self, root: &Description, mut others: Config) -> Result<Hash> {
+    pub(crate) fn tree_of(&self, root: &RootDescription, mut others: ReposConfig) -> Result<Hash> {
         let longest = others.repositories.keys().map(String::len).max().unwrap_or_default();
         let name = "?".repeat(longest + 1);
-        let root = Repository::new(Root::Described(root.clone()));
+        let root = RepositoryConfig::new(WorkspaceRoot::Described(root.clone()));
         others.repositories.insert(name.clone(), root);
         let file = JsonFile::parse("", others.to_json().to_string().as_bytes(), self.log)?;
-        let configuration = Configuration { file, base: std::env::current_dir()? };
-        let selection = Selection { main: Some(name.clone()), ..Selection::default() };
+        let configuration = ReposFile { file, base: std::env::current_dir()? };
+        let selection =
+            RepositorySelection { main: Some(name.clone()), ..RepositorySelection::default() };
         let set_up = self.repositories.set_up(&configuration, &selection).map_err(|error| {
             // The user has never seen this configuration, or this name.
             let error = Diagnostic::from_error(&error);
@@ -156,7 +157,7 @@ impl<'a> Importer<'a> {
 
     pub(crate) fn tree_of_directory(&self, path: &Path) -> Result<Hash> {
         let mut store = self.store;
-        Draft::of_directory(path, &mut store)?.finish(Links::Keep, &mut store)
+        TreeBuilder::of_directory(path, &mut store)?.finish(SymlinkPolicy::Keep, &mut store)
     }
 
     fn first_that_works<T>(
@@ -181,12 +182,12 @@ impl<'a> Importer<'a> {
 
 impl Checkout {
     /// The project's own configuration.
-    pub fn config(&self, file: &ConfigFile, importer: &Importer) -> Result<JsonFile> {
+    pub fn config(&self, file: &ConfigLocation, importer: &Importer) -> Result<JsonFile> {
         let candidates = match file {
-            ConfigFile::Usual => USUAL_CONFIG_FILES.to_vec(),
-            ConfigFile::At(path) => vec![path.as_str()],
-            ConfigFile::Plain { special } => {
-                let mut root = Description::of_directory(".");
+            ConfigLocation::Usual => USUAL_CONFIG_FILES.to_vec(),
+            ConfigLocation::At(path) => vec![path.as_str()],
+            ConfigLocation::Plain { special } => {
+                let mut root = RootDescription::of_directory(".");
                 root.set_pragma("special", special.clone().map(Value::from));
                 let config = json!({"repositories": {"": {"repository": root.0}}});
                 return Ok(JsonFile::parse(
@@ -223,7 +224,7 @@ impl Checkout {
     }
 
     /// The root by which another project reaches a "file" root of this one.
-    pub fn relocate(&self, file: &Description, importer: &Importer) -> Result<Description> {
+    pub fn relocate(&self, file: &RootDescription, importer: &Importer) -> Result<RootDescription> {
         let path = file.text("path").unwrap_or(".");
         let (root, tree, path) = match self {
             Self::Directory(directory) => {

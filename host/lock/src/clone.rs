@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use belljar_report::{Diagnostic, Field, Place};
 use belljar_store::Hash;
 
-use crate::config::{Config, Description, Root};
+use crate::config::{ReposConfig, RootDescription, WorkspaceRoot};
 use crate::import::normalise;
 use crate::{Importer, trees};
 
@@ -57,7 +57,7 @@ impl CloneRequest {
         Err(self.error(format!("cannot clone into {destination}: {reason}")))
     }
 
-    fn target<'a>(&'a self, config: &'a Config) -> Result<&'a str, Diagnostic> {
+    fn target<'a>(&'a self, config: &'a ReposConfig) -> Result<&'a str, Diagnostic> {
         let find = |name: &str| {
             config.repositories.get(name).ok_or_else(|| {
                 let error = self.error(format!("there is no repository {name:?}"));
@@ -85,7 +85,7 @@ impl Importer<'_> {
     pub(crate) fn clone_all(
         &self,
         requests: &[CloneRequest],
-        config: &mut Config,
+        config: &mut ReposConfig,
     ) -> Result<Vec<String>> {
         let owners = config.root_owners()?;
         // Everything is fetched before anything is written.
@@ -108,7 +108,7 @@ impl Importer<'_> {
             self.write(tree, destination).with_context(|| format!("cannot clone into {shown}"))?;
             self.log.info(&format!("Cloned {target:?} into {shown}"));
             config.repositories.entry(target.clone()).and_modify(|repository| {
-                repository.root = Root::Described(root);
+                repository.root = WorkspaceRoot::Described(root);
                 repository.drop_unknown_keys();
             });
             keep.extend([start.clone(), target]);
@@ -121,8 +121,8 @@ impl Importer<'_> {
         &self,
         owner: &str,
         destination: &Path,
-        config: &Config,
-    ) -> Result<(Hash, Description)> {
+        config: &ReposConfig,
+    ) -> Result<(Hash, RootDescription)> {
         let original = config.repositories.get(owner).and_then(|owner| owner.description());
         let original = original.with_context(|| format!("there is no repository {owner:?}"))?;
         // Links stay as they are in the copy. The new root has the pragma that treats them.
@@ -136,11 +136,11 @@ impl Importer<'_> {
             "git" => {
                 path.extend(original.text("subdir"));
                 whole.0.remove("subdir");
-                self.tree_of(&whole, Config::default())?
+                self.tree_of(&whole, ReposConfig::default())?
             }
-            _ => self.tree_of(&whole, Config::default())?,
+            _ => self.tree_of(&whole, ReposConfig::default())?,
         };
-        let root = Description::of_directory(&normalise(path));
+        let root = RootDescription::of_directory(&normalise(path));
         Ok((tree, root.with_pragmas_of(original, &["special", "to_git"])))
     }
 

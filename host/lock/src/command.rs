@@ -9,7 +9,7 @@ use std::{env, process};
 
 use anyhow::{Context, Result, bail};
 use belljar_report::{Diagnostic, Field, JsonFile, MAX_FILE_BYTES, Place, read_limited};
-use belljar_repos::Options;
+use belljar_repos::FetchSettings;
 use serde_json::json;
 use tempfile::tempfile;
 
@@ -18,14 +18,14 @@ use crate::config::string_map;
 use crate::source::strings;
 
 #[derive(Clone)]
-pub struct Command {
+pub struct ImportCommand {
     pub argv: Vec<String>,
     pub environment: BTreeMap<String, String>,
     pub inherit: Vec<String>,
     pub place: Place,
 }
 
-impl Command {
+impl ImportCommand {
     /// `source` has the keys about the environment.
     pub fn read(argv: Field, source: Field) -> Result<Self, Diagnostic> {
         Ok(Self {
@@ -36,7 +36,7 @@ impl Command {
         })
     }
 
-    pub fn check_allowed(&self, options: &Options) -> Result<(), Diagnostic> {
+    pub fn check_allowed(&self, options: &FetchSettings) -> Result<(), Diagnostic> {
         if options.allow_commands {
             return Ok(());
         }
@@ -47,7 +47,7 @@ impl Command {
     }
 
     /// Returns its standard output.
-    pub fn run(&self, directory: &Path, input: &str, options: &Options) -> Result<File> {
+    pub fn run(&self, directory: &Path, input: &str, options: &FetchSettings) -> Result<File> {
         self.check_allowed(options)?;
         // Files, because a pipe stays open for as long as any daemon that the command starts.
         let (mut stdin, mut stdout, mut stderr) = (tempfile()?, tempfile()?, tempfile()?);
@@ -72,7 +72,7 @@ impl Command {
     }
 
     /// Runs the command, and gives what `read` makes of the JSON that it prints.
-    pub fn ask<T>(
+    pub fn run_for_json<T>(
         &self,
         directory: &Path,
         input: &str,

@@ -19,15 +19,15 @@ pub const FILE_NAMES: [(&str, &str); 3] = [
 ];
 
 #[derive(Clone, Debug, Default)]
-pub struct Config {
+pub struct ReposConfig {
     pub main: Option<String>,
-    pub repositories: BTreeMap<String, Repository>,
+    pub repositories: BTreeMap<String, RepositoryConfig>,
 }
 
-impl Config {
+impl ReposConfig {
     pub fn read(config: Field) -> Result<Self, Diagnostic> {
         let members = config.optional("repositories", Field::members)?.into_iter().flatten();
-        let read = |(name, field): (&str, _)| Ok((name.to_owned(), Repository::read(field)?));
+        let read = |(name, field): (&str, _)| Ok((name.to_owned(), RepositoryConfig::read(field)?));
         Ok(Self {
             main: config.optional("main", Field::string)?.map(String::from),
             repositories: members.map(read).collect::<Result<_, Diagnostic>>()?,
@@ -52,7 +52,7 @@ impl Config {
                 }
                 let Some(repository) = self.repositories.get(name) else { break name };
                 chain.push(name);
-                let Root::Of(next) = &repository.root else { break name };
+                let WorkspaceRoot::Of(next) = &repository.root else { break name };
                 if chain.len() > self.repositories.len() {
                     let message = format!("the root of {name:?} is defined in terms of itself");
                     return Err(repository.error(message));
@@ -66,8 +66,8 @@ impl Config {
 }
 
 #[derive(Clone, Debug)]
-pub struct Repository {
-    pub root: Root,
+pub struct RepositoryConfig {
+    pub root: WorkspaceRoot,
     /// In the order of [`LAYERS`].
     pub layers: [Option<String>; 3],
     pub bindings: Option<BTreeMap<String, String>>,
@@ -77,15 +77,15 @@ pub struct Repository {
 }
 
 #[derive(Clone, Debug)]
-pub enum Root {
+pub enum WorkspaceRoot {
     /// The workspace root of another repository.
     Of(String),
-    Described(Description),
+    Described(RootDescription),
 }
 
 /// What one repository names another for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum ReferenceRole {
     Binding,
     WorkspaceRoot,
     Layer,
@@ -95,16 +95,16 @@ pub enum Role {
     Distfile,
 }
 
-impl Repository {
-    pub fn new(root: Root) -> Self {
+impl RepositoryConfig {
+    pub fn new(root: WorkspaceRoot) -> Self {
         Self { root, layers: Default::default(), bindings: None, other: Map::new(), place: None }
     }
 
     pub fn read(field: Field) -> Result<Self, Diagnostic> {
         let root = field.require("repository")?;
         let mut repository = Self::new(match root.node.as_str() {
-            Some(name) => Root::Of(name.to_owned()),
-            None => Root::Described(Description::read(root)?),
+            Some(name) => WorkspaceRoot::Of(name.to_owned()),
+            None => WorkspaceRoot::Described(RootDescription::read(root)?),
         });
         for (key, layer) in LAYERS.into_iter().zip(&mut repository.layers) {
             *layer = field.optional(key, Field::string)?.map(String::from);
@@ -123,8 +123,8 @@ impl Repository {
     pub fn to_json(&self) -> Value {
         let mut json = self.other.clone();
         let root = match &self.root {
-            Root::Of(name) => name.as_str().into(),
-            Root::Described(description) => description.0.clone().into(),
+            WorkspaceRoot::Of(name) => name.as_str().into(),
+            WorkspaceRoot::Described(description) => description.0.clone().into(),
         };
         json.insert("repository".into(), root);
         for (key, layer) in LAYERS.into_iter().zip(&self.layers) {
@@ -136,22 +136,23 @@ impl Repository {
         json.into()
     }
 
-    pub fn description(&self) -> Option<&Description> {
+    pub fn description(&self) -> Option<&RootDescription> {
         match &self.root {
-            Root::Described(description) => Some(description),
-            Root::Of(_) => None,
+            WorkspaceRoot::Described(description) => Some(description),
+            WorkspaceRoot::Of(_) => None,
         }
     }
 
     /// Every place where another repository is named.
-    pub fn references(&mut self) -> Vec<(Role, &mut String)> {
+    pub fn references(&mut self) -> Vec<(ReferenceRole, &mut String)> {
         let mut references = match &mut self.root {
-            Root::Of(name) => vec![(Role::WorkspaceRoot, name)],
-            Root::Described(description) => description.references(),
+            WorkspaceRoot::Of(name) => vec![(ReferenceRole::WorkspaceRoot, name)],
+            WorkspaceRoot::Described(description) => description.references(),
         };
-        references.extend(self.layers.iter_mut().flatten().map(|name| (Role::Layer, name)));
+        references
+            .extend(self.layers.iter_mut().flatten().map(|name| (ReferenceRole::Layer, name)));
         let bindings = self.bindings.iter_mut().flat_map(BTreeMap::values_mut);
-        references.extend(bindings.map(|name| (Role::Binding, name)));
+        references.extend(bindings.map(|name| (ReferenceRole::Binding, name)));
         references
     }
 
@@ -166,9 +167,9 @@ impl Repository {
 
 /// A workspace root that is spelt out.
 #[derive(Clone, Debug)]
-pub struct Description(pub Map<String, Value>);
+pub struct RootDescription(pub Map<String, Value>);
 
-impl Description {
+impl RootDescription {
     pub fn new(kind: &str) -> Self {
         Self(Map::new()).with("type", kind)
     }
@@ -238,10 +239,10 @@ impl Description {
         }
     }
 
-    fn references(&mut self) -> Vec<(Role, &mut String)> {
+    fn references(&mut self) -> Vec<(ReferenceRole, &mut String)> {
         let (role, key) = match self.kind() {
-            "computed" | "tree structure" => (Role::Origin, "repo"),
-            "distdir" => (Role::Distfile, "repositories"),
+            "computed" | "tree structure" => (ReferenceRole::Origin, "repo"),
+            "distdir" => (ReferenceRole::Distfile, "repositories"),
             _ => return Vec::new(),
         };
         let values = match self.0.get_mut(key) {

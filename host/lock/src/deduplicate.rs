@@ -8,25 +8,30 @@ use std::collections::{BTreeMap, BTreeSet};
 use belljar_report::{Diagnostic, Field};
 use serde_json::{Value, json};
 
-use crate::config::{Config, Description, FILE_NAMES, Repository, Role, Root};
+use crate::config::{
+    FILE_NAMES, ReferenceRole, ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot,
+};
 use belljar_base::bisimulation::{self, Node};
 
 /// The configuration without duplicates. Its main repository and those in `keep` stay.
 pub fn deduplicate(input: Field, keep: &[String]) -> Result<Value, Diagnostic> {
     input.require("repositories")?;
     let mut output = input.to_json();
-    output["repositories"] = merge(&Config::read(input)?, keep)?.to_json()["repositories"].take();
+    output["repositories"] =
+        merge(&ReposConfig::read(input)?, keep)?.to_json()["repositories"].take();
     Ok(output)
 }
 
-pub(crate) fn merge(config: &Config, keep: &[String]) -> Result<Config, Diagnostic> {
+pub(crate) fn merge(config: &ReposConfig, keep: &[String]) -> Result<ReposConfig, Diagnostic> {
     let owners = config.root_owners()?;
     let mut keep: BTreeSet<_> = keep.iter().chain(&config.main).cloned().collect();
     // A distdir has an archive under the name of its URL, in which equal repositories differ.
     for repository in config.repositories.values() {
         let mut repository = repository.clone();
         let distfiles = repository.references().into_iter();
-        keep.extend(distfiles.filter(|each| each.0 == Role::Distfile).map(|each| each.1.clone()));
+        keep.extend(
+            distfiles.filter(|each| each.0 == ReferenceRole::Distfile).map(|each| each.1.clone()),
+        );
     }
 
     let mut repositories = BTreeMap::new();
@@ -48,24 +53,24 @@ pub(crate) fn merge(config: &Config, keep: &[String]) -> Result<Config, Diagnost
         }
     }
 
-    for (role, name) in repositories.values_mut().flat_map(Repository::references) {
+    for (role, name) in repositories.values_mut().flat_map(RepositoryConfig::references) {
         let Some(&(mut replacement)) = replacements.get(name.as_str()) else { continue };
-        if matches!(role, Role::WorkspaceRoot | Role::Layer) {
+        if matches!(role, ReferenceRole::WorkspaceRoot | ReferenceRole::Layer) {
             // The replacement might take its root from the very repository that asks for it.
             let owner = owners[name.as_str()];
             replacement = replacements.get(owner).unwrap_or(&owner);
         }
         *name = replacement.to_owned();
     }
-    Ok(Config { main: config.main.clone(), repositories })
+    Ok(ReposConfig { main: config.main.clone(), repositories })
 }
 
-type Class<'a> = Vec<(&'a String, &'a Repository)>;
+type EqualRepositories<'a> = Vec<(&'a String, &'a RepositoryConfig)>;
 
 /// The first of the class: absent only if all are, and a git tree if any is.
-fn with_merged_pragmas(class: &Class) -> Repository {
+fn with_merged_pragmas(class: &EqualRepositories) -> RepositoryConfig {
     let mut merged = class[0].1.clone();
-    if let (Root::Described(root), 2..) = (&mut merged.root, class.len()) {
+    if let (WorkspaceRoot::Described(root), 2..) = (&mut merged.root, class.len()) {
         let roots = || class.iter().filter_map(|(_, repository)| repository.description());
         let absent = roots().all(|root| root.has_pragma("absent"));
         let to_git = roots().any(|root| root.has_pragma("to_git"));
@@ -76,22 +81,22 @@ fn with_merged_pragmas(class: &Class) -> Repository {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Subject<'a> {
+enum DedupVertex<'a> {
     Repository(&'a str),
     /// The workspace root that this repository describes.
     Root(&'a str),
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Label<'a> {
+enum DedupLabel<'a> {
     FileNames([&'a str; 3]),
     Root(String),
     /// A name that the configuration does not define equals only itself.
-    Open(Subject<'a>),
+    Open(DedupVertex<'a>),
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Edge<'a> {
+enum DedupEdge<'a> {
     /// The workspace root, then the layers.
     Root(usize),
     Binding(&'a str),
@@ -99,9 +104,12 @@ enum Edge<'a> {
 }
 
 /// Groups of equal repositories, each sorted by name.
-fn classes<'a>(config: &'a Config, owners: &BTreeMap<&'a str, &'a str>) -> Vec<Class<'a>> {
+fn classes<'a>(
+    config: &'a ReposConfig,
+    owners: &BTreeMap<&'a str, &'a str>,
+) -> Vec<EqualRepositories<'a>> {
     let mut subjects: Vec<_> =
-        config.repositories.keys().map(|name| Subject::Repository(name)).collect();
+        config.repositories.keys().map(|name| DedupVertex::Repository(name)).collect();
     let mut indices: BTreeMap<_, _> = subjects.iter().copied().zip(0..).collect();
     let mut nodes = Vec::new();
     while let Some(subject) = subjects.get(nodes.len()) {
@@ -115,7 +123,7 @@ fn classes<'a>(config: &'a Config, owners: &BTreeMap<&'a str, &'a str>) -> Vec<C
         });
         nodes.push(Node { label, edges: edges.collect() });
     }
-    let mut classes = BTreeMap::<_, Class>::new();
+    let mut classes = BTreeMap::<_, EqualRepositories>::new();
     for (member, class) in config.repositories.iter().zip(bisimulation::classes(&nodes)) {
         classes.entry(class).or_default().push(member);
     }
@@ -123,36 +131,41 @@ fn classes<'a>(config: &'a Config, owners: &BTreeMap<&'a str, &'a str>) -> Vec<C
 }
 
 fn describe<'a>(
-    subject: Subject<'a>,
-    config: &'a Config,
+    subject: DedupVertex<'a>,
+    config: &'a ReposConfig,
     owners: &BTreeMap<&'a str, &'a str>,
-) -> (Label<'a>, Vec<(Edge<'a>, Subject<'a>)>) {
-    let (Subject::Repository(name) | Subject::Root(name)) = subject;
+) -> (DedupLabel<'a>, Vec<(DedupEdge<'a>, DedupVertex<'a>)>) {
+    let (DedupVertex::Repository(name) | DedupVertex::Root(name)) = subject;
     let Some(repository) = config.repositories.get(name) else {
-        return (Label::Open(subject), Vec::new());
+        return (DedupLabel::Open(subject), Vec::new());
     };
-    if let (Subject::Root(_), Some(root)) = (subject, repository.description()) {
+    if let (DedupVertex::Root(_), Some(root)) = (subject, repository.description()) {
         let derived = matches!(root.kind(), "computed" | "tree structure");
-        let origin = root.text("repo").filter(|_| derived).map(Subject::Repository);
-        let edges = origin.into_iter().map(|origin| (Edge::Origin, origin));
-        return (Label::Root(identity(root).to_string()), edges.collect());
+        let origin = root.text("repo").filter(|_| derived).map(DedupVertex::Repository);
+        let edges = origin.into_iter().map(|origin| (DedupEdge::Origin, origin));
+        return (DedupLabel::Root(identity(root).to_string()), edges.collect());
     }
 
     let mut edges = Vec::new();
     let mut source = name;
     for (index, layer) in [&None].into_iter().chain(&repository.layers).enumerate() {
         source = layer.as_deref().unwrap_or(source);
-        edges.push((Edge::Root(index), Subject::Root(owners.get(source).unwrap_or(&source))));
+        edges.push((
+            DedupEdge::Root(index),
+            DedupVertex::Root(owners.get(source).unwrap_or(&source)),
+        ));
     }
     let bindings = repository.bindings.iter().flatten();
-    edges.extend(bindings.map(|(local, name)| (Edge::Binding(local), Subject::Repository(name))));
+    edges.extend(
+        bindings.map(|(local, name)| (DedupEdge::Binding(local), DedupVertex::Repository(name))),
+    );
     let file_names = FILE_NAMES
         .map(|(key, default)| repository.other.get(key).and_then(Value::as_str).unwrap_or(default));
-    (Label::FileNames(file_names), edges)
+    (DedupLabel::FileNames(file_names), edges)
 }
 
 /// What decides the content of a root, apart from the repository that it is derived from.
-fn identity(root: &Description) -> Value {
+fn identity(root: &RootDescription) -> Value {
     let (kind, get) = (root.kind(), |key| root.0.get(key));
     let (subdir, special) = (root.text("subdir").unwrap_or("."), root.pragma("special"));
     match kind {

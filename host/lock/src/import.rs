@@ -9,11 +9,11 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::Result;
 use belljar_report::{Diagnostic, Field, Place};
 
-use crate::config::{Description, Repository, Role, Root, string_map};
+use crate::config::{ReferenceRole, RepositoryConfig, RootDescription, WorkspaceRoot, string_map};
 
 /// What to take from a project, and what to call it.
 #[derive(Clone, Debug, Default)]
-pub struct Request {
+pub struct ImportRequest {
     /// The project's name for the repository. By default, its main repository.
     pub repository: Option<String>,
     /// Our name for it. By default, theirs.
@@ -25,7 +25,7 @@ pub struct Request {
     pub place: Option<Place>,
 }
 
-impl Request {
+impl ImportRequest {
     pub(crate) fn read(field: Field) -> Result<Self, Diagnostic> {
         let pragma = field.get("pragma")?;
         let flag = |key| pragma.map_or(Ok(None), |pragma| pragma.optional(key, Field::boolean));
@@ -45,10 +45,10 @@ impl Request {
 /// `relocate` turns a "file" root of the project into a root that works from outside it.
 pub(crate) fn import(
     foreign: Field,
-    request: &Request,
+    request: &ImportRequest,
     taken: impl Fn(&str) -> bool,
-    relocate: impl Fn(&Description) -> Result<Description>,
-) -> Result<BTreeMap<String, Repository>> {
+    relocate: impl Fn(&RootDescription) -> Result<RootDescription>,
+) -> Result<BTreeMap<String, RepositoryConfig>> {
     let all: BTreeMap<_, _> = foreign.require("repositories")?.members()?.into_iter().collect();
     let main = request.repository.as_deref().or(foreign.optional("main", Field::string)?);
     let main = main.or(all.keys().next().copied());
@@ -62,7 +62,7 @@ pub(crate) fn import(
         for (_, name) in repository.references() {
             *name = request.map.get(name).unwrap_or_else(|| &names[name]).clone();
         }
-        if let Root::Described(root) = &mut repository.root {
+        if let WorkspaceRoot::Described(root) = &mut repository.root {
             if root.kind() == "file" {
                 *root = relocate(root).map_err(|error| {
                     Diagnostic::from_error(&error).label(repository.place.clone(), "")
@@ -82,7 +82,7 @@ pub(crate) fn import(
 
 /// How much of a repository is needed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Need {
+enum ImportScope {
     Root,
     /// Another repository takes its workspace root from this one. Its layers are then of
     /// no use, but justbuild imports them, and the two tools are to write the same file.
@@ -95,10 +95,10 @@ enum Need {
 fn needed(
     all: &BTreeMap<&str, Field>,
     main: &str,
-    request: &Request,
-) -> Result<Vec<(String, Repository)>, Diagnostic> {
-    let mut needed = BTreeMap::<String, (Need, Repository)>::new();
-    let mut pending = vec![(main.to_owned(), Need::Whole, request.place.clone())];
+    request: &ImportRequest,
+) -> Result<Vec<(String, RepositoryConfig)>, Diagnostic> {
+    let mut needed = BTreeMap::<String, (ImportScope, RepositoryConfig)>::new();
+    let mut pending = vec![(main.to_owned(), ImportScope::Whole, request.place.clone())];
     while let Some((name, need, asked_at)) = pending.pop() {
         if needed.get(&name).is_some_and(|(known, _)| *known >= need) {
             continue;
@@ -108,28 +108,34 @@ fn needed(
                 .label(asked_at, "this needs it")
                 .suggest(&name, all.keys().copied())
         })?;
-        let mut repository = Repository::read(*field)?;
+        let mut repository = RepositoryConfig::read(*field)?;
         for (role, next) in repository.references() {
             let next_need = match (role, need) {
-                (Role::Origin, _) | (Role::Binding, Need::Whole) => Need::Whole,
-                (Role::Binding, _) | (Role::Layer, Need::Root) => continue,
-                (Role::Layer | Role::Distfile, _) | (Role::WorkspaceRoot, Need::Root) => Need::Root,
-                (Role::WorkspaceRoot, _) => Need::RootAndLayers,
+                (ReferenceRole::Origin, _) | (ReferenceRole::Binding, ImportScope::Whole) => {
+                    ImportScope::Whole
+                }
+                (ReferenceRole::Binding, _) | (ReferenceRole::Layer, ImportScope::Root) => continue,
+                (ReferenceRole::Layer | ReferenceRole::Distfile, _)
+                | (ReferenceRole::WorkspaceRoot, ImportScope::Root) => ImportScope::Root,
+                (ReferenceRole::WorkspaceRoot, _) => ImportScope::RootAndLayers,
             };
             if !request.map.contains_key(next) {
                 pending.push((next.clone(), next_need, Some(field.place())));
             }
         }
-        if need == Need::Whole {
+        if need == ImportScope::Whole {
             repository.drop_unknown_keys();
             repository.bindings.take_if(|bindings| bindings.is_empty());
         } else {
-            repository = Repository { place: repository.place, ..Repository::new(repository.root) };
+            repository = RepositoryConfig {
+                place: repository.place,
+                ..RepositoryConfig::new(repository.root)
+            };
         }
         needed.insert(name, (need, repository));
     }
     let mut needed = Vec::from_iter(needed);
-    needed.sort_by_key(|(name, (need, _))| (name != main, *need != Need::Whole));
+    needed.sort_by_key(|(name, (need, _))| (name != main, *need != ImportScope::Whole));
     Ok(needed.into_iter().map(|(name, (_, repository))| (name, repository)).collect())
 }
 

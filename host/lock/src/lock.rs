@@ -9,11 +9,11 @@ use belljar_report::{Diagnostic, Field, Place};
 use serde_json::Value;
 
 use crate::checkout::Checkout;
-use crate::config::{Config, Description, Repository, Root};
+use crate::config::{ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot};
 use crate::deduplicate::merge;
 use crate::import::import;
-use crate::source::{Source, Step, strings};
-use crate::{Branch, CloneRequest, ConfigFile, Importer, Request};
+use crate::source::{ImportSource, ImportStep, strings};
+use crate::{CloneRequest, ConfigLocation, GitImport, ImportRequest, Importer};
 
 const SOURCES_AT_ONCE: usize = 8;
 /// Enough to import the deepest directory that a tree may have.
@@ -22,31 +22,35 @@ const STACK_BYTES: usize = 8 << 20;
 impl Importer<'_> {
     /// The `repos.json` for a `repos.in.json`.
     pub fn lock(&self, input: Field, clones: &[CloneRequest]) -> Result<Value> {
-        let mut config = Config::read(input)?;
+        let mut config = ReposConfig::read(input)?;
         if config.repositories.is_empty() {
-            let here = Root::Described(Description::of_directory("."));
-            config.repositories.insert(String::new(), Repository::new(here));
+            let here = WorkspaceRoot::Described(RootDescription::of_directory("."));
+            config.repositories.insert(String::new(), RepositoryConfig::new(here));
         }
         let mut keep = strings(input, "keep")?;
         let steps = input.optional("imports", Field::items)?.into_iter().flatten();
-        let steps = steps.filter_map(|step| Step::read(step).transpose());
+        let steps = steps.filter_map(|step| ImportStep::read(step).transpose());
         let steps = steps.collect::<Result<Vec<_>, _>>()?;
         // What is bound to fail does so before anything is fetched or run.
-        steps.iter().filter_map(Step::command).try_for_each(|it| it.check_allowed(self.options))?;
+        steps
+            .iter()
+            .filter_map(ImportStep::command)
+            .try_for_each(|it| it.check_allowed(self.options))?;
         clones.iter().try_for_each(CloneRequest::check_destination)?;
 
         let mut checkouts = self.check_out_all(&steps)?.into_iter();
         for step in &steps {
             match step {
-                Step::Import(source) => {
+                ImportStep::Import(source) => {
                     let checkout = checkouts.next().expect("each source has been checked out");
                     self.import_all(source, &checkout, &mut config)?;
                 }
-                Step::Filter { command, directory } => {
+                ImportStep::Filter { command, directory } => {
                     let input = config.to_json().to_string();
-                    config = command.ask(Path::new(directory), &input, self, |output| {
-                        output.require("repositories").and_then(|_| Config::read(output))
-                    })?;
+                    config =
+                        command.run_for_json(Path::new(directory), &input, self, |output| {
+                            output.require("repositories").and_then(|_| ReposConfig::read(output))
+                        })?;
                 }
             }
         }
@@ -58,9 +62,9 @@ impl Importer<'_> {
     pub fn import_git(
         &self,
         input: Field,
-        branch: &Branch,
-        file: &ConfigFile,
-        request: &Request,
+        branch: &GitImport,
+        file: &ConfigLocation,
+        request: &ImportRequest,
     ) -> Result<Value> {
         let present = input.optional("repositories", |all| all.members().map(|_| all.node))?;
         let checkout = self.branch(branch)?;
@@ -77,13 +81,13 @@ impl Importer<'_> {
         Ok(output)
     }
 
-    fn check_out_all(&self, steps: &[Step]) -> Result<Vec<Checkout>> {
+    fn check_out_all(&self, steps: &[ImportStep]) -> Result<Vec<Checkout>> {
         let sources = steps.iter().filter_map(|step| match step {
-            Step::Import(source) => Some(source),
-            Step::Filter { .. } => None,
+            ImportStep::Import(source) => Some(source),
+            ImportStep::Filter { .. } => None,
         });
-        let check_out = |source: &&Source| {
-            self.check_out(&source.origin).map_err(|error| blame(error, &source.place))
+        let check_out = |source: &&ImportSource| {
+            self.check_out(&source.origin).map_err(|error| in_import(error, &source.place))
         };
         let sources: Vec<_> = sources.collect();
         let mut checkouts = Vec::new();
@@ -102,20 +106,25 @@ impl Importer<'_> {
         Ok(checkouts)
     }
 
-    fn import_all(&self, source: &Source, checkout: &Checkout, config: &mut Config) -> Result<()> {
-        let blame = |error| blame(error, &source.place);
-        let foreign = checkout.config(&source.config, self).map_err(blame)?;
+    fn import_all(
+        &self,
+        source: &ImportSource,
+        checkout: &Checkout,
+        config: &mut ReposConfig,
+    ) -> Result<()> {
+        let in_import = |error| in_import(error, &source.place);
+        let foreign = checkout.config(&source.config, self).map_err(in_import)?;
         for request in &source.requests {
             let taken = |name: &str| config.repositories.contains_key(name);
             let imported = import(foreign.root(), request, taken, |it| checkout.relocate(it, self));
-            config.repositories.extend(imported.map_err(blame)?);
+            config.repositories.extend(imported.map_err(in_import)?);
         }
         Ok(())
     }
 }
 
 /// Points at the source that an error is about, unless the error points into that already.
-fn blame(error: anyhow::Error, source: &Place) -> Diagnostic {
+fn in_import(error: anyhow::Error, source: &Place) -> Diagnostic {
     let error = Diagnostic::from_error(&error);
     let points_there =
         error.labels.iter().any(|(place, _)| place.source.name == source.source.name);

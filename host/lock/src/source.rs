@@ -3,37 +3,37 @@
 use belljar_report::{Diagnostic, Field, Place};
 use belljar_store::Hash;
 
-use crate::command::Command;
-use crate::import::Request;
+use crate::command::ImportCommand;
+use crate::import::ImportRequest;
 
 const SOURCES: [&str; 5] = ["git", "file", "archive", "git tree", "generic"];
 
-pub enum Step {
-    Import(Source),
+pub enum ImportStep {
+    Import(ImportSource),
     /// A command that reads the configuration so far and prints the next one.
     Filter {
-        command: Command,
+        command: ImportCommand,
         directory: String,
     },
 }
 
 /// A project, and what to import from it.
-pub struct Source {
-    pub origin: Origin,
-    pub config: ConfigFile,
-    pub requests: Vec<Request>,
+pub struct ImportSource {
+    pub origin: ImportOrigin,
+    pub config: ConfigLocation,
+    pub requests: Vec<ImportRequest>,
     pub place: Place,
 }
 
-pub enum Origin {
-    Branch(Branch),
+pub enum ImportOrigin {
+    Branch(GitImport),
     Directory(String),
-    Archive(Archive),
-    Export(Export),
+    Archive(ArchiveImport),
+    Export(CommandImport),
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Branch {
+pub struct GitImport {
     pub url: String,
     pub branch: String,
     /// By default, the one that the branch is at.
@@ -42,7 +42,7 @@ pub struct Branch {
     pub inherit: Vec<String>,
 }
 
-pub struct Archive {
+pub struct ArchiveImport {
     /// The type of the roots that are made of it.
     pub kind: &'static str,
     pub url: String,
@@ -54,8 +54,8 @@ pub struct Archive {
 }
 
 /// A project that a command writes into an empty directory.
-pub struct Export {
-    pub command: Command,
+pub struct CommandImport {
+    pub command: ImportCommand,
     /// Whether the command only prints the real one.
     pub is_generator: bool,
     pub subdir: String,
@@ -63,7 +63,7 @@ pub struct Export {
 
 /// Where a project's own configuration is.
 #[derive(Clone, Debug)]
-pub enum ConfigFile {
+pub enum ConfigLocation {
     Usual,
     At(String),
     /// It is taken to be a single repository, with this pragma `special`.
@@ -74,17 +74,19 @@ pub enum ConfigFile {
 
 type Parsed<T> = Result<T, Diagnostic>;
 
-impl Step {
+impl ImportStep {
     /// None for a source from which nothing is imported.
     pub fn read(field: Field) -> Parsed<Option<Self>> {
         let kind = field.require("source")?;
         let read_origin = match kind.string()? {
             "git" => branch,
-            "file" => |field: Field| Ok(Origin::Directory(field.require("path")?.string()?.into())),
+            "file" => {
+                |field: Field| Ok(ImportOrigin::Directory(field.require("path")?.string()?.into()))
+            }
             "archive" => archive,
             "git tree" => export,
             "generic" => {
-                let command = Command::read(field.require("cmd")?, field)?;
+                let command = ImportCommand::read(field.require("cmd")?, field)?;
                 return Ok(Some(Self::Filter { command, directory: path(field, "cwd")? }));
             }
             other => {
@@ -92,26 +94,28 @@ impl Step {
                 return Err(error.note(format!("they are {SOURCES:?}")).suggest(other, SOURCES));
             }
         };
-        let requests = field.require("repos")?.items()?.into_iter().map(Request::read);
+        let requests = field.require("repos")?.items()?.into_iter().map(ImportRequest::read);
         let requests = requests.collect::<Parsed<Vec<_>>>()?;
         if requests.is_empty() {
             return Ok(None);
         }
         let (origin, config) = (read_origin(field)?, config_file(field)?);
-        Ok(Some(Self::Import(Source { origin, config, requests, place: field.place() })))
+        Ok(Some(Self::Import(ImportSource { origin, config, requests, place: field.place() })))
     }
 
-    pub fn command(&self) -> Option<&Command> {
+    pub fn command(&self) -> Option<&ImportCommand> {
         match self {
             Self::Filter { command, .. } => Some(command),
-            Self::Import(Source { origin: Origin::Export(export), .. }) => Some(&export.command),
+            Self::Import(ImportSource { origin: ImportOrigin::Export(export), .. }) => {
+                Some(&export.command)
+            }
             Self::Import(_) => None,
         }
     }
 }
 
-fn branch(field: Field) -> Parsed<Origin> {
-    Ok(Origin::Branch(Branch {
+fn branch(field: Field) -> Parsed<ImportOrigin> {
+    Ok(ImportOrigin::Branch(GitImport {
         url: field.require("url")?.string()?.into(),
         branch: field.require("branch")?.string()?.into(),
         commit: field.optional("commit", id)?,
@@ -120,7 +124,7 @@ fn branch(field: Field) -> Parsed<Origin> {
     }))
 }
 
-fn archive(field: Field) -> Parsed<Origin> {
+fn archive(field: Field) -> Parsed<ImportOrigin> {
     let kind = field.optional("type", |kind| match kind.string()? {
         "tar" | "archive" => Ok("archive"),
         "zip" => Ok("zip"),
@@ -130,7 +134,7 @@ fn archive(field: Field) -> Parsed<Origin> {
     for key in ["sha256", "sha512"] {
         checksums.extend(field.optional(key, Field::string)?.map(|sum| (key, sum.to_owned())));
     }
-    Ok(Origin::Archive(Archive {
+    Ok(ImportOrigin::Archive(ArchiveImport {
         kind: kind.unwrap_or("archive"),
         url: field.require("fetch")?.string()?.into(),
         mirrors: strings(field, "mirrors")?,
@@ -140,23 +144,27 @@ fn archive(field: Field) -> Parsed<Origin> {
     }))
 }
 
-fn export(field: Field) -> Parsed<Origin> {
+fn export(field: Field) -> Parsed<ImportOrigin> {
     let (argv, is_generator) = match (field.get("cmd")?, field.get("cmd gen")?) {
         (Some(argv), None) => (argv, false),
         (None, Some(argv)) => (argv, true),
         _ => return Err(field.error("expected exactly one of \"cmd\" and \"cmd gen\"")),
     };
-    let command = Command::read(argv, field)?;
-    Ok(Origin::Export(Export { command, is_generator, subdir: path(field, "subdir")? }))
+    let command = ImportCommand::read(argv, field)?;
+    Ok(ImportOrigin::Export(CommandImport {
+        command,
+        is_generator,
+        subdir: path(field, "subdir")?,
+    }))
 }
 
-fn config_file(field: Field) -> Parsed<ConfigFile> {
+fn config_file(field: Field) -> Parsed<ConfigLocation> {
     if field.optional("as plain", Field::boolean)? == Some(true) {
         let special = field.optional("pragma", |all| all.optional("special", Field::string))?;
-        return Ok(ConfigFile::Plain { special: special.flatten().map(String::from) });
+        return Ok(ConfigLocation::Plain { special: special.flatten().map(String::from) });
     }
     let path = field.optional("config", Field::string)?;
-    Ok(path.map_or(ConfigFile::Usual, |path| ConfigFile::At(path.into())))
+    Ok(path.map_or(ConfigLocation::Usual, |path| ConfigLocation::At(path.into())))
 }
 
 pub fn strings(field: Field, key: &str) -> Parsed<Vec<String>> {

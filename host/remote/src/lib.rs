@@ -14,7 +14,7 @@ use std::sync::LazyLock;
 
 use tokio::runtime::{Builder, Runtime};
 
-pub use tls::Tls;
+pub use tls::TlsFiles;
 
 /// A server walks deep trees on these threads.
 const STACK_BYTES: usize = 16 << 20;

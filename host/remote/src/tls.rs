@@ -7,7 +7,7 @@ use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
 
 /// Each file is in the PEM format.
 #[derive(Clone, Debug, Default)]
-pub struct Tls {
+pub struct TlsFiles {
     /// Who must have signed the other end's certificate.
     pub authority: Option<PathBuf>,
     /// What this end shows.
@@ -15,7 +15,7 @@ pub struct Tls {
     pub key: Option<PathBuf>,
 }
 
-impl Tls {
+impl TlsFiles {
     pub fn is_wanted(&self) -> bool {
         self.authority.is_some() || self.certificate.is_some() || self.key.is_some()
     }

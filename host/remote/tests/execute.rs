@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
-use belljar_remote::execute::{self, Ending, Job, NotRun, Ran, Runner};
+use belljar_remote::execute::{self, ExecutionJob, JobError, JobExit, JobResult, JobRunner};
 use belljar_remote::runtime;
-use belljar_remote::server::Listen;
+use belljar_remote::server::ListenSettings;
 use belljar_remote::wire::bytestream::byte_stream_client::ByteStreamClient;
 use belljar_remote::wire::bytestream::{ReadRequest, WriteRequest};
 use belljar_remote::wire::longrunning::Operation;
@@ -24,47 +24,47 @@ use tonic::{Code, Status, Streaming};
 
 /// Counts the jobs that it is given, and ends none while the gate is locked.
 #[derive(Default)]
-struct Jobs {
+struct JobGate {
     count: AtomicUsize,
     gate: Mutex<()>,
 }
 
-struct Counter(Arc<Store>, Arc<Jobs>);
+struct CountingRunner(Arc<Store>, Arc<JobGate>);
 
-impl Runner for Counter {
+impl JobRunner for CountingRunner {
     fn store(&self) -> &Arc<Store> {
         &self.0
     }
 
-    fn recall(&self, _: &[u8]) -> Result<Option<Record>> {
+    fn lookup(&self, _: &[u8]) -> Result<Option<Record>> {
         Ok(None)
     }
 
-    fn run(&self, _: &Job) -> Result<Ran<'_>, NotRun> {
+    fn run(&self, _: &ExecutionJob) -> Result<JobResult<'_>, JobError> {
         self.1.count.fetch_add(1, Ordering::SeqCst);
         drop(self.1.gate.lock());
         let (stdout, took) = (self.0.scheme().object(Kind::File, b""), Duration::ZERO);
-        Ok(Ran {
-            ending: Ending::Code(0),
+        Ok(JobResult {
+            ending: JobExit::Code(0),
             outputs: vec![],
             stdout,
             stderr: stdout,
             took,
-            remember: None,
+            insert: None,
         })
     }
 }
 
-struct Silence;
+struct NullLog;
 
-impl Log for Silence {
+impl Log for NullLog {
     fn message(&self, _: Level, _: &str) {}
 }
 
-struct Service {
+struct TestServer {
     scheme: Scheme,
     channel: Channel,
-    jobs: Arc<Jobs>,
+    jobs: Arc<JobGate>,
     _build_root: tempfile::TempDir,
 }
 
@@ -82,18 +82,18 @@ fn refused<T: std::fmt::Debug>(outcome: Result<T, Status>, code: Code, text: &st
     assert!(status.code() == code && status.message().contains(text), "{status:?}");
 }
 
-impl Service {
+impl TestServer {
     fn start(scheme: Scheme) -> Self {
-        let (build_root, jobs) = (tempfile::tempdir().unwrap(), Arc::<Jobs>::default());
+        let (build_root, jobs) = (tempfile::tempdir().unwrap(), Arc::<JobGate>::default());
         let (path, counted) = (build_root.path().to_owned(), jobs.clone());
-        let open = move || -> Result<Box<dyn Runner>> {
-            Ok(Box::new(Counter(Arc::new(Store::open_as(&path, scheme)?), counted.clone())))
+        let open = move || -> Result<Box<dyn JobRunner>> {
+            Ok(Box::new(CountingRunner(Arc::new(Store::open_as(&path, scheme)?), counted.clone())))
         };
-        let settings = execute::Settings { jobs: 1, kept_operations: 1 };
-        let routes = execute::routes(open, &settings, Arc::new(Silence)).unwrap();
-        let listener = Listen::default().bind().unwrap();
+        let settings = execute::ExecutionServerSettings { jobs: 1, kept_operations: 1 };
+        let routes = execute::routes(open, &settings, Arc::new(NullLog)).unwrap();
+        let listener = ListenSettings::default().bind().unwrap();
         let endpoint = Channel::from_shared(format!("http://127.0.0.1:{}", listener.port()));
-        std::thread::spawn(move || listener.serve("test", routes, &Silence));
+        std::thread::spawn(move || listener.serve("test", routes, &NullLog));
         let channel = runtime().block_on(endpoint.unwrap().connect()).unwrap();
         Self { scheme, channel, jobs, _build_root: build_root }
     }
@@ -175,7 +175,7 @@ impl Service {
 #[test]
 fn bytes_that_are_not_what_they_claim_are_kept_by_no_route() {
     for scheme in [Scheme::Git, Scheme::Compatible] {
-        let service = Service::start(scheme);
+        let service = TestServer::start(scheme);
         let (claimed, wrong) = (scheme.object(Kind::File, b"right"), "is not that of");
         for data in [&b"wrong"[..], b"righ", b"right!"] {
             refused(service.claim(claimed, data), Code::InvalidArgument, wrong);
@@ -202,7 +202,7 @@ fn bytes_that_are_not_what_they_claim_are_kept_by_no_route() {
 
 #[test]
 fn a_git_tree_is_taken_only_whole_and_confined() {
-    let service = Service::start(Scheme::Git);
+    let service = TestServer::start(Scheme::Git);
     let file = Object::of(Kind::File, b"file");
     refused(service.put_git_tree("a", file), Code::FailedPrecondition, "uploaded first");
     service.put(Kind::File, b"file").unwrap();
@@ -218,7 +218,7 @@ fn a_git_tree_is_taken_only_whole_and_confined() {
 
 #[test]
 fn no_action_runs_on_directories_that_are_unfit() {
-    let service = Service::start(Scheme::Compatible);
+    let service = TestServer::start(Scheme::Compatible);
     let empty = service.put_message(re::Directory::default());
     let unfit = |root, text| refused(service.execute("x", root), Code::InvalidArgument, text);
     unfit(service.put_directory(&[".."], empty), "an entry is called");
@@ -241,7 +241,7 @@ fn no_action_runs_on_directories_that_are_unfit() {
 
 #[test]
 fn messages_are_bounded_and_the_action_cache_is_read_only() {
-    let service = Service::start(Scheme::Git);
+    let service = TestServer::start(Scheme::Git);
     refused(service.put(Kind::File, &vec![0; 17 << 20]), Code::OutOfRange, "too large");
     let large = service.put(Kind::File, &vec![0; 4 << 20]).unwrap();
     let read = |size| {
@@ -260,7 +260,7 @@ fn messages_are_bounded_and_the_action_cache_is_read_only() {
 
 #[test]
 fn a_tree_is_listed_in_pages() {
-    let service = Service::start(Scheme::Compatible);
+    let service = TestServer::start(Scheme::Compatible);
     let empty = service.put_message(re::Directory::default());
     let root = service.put_directory(&["a", "b"], service.put_directory(&["c"], empty));
     let list = |page_token: &str| {
@@ -276,7 +276,7 @@ fn a_tree_is_listed_in_pages() {
 
 #[test]
 fn equal_actions_share_an_operation_that_can_be_awaited_again() {
-    let service = Service::start(Scheme::Git);
+    let service = TestServer::start(Scheme::Git);
     let execute = |word| service.execute(word, Object::of(Kind::Tree, b"")).unwrap();
     let end = |updates| drain::<Operation>(updates).unwrap().pop().unwrap();
     let gate = service.jobs.gate.lock();

@@ -7,7 +7,7 @@ use belljar_json::{Span, Text};
 
 /// A text that a user wrote.
 #[derive(Debug)]
-pub struct Source {
+pub struct SourceFile {
     /// A path that an editor can open, if there is one.
     pub name: String,
     pub text: Text,
@@ -15,7 +15,7 @@ pub struct Source {
 
 #[derive(Clone, Debug)]
 pub struct Place {
-    pub source: Arc<Source>,
+    pub source: Arc<SourceFile>,
     pub span: Span,
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use belljar_json::{Node, Span, Text, Value};
 
-use crate::{Diagnostic, Level, Log, Place, Source};
+use crate::{Diagnostic, Level, Log, Place, SourceFile};
 
 /// The limit on a description or configuration file.
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
@@ -31,7 +31,7 @@ pub fn read_limited(file: File, limit: u64) -> io::Result<Vec<u8>> {
 
 #[derive(Debug)]
 pub struct JsonFile {
-    source: Arc<Source>,
+    source: Arc<SourceFile>,
     root: Node,
 }
 
@@ -48,7 +48,7 @@ impl JsonFile {
 
     /// `name` is what errors call the text. Duplicate keys are reported to `log`.
     pub fn parse(name: impl Into<String>, bytes: &[u8], log: &dyn Log) -> Result<Self, Diagnostic> {
-        let source = Arc::new(Source { name: name.into(), text: Text::decode(bytes) });
+        let source = Arc::new(SourceFile { name: name.into(), text: Text::decode(bytes) });
         let place = |span| Place { source: source.clone(), span };
         let document = belljar_json::parse(&source.text).map_err(|error| {
             let line = source.text.position(error.span.start).line;
@@ -78,7 +78,7 @@ const MAX_DUPLICATES_SHOWN: usize = 20;
 /// A value in a [`JsonFile`].
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
-    source: &'a Arc<Source>,
+    source: &'a Arc<SourceFile>,
     pub node: &'a Node,
 }
 

@@ -9,6 +9,6 @@ mod json_file;
 mod log;
 mod snippet;
 
-pub use diagnostic::{Diagnostic, Place, Source};
+pub use diagnostic::{Diagnostic, Place, SourceFile};
 pub use json_file::{Field, JsonFile, MAX_FILE_BYTES, read_limited};
 pub use log::{Level, Log};

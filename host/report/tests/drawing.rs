@@ -4,21 +4,21 @@ use belljar_report::{Diagnostic, JsonFile, Level, Log};
 use expect_test::expect;
 
 #[derive(Default)]
-struct Recorder(Mutex<String>);
+struct RecordingLog(Mutex<String>);
 
-impl Log for Recorder {
+impl Log for RecordingLog {
     fn message(&self, _: Level, text: &str) {
         self.0.lock().unwrap().push_str(text);
     }
 }
 
 fn parse(text: &str) -> Result<JsonFile, Diagnostic> {
-    JsonFile::parse("repos.json", text.as_bytes(), &Recorder::default())
+    JsonFile::parse("repos.json", text.as_bytes(), &RecordingLog::default())
 }
 
 #[test]
 fn a_duplicate_key_shows_both_lines() {
-    let log = Recorder::default();
+    let log = RecordingLog::default();
     JsonFile::parse("repos.json", b"{ \"a\": 1\r\n, \"a\": 2\r\n}", &log).unwrap();
     expect![[r#"
         the key "a" occurs twice

@@ -6,25 +6,25 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use belljar_remote::serve::{self, Packing, ServedTree, Service};
-use belljar_store::{GitObjects, Hash, Kind, Links};
+use belljar_remote::serve::{self, ArchiveFormat, ServeEndpoint, ServedTree};
+use belljar_store::{GitObjects, Hash, Kind, SymlinkPolicy};
 
-use crate::Repositories;
-use crate::roots::{Placed, Witnessed, collection_id};
-use crate::source::{Commit, Distfile, ExportedTree};
+use crate::Fetcher;
+use crate::roots::{DistfileEntry, LocatedTree, collection_id};
+use crate::source::{Distfile, ExportedTree, GitCommit};
 
-impl<'a> Repositories<'a> {
+impl<'a> Fetcher<'a> {
     /// `service` gets each absent root, and is asked for content before any address is tried.
-    pub fn with_serve(self, service: Option<&'a Service>) -> Self {
+    pub fn with_serve(self, service: Option<&'a ServeEndpoint>) -> Self {
         Self { serve: service, ..self }
     }
 
     pub(crate) fn absent_archive(
         &self,
         file: &Distfile,
-        packing: Packing,
+        packing: ArchiveFormat,
         subdir: &Path,
-        links: Links,
+        links: SymlinkPolicy,
     ) -> Result<Hash> {
         let inner = subdir.to_string_lossy();
         self.absent_root(
@@ -35,23 +35,23 @@ impl<'a> Repositories<'a> {
     }
 
     /// The tree of a root that is named by something other than its tree. `ask` puts the question
-    /// to the server, and `set_up` makes the root here, which takes no fetching if it `is_at_hand`.
+    /// to the server, and `set_up` makes the root here, which takes no fetching if it `is_local`.
     fn absent_root(
         &self,
-        is_at_hand: bool,
-        ask: impl FnOnce(&serve::Client) -> Result<Option<ServedTree>>,
-        set_up: impl FnOnce() -> Result<Witnessed>,
+        is_local: bool,
+        ask: impl FnOnce(&serve::ServeClient) -> Result<Option<ServedTree>>,
+        set_up: impl FnOnce() -> Result<LocatedTree>,
     ) -> Result<Hash> {
-        if let Some(service) = self.serve.filter(|_| !is_at_hand)
-            && let Some(served) = ask(service.ask()?)?
+        if let Some(service) = self.serve.filter(|_| !is_local)
+            && let Some(served) = ask(service.client()?)?
         {
             return Ok(served.tree);
         }
         let root = set_up()?;
-        self.hand_over(&root).map(|()| root.tree)
+        self.ensure_root(&root).map(|()| root.tree)
     }
 
-    pub(crate) fn absent_commit(&self, commit: &Commit<'_>, base: &Path) -> Result<Hash> {
+    pub(crate) fn absent_commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<Hash> {
         self.absent_root(
             self.has_commit(commit, base)?,
             |server| server.commit_tree(commit.id, &commit.subdir.to_string_lossy(), false),
@@ -59,49 +59,50 @@ impl<'a> Repositories<'a> {
         )
     }
 
-    pub(crate) fn absent_collection(&self, files: &[Placed<'_>]) -> Result<Hash> {
+    pub(crate) fn absent_collection(&self, files: &[DistfileEntry<'_>]) -> Result<Hash> {
         let tree = collection_id(files)?;
         let Some(service) = self.serve else { return Ok(tree) };
-        let distfile = |Placed { path, file, kind }: &Placed<'_>| serve::Distfile {
-            name: path.to_string_lossy().into_owned(),
-            content: file.content,
-            executable: *kind == Kind::Executable,
-        };
-        let (server, distfiles) = (service.ask()?, Vec::from_iter(files.iter().map(distfile)));
+        let distfile =
+            |DistfileEntry { path, file, kind }: &DistfileEntry<'_>| serve::DistdirEntry {
+                name: path.to_string_lossy().into_owned(),
+                content: file.content,
+                executable: *kind == Kind::Executable,
+            };
+        let (server, distfiles) = (service.client()?, Vec::from_iter(files.iter().map(distfile)));
         let is_served = server.has_root(tree)?
             || server.distdir_tree(&distfiles, false)?.is_some_and(|served| served.tree == tree);
         if !is_served {
-            self.hand_over(&self.collection(files)?)?;
+            self.ensure_root(&self.collection(files)?)?;
         }
         Ok(tree)
     }
 
     pub(crate) fn absent_tree(&self, tree: &ExportedTree<'_>) -> Result<Hash> {
         if let Some(service) = self.serve
-            && !(service.ask()?.has_root(tree.id)? || service.adopt(tree.id)?)
+            && !(service.client()?.has_root(tree.id)? || service.adopt_root(tree.id)?)
         {
             self.exported_tree(tree)?;
-            self.hand_over(&self.cached(tree.id)?)?;
+            self.ensure_root(&self.cached(tree.id)?)?;
         }
         Ok(tree.id)
     }
 
     /// Sees to it that the serve endpoint, if there is one, has this root.
-    pub(crate) fn hand_over(&self, root: &Witnessed) -> Result<()> {
+    pub(crate) fn ensure_root(&self, root: &LocatedTree) -> Result<()> {
         let Some(service) = self.serve else { return Ok(()) };
         service.shared().store().add_repository(GitObjects::open(&root.repository)?.into());
-        service.hand_over(root.tree).context("cannot hand its root over")
+        service.ensure_root(root.tree).context("cannot hand its root over")
     }
 
     /// Gets an object into the store. Otherwise says why not, if there is a serve endpoint.
-    pub(crate) fn ask_serve(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
+    pub(crate) fn fetch_from_serve(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
         self.try_serve(|service| Ok(service.fetch(hash, kind)?.then_some(())))
     }
 
     /// The same for the tree of a commit, which is on the server's word alone.
-    pub(crate) fn ask_serve_for_commit(&self, commit: Hash) -> Result<Hash, Option<String>> {
+    pub(crate) fn fetch_commit_from_serve(&self, commit: Hash) -> Result<Hash, Option<String>> {
         self.try_serve(|service| {
-            let Some(served) = service.ask()?.commit_tree(commit, "", true)? else {
+            let Some(served) = service.client()?.commit_tree(commit, "", true)? else {
                 return Ok(None);
             };
             let copy = served.copy.context("it cannot upload to its execution endpoint")?;
@@ -114,7 +115,7 @@ impl<'a> Repositories<'a> {
 
     fn try_serve<T>(
         &self,
-        get: impl FnOnce(&Service) -> Result<Option<T>>,
+        get: impl FnOnce(&ServeEndpoint) -> Result<Option<T>>,
     ) -> Result<T, Option<String>> {
         let service = self.serve.ok_or(None)?;
         let found = get(service).and_then(|found| found.context("it does not have it"));

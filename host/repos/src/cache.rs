@@ -22,45 +22,46 @@ use git2::{Odb, OdbLookupFlags, Oid};
 
 use crate::git::init_bare;
 use crate::pack::temporary;
-use crate::writer::Writer;
+use crate::writer::CacheWriter;
 
 const DIRECTORY: &str = "belljar-repos";
 const FORMAT: &str = "1";
 
-pub struct Cache {
-    pub young: Generation,
-    older: Vec<Generation>,
+pub struct RepositoryCache {
+    pub young: CacheGeneration,
+    older: Vec<CacheGeneration>,
 }
 
-pub struct Generation {
+pub struct CacheGeneration {
     pub path: PathBuf,
     pub objects: GitObjects,
-    pub lease: Lease,
+    pub lease: CacheLease,
     database: Odb<'static>,
 }
 
 /// While this is held, the trees of a set-up are not collected.
 #[derive(Clone)]
-pub struct Lease {
+pub struct CacheLease {
     _shared_lock: Arc<File>,
 }
 
-impl Cache {
+impl RepositoryCache {
     pub fn open(build_root: &Path) -> Result<Self> {
         let open = || {
-            let layout = Layout::lock(build_root)?;
+            let layout = CacheLayout::lock(build_root)?;
             let mut numbers = layout.generations()?.into_iter();
-            let young = Generation::open(layout.create(numbers.next().unwrap_or(0))?)?;
-            let older = numbers.filter_map(|number| Generation::open(layout.path_of(number)).ok());
+            let young = CacheGeneration::open(layout.create(numbers.next().unwrap_or(0))?)?;
+            let older =
+                numbers.filter_map(|number| CacheGeneration::open(layout.path_of(number)).ok());
             anyhow::Ok(Self { young, older: older.collect() })
         };
         open().with_context(|| cannot_use(build_root))
     }
 
     /// Lets `fill` add objects. If it fails, none of them is kept.
-    pub fn write<T>(&self, fill: impl FnOnce(&mut Writer<'_>) -> Result<T>) -> Result<T> {
-        self.young.notice_new_packs();
-        let mut writer = Writer::new(&self.young);
+    pub fn write<T>(&self, fill: impl FnOnce(&mut CacheWriter<'_>) -> Result<T>) -> Result<T> {
+        self.young.refresh_packs();
+        let mut writer = CacheWriter::new(&self.young);
         let value = fill(&mut writer)?;
         writer.finish()?;
         Ok(value)
@@ -72,7 +73,7 @@ impl Cache {
 
     /// Whether the tree is in the youngest generation, after bringing it there if need be.
     pub fn has_tree(&self, tree: Hash) -> bool {
-        let has = |generation: &Generation| {
+        let has = |generation: &CacheGeneration| {
             matches!(generation.objects.find(tree, Kind::Tree), Ok(Some(_)))
         };
         // What an older generation has lost is simply fetched again.
@@ -88,12 +89,12 @@ impl Cache {
     }
 
     /// The tree that `key` stands for. `make` adds it, and runs only if no process has yet.
-    pub fn remembered(&self, key: &str, make: impl FnOnce() -> Result<Hash>) -> Result<Hash> {
+    pub fn lookup_or_insert(&self, key: &str, make: impl FnOnce() -> Result<Hash>) -> Result<Hash> {
         if let Some(tree) = self.young.record(key).filter(|tree| self.has_tree(*tree)) {
             return Ok(tree);
         }
         let _working = self.lock(key)?;
-        let tree = self.recall(key).map_or_else(make, Ok)?;
+        let tree = self.lookup(key).map_or_else(make, Ok)?;
         let record = || {
             let mut file = temporary(&self.young.path)?;
             writeln!(file, "{tree}")?;
@@ -103,7 +104,7 @@ impl Cache {
         Ok(tree)
     }
 
-    pub fn recall(&self, key: &str) -> Option<Hash> {
+    pub fn lookup(&self, key: &str) -> Option<Hash> {
         let mut trees = self.generations().filter_map(|generation| generation.record(key));
         trees.find(|tree| self.has_tree(*tree))
     }
@@ -117,19 +118,19 @@ impl Cache {
         lock().with_context(|| self.young.cannot_write())
     }
 
-    fn generations(&self) -> impl Iterator<Item = &Generation> {
+    fn generations(&self) -> impl Iterator<Item = &CacheGeneration> {
         std::iter::once(&self.young).chain(&self.older)
     }
 }
 
-impl Generation {
+impl CacheGeneration {
     fn open(path: PathBuf) -> Result<Self> {
         let handle = File::open(&path)?;
         handle.lock_shared()?;
         let database = Odb::new()?;
         database
             .add_disk_alternate(path.join("objects").to_str().context("its path is not UTF-8")?)?;
-        let lease = Lease { _shared_lock: Arc::new(handle) };
+        let lease = CacheLease { _shared_lock: Arc::new(handle) };
         Ok(Self { objects: GitObjects::open(&path)?, path, lease, database })
     }
 
@@ -140,7 +141,7 @@ impl Generation {
             .is_ok_and(|id| self.database.exists_ext(id, OdbLookupFlags::NO_REFRESH))
     }
 
-    pub fn notice_new_packs(&self) {
+    pub fn refresh_packs(&self) {
         // Failing only means that more is overlooked.
         _ = self.database.refresh();
     }
@@ -163,12 +164,12 @@ pub fn cached_objects(build_root: &Path) -> Result<Vec<Arc<GitObjects>>> {
     if !build_root.join(DIRECTORY).exists() {
         return Ok(Vec::new());
     }
-    let Cache { young, older } = Cache::open(build_root)?;
+    let RepositoryCache { young, older } = RepositoryCache::open(build_root)?;
     Ok([young].into_iter().chain(older).map(|generation| Arc::new(generation.objects)).collect())
 }
 
 #[derive(Debug, Default)]
-pub struct Collected {
+pub struct CacheGcSummary {
     pub freed_bytes: u64,
     /// Generations that were due, but that a running process uses.
     pub in_use: usize,
@@ -176,11 +177,11 @@ pub struct Collected {
 
 /// Removes all generations but the youngest. To `rotate` is to start a new one as well, so
 /// that the next collection removes what has not been used by then.
-pub fn collect_garbage(build_root: &Path, rotate: bool) -> Result<Collected> {
+pub fn collect_garbage(build_root: &Path, rotate: bool) -> Result<CacheGcSummary> {
     let collect = || {
-        let layout = Layout::lock(build_root)?;
+        let layout = CacheLayout::lock(build_root)?;
         let (numbers, trash) = (layout.generations()?, layout.path.join("trash"));
-        let mut collected = Collected::default();
+        let mut collected = CacheGcSummary::default();
         fs::create_dir_all(&trash)?;
         for number in numbers.iter().skip(1) {
             let path = layout.path_of(*number);
@@ -213,12 +214,12 @@ fn cannot_use(build_root: &Path) -> String {
 }
 
 /// The cache's directory, locked against changes to the set of generations.
-struct Layout {
+struct CacheLayout {
     path: PathBuf,
     _lock: File,
 }
 
-impl Layout {
+impl CacheLayout {
     fn lock(build_root: &Path) -> Result<Self> {
         let path = build_root.join(DIRECTORY);
         fs::create_dir_all(path.join("generations"))?;

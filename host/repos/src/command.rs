@@ -11,22 +11,26 @@ use anyhow::{Context, Result};
 /// How much of the end of a stream a message shows.
 const EXCERPT_BYTES: u64 = 8 << 10;
 
-pub type Environment = Vec<(OsString, OsString)>;
+pub type CommandEnvironment = Vec<(OsString, OsString)>;
 
 /// Those of the named variables that are set.
-pub fn inherited<'a>(names: impl IntoIterator<Item = &'a str>) -> Environment {
+pub fn inherited<'a>(names: impl IntoIterator<Item = &'a str>) -> CommandEnvironment {
     names.into_iter().filter_map(|name| Some((name.into(), std::env::var_os(name)?))).collect()
 }
 
 /// The streams are files: a pipe would stay open for as long as a daemon that the
 /// program started, such as ssh's connection master.
-pub struct Finished {
+pub struct CommandOutput {
     pub status: ExitStatus,
     pub stdout: File,
     pub stderr: File,
 }
 
-pub fn run(argv: &[OsString], environment: Environment, directory: &Path) -> Result<Finished> {
+pub fn run(
+    argv: &[OsString],
+    environment: CommandEnvironment,
+    directory: &Path,
+) -> Result<CommandOutput> {
     let (program, arguments) = argv.split_first().context("the command is empty")?;
     let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
     let status = Command::new(program)
@@ -39,7 +43,7 @@ pub fn run(argv: &[OsString], environment: Environment, directory: &Path) -> Res
         .stderr(stderr.try_clone()?)
         .status()
         .with_context(|| format!("cannot run {program:?}"))?;
-    Ok(Finished { status, stdout, stderr })
+    Ok(CommandOutput { status, stdout, stderr })
 }
 
 /// The end of what was written to `stream`.

@@ -10,22 +10,22 @@ use belljar_report::Diagnostic;
 use belljar_store::{GitObjects, Hash};
 use git2::{ErrorCode, Oid, Repository};
 
-use crate::Repositories;
+use crate::Fetcher;
 use crate::git::init_bare;
-use crate::roots::{Witnessed, subtree};
-use crate::source::{Commit, normalise};
+use crate::roots::{LocatedTree, subtree};
+use crate::source::{GitCommit, normalise};
 
-impl Repositories<'_> {
-    pub(crate) fn commit(&self, commit: &Commit<'_>, base: &Path) -> Result<Witnessed> {
-        if let Some(Witnessed { tree, repository }) = self.in_place(commit, base) {
+impl Fetcher<'_> {
+    pub(crate) fn commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<LocatedTree> {
+        if let Some(LocatedTree { tree, repository }) = self.in_place(commit, base) {
             let tree = subtree(&GitObjects::open(&repository)?, tree, &commit.subdir)?;
-            return Ok(Witnessed { tree, repository });
+            return Ok(LocatedTree { tree, repository });
         }
         let cache = self.cache()?;
-        let tree = cache.remembered(&key(commit), || {
+        let tree = cache.lookup_or_insert(&key(commit), || {
             let addresses = self.options.locations.addresses(commit.url, &commit.mirrors);
             let mut failure = Diagnostic::new(format!("cannot fetch the commit {}", commit.id));
-            self.ask_serve_for_commit(commit.id).or_else(|cause| {
+            self.fetch_commit_from_serve(commit.id).or_else(|cause| {
                 failure.notes.extend(cause);
                 self.try_each(addresses, failure, |url| self.fetch_commit(commit, url, base))
             })
@@ -34,19 +34,19 @@ impl Repositories<'_> {
     }
 
     /// Whether its tree can be had without fetching.
-    pub(crate) fn has_commit(&self, commit: &Commit<'_>, base: &Path) -> Result<bool> {
-        Ok(self.in_place(commit, base).is_some() || self.cache()?.recall(&key(commit)).is_some())
+    pub(crate) fn has_commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<bool> {
+        Ok(self.in_place(commit, base).is_some() || self.cache()?.lookup(&key(commit)).is_some())
     }
 
     /// The commit's whole tree, in a repository on this machine.
-    fn in_place(&self, commit: &Commit<'_>, base: &Path) -> Option<Witnessed> {
+    fn in_place(&self, commit: &GitCommit<'_>, base: &Path) -> Option<LocatedTree> {
         let checkout = self.options.locations.checkouts.get(commit.url).cloned();
         checkout.into_iter().chain(local_path(commit.url, base)).find_map(|repository| {
-            Some(Witnessed { tree: tree_of(&repository, commit.id).ok()??, repository })
+            Some(LocatedTree { tree: tree_of(&repository, commit.id).ok()??, repository })
         })
     }
 
-    fn fetch_commit(&self, commit: &Commit<'_>, url: &str, base: &Path) -> Result<Hash> {
+    fn fetch_commit(&self, commit: &GitCommit<'_>, url: &str, base: &Path) -> Result<Hash> {
         let keep = |path: &Path, tree| {
             self.cache()?.copy_tree(tree, &GitObjects::open(path)?).map(|()| tree)
         };
@@ -73,7 +73,7 @@ impl Repositories<'_> {
     }
 }
 
-fn key(commit: &Commit<'_>) -> String {
+fn key(commit: &GitCommit<'_>) -> String {
     format!("commit-{}", commit.id)
 }
 
@@ -85,15 +85,15 @@ pub fn local_path(url: &str, base: &Path) -> Option<PathBuf> {
 }
 
 pub fn tree_of(repository: &Path, commit: Hash) -> Result<Option<Hash>> {
-    let repository = Repository::open(repository).map_err(in_its_words)?;
+    let repository = Repository::open(repository).map_err(git_error)?;
     match repository.find_commit(Oid::from_bytes(commit.as_bytes())?) {
         Ok(commit) => Ok(Some(commit.tree_id().to_string().parse()?)),
         Err(error) if error.code() == ErrorCode::NotFound => Ok(None),
-        Err(error) => Err(in_its_words(error)),
+        Err(error) => Err(git_error(error)),
     }
 }
 
 /// Without the library's classes and codes.
-pub fn in_its_words(error: git2::Error) -> anyhow::Error {
+pub fn git_error(error: git2::Error) -> anyhow::Error {
     anyhow!("{}", error.message())
 }

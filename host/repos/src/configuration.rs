@@ -8,19 +8,19 @@ use std::path::PathBuf;
 
 use belljar_report::{Diagnostic, Field, JsonFile, Level, Log, Place};
 
-use crate::source::{Origin, Source};
+use crate::source::{RootOrigin, RootSource};
 
 pub const LAYERS: [&str; 3] = ["target_root", "rule_root", "expression_root"];
 pub const FILE_NAMES: [&str; 3] = ["target_file_name", "rule_file_name", "expression_file_name"];
 
-pub struct Configuration {
+pub struct ReposFile {
     pub file: JsonFile,
     /// Where relative paths start. It is absolute.
     pub base: PathBuf,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Selection {
+pub struct RepositorySelection {
     /// Overrides the configuration's `"main"`.
     pub main: Option<String>,
     /// Also what the main repository does not need.
@@ -30,16 +30,16 @@ pub struct Selection {
 }
 
 /// The repositories that a selection needs, and the sources of their roots.
-pub struct Plan<'a> {
+pub struct SetupPlan<'a> {
     /// The main repository, if it is named anywhere.
     pub named_main: Option<&'a str>,
     pub main: Option<&'a str>,
-    pub repositories: BTreeMap<&'a str, Planned<'a>>,
+    pub repositories: BTreeMap<&'a str, PlannedRepository<'a>>,
     /// By the name of the repository that spells them out.
-    pub sources: BTreeMap<&'a str, Defined<'a>>,
+    pub sources: BTreeMap<&'a str, RootDefinition<'a>>,
 }
 
-pub struct Planned<'a> {
+pub struct PlannedRepository<'a> {
     pub description: Field<'a>,
     pub roots: Vec<RootUse<'a>>,
 }
@@ -47,11 +47,11 @@ pub struct Planned<'a> {
 pub struct RootUse<'a> {
     /// Such as `"workspace_root"`.
     pub key: &'static str,
-    pub definer: &'a str,
+    pub owner: &'a str,
 }
 
-pub struct Defined<'a> {
-    pub source: Source<'a>,
+pub struct RootDefinition<'a> {
+    pub source: RootSource<'a>,
     pub place: Place,
     /// Of a distdir: the definers of what it lists.
     pub members: Vec<&'a str>,
@@ -64,21 +64,21 @@ pub fn in_repository(name: &str, place: Place, error: impl Into<anyhow::Error>) 
     if diagnostic.labels.is_empty() { diagnostic.at(place) } else { diagnostic }
 }
 
-impl Configuration {
+impl ReposFile {
     pub(crate) fn descriptions(&self) -> Result<Descriptions<'_>, Diagnostic> {
         let field = self.file.root().require("repositories")?;
         Ok(Descriptions {
             field,
             all: field.members()?.into_iter().collect(),
-            definers: RefCell::default(),
+            owners: RefCell::default(),
         })
     }
 
     pub(crate) fn plan(
         &self,
-        selection: &Selection,
+        selection: &RepositorySelection,
         log: &dyn Log,
-    ) -> Result<Plan<'_>, Diagnostic> {
+    ) -> Result<SetupPlan<'_>, Diagnostic> {
         let descriptions = self.descriptions()?;
         let named_main = match (&selection.main, self.file.root().get("main")?) {
             (Some(name), _) => Some(descriptions.find(name, None)?),
@@ -92,7 +92,7 @@ impl Configuration {
             Vec::from_iter(main)
         };
         let plan =
-            Plan { named_main, main, repositories: BTreeMap::new(), sources: BTreeMap::new() };
+            SetupPlan { named_main, main, repositories: BTreeMap::new(), sources: BTreeMap::new() };
         let mut planner = Planner { configuration: self, descriptions, log, plan };
         while let Some(name) = pending.pop() {
             if !planner.plan.repositories.contains_key(name) {
@@ -107,7 +107,7 @@ impl Configuration {
 pub struct Descriptions<'a> {
     field: Field<'a>,
     all: BTreeMap<&'a str, Field<'a>>,
-    definers: RefCell<BTreeMap<&'a str, (&'a str, Field<'a>)>>,
+    owners: RefCell<BTreeMap<&'a str, (&'a str, Field<'a>)>>,
 }
 
 impl<'a> Descriptions<'a> {
@@ -120,10 +120,10 @@ impl<'a> Descriptions<'a> {
     }
 
     /// The repository that spells out the workspace root of `name`, and what it says.
-    pub fn definer(&self, mut name: &'a str) -> Result<(&'a str, Field<'a>), Diagnostic> {
+    pub fn owner(&self, mut name: &'a str) -> Result<(&'a str, Field<'a>), Diagnostic> {
         let mut chain = BTreeSet::new();
         let found = loop {
-            if let Some(known) = self.definers.borrow().get(name) {
+            if let Some(known) = self.owners.borrow().get(name) {
                 break *known;
             }
             let blame = self.blame(name);
@@ -136,7 +136,7 @@ impl<'a> Descriptions<'a> {
             }
             name = self.named_by(root).map_err(blame)?;
         };
-        self.definers.borrow_mut().extend(chain.into_iter().map(|name| (name, found)));
+        self.owners.borrow_mut().extend(chain.into_iter().map(|name| (name, found)));
         Ok(found)
     }
 
@@ -155,10 +155,10 @@ impl<'a> Descriptions<'a> {
 }
 
 struct Planner<'a, 'b> {
-    configuration: &'a Configuration,
+    configuration: &'a ReposFile,
     descriptions: Descriptions<'a>,
     log: &'b dyn Log,
-    plan: Plan<'a>,
+    plan: SetupPlan<'a>,
 }
 
 impl<'a> Planner<'a, '_> {
@@ -168,17 +168,17 @@ impl<'a> Planner<'a, '_> {
         let mut needed = self.bindings(description).map_err(&blame)?;
         let mut roots = Vec::new();
         for (key, of) in self.layers(name).map_err(&blame)? {
-            let definer = self.define(of)?;
-            if let Origin::Computed { repository, .. } | Origin::TreeStructure { repository } =
-                self.plan.sources[definer].source.origin
+            let owner = self.define(of)?;
+            if let RootOrigin::Computed { repository, .. }
+            | RootOrigin::TreeStructure { repository } = self.plan.sources[owner].source.origin
             {
-                let blame = self.descriptions.blame(definer);
+                let blame = self.descriptions.blame(owner);
                 needed.push(self.descriptions.named_by(repository).map_err(blame)?);
             }
-            self.define_members(definer)?;
-            roots.extend(with_roots.then_some(RootUse { key, definer }));
+            self.define_members(owner)?;
+            roots.extend(with_roots.then_some(RootUse { key, owner }));
         }
-        self.plan.repositories.insert(name, Planned { description, roots });
+        self.plan.repositories.insert(name, PlannedRepository { description, roots });
         Ok(needed)
     }
 
@@ -212,19 +212,20 @@ impl<'a> Planner<'a, '_> {
 
     /// Reads the source of the workspace root of `name`, and returns its definer.
     fn define(&mut self, name: &'a str) -> Result<&'a str, Diagnostic> {
-        let (definer, field) = self.descriptions.definer(name)?;
-        if !self.plan.sources.contains_key(definer) {
-            let source = Source::parse(field, &self.configuration.base, self.log);
-            let source = source.map_err(self.descriptions.blame(definer))?;
-            let place = self.descriptions.place(definer);
-            self.plan.sources.insert(definer, Defined { source, place, members: Vec::new() });
+        let (owner, field) = self.descriptions.owner(name)?;
+        if !self.plan.sources.contains_key(owner) {
+            let source = RootSource::parse(field, &self.configuration.base, self.log);
+            let source = source.map_err(self.descriptions.blame(owner))?;
+            let place = self.descriptions.place(owner);
+            self.plan.sources.insert(owner, RootDefinition { source, place, members: Vec::new() });
         }
-        Ok(definer)
+        Ok(owner)
     }
 
     fn define_members(&mut self, distdir: &'a str) -> Result<(), Diagnostic> {
         let defined = &self.plan.sources[distdir];
-        let (Origin::Distdir { repositories }, []) = (&defined.source.origin, &defined.members[..])
+        let (RootOrigin::Distdir { repositories }, []) =
+            (&defined.source.origin, &defined.members[..])
         else {
             return Ok(());
         };

@@ -11,19 +11,19 @@ use belljar_report::Diagnostic;
 use belljar_store::{Hash, Kind};
 use sha2::{Digest, Sha256, Sha512};
 
-use crate::configuration::{Defined, in_repository};
+use crate::configuration::{RootDefinition, in_repository};
 use crate::repositories::all_or_report;
-use crate::source::{Distfile, Origin};
-use crate::{Configuration, Repositories, Selection};
+use crate::source::{Distfile, RootOrigin};
+use crate::{Fetcher, ReposFile, RepositorySelection};
 use belljar_base::parallel;
 
-impl Repositories<'_> {
+impl Fetcher<'_> {
     /// Writes the distfiles of a selection into `distdir`, and gets its `"git tree"` roots into
     /// the cache. Returns how many repositories had either.
     pub fn fetch(
         &self,
-        configuration: &Configuration,
-        selection: &Selection,
+        configuration: &ReposFile,
+        selection: &RepositorySelection,
         distdir: &Path,
     ) -> Result<usize> {
         let plan = configuration.plan(selection, self.log)?;
@@ -31,18 +31,19 @@ impl Repositories<'_> {
         let wanted: Vec<_> = sources
             .filter(|(_, defined)| {
                 distfile_of(defined).is_some()
-                    || matches!(defined.source.origin, Origin::ExportedTree(_))
+                    || matches!(defined.source.origin, RootOrigin::ExportedTree(_))
             })
             .collect();
         by_name(wanted.iter().copied())?;
         let outcomes = parallel::map(self.options.jobs(), &wanted, |(name, defined)| {
-            let back_up =
-                |hash, kind| if self.options.backs_up { self.back_up(hash, kind) } else { Ok(()) };
+            let back_up = |hash, kind| {
+                if self.options.backup_to_remote { self.back_up(hash, kind) } else { Ok(()) }
+            };
             let outcome = match (distfile_of(defined), &defined.source.origin) {
                 (Some(file), _) => {
                     self.save(file, distdir).and_then(|()| back_up(file.content, Kind::File))
                 }
-                (None, Origin::ExportedTree(tree)) => {
+                (None, RootOrigin::ExportedTree(tree)) => {
                     self.exported_tree(tree).and_then(|()| back_up(tree.id, Kind::Tree))
                 }
                 (None, _) => Ok(()),
@@ -77,9 +78,9 @@ impl Repositories<'_> {
                 }
             }
         }
-        let Err(cause) = self.ask_serve(file.content, Kind::File) else { return Ok(()) };
+        let Err(cause) = self.fetch_from_serve(file.content, Kind::File) else { return Ok(()) };
         failure.notes.extend(cause);
-        let Err(cause) = self.ask_endpoint(file.content, Kind::File) else { return Ok(()) };
+        let Err(cause) = self.fetch_from_endpoint(file.content, Kind::File) else { return Ok(()) };
         failure.notes.extend(cause);
         let downloader = self.downloader()?;
         self.in_scratch(|scratch| {
@@ -107,7 +108,7 @@ impl Repositories<'_> {
         [sha256, sha512]: [Option<&str>; 2],
     ) -> Result<()> {
         let mut sums = Checksums(sha256.map(|_| Sha256::new()), sha512.map(|_| Sha512::new()));
-        let found = Hash::copying(Kind::File, file.metadata()?.len(), file, &mut sums)?;
+        let found = Hash::copy_and_hash(Kind::File, file.metadata()?.len(), file, &mut sums)?;
         for (key, expected, found) in [
             ("sha256", sha256, sums.0.map(|sum| hex::encode(sum.finalize()))),
             ("sha512", sha512, sums.1.map(|sum| hex::encode(sum.finalize()))),
@@ -147,16 +148,16 @@ impl Repositories<'_> {
     }
 }
 
-fn distfile_of<'a>(defined: &'a Defined<'_>) -> Option<&'a Distfile> {
+fn distfile_of<'a>(defined: &'a RootDefinition<'_>) -> Option<&'a Distfile> {
     match &defined.source.origin {
-        Origin::Archive { file, .. } | Origin::ForeignFile { file, .. } => Some(file),
+        RootOrigin::Archive { file, .. } | RootOrigin::ForeignFile { file, .. } => Some(file),
         _ => None,
     }
 }
 
 /// The distfiles of these repositories, one for each name in a distdir.
 pub fn by_name<'a>(
-    repositories: impl Iterator<Item = (&'a str, &'a Defined<'a>)>,
+    repositories: impl Iterator<Item = (&'a str, &'a RootDefinition<'a>)>,
 ) -> Result<Vec<&'a Distfile>> {
     let mut files = BTreeMap::new();
     for (name, defined) in repositories {

@@ -22,7 +22,7 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);
 
 /// Whom to trust. By default that is the system's certificate authorities.
 #[derive(Clone, Debug, Default)]
-pub struct Tls {
+pub struct DownloadTls {
     pub skip_verification: bool,
     pub ca_bundle: Option<PathBuf>,
 }
@@ -31,13 +31,13 @@ pub struct Downloader {
     agent: Agent,
 }
 
-enum Failure {
+enum DownloadError {
     Passing(anyhow::Error),
     Lasting(anyhow::Error),
 }
 
 impl Downloader {
-    pub fn new(tls: &Tls) -> Result<Self> {
+    pub fn new(tls: &DownloadTls) -> Result<Self> {
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds quickly")]
         let cryptography = rustls::crypto::ring::default_provider();
         let tls = TlsConfig::builder()
@@ -62,17 +62,19 @@ impl Downloader {
             file.rewind()?;
             match (self.attempt(url, file, log), pauses.next()) {
                 (Ok(()), _) => return Ok(file.rewind()?),
-                (Err(Failure::Passing(error)), Some(pause)) => {
+                (Err(DownloadError::Passing(error)), Some(pause)) => {
                     let url = url::without_password(url);
                     log.message(Level::Progress, &format!("Trying {url} again: {error:#}"));
                     std::thread::sleep(pause);
                 }
-                (Err(Failure::Passing(error) | Failure::Lasting(error)), _) => return Err(error),
+                (Err(DownloadError::Passing(error) | DownloadError::Lasting(error)), _) => {
+                    return Err(error);
+                }
             }
         }
     }
 
-    fn attempt(&self, url: &str, file: &mut File, log: &dyn Log) -> Result<(), Failure> {
+    fn attempt(&self, url: &str, file: &mut File, log: &dyn Log) -> Result<(), DownloadError> {
         let (mut body, size) = self.open(url)?;
         let too_large = || anyhow!("it is larger than {} GiB", MAX_DOWNLOAD_BYTES >> 30);
         let mut buffer = vec![0; 1 << 16];
@@ -84,32 +86,34 @@ impl Downloader {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 Err(error) => {
                     let error = anyhow!("the transfer broke off after {received} bytes: {error}");
-                    return Err(Failure::Passing(error));
+                    return Err(DownloadError::Passing(error));
                 }
             };
             let written = file.write_all(&buffer[..length]);
-            written.context("cannot save the download").map_err(Failure::Lasting)?;
+            written.context("cannot save the download").map_err(DownloadError::Lasting)?;
             received += length as u64;
             if reported.elapsed() >= PROGRESS_INTERVAL {
                 reported = Instant::now();
                 log.message(Level::Progress, &progress(url, received, size));
             }
         }
-        Err(Failure::Lasting(too_large()))
+        Err(DownloadError::Lasting(too_large()))
     }
 
-    fn open(&self, url: &str) -> Result<(Box<dyn Read>, Option<u64>), Failure> {
+    fn open(&self, url: &str) -> Result<(Box<dyn Read>, Option<u64>), DownloadError> {
         let scheme = url::scheme(url).unwrap_or_default().to_ascii_lowercase();
         match scheme.as_str() {
             "http" | "https" => {
-                let proxy = proxy_for(&scheme).map_err(Failure::Lasting)?;
+                let proxy = proxy_for(&scheme).map_err(DownloadError::Lasting)?;
                 let request = self.agent.get(url.replace(' ', "%20")).config().proxy(proxy).build();
                 let body = request.call().map_err(classify)?.into_body();
                 let size = body.content_length();
                 Ok((Box::new(body.into_reader()), size))
             }
-            "file" => open_file(&url["file://".len()..]).map_err(Failure::Lasting),
-            _ => Err(Failure::Lasting(anyhow!("only http, https and file URLs are supported"))),
+            "file" => open_file(&url["file://".len()..]).map_err(DownloadError::Lasting),
+            _ => {
+                Err(DownloadError::Lasting(anyhow!("only http, https and file URLs are supported")))
+            }
         }
     }
 }
@@ -120,7 +124,7 @@ fn open_file(path: &str) -> Result<(Box<dyn Read>, Option<u64>)> {
     Ok((Box::new(File::open(path)?), Some(status.len())))
 }
 
-fn classify(error: ureq::Error) -> Failure {
+fn classify(error: ureq::Error) -> DownloadError {
     let broke = |error: &io::Error| {
         use ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
         matches!(error.kind(), BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof)
@@ -129,13 +133,13 @@ fn classify(error: ureq::Error) -> Failure {
         ureq::Error::StatusCode(status) => {
             let error = anyhow!("the server answered with status {status}");
             let passing = matches!(status, 408 | 429 | 500 | 502..=504);
-            if passing { Failure::Passing(error) } else { Failure::Lasting(error) }
+            if passing { DownloadError::Passing(error) } else { DownloadError::Lasting(error) }
         }
         ureq::Error::Io(error) if broke(&error) => {
-            Failure::Passing(anyhow!("the connection was dropped: {error}"))
+            DownloadError::Passing(anyhow!("the connection was dropped: {error}"))
         }
-        ureq::Error::Io(error) => Failure::Lasting(error.into()),
-        error => Failure::Lasting(error.into()),
+        ureq::Error::Io(error) => DownloadError::Lasting(error.into()),
+        error => DownloadError::Lasting(error.into()),
     }
 }
 
@@ -163,7 +167,7 @@ fn proxy_for(scheme: &str) -> Result<Option<Proxy>> {
     Ok(Some(exceptions.fold(proxy, |proxy, host| proxy.no_proxy(host)).build()?))
 }
 
-fn authorities(tls: &Tls) -> Result<RootCerts> {
+fn authorities(tls: &DownloadTls) -> Result<RootCerts> {
     let Some(path) = &tls.ca_bundle else {
         let system = rustls_native_certs::load_native_certs().certs;
         let system: Vec<_> =

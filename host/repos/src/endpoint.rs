@@ -1,20 +1,20 @@
 //! The store of a Remote Execution service, as a place to keep archives and exported trees.
 
 use anyhow::{Context, Result};
-use belljar_remote::client::{Client, Fetch};
+use belljar_remote::client::{DownloadOptions, RemoteClient};
 use belljar_store::{Hash, Kind, Object};
 
-use crate::Repositories;
+use crate::Fetcher;
 
-impl<'a> Repositories<'a> {
+impl<'a> Fetcher<'a> {
     /// What the store lacks is asked of `client` before any address or command is tried.
-    pub fn with_endpoint(self, client: Option<&'a Client>) -> Self {
+    pub fn with_endpoint(self, client: Option<&'a RemoteClient>) -> Self {
         Self { endpoint: client, ..self }
     }
 
     /// Gets an object into the store. Otherwise says why not, if there is an endpoint.
-    pub(crate) fn ask_endpoint(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
-        let how = Fetch { allows_upward_links: true, ..Fetch::default() };
+    pub(crate) fn fetch_from_endpoint(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
+        let how = DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() };
         let fetched = self.endpoint.ok_or(None)?.fetch_with(&[Object { hash, size: 0, kind }], how);
         fetched.map(drop).map_err(|error| Some(format!("{error:#}")))
     }

@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
 use belljar_report::{Diagnostic, Level};
-use belljar_store::{Draft, Hash, Kind, Links, Sink, Tree};
+use belljar_store::{Hash, Kind, ObjectSink, SymlinkPolicy, Tree, TreeBuilder};
 
-use crate::roots::IdsOnly;
+use crate::roots::HashOnlySink;
 use crate::source::ExportedTree;
-use crate::{Repositories, command};
+use crate::{Fetcher, command};
 
-impl Repositories<'_> {
+impl Fetcher<'_> {
     /// Gets the tree into the cache. The command is the last resort.
     pub(crate) fn exported_tree(&self, tree: &ExportedTree<'_>) -> Result<()> {
         let cache = self.cache()?;
@@ -22,8 +22,8 @@ impl Repositories<'_> {
                 return Ok(());
             }
             if self.store.find(tree.id, Kind::Tree)?.is_none()
-                && let Err(cause) = self.ask_endpoint(tree.id, Kind::Tree)
-                && let Err(other) = self.ask_serve(tree.id, Kind::Tree)
+                && let Err(cause) = self.fetch_from_endpoint(tree.id, Kind::Tree)
+                && let Err(other) = self.fetch_from_serve(tree.id, Kind::Tree)
             {
                 cause.iter().chain(&other).for_each(|it| self.log.message(Level::Progress, it));
                 return self.in_scratch(|scratch| self.export(tree, scratch));
@@ -31,7 +31,7 @@ impl Repositories<'_> {
             let read = |hash, kind| self.store.read(hash, kind).map(Some);
             cache.write(|writer| writer.copy_tree(tree.id, read))
         };
-        cache.remembered(&format!("tree-{}", tree.id), || make().map(|()| tree.id)).map(drop)
+        cache.lookup_or_insert(&format!("tree-{}", tree.id), || make().map(|()| tree.id)).map(drop)
     }
 
     fn export(&self, tree: &ExportedTree<'_>, scratch: &Path) -> Result<()> {
@@ -52,14 +52,15 @@ impl Repositories<'_> {
             bail!(refusal);
         }
         self.log.message(Level::Progress, &format!("Exporting the tree {}", tree.id));
-        let mut environment: command::Environment =
+        let mut environment: command::CommandEnvironment =
             tree.environment.iter().map(|(name, value)| (name.into(), value.into())).collect();
         let inherit = tree.inherit.iter().chain(&self.options.locations.extra_inherit);
         environment.extend(command::inherited(inherit.map(String::as_str)));
         let argv: Vec<OsString> = argv.into_iter().map(Into::into).collect();
         let finished = command::run(&argv, environment, scratch)?;
-        let mut trees = Trees::default();
-        let top = Draft::of_directory(scratch, &mut trees)?.finish(Links::Keep, &mut trees)?;
+        let mut trees = TreeCollector::default();
+        let top = TreeBuilder::of_directory(scratch, &mut trees)?
+            .finish(SymlinkPolicy::Keep, &mut trees)?;
         // The id is all that counts: with the tree there, even a command that failed has served.
         let Some(path) = trees.path_to(tree.id, top) else {
             let mut failure =
@@ -74,7 +75,7 @@ impl Repositories<'_> {
             }
             bail!(failure);
         };
-        let found = self.imported(&scratch.join(path), Links::Keep)?.tree;
+        let found = self.imported(&scratch.join(path), SymlinkPolicy::Keep)?.tree;
         ensure!(found == tree.id, "what its command wrote changed after the command had ended");
         Ok(())
     }
@@ -82,9 +83,9 @@ impl Repositories<'_> {
 
 /// Keeps the trees of a directory and none of its files, in order to find one of them.
 #[derive(Default)]
-struct Trees(HashMap<Hash, Tree>);
+struct TreeCollector(HashMap<Hash, Tree>);
 
-impl Trees {
+impl TreeCollector {
     fn path_to(mut self, wanted: Hash, top: Hash) -> Option<PathBuf> {
         let mut pending = vec![(top, PathBuf::new())];
         while let Some((hash, path)) = pending.pop() {
@@ -98,7 +99,7 @@ impl Trees {
     }
 }
 
-impl Sink for Trees {
+impl ObjectSink for TreeCollector {
     fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash> {
         let hash = Hash::of(kind, content);
         if kind == Kind::Tree {
@@ -108,6 +109,6 @@ impl Sink for Trees {
     }
 
     fn put_file(&mut self, file: &mut File, executable: bool) -> Result<Hash> {
-        IdsOnly.put_file(file, executable)
+        HashOnlySink.put_file(file, executable)
     }
 }

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use belljar_report::{MAX_FILE_BYTES, read_limited};
 use belljar_store::Hash;
 
-use crate::command::{self, Environment};
+use crate::command::{self, CommandEnvironment};
 
 /// What git needs in order to find its helpers, the user's settings, proxies and certificates.
 const ALWAYS_INHERITED: &str = "PATH HOME XDG_CONFIG_HOME GIT_EXEC_PATH \
@@ -24,7 +24,7 @@ const SETTINGS: &str = "'protocol.ext.allow=never' 'protocol.fd.allow=never' \
     'gc.auto=0' 'maintenance.auto=false' 'http.lowSpeedLimit=1' 'http.lowSpeedTime=300'";
 
 #[derive(Clone, Debug)]
-pub struct Git {
+pub struct GitProgram {
     /// A name in `PATH`, or a path.
     pub program: PathBuf,
     /// Goes before the program.
@@ -33,13 +33,13 @@ pub struct Git {
     pub inherit: Vec<String>,
 }
 
-impl Default for Git {
+impl Default for GitProgram {
     fn default() -> Self {
         Self { program: "git".into(), launcher: Vec::new(), inherit: Vec::new() }
     }
 }
 
-impl Git {
+impl GitProgram {
     pub fn inheriting(&self, names: &[String]) -> Self {
         Self { inherit: [&self.inherit, names].concat(), ..self.clone() }
     }
@@ -85,7 +85,7 @@ impl Git {
         found.with_context(|| format!("it has no branch {branch:?}"))?.0.parse()
     }
 
-    fn environment(&self) -> Environment {
+    fn environment(&self) -> CommandEnvironment {
         let names = ALWAYS_INHERITED.split(' ').chain(self.inherit.iter().map(String::as_str));
         let mut environment = command::inherited(names);
         environment.push(("GIT_CONFIG_PARAMETERS".into(), SETTINGS.into()));

@@ -3,9 +3,9 @@
 //! Invariants:
 //! - Every root is named by its content, so it does not matter where the content comes from.
 //!   What is at hand is tried before any address, and nothing is kept unless it has its id.
-//! - Nothing in a configuration gets a command run, unless [`Options::allow_commands`] is set.
+//! - Nothing in a configuration gets a command run, unless [`FetchSettings::allow_commands`] is set.
 //!
-//! [`Configuration`] reads the file, and [`Repositories`] acts on it.
+//! [`ReposFile`] reads the file, and [`Fetcher`] acts on it.
 
 mod absent;
 mod cache;
@@ -29,12 +29,12 @@ mod update;
 mod url;
 mod writer;
 
-pub use cache::{Collected, Lease, cached_objects, collect_garbage};
-pub use configuration::{Configuration, Selection};
-pub use download::{Downloader, Tls};
-pub use git::{Git, init_bare};
-pub use library::Library;
-pub use locations::Locations;
-pub use repositories::{Options, Repositories};
-pub use setup::SetUp;
+pub use cache::{CacheGcSummary, CacheLease, cached_objects, collect_garbage};
+pub use configuration::{ReposFile, RepositorySelection};
+pub use download::{DownloadTls, Downloader};
+pub use git::{GitProgram, init_bare};
+pub use library::LocalSources;
+pub use locations::CheckoutLocations;
+pub use repositories::{FetchSettings, Fetcher};
+pub use setup::SetupResult;
 pub use update::update;

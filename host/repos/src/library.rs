@@ -6,25 +6,25 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use belljar_report::Log;
-use belljar_store::{GitObjects, Hash, Kind, Links, Store};
+use belljar_store::{GitObjects, Hash, Kind, Store, SymlinkPolicy};
 
 use crate::commit::tree_of;
-use crate::roots::{Placed, subtree};
+use crate::roots::{DistfileEntry, subtree};
 use crate::source::Distfile;
-use crate::{Options, Repositories};
+use crate::{FetchSettings, Fetcher};
 
-pub struct Library {
+pub struct LocalSources {
     store: Arc<Store>,
     /// In the order in which they are searched.
     repositories: Vec<Arc<GitObjects>>,
-    cache: crate::cache::Cache,
+    cache: crate::cache::RepositoryCache,
     log: Arc<dyn Log>,
 }
 
-impl Library {
+impl LocalSources {
     /// From now on `store` finds the objects of all the library's repositories.
     pub fn open(store: Arc<Store>, repositories: &[PathBuf], log: Arc<dyn Log>) -> Result<Self> {
-        let cache = crate::cache::Cache::open(store.build_root())?;
+        let cache = crate::cache::RepositoryCache::open(store.build_root())?;
         let repositories = repositories.iter().map(|path| GitObjects::open(path).map(Arc::new));
         let repositories = repositories.collect::<Result<Vec<_>>>()?;
         let cached = crate::cached_objects(store.build_root())?;
@@ -54,7 +54,7 @@ impl Library {
 
     /// `subdir` is normalised, as in all that follows.
     pub fn commit_tree(&self, commit: Hash, subdir: &Path) -> Result<Option<Hash>> {
-        if let Some(tree) = self.cache.recall(&format!("commit-{commit}")) {
+        if let Some(tree) = self.cache.lookup(&format!("commit-{commit}")) {
             return subtree(&self.cache.young.objects, tree, subdir).map(Some);
         }
         for repository in &self.repositories {
@@ -68,31 +68,32 @@ impl Library {
 
     /// Whether [`archive_tree`](Self::archive_tree) can do without the archive itself.
     pub fn has_unpacked(&self, archive: Hash) -> bool {
-        self.cache.recall(&format!("archive-{archive}")).is_some()
+        self.cache.lookup(&format!("archive-{archive}")).is_some()
     }
 
     /// The archive has to be in the store, unless it has been unpacked before.
-    pub fn archive_tree(&self, archive: Hash, subdir: &Path, links: Links) -> Result<Hash> {
-        let file = at_hand(archive, archive.to_string().as_ref());
+    pub fn archive_tree(&self, archive: Hash, subdir: &Path, links: SymlinkPolicy) -> Result<Hash> {
+        let file = local_distfile(archive, archive.to_string().as_ref());
         Ok(self.with_repositories(|it| it.archive(&file, subdir, links))?.tree)
     }
 
     /// The tree of these blobs, which have to be in the store.
     pub fn distdir_tree(&self, files: &[(&Path, Hash, Kind)]) -> Result<Hash> {
-        let distfiles: Vec<_> = files.iter().map(|(path, hash, _)| at_hand(*hash, path)).collect();
+        let distfiles: Vec<_> =
+            files.iter().map(|(path, hash, _)| local_distfile(*hash, path)).collect();
         let placed = files.iter().zip(&distfiles);
         let placed: Vec<_> =
-            placed.map(|(&(path, _, kind), file)| Placed { path, file, kind }).collect();
+            placed.map(|(&(path, _, kind), file)| DistfileEntry { path, file, kind }).collect();
         Ok(self.with_repositories(|it| it.collection(&placed))?.tree)
     }
 
-    fn with_repositories<T>(&self, work: impl FnOnce(&Repositories<'_>) -> T) -> T {
-        work(&Repositories::new(&self.store, &Options::default(), &*self.log))
+    fn with_repositories<T>(&self, work: impl FnOnce(&Fetcher<'_>) -> T) -> T {
+        work(&Fetcher::new(&self.store, &FetchSettings::default(), &*self.log))
     }
 }
 
 /// A file that has no address.
-fn at_hand(content: Hash, name: &Path) -> Distfile {
+fn local_distfile(content: Hash, name: &Path) -> Distfile {
     let (url, mirrors) = Default::default();
     Distfile { content, url, mirrors, name: name.to_owned(), sha256: None, sha512: None }
 }

@@ -8,7 +8,7 @@ use belljar_report::{Diagnostic, Field};
 use crate::url;
 
 #[derive(Clone, Debug, Default)]
-pub struct Locations {
+pub struct CheckoutLocations {
     /// By the address of a git repository.
     pub checkouts: BTreeMap<String, PathBuf>,
     pub local_mirrors: BTreeMap<String, Vec<String>>,
@@ -16,7 +16,7 @@ pub struct Locations {
     pub extra_inherit: Vec<String>,
 }
 
-impl Locations {
+impl CheckoutLocations {
     pub fn parse(file: Field<'_>) -> Result<Self, Diagnostic> {
         let strings = |key| file.optional(key, Field::strings).map(Option::unwrap_or_default);
         let mut locations = Self {

@@ -19,21 +19,21 @@ const COUNT_OFFSET: u64 = 8;
 /// In the index, an offset with this bit is a position in the table of large offsets.
 const LARGE: u32 = 1 << 31;
 
-pub struct Pack {
+pub struct PackWriter {
     directory: PathBuf,
     file: BufWriter<NamedTempFile>,
     length: u64,
-    objects: BTreeMap<Hash, Located>,
+    objects: BTreeMap<Hash, PackEntry>,
     /// Kept, because making one costs more than compressing a small file.
     compressor: ZlibEncoder<Vec<u8>>,
 }
 
-struct Located {
+struct PackEntry {
     offset: u64,
     crc: u32,
 }
 
-impl Pack {
+impl PackWriter {
     /// Git takes no notice of the pack until it is finished.
     pub fn create(directory: PathBuf) -> io::Result<Self> {
         let mut file = BufWriter::with_capacity(1 << 18, temporary(&directory)?);
@@ -54,7 +54,7 @@ impl Pack {
         self.compressor.write_all(content)?;
         let entry = self.compressor.reset(Vec::new())?;
         self.file.write_all(&entry)?;
-        self.objects.insert(hash, Located { offset: self.length, crc: crc32fast::hash(&entry) });
+        self.objects.insert(hash, PackEntry { offset: self.length, crc: crc32fast::hash(&entry) });
         self.length += entry.len() as u64;
         Ok(())
     }
@@ -69,10 +69,10 @@ impl Pack {
         let mut entry = CrcWriter::new(&mut self.file);
         entry.write_all(&entry_header(Kind::File, size))?;
         let mut compressor = ZlibEncoder::new(entry, Compression::fast());
-        let hash = Hash::copying(Kind::File, size, &mut content, &mut compressor)?;
+        let hash = Hash::copy_and_hash(Kind::File, size, &mut content, &mut compressor)?;
         let crc = compressor.finish()?.crc().sum();
         if wanted(hash) {
-            self.objects.insert(hash, Located { offset: self.length, crc });
+            self.objects.insert(hash, PackEntry { offset: self.length, crc });
             self.length = self.file.stream_position()?;
         } else {
             self.file.seek(SeekFrom::Start(self.length))?;
@@ -132,7 +132,7 @@ fn checksum_of(file: &mut File) -> io::Result<[u8; 20]> {
     }
 }
 
-fn encode_index(objects: &BTreeMap<Hash, Located>, pack_checksum: &[u8]) -> Vec<u8> {
+fn encode_index(objects: &BTreeMap<Hash, PackEntry>, pack_checksum: &[u8]) -> Vec<u8> {
     let mut index = b"\xFFtOc\0\0\0\x02".to_vec();
     let hashes: Vec<_> = objects.keys().collect();
     for first_byte in 0..=u8::MAX {
@@ -142,7 +142,7 @@ fn encode_index(objects: &BTreeMap<Hash, Located>, pack_checksum: &[u8]) -> Vec<
     index.extend(hashes.iter().flat_map(|hash| hash.as_bytes()));
     index.extend(objects.values().flat_map(|object| object.crc.to_be_bytes()));
     let mut large = Vec::new();
-    for Located { offset, .. } in objects.values() {
+    for PackEntry { offset, .. } in objects.values() {
         if *offset < LARGE.into() {
             index.extend((*offset as u32).to_be_bytes());
         } else {

@@ -5,23 +5,23 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use anyhow::Result;
-use belljar_remote::client::Client;
-use belljar_remote::serve::Service;
+use belljar_remote::client::RemoteClient;
+use belljar_remote::serve::ServeEndpoint;
 use belljar_report::{Diagnostic, Level, Log};
 use belljar_store::Store;
 
-use crate::cache::Cache;
-use crate::{Downloader, Git, Locations, Tls};
+use crate::cache::RepositoryCache;
+use crate::{CheckoutLocations, DownloadTls, Downloader, GitProgram};
 
 /// The user's choices. None of them may come from a project.
 #[derive(Clone, Debug, Default)]
-pub struct Options {
+pub struct FetchSettings {
     /// Where to look for a file before it is downloaded.
     pub distdirs: Vec<PathBuf>,
-    pub locations: Locations,
-    pub tls: Tls,
+    pub locations: CheckoutLocations,
+    pub tls: DownloadTls,
     /// Its launcher also goes before the command of a `"git tree"`.
-    pub git: Git,
+    pub git: GitProgram,
     /// Whether the command of a `"git tree"` may run. It runs outside the sandbox.
     pub allow_commands: bool,
     /// The repositories that are absent, whatever their pragmas say.
@@ -30,11 +30,11 @@ pub struct Options {
     /// No root that can be fetched is absent.
     pub fetch_absent: bool,
     /// Whether what is fetched into a distdir also goes to the endpoint.
-    pub backs_up: bool,
+    pub backup_to_remote: bool,
     pub jobs: Option<usize>,
 }
 
-impl Options {
+impl FetchSettings {
     pub(crate) fn jobs(&self) -> usize {
         // Much of the work is waiting for servers.
         const AT_LEAST: usize = 8;
@@ -42,24 +42,24 @@ impl Options {
         self.jobs.unwrap_or_else(|| cores().max(AT_LEAST))
     }
 
-    pub(crate) fn git_inheriting(&self, names: &[String]) -> Git {
+    pub(crate) fn git_inheriting(&self, names: &[String]) -> GitProgram {
         self.git.inheriting(names).inheriting(&self.locations.extra_inherit)
     }
 }
 
-pub struct Repositories<'a> {
+pub struct Fetcher<'a> {
     pub(crate) store: &'a Store,
-    pub(crate) options: &'a Options,
+    pub(crate) options: &'a FetchSettings,
     pub(crate) log: &'a dyn Log,
-    pub(crate) cache: OnceLock<Cache>,
-    pub(crate) endpoint: Option<&'a Client>,
-    pub(crate) serve: Option<&'a Service>,
+    pub(crate) cache: OnceLock<RepositoryCache>,
+    pub(crate) endpoint: Option<&'a RemoteClient>,
+    pub(crate) serve: Option<&'a ServeEndpoint>,
     pub(crate) downloader: OnceLock<Downloader>,
 }
 
-impl<'a> Repositories<'a> {
+impl<'a> Fetcher<'a> {
     /// Nothing is opened until it is needed.
-    pub fn new(store: &'a Store, options: &'a Options, log: &'a dyn Log) -> Self {
+    pub fn new(store: &'a Store, options: &'a FetchSettings, log: &'a dyn Log) -> Self {
         Self {
             store,
             options,
@@ -71,8 +71,8 @@ impl<'a> Repositories<'a> {
         }
     }
 
-    pub(crate) fn cache(&self) -> Result<&Cache> {
-        get_or_make(&self.cache, || Cache::open(self.store.build_root()))
+    pub(crate) fn cache(&self) -> Result<&RepositoryCache> {
+        get_or_make(&self.cache, || RepositoryCache::open(self.store.build_root()))
     }
 
     pub(crate) fn downloader(&self) -> Result<&Downloader> {

@@ -4,41 +4,41 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use belljar_report::Diagnostic;
-pub use belljar_store::IdsOnly;
-use belljar_store::{Content, Draft, GitObjects, Hash, Kind, Links, Sink};
+pub use belljar_store::HashOnlySink;
+use belljar_store::{GitObjects, Hash, Kind, ObjectSink, SymlinkPolicy, TreeBuilder, TreeNode};
 
-use crate::Repositories;
+use crate::Fetcher;
 use crate::source::Distfile;
 use belljar_archive as archive;
 use belljar_base::parallel;
 
 /// A tree, and a git repository that has all of it.
 #[derive(Clone)]
-pub struct Witnessed {
+pub struct LocatedTree {
     pub tree: Hash,
     pub repository: PathBuf,
 }
 
 /// A distfile as an entry of a tree.
-pub struct Placed<'a> {
+pub struct DistfileEntry<'a> {
     pub path: &'a Path,
     pub file: &'a Distfile,
     pub kind: Kind,
 }
 
-impl Repositories<'_> {
-    pub(crate) fn cached(&self, tree: Hash) -> Result<Witnessed> {
-        Ok(Witnessed { tree, repository: self.cache()?.young.path.clone() })
+impl Fetcher<'_> {
+    pub(crate) fn cached(&self, tree: Hash) -> Result<LocatedTree> {
+        Ok(LocatedTree { tree, repository: self.cache()?.young.path.clone() })
     }
 
     pub(crate) fn archive(
         &self,
         file: &Distfile,
         subdir: &Path,
-        links: Links,
-    ) -> Result<Witnessed> {
+        links: SymlinkPolicy,
+    ) -> Result<LocatedTree> {
         let objects = &self.cache()?.young.objects;
-        let whole = self.unpacked(file, links == Links::Drop)?;
+        let whole = self.unpacked(file, links == SymlinkPolicy::Drop)?;
         let tree =
             subtree(objects, whole, subdir).with_context(|| format!("in {:?}", file.name))?;
         self.cached(self.with_links(tree, objects, links)?)
@@ -51,20 +51,23 @@ impl Repositories<'_> {
         let unpack = |links| {
             let content = self.open_distfile(file)?;
             let tree = cache.write(|writer| {
-                let draft =
+                let builder =
                     archive::read(content, &mut |size, blob| writer.put_stream(size, blob))?;
-                draft.finish(links, writer)
+                builder.finish(links, writer)
             });
             tree.with_context(|| format!("cannot unpack {:?}", file.name))
         };
-        let complete =
-            || cache.remembered(&format!("archive-{}", file.content), || unpack(Links::Keep));
+        let complete = || {
+            cache.lookup_or_insert(&format!("archive-{}", file.content), || {
+                unpack(SymlinkPolicy::Keep)
+            })
+        };
         if !may_drop {
             return complete();
         }
-        cache.remembered(&format!("archive-or-less-{}", file.content), || {
+        cache.lookup_or_insert(&format!("archive-or-less-{}", file.content), || {
             complete().or_else(|error| match self.store.find(file.content, Kind::File)? {
-                Some(_) => unpack(Links::Drop),
+                Some(_) => unpack(SymlinkPolicy::Drop),
                 None => Err(error),
             })
         })
@@ -75,33 +78,33 @@ impl Repositories<'_> {
         &self,
         tree: Hash,
         objects: &GitObjects,
-        links: Links,
+        links: SymlinkPolicy,
     ) -> Result<Hash> {
         let cache = self.cache()?;
         let treatment = match links {
-            Links::Keep | Links::RefuseUpwards => return Ok(tree),
-            Links::Drop => "dropped",
-            Links::CopyUpwards => "upwards-copied",
-            Links::ResolveUpwards => "upwards-resolved",
-            Links::ResolveAll => "resolved",
+            SymlinkPolicy::Keep | SymlinkPolicy::RefuseUpwards => return Ok(tree),
+            SymlinkPolicy::Drop => "dropped",
+            SymlinkPolicy::CopyUpwards => "upwards-copied",
+            SymlinkPolicy::ResolveUpwards => "upwards-resolved",
+            SymlinkPolicy::ResolveAll => "resolved",
         };
-        cache.remembered(&format!("links-{treatment}-{tree}"), || {
+        cache.lookup_or_insert(&format!("links-{treatment}-{tree}"), || {
             cache.write(|writer| {
                 writer.copy_tree(tree, |hash, kind| objects.read(hash, kind))?;
-                Draft::of_git_tree(objects, tree)?.finish(links, writer)
+                TreeBuilder::of_git_tree(objects, tree)?.finish(links, writer)
             })
         })
     }
 
     /// Gets the tree of these files into the cache.
-    pub(crate) fn collection(&self, files: &[Placed<'_>]) -> Result<Witnessed> {
+    pub(crate) fn collection(&self, files: &[DistfileEntry<'_>]) -> Result<LocatedTree> {
         let cache = self.cache()?;
         let tree = collection_id(files)?;
         let make = || {
-            let fetch = |placed: &Placed<'_>| self.open_distfile(placed.file).map(drop);
+            let fetch = |placed: &DistfileEntry<'_>| self.open_distfile(placed.file).map(drop);
             parallel::map(self.options.jobs(), files, fetch).into_iter().collect::<Result<()>>()?;
             cache.write(|writer| {
-                for Placed { file, .. } in files {
+                for DistfileEntry { file, .. } in files {
                     let stored = writer.put_file(&mut self.open_distfile(file)?, false)?;
                     ensure!(
                         stored == file.content,
@@ -112,22 +115,22 @@ impl Repositories<'_> {
                 collect(files, writer)
             })
         };
-        self.cached(cache.remembered(&format!("tree-{tree}"), make)?)
+        self.cached(cache.lookup_or_insert(&format!("tree-{tree}"), make)?)
     }
 }
 
 /// The id of the tree of these files, which takes none of their content.
-pub fn collection_id(files: &[Placed<'_>]) -> Result<Hash> {
-    collect(files, &mut IdsOnly)
+pub fn collection_id(files: &[DistfileEntry<'_>]) -> Result<Hash> {
+    collect(files, &mut HashOnlySink)
 }
 
-fn collect(files: &[Placed<'_>], sink: &mut dyn Sink) -> Result<Hash> {
-    let mut draft = Draft::default();
-    for Placed { path, file, kind } in files {
-        let placed = draft.insert(path, Content::File(file.content, *kind));
+fn collect(files: &[DistfileEntry<'_>], sink: &mut dyn ObjectSink) -> Result<Hash> {
+    let mut builder = TreeBuilder::default();
+    for DistfileEntry { path, file, kind } in files {
+        let placed = builder.insert(path, TreeNode::File(file.content, *kind));
         placed.with_context(|| format!("cannot place {path:?}"))?;
     }
-    draft.finish(Links::Keep, sink)
+    builder.finish(SymlinkPolicy::Keep, sink)
 }
 
 /// The directory at `subdir`, which is normalised. No link is followed.

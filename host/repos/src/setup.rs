@@ -5,17 +5,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use belljar_report::Place;
-use belljar_store::{Hash, Kind, Links};
+use belljar_store::{Hash, Kind, SymlinkPolicy};
 use serde_json::{Map, Value, json};
 
-use crate::configuration::{Defined, FILE_NAMES, Plan, RootUse, in_repository};
+use crate::configuration::{FILE_NAMES, RootDefinition, RootUse, SetupPlan, in_repository};
 use crate::repositories::all_or_report;
-use crate::roots::{Placed, Witnessed};
-use crate::source::{Origin, Source};
-use crate::{Configuration, Lease, Repositories, Selection, distfile};
+use crate::roots::{DistfileEntry, LocatedTree};
+use crate::source::{RootOrigin, RootSource};
+use crate::{CacheLease, Fetcher, ReposFile, RepositorySelection, distfile};
 use belljar_base::parallel;
 
-pub struct SetUp {
+pub struct SetupResult {
     /// The configuration, in the store.
     pub path: PathBuf,
     pub id: Hash,
@@ -28,35 +28,39 @@ pub struct SetUp {
     /// The computed and tree-structure roots, each with where it is written.
     pub derived: Vec<(Value, Place)>,
     /// To be held for as long as the roots are read.
-    pub lease: Option<Lease>,
+    pub lease: Option<CacheLease>,
 }
 
 /// A source, by its definer, and whether its root is to be absent.
-type Job<'a> = (&'a str, bool);
+type RootJob<'a> = (&'a str, bool);
 
-struct Root {
+struct ResolvedRoot {
     description: Value,
     imported: Option<PathBuf>,
 }
 
-impl Repositories<'_> {
-    pub fn set_up(&self, configuration: &Configuration, selection: &Selection) -> Result<SetUp> {
+impl Fetcher<'_> {
+    pub fn set_up(
+        &self,
+        configuration: &ReposFile,
+        selection: &RepositorySelection,
+    ) -> Result<SetupResult> {
         let plan = configuration.plan(selection, self.log)?;
-        self.warn_of_open_roots(&plan);
+        self.warn_of_live_directories(&plan);
         let uses = plan.repositories.values().flat_map(|planned| &planned.roots);
         let jobs = Vec::from_iter(uses.map(|root| self.job(&plan, root)).collect::<BTreeSet<_>>());
-        let is_plain = |(definer, _): &Job<'_>| is_open(&plan.sources[definer].source);
+        let is_plain = |(owner, _): &RootJob<'_>| is_live_directory(&plan.sources[owner].source);
         let threads = self.options.jobs().min(jobs.iter().filter(|job| !is_plain(job)).count());
-        let outcomes = parallel::map(threads, &jobs, |(definer, absent)| {
-            let defined = &plan.sources[definer];
+        let outcomes = parallel::map(threads, &jobs, |(owner, absent)| {
+            let defined = &plan.sources[owner];
             let root = self.root(&plan, defined, *absent, &configuration.base);
-            root.map_err(|error| in_repository(definer, defined.place.clone(), error))
+            root.map_err(|error| in_repository(owner, defined.place.clone(), error))
         });
         let roots: BTreeMap<_, _> =
             jobs.into_iter().zip(all_or_report(outcomes, self.log)?).collect();
         let text = serde_json::to_vec_pretty(&self.describe(&plan, &roots)?)?;
         let id = self.store.put(Kind::File, &text)?.hash;
-        Ok(SetUp {
+        Ok(SetupResult {
             path: self.store.file(id, Kind::File)?,
             id,
             repositories: plan.repositories.len(),
@@ -67,7 +71,7 @@ impl Repositories<'_> {
                 .collect(),
             derived: roots
                 .iter()
-                .map(|((definer, _), root)| (&plan.sources[definer], root))
+                .map(|((owner, _), root)| (&plan.sources[owner], root))
                 .filter(|(defined, _)| is_derived(&defined.source))
                 .map(|(defined, root)| (root.description.clone(), defined.place.clone()))
                 .collect(),
@@ -76,23 +80,25 @@ impl Repositories<'_> {
         })
     }
 
-    fn job<'a>(&self, plan: &Plan<'a>, root: &RootUse<'a>) -> Job<'a> {
-        let source = &plan.sources[root.definer].source;
+    fn job<'a>(&self, plan: &SetupPlan<'a>, root: &RootUse<'a>) -> RootJob<'a> {
+        let source = &plan.sources[root.owner].source;
         let absent = match &self.options.absent {
             _ if self.options.fetch_absent && !is_derived(source) => false,
-            Some(names) => names.contains(root.definer),
+            Some(names) => names.contains(root.owner),
             None => source.absent,
         };
-        (root.definer, absent)
+        (root.owner, absent)
     }
 
     /// An absent main repository is built elsewhere, where this machine's directories are not.
-    fn warn_of_open_roots(&self, plan: &Plan<'_>) {
+    fn warn_of_live_directories(&self, plan: &SetupPlan<'_>) {
         let Some(main) = plan.main else { return };
         if !plan.repositories[main].roots.iter().any(|root| self.job(plan, root).1) {
             return;
         }
-        for (name, _) in plan.sources.iter().filter(|(_, defined)| is_open(&defined.source)) {
+        for (name, _) in
+            plan.sources.iter().filter(|(_, defined)| is_live_directory(&defined.source))
+        {
             self.log.warn(&format!(
                 "The repository {name:?} is not content-fixed, but the absent repository {main:?} needs it"
             ));
@@ -101,22 +107,23 @@ impl Repositories<'_> {
 
     fn root(
         &self,
-        plan: &Plan<'_>,
-        defined: &Defined<'_>,
+        plan: &SetupPlan<'_>,
+        defined: &RootDefinition<'_>,
         absent: bool,
         base: &Path,
-    ) -> Result<Root> {
-        let Source { origin, links, .. } = &defined.source;
+    ) -> Result<ResolvedRoot> {
+        let RootSource { origin, links, .. } = &defined.source;
         // These types keep their tree, and leave it to the build to overlook what is special.
-        let tag =
-            |name| if *links == Links::Drop { format!("{name} ignore-special") } else { name };
+        let tag = |name| {
+            if *links == SymlinkPolicy::Drop { format!("{name} ignore-special") } else { name }
+        };
         let by_id = |tag: String, tree: Hash| json!([tag, tree.to_string()]);
-        let present = |tag: String, found: Witnessed| match absent {
+        let present = |tag: String, found: LocatedTree| match absent {
             true => Ok(by_id(tag, found.tree)),
             false => anyhow::Ok(json!([tag, found.tree.to_string(), text_of(&found.repository)?])),
         };
         let git_tree = || "git tree".to_owned();
-        let collection = |files: &[Placed<'_>]| match absent {
+        let collection = |files: &[DistfileEntry<'_>]| match absent {
             true => Ok(by_id(git_tree(), self.absent_collection(files)?)),
             false => present(git_tree(), self.collection(files)?),
         };
@@ -126,54 +133,60 @@ impl Repositories<'_> {
         };
         let mut imported = None;
         let description = match origin {
-            Origin::Directory { path, to_git: false } => {
+            RootOrigin::Directory { path, to_git: false } => {
                 json!([tag("file".into()), text_of(path)?])
             }
-            Origin::Directory { path, to_git: true } => {
+            RootOrigin::Directory { path, to_git: true } => {
                 let found = match self.committed(path, *links)? {
                     Some(found) => found,
                     None => self.imported(imported.insert(path.clone()), *links)?,
                 };
                 // A serve endpoint has no other way to get it.
-                self.hand_over(&found)?;
+                self.ensure_root(&found)?;
                 present(git_tree(), found)?
             }
-            Origin::Archive { file, packing, subdir } if absent => {
+            RootOrigin::Archive { file, packing, subdir } if absent => {
                 by_id(git_tree(), self.absent_archive(file, *packing, subdir, *links)?)
             }
-            Origin::Archive { file, subdir, .. } => {
+            RootOrigin::Archive { file, subdir, .. } => {
                 present(git_tree(), self.archive(file, subdir, *links)?)?
             }
-            Origin::ForeignFile { file, name, executable } => collection(&[Placed {
+            RootOrigin::ForeignFile { file, name, executable } => collection(&[DistfileEntry {
                 path: Path::new(name),
                 file,
                 kind: Kind::of_file(*executable),
             }])?,
-            Origin::Distdir { .. } => collection(&distdir(plan, defined)?)?,
-            Origin::Commit(commit) if absent => {
+            RootOrigin::Distdir { .. } => collection(&distdir(plan, defined)?)?,
+            RootOrigin::Commit(commit) if absent => {
                 by_id(tag(git_tree()), self.absent_commit(commit, base)?)
             }
-            Origin::Commit(commit) => present(tag(git_tree()), self.commit(commit, base)?)?,
-            Origin::ExportedTree(tree) if absent => by_id(tag(git_tree()), self.absent_tree(tree)?),
-            Origin::ExportedTree(tree) => {
+            RootOrigin::Commit(commit) => present(tag(git_tree()), self.commit(commit, base)?)?,
+            RootOrigin::ExportedTree(tree) if absent => {
+                by_id(tag(git_tree()), self.absent_tree(tree)?)
+            }
+            RootOrigin::ExportedTree(tree) => {
                 self.exported_tree(tree)?;
                 present(tag(git_tree()), self.cached(tree.id)?)?
             }
-            Origin::Computed { repository, module, target, config } => derived(vec![
+            RootOrigin::Computed { repository, module, target, config } => derived(vec![
                 json!("computed"),
                 repository.to_json(),
                 json!(module),
                 json!(target),
                 config.clone(),
             ]),
-            Origin::TreeStructure { repository } => {
+            RootOrigin::TreeStructure { repository } => {
                 derived(vec![json!("tree structure"), repository.to_json()])
             }
         };
-        Ok(Root { description, imported })
+        Ok(ResolvedRoot { description, imported })
     }
 
-    fn describe<'a>(&self, plan: &Plan<'a>, roots: &BTreeMap<Job<'a>, Root>) -> Result<Value> {
+    fn describe<'a>(
+        &self,
+        plan: &SetupPlan<'a>,
+        roots: &BTreeMap<RootJob<'a>, ResolvedRoot>,
+    ) -> Result<Value> {
         let mut repositories = Map::new();
         for (name, planned) in &plan.repositories {
             let mut description = Map::new();
@@ -196,23 +209,26 @@ impl Repositories<'_> {
 }
 
 /// Whether the root is a directory that is read as it is at the time.
-fn is_open(source: &Source<'_>) -> bool {
-    matches!(source.origin, Origin::Directory { to_git: false, .. })
+fn is_live_directory(source: &RootSource<'_>) -> bool {
+    matches!(source.origin, RootOrigin::Directory { to_git: false, .. })
 }
 
 /// The archives among what a distdir lists. Everything else is passed over.
-fn distdir<'a>(plan: &'a Plan<'a>, defined: &'a Defined<'a>) -> Result<Vec<Placed<'a>>> {
+fn distdir<'a>(
+    plan: &'a SetupPlan<'a>,
+    defined: &'a RootDefinition<'a>,
+) -> Result<Vec<DistfileEntry<'a>>> {
     let members = defined.members.iter().map(|name| (*name, &plan.sources[name]));
     let archives =
-        members.filter(|(_, member)| matches!(member.source.origin, Origin::Archive { .. }));
+        members.filter(|(_, member)| matches!(member.source.origin, RootOrigin::Archive { .. }));
     let files = distfile::by_name(archives)?.into_iter();
-    Ok(files.map(|file| Placed { path: &file.name, file, kind: Kind::File }).collect())
+    Ok(files.map(|file| DistfileEntry { path: &file.name, file, kind: Kind::File }).collect())
 }
 
 fn text_of(path: &Path) -> Result<&str> {
     path.to_str().with_context(|| format!("the path {path:?} is not UTF-8"))
 }
 
-fn is_derived(source: &Source<'_>) -> bool {
-    matches!(source.origin, Origin::Computed { .. } | Origin::TreeStructure { .. })
+fn is_derived(source: &RootSource<'_>) -> bool {
+    matches!(source.origin, RootOrigin::Computed { .. } | RootOrigin::TreeStructure { .. })
 }

@@ -2,9 +2,9 @@
 
 use std::path::{Component, Path, PathBuf};
 
-use belljar_remote::serve::Packing;
+use belljar_remote::serve::ArchiveFormat;
 use belljar_report::{Diagnostic, Field, Level, Log};
-use belljar_store::{Hash, Links};
+use belljar_store::{Hash, SymlinkPolicy};
 
 const TYPES: [&str; 9] = [
     "file",
@@ -17,24 +17,24 @@ const TYPES: [&str; 9] = [
     "computed",
     "tree structure",
 ];
-const SPECIALS: [(&str, Links); 3] = [
-    ("ignore", Links::Drop),
-    ("resolve-partially", Links::CopyUpwards),
-    ("resolve-completely", Links::ResolveAll),
+const SPECIALS: [(&str, SymlinkPolicy); 3] = [
+    ("ignore", SymlinkPolicy::Drop),
+    ("resolve-partially", SymlinkPolicy::CopyUpwards),
+    ("resolve-completely", SymlinkPolicy::ResolveAll),
 ];
 
-pub struct Source<'a> {
-    pub origin: Origin<'a>,
+pub struct RootSource<'a> {
+    pub origin: RootOrigin<'a>,
     /// What the pragma `special` asks for. Not every origin heeds it.
-    pub links: Links,
+    pub links: SymlinkPolicy,
     pub absent: bool,
 }
 
-pub enum Origin<'a> {
+pub enum RootOrigin<'a> {
     Directory { path: PathBuf, to_git: bool },
-    Archive { file: Distfile, packing: Packing, subdir: PathBuf },
+    Archive { file: Distfile, packing: ArchiveFormat, subdir: PathBuf },
     ForeignFile { file: Distfile, name: &'a str, executable: bool },
-    Commit(Commit<'a>),
+    Commit(GitCommit<'a>),
     ExportedTree(ExportedTree<'a>),
     Distdir { repositories: Vec<Field<'a>> },
     Computed { repository: Field<'a>, module: &'a str, target: &'a str, config: serde_json::Value },
@@ -52,7 +52,7 @@ pub struct Distfile {
     pub sha512: Option<String>,
 }
 
-pub struct Commit<'a> {
+pub struct GitCommit<'a> {
     pub id: Hash,
     pub url: &'a str,
     pub branch: &'a str,
@@ -72,29 +72,31 @@ pub struct ExportedTree<'a> {
 
 type Parsed<T> = Result<T, Diagnostic>;
 
-impl<'a> Source<'a> {
+impl<'a> RootSource<'a> {
     /// Relative paths start at `base`.
     pub fn parse(field: Field<'a>, base: &Path, log: &dyn Log) -> Parsed<Self> {
         let pragma = |key| field.optional("pragma", |all| all.get(key)).map(Option::flatten);
         let flag = |key| pragma(key)?.map_or(Ok(false), Field::boolean);
-        let links = pragma("special")?.map_or(Ok(Links::Keep), |value| special(value, log))?;
+        let links =
+            pragma("special")?.map_or(Ok(SymlinkPolicy::Keep), |value| special(value, log))?;
         let type_name = field.require("type")?;
         let origin = match type_name.string()? {
-            "file" => Origin::Directory {
+            "file" => RootOrigin::Directory {
                 path: normalise(&base.join(field.require("path")?.string()?)),
-                to_git: flag("to_git")? || !matches!(links, Links::Keep | Links::Drop),
+                to_git: flag("to_git")?
+                    || !matches!(links, SymlinkPolicy::Keep | SymlinkPolicy::Drop),
             },
-            name @ ("archive" | "zip") => Origin::Archive {
+            name @ ("archive" | "zip") => RootOrigin::Archive {
                 file: distfile(field)?,
-                packing: if name == "zip" { Packing::Zip } else { Packing::Tar },
+                packing: if name == "zip" { ArchiveFormat::Zip } else { ArchiveFormat::Tar },
                 subdir: subdir(field)?,
             },
-            "foreign file" => Origin::ForeignFile {
+            "foreign file" => RootOrigin::ForeignFile {
                 file: distfile(field)?,
                 name: file_name(field.require("name")?)?,
                 executable: field.optional("executable", Field::boolean)?.unwrap_or(false),
             },
-            "git" => Origin::Commit(Commit {
+            "git" => RootOrigin::Commit(GitCommit {
                 id: id(field.require("commit")?)?,
                 url: field.require("repository")?.string()?,
                 branch: field.require("branch")?.string()?,
@@ -102,10 +104,12 @@ impl<'a> Source<'a> {
                 subdir: subdir(field)?,
                 inherit: strings(field, "inherit env")?,
             }),
-            "git tree" => Origin::ExportedTree(exported_tree(field)?),
-            "distdir" => Origin::Distdir { repositories: field.require("repositories")?.items()? },
+            "git tree" => RootOrigin::ExportedTree(exported_tree(field)?),
+            "distdir" => {
+                RootOrigin::Distdir { repositories: field.require("repositories")?.items()? }
+            }
             "computed" => computed(field)?,
-            "tree structure" => Origin::TreeStructure { repository: field.require("repo")? },
+            "tree structure" => RootOrigin::TreeStructure { repository: field.require("repo")? },
             other => {
                 let error = type_name.error(format!("there is no repository type {other:?}"));
                 return Err(error.note(format!("the types are {TYPES:?}")).suggest(other, TYPES));
@@ -115,13 +119,13 @@ impl<'a> Source<'a> {
     }
 }
 
-fn special(value: Field<'_>, log: &dyn Log) -> Parsed<Links> {
+fn special(value: Field<'_>, log: &dyn Log) -> Parsed<SymlinkPolicy> {
     let name = value.string()?;
     let known = SPECIALS.iter().find(|(known, _)| *known == name);
     Ok(known.map(|(_, links)| *links).unwrap_or_else(|| {
         let warning = value.error(format!("the pragma \"special\" ignores the value {name:?}"));
         log.diagnostic(Level::Warning, &warning.suggest(name, SPECIALS.map(|(known, _)| known)));
-        Links::Keep
+        SymlinkPolicy::Keep
     }))
 }
 
@@ -151,13 +155,13 @@ fn exported_tree(field: Field<'_>) -> Parsed<ExportedTree<'_>> {
     })
 }
 
-fn computed(field: Field<'_>) -> Parsed<Origin<'_>> {
+fn computed(field: Field<'_>) -> Parsed<RootOrigin<'_>> {
     let name = field.require("target")?;
     let [module, target] = name.items()?[..] else {
         return Err(name.error("expected a list of a module and a target's name"));
     };
     let config = field.optional("config", |config| config.members().map(|_| config.to_json()))?;
-    Ok(Origin::Computed {
+    Ok(RootOrigin::Computed {
         repository: field.require("repo")?,
         module: module.string()?,
         target: target.string()?,

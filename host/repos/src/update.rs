@@ -7,35 +7,35 @@ use serde_json::Value;
 use crate::commit::local_path;
 use crate::configuration::in_repository;
 use crate::repositories::all_or_report;
-use crate::{Configuration, Options, source, url};
+use crate::{FetchSettings, ReposFile, source, url};
 use belljar_base::parallel;
 
 /// The configuration, with the current commit for each of the named repositories.
 pub fn update(
-    configuration: &Configuration,
+    configuration: &ReposFile,
     names: &[String],
-    options: &Options,
+    options: &FetchSettings,
     log: &dyn Log,
 ) -> Result<Value> {
     let descriptions = configuration.descriptions()?;
-    let definer = |name: &String| {
-        let (definer, root) = descriptions.definer(descriptions.find(name, None)?)?;
-        Ok((definer, root, descriptions.place(definer)))
+    let owner = |name: &String| {
+        let (owner, root) = descriptions.owner(descriptions.find(name, None)?)?;
+        Ok((owner, root, descriptions.place(owner)))
     };
-    let definers = names.iter().map(definer).collect::<Result<Vec<_>, Diagnostic>>()?;
-    let heads = parallel::map(options.jobs(), &definers, |(name, root, place)| {
+    let owners = names.iter().map(owner).collect::<Result<Vec<_>, Diagnostic>>()?;
+    let heads = parallel::map(options.jobs(), &owners, |(name, root, place)| {
         head(configuration, *root, options)
             .map_err(|error| in_repository(name, place.clone(), error))
     });
     let mut updated = configuration.file.root().to_json();
-    for ((name, ..), head) in definers.iter().zip(all_or_report(heads, log)?) {
+    for ((name, ..), head) in owners.iter().zip(all_or_report(heads, log)?) {
         updated["repositories"][name]["repository"]["commit"] = head.into();
     }
     Ok(updated)
 }
 
 /// The old commit is not looked at: it may be a placeholder.
-fn head(configuration: &Configuration, root: Field<'_>, options: &Options) -> Result<String> {
+fn head(configuration: &ReposFile, root: Field<'_>, options: &FetchSettings) -> Result<String> {
     let type_name = root.require("type")?;
     if type_name.string()? != "git" {
         return Err(type_name.error("only a \"git\" repository can be updated").into());

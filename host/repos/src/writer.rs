@@ -1,6 +1,6 @@
 //! Adds objects to a generation of the cache.
 //!
-//! Invariant: nothing is visible before [`Writer::finish`], and a tree never is before what
+//! Invariant: nothing is visible before [`CacheWriter::finish`], and a tree never is before what
 //! is in it. So a repository that has a tree has all of it, wherever a process is killed.
 
 use std::collections::HashSet;
@@ -8,34 +8,34 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 
 use anyhow::{Context, Result, ensure};
-use belljar_store::{Hash, Kind, Sink, Tree};
+use belljar_store::{Hash, Kind, ObjectSink, Tree};
 use flate2::Compression;
 use flate2::write::ZlibEncoder;
 
-use crate::cache::Generation;
-use crate::pack::{Pack, temporary};
+use crate::cache::CacheGeneration;
+use crate::pack::{PackWriter, temporary};
 
 /// Up to this size an object is hashed first, so that a known one is not compressed.
 const SMALL_OBJECT: u64 = 1 << 20;
 /// So few objects go into files of their own, because every pack slows every look-up down.
 const FEW_OBJECTS: usize = 24;
 
-pub struct Writer<'a> {
-    generation: &'a Generation,
+pub struct CacheWriter<'a> {
+    generation: &'a CacheGeneration,
     added: HashSet<Hash>,
     few: Vec<(Hash, Kind, Vec<u8>)>,
-    pack: Option<Pack>,
+    pack: Option<PackWriter>,
 }
 
-impl<'a> Writer<'a> {
-    pub fn new(generation: &'a Generation) -> Self {
+impl<'a> CacheWriter<'a> {
+    pub fn new(generation: &'a CacheGeneration) -> Self {
         Self { generation, added: HashSet::new(), few: Vec::new(), pack: None }
     }
 
     pub fn put_stream(&mut self, size: u64, mut content: &mut dyn Read) -> Result<Hash> {
         if size <= SMALL_OBJECT {
             let mut bytes = Vec::with_capacity(size as usize);
-            let hash = Hash::copying(Kind::File, size, &mut content, &mut bytes)?;
+            let hash = Hash::copy_and_hash(Kind::File, size, &mut content, &mut bytes)?;
             return self.add(hash, Kind::File, &bytes);
         }
         let mut pack = self.take_pack()?;
@@ -69,7 +69,7 @@ impl<'a> Writer<'a> {
 
     pub fn finish(self) -> Result<()> {
         let finish = || {
-            self.pack.map(Pack::finish).transpose()?;
+            self.pack.map(PackWriter::finish).transpose()?;
             let mut few = self.few.iter();
             few.try_for_each(|(hash, kind, content)| loose(self.generation, *hash, *kind, content))
         };
@@ -98,9 +98,9 @@ impl<'a> Writer<'a> {
         !self.generation.has(hash) && self.added.insert(hash)
     }
 
-    fn take_pack(&mut self) -> Result<Pack> {
+    fn take_pack(&mut self) -> Result<PackWriter> {
         let start = || {
-            let mut pack = Pack::create(self.generation.path.join("objects/pack"))?;
+            let mut pack = PackWriter::create(self.generation.path.join("objects/pack"))?;
             for (hash, kind, content) in self.few.drain(..) {
                 pack.add(hash, kind, &content)?;
             }
@@ -110,7 +110,7 @@ impl<'a> Writer<'a> {
     }
 }
 
-impl Sink for Writer<'_> {
+impl ObjectSink for CacheWriter<'_> {
     fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash> {
         self.add(Hash::of(kind, content), kind, content)
     }
@@ -119,7 +119,7 @@ impl Sink for Writer<'_> {
         let size = file.metadata()?.len();
         if size > SMALL_OBJECT {
             // Reading twice is much cheaper than compressing in vain at every set-up.
-            let hash = Hash::copying(Kind::File, size, file, &mut std::io::sink())?;
+            let hash = Hash::copy_and_hash(Kind::File, size, file, &mut std::io::sink())?;
             if self.generation.has(hash) {
                 return Ok(hash);
             }
@@ -129,7 +129,12 @@ impl Sink for Writer<'_> {
     }
 }
 
-fn loose(generation: &Generation, hash: Hash, kind: Kind, content: &[u8]) -> std::io::Result<()> {
+fn loose(
+    generation: &CacheGeneration,
+    hash: Hash,
+    kind: Kind,
+    content: &[u8],
+) -> std::io::Result<()> {
     let name = hash.to_string();
     let directory = generation.path.join("objects").join(&name[..2]);
     fs::create_dir_all(&directory)?;

@@ -13,13 +13,13 @@ pub fn of(root: &TreeRoot, ignores_special: bool, store: &Store) -> Result<Hash>
     let structure = Emptier { root, ignores_special, store, done: FxHashMap::default() }
         .empty(root.hash(), 0)?;
     let record = Record::of(store.require(structure, Kind::Tree)?);
-    store.record(Table::Structures, [(&key(root.hash(), ignores_special)[..], &record)])?;
+    store.insert(Table::Structures, [(&key(root.hash(), ignores_special)[..], &record)])?;
     Ok(structure)
 }
 
 /// If it has been worked out before.
 pub fn known(tree: Hash, ignores_special: bool, store: &Store) -> Result<Option<Hash>> {
-    Ok(store.look_up_one(Table::Structures, &key(tree, ignores_special))?.map(|known| known.hash))
+    Ok(store.lookup_object(Table::Structures, &key(tree, ignores_special))?.map(|known| known.hash))
 }
 
 fn key(tree: Hash, ignores_special: bool) -> Vec<u8> {

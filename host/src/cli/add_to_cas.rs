@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use belljar_report::Log;
-use belljar_store::{Draft, Hash, Kind, Links, Object, Store};
+use belljar_store::{Hash, Kind, Object, Store, SymlinkPolicy, TreeBuilder};
 
 use super::console::Console;
 use super::exit::{Exit, OrExit, Outcome};
@@ -66,18 +66,18 @@ impl AddToCas {
         let path = &self.location;
         let links = match self.resolve_special.as_deref() {
             Some("all") => {
-                let draft = Draft::of_directory_following_links(path, &mut store)?;
-                return draft.finish(Links::ResolveAll, &mut store);
+                let draft = TreeBuilder::of_directory_following_links(path, &mut store)?;
+                return draft.finish(SymlinkPolicy::ResolveAll, &mut store);
             }
-            Some("ignore") => Links::Drop,
-            Some("tree-upwards") => Links::ResolveUpwards,
-            Some("tree-all") => Links::ResolveAll,
+            Some("ignore") => SymlinkPolicy::Drop,
+            Some("tree-upwards") => SymlinkPolicy::ResolveUpwards,
+            Some("tree-all") => SymlinkPolicy::ResolveAll,
             Some(other) => {
                 log.warn(&format!("--resolve-special ignores the unknown strategy {other:?}"));
-                Links::RefuseUpwards
+                SymlinkPolicy::RefuseUpwards
             }
-            None => Links::RefuseUpwards,
+            None => SymlinkPolicy::RefuseUpwards,
         };
-        Draft::of_directory(path, &mut store)?.finish(links, &mut store)
+        TreeBuilder::of_directory(path, &mut store)?.finish(links, &mut store)
     }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use belljar_remote::client::Fetch;
+use belljar_remote::client::DownloadOptions;
 use belljar_report::Level;
 
 use super::build::Job;
@@ -44,7 +44,7 @@ impl CompileCommands {
             let finished = job.build("Building what the compiler reads for", profile)?;
             let built = |artifact| finished.get(artifact).object;
             let objects: Vec<_> = needs.into_iter().map(built).collect();
-            session.cas.fetch(&objects, Fetch::default()).or_exit(Exit::Environment)?;
+            session.cas.fetch(&objects, DownloadOptions::default()).or_exit(Exit::Environment)?;
 
             let request = (session.repositories.directories(), &job.title);
             let mut mirrors = Mirrors::open(&session.store, request).or_exit(Exit::Environment)?;

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_remote::client::Fetch;
+use belljar_remote::client::DownloadOptions;
 use belljar_report::{Diagnostic, Level, Log};
 use belljar_store::{Hash, Kind, Object, Scheme};
 use serde_json::{Value, json};
@@ -80,11 +80,11 @@ fn keep(session: &Session, tree: Object, is_absent: bool) -> Result<Hash> {
     let mut root = tree.hash;
     // Only the content tells the git id that goes with another.
     if !is_absent || root.scheme() != Scheme::Git {
-        session.cas.fetch(&[tree], Fetch::default())?;
+        session.cas.fetch(&[tree], DownloadOptions::default())?;
         root = session.store.convert(root, Kind::Tree, Scheme::Git)?.hash;
     }
     if let Some(delegate) = session.delegate.as_ref().filter(|_| is_absent)
-        && !delegate.service.ask()?.has_root(root)?
+        && !delegate.service.client()?.has_root(root)?
     {
         delegate.service.send_root(tree)?;
     }

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_remote::server::{Listen, Routes};
-use belljar_remote::{Tls, execute};
+use belljar_remote::server::{ListenSettings, Routes};
+use belljar_remote::{TlsFiles, execute};
 use belljar_report::Log;
 use belljar_store::{Scheme, Store};
 
@@ -72,11 +72,11 @@ impl Execute {
         start().or_exit(Exit::Environment)
     }
 
-    fn listen(&self) -> Listen {
-        Listen {
+    fn listen(&self) -> ListenSettings {
+        ListenSettings {
             interface: self.interface.clone(),
             port: self.port.unwrap_or(0),
-            tls: Tls {
+            tls: TlsFiles {
                 authority: self.tls_ca_cert.clone(),
                 certificate: self.tls_server_cert.clone(),
                 key: self.tls_server_key.clone(),
@@ -96,9 +96,9 @@ pub fn routes(
     log: Arc<dyn Log>,
 ) -> Result<Routes> {
     let kept_operations = 2_usize.saturating_pow(kept_operations.into());
-    let service = execute::Settings { jobs: settings.jobs, kept_operations };
+    let service = execute::ExecutionServerSettings { jobs: settings.jobs, kept_operations };
     let runners_log = log.clone();
-    let open = move || -> Result<Box<dyn execute::Runner>> {
+    let open = move || -> Result<Box<dyn execute::JobRunner>> {
         let store = Arc::new(Store::open_as(&build_root, scheme)?);
         let runner = Runner::new(store, settings.clone(), runners_log.clone())?;
         runner.probe()?;

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use belljar_report::Log;
-use belljar_store::fsck::{self, Report};
+use belljar_store::fsck::{self, FsckReport};
 
 use super::console::Console;
 use super::exit::{Abort, Exit, OrExit, Outcome};
@@ -21,7 +21,7 @@ impl Fsck {
     pub fn run(&self, console: &Console) -> Outcome {
         let waiting = |lock: &Path| console.waiting_for(lock);
         let checked = self.store.build_root().and_then(|root| fsck::check(&root, &waiting));
-        let Report { objects, bytes, findings } = checked.or_exit(Exit::Environment)?;
+        let FsckReport { objects, bytes, findings } = checked.or_exit(Exit::Environment)?;
         for (path, flaw) in &findings {
             console.warn(&format!("{}: {flaw}", path.display()));
         }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use belljar_report::Log;
-use belljar_store::gc::{self, Mode};
+use belljar_store::gc::{self, GcMode};
 
 use super::console::Console;
 use super::exit::{Exit, OrExit, Outcome};
@@ -31,14 +31,14 @@ pub struct Gc {
 impl Gc {
     pub fn run(self, console: &Console) -> Outcome {
         let mode = match self {
-            Self { all: true, .. } => Mode::All,
-            Self { no_rotate: true, .. } => Mode::Sweep,
-            _ => Mode::Rotate,
+            Self { all: true, .. } => GcMode::All,
+            Self { no_rotate: true, .. } => GcMode::Sweep,
+            _ => GcMode::Rotate,
         };
         let waiting = |lock: &Path| console.waiting_for(lock);
         let root = self.store.build_root();
         let collected = root.and_then(|root| gc::collect(&root, mode, self.max_size, &waiting));
-        let gc::Outcome { freed_files, freed_bytes, kept_bytes, busy_bytes } =
+        let gc::GcSummary { freed_files, freed_bytes, kept_bytes, busy_bytes } =
             collected.or_exit(Exit::Environment)?;
 
         let files = if freed_files == 1 { "file" } else { "files" };

@@ -21,11 +21,12 @@ pub fn healing<T>(
     let Ok(store) = options.shared() else { return work() };
     // An error that is not due to the damage comes again.
     let watched = Arc::downgrade(&store);
-    console.hush_errors_while(move || watched.upgrade().is_some_and(|it| it.damage().is_some()));
+    console
+        .hush_errors_while(move || watched.upgrade().is_some_and(|it| it.first_damage().is_some()));
     let outcome = work();
-    let damage = store.damage().map(str::to_owned);
+    let damage = store.first_damage().map(str::to_owned);
     let Some(damage) = damage.filter(|_| outcome.is_err()) else { return outcome };
     console.warn(&format!("Starting over, and checking all that is used, because {damage}"));
-    store.be_wary();
+    store.verify_all_reads();
     work()
 }

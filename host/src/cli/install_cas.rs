@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
-use belljar_remote::client::Fetch;
+use belljar_remote::client::DownloadOptions;
 use belljar_report::Log;
 use belljar_store::{Hash, Kind, Object, Scheme, Store};
 
@@ -55,7 +55,7 @@ impl InstallCas {
         roots.into_iter().for_each(|repository| store.add_repository(repository));
         let object @ Object { hash, kind, .. } = self.select(&cas).or_exit(Exit::Environment)?;
         if self.remember || self.archive || self.output_path.is_some() {
-            let how = Fetch { splits: self.remember, ..Fetch::default() };
+            let how = DownloadOptions { splits: self.remember, ..DownloadOptions::default() };
             cas.fetch(&[object], how).or_exit(Exit::Environment)?;
         }
         let Some(path) = &self.output_path else {

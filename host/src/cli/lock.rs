@@ -6,9 +6,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use belljar_lock::{Branch, CloneRequest, ConfigFile, Importer, Request};
+use belljar_lock::{CloneRequest, ConfigLocation, GitImport, ImportRequest, Importer};
 use belljar_report::{Diagnostic, JsonFile, Log, MAX_FILE_BYTES};
-use belljar_repos::{Git, Options};
+use belljar_repos::{FetchSettings, GitProgram};
 use belljar_store::Store;
 use clap::{Args, Parser, Subcommand};
 use serde_json::Value;
@@ -117,13 +117,17 @@ impl Lock {
         let file = read_json(&input, log)?;
         let clones = JsonFile::parse("--clone", self.clone.as_bytes(), log)?;
         let launcher = JsonFile::parse("--local-launcher", self.local_launcher.as_bytes(), log)?;
-        let options = Options {
-            git: Git { program: self.git, launcher: launcher.root().strings()?, ..users_git() },
+        let options = FetchSettings {
+            git: GitProgram {
+                program: self.git,
+                launcher: launcher.root().strings()?,
+                ..users_git()
+            },
             allow_commands: persona != Persona::Belljar
                 || self.allow_fetch_commands
                 || self.sandbox == Sandbox::Off
                 || UserSettings::read(log)?.allow_fetch_commands,
-            ..Options::default()
+            ..FetchSettings::default()
         };
         let store = Store::open(&self.store.build_root()?)?;
         let importer = Importer::new(&store, &options, log);
@@ -193,25 +197,25 @@ impl ImportGit {
         let input = self.input.or_else(|| in_workspace("repos.json")).or_else(elsewhere);
         let input = read_json(&input.ok_or_else(|| not_found("repos.json"))?, log)?;
         let Self { url, branch, mirror: mirrors, inherit_env: inherit, .. } = self;
-        let branch = Branch { url, branch, commit: None, mirrors, inherit };
+        let branch = GitImport { url, branch, commit: None, mirrors, inherit };
         // For justbuild, an empty one of these is as good as none.
         let [repository, config] =
             [self.repository, self.foreign_config].map(|it| it.filter(|it| !it.is_empty()));
         let file = match self.plain {
-            true => ConfigFile::Plain { special: None },
-            false => config.map_or(ConfigFile::Usual, ConfigFile::At),
+            true => ConfigLocation::Plain { special: None },
+            false => config.map_or(ConfigLocation::Usual, ConfigLocation::At),
         };
-        let request = Request {
+        let request = ImportRequest {
             repository,
             alias: self.alias,
             map: self.map.as_chunks().0.iter().cloned().map(Into::into).collect(),
             absent: self.absent,
-            ..Request::default()
+            ..ImportRequest::default()
         };
         // This is a filter in a pipe, and leaves nothing behind.
         let root = tempfile::tempdir().context("cannot make a temporary directory")?;
         let store = Store::open(root.path())?;
-        let options = Options { git: users_git(), ..Options::default() };
+        let options = FetchSettings { git: users_git(), ..FetchSettings::default() };
         let importer = Importer::new(&store, &options, log);
         importer.import_git(input.root(), &branch, &file, &request)
     }
@@ -233,12 +237,12 @@ impl Deduplicate {
 
 /// Git as the user would run it, with credentials and all. Only what points it at a
 /// repository is left out, as that is set when a hook runs us.
-fn users_git() -> Git {
+fn users_git() -> GitProgram {
     const LOCAL: &str = "GIT_DIR GIT_COMMON_DIR GIT_WORK_TREE GIT_INDEX_FILE GIT_SHALLOW_FILE \
         GIT_OBJECT_DIRECTORY GIT_ALTERNATE_OBJECT_DIRECTORIES GIT_QUARANTINE_PATH GIT_NAMESPACE";
     let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
     let inherit = names.filter(|name| !LOCAL.split(' ').any(|local| local == name));
-    Git { inherit: inherit.collect(), ..Git::default() }
+    GitProgram { inherit: inherit.collect(), ..GitProgram::default() }
 }
 
 fn in_workspace(name: &str) -> Option<PathBuf> {

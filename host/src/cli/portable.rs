@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use belljar_json::{Node, Span, Text, Value};
-use belljar_report::{Diagnostic, MAX_FILE_BYTES, Place, Source};
+use belljar_report::{Diagnostic, MAX_FILE_BYTES, Place, SourceFile};
 use belljar_store::leads_upwards;
 
 use belljar_base::path;
@@ -76,7 +76,7 @@ pub fn refusals(
 }
 
 fn in_file(name: String, bytes: &[u8], has_expressions: bool) -> Vec<Diagnostic> {
-    let source = Arc::new(Source { name, text: Text::decode(bytes) });
+    let source = Arc::new(SourceFile { name, text: Text::decode(bytes) });
     let Ok(document) = belljar_json::parse(&source.text) else { return Vec::new() };
     let mut uses = Uses::new();
     // Of valid files, only one in UTF-16 has a NUL so near its start.

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use belljar_remote::Tls;
-use belljar_remote::client::{Access, Address, Client, Header, Retry};
-use belljar_remote::serve::Service;
+use belljar_remote::TlsFiles;
+use belljar_remote::client::{
+    Address, ConnectionSettings, RemoteClient, RequestHeader, RetryPolicy,
+};
+use belljar_remote::serve::ServeEndpoint;
 use belljar_report::{JsonFile, Log};
 use belljar_store::Store;
 
@@ -70,17 +72,18 @@ impl EndpointOptions {
         self.remote_execution_address.as_deref().map(parse_address).transpose()
     }
 
-    pub fn access(&self) -> Result<Access> {
-        let (usual, seconds) = (Retry::default(), |count: u32| Duration::from_secs(count.into()));
-        Ok(Access {
+    pub fn access(&self) -> Result<ConnectionSettings> {
+        let (usual, seconds) =
+            (RetryPolicy::default(), |count: u32| Duration::from_secs(count.into()));
+        Ok(ConnectionSettings {
             instance: self.remote_instance_name.clone().unwrap_or_default(),
-            tls: Tls {
+            tls: TlsFiles {
                 authority: self.tls_ca_cert.clone(),
                 certificate: self.tls_client_cert.clone(),
                 key: self.tls_client_key.clone(),
             },
             headers: self.headers()?,
-            retry: Retry {
+            retry: RetryPolicy {
                 attempts: self.max_attempts,
                 first_pause: self.initial_backoff_seconds.map_or(usual.first_pause, seconds),
                 longest_pause: self.max_backoff_seconds.map_or(usual.longest_pause, seconds),
@@ -88,8 +91,13 @@ impl EndpointOptions {
         })
     }
 
-    pub fn client(&self, store: &Arc<Store>, log: &Arc<dyn Log>) -> Result<Option<Arc<Client>>> {
-        let client = |address| Client::new(&address, &self.access()?, store.clone(), log.clone());
+    pub fn client(
+        &self,
+        store: &Arc<Store>,
+        log: &Arc<dyn Log>,
+    ) -> Result<Option<Arc<RemoteClient>>> {
+        let client =
+            |address| RemoteClient::new(&address, &self.access()?, store.clone(), log.clone());
         Ok(self.address()?.map(client).transpose()?.map(Arc::new))
     }
 
@@ -98,16 +106,16 @@ impl EndpointOptions {
     }
 
     /// No error repeats what was written, since that may be a secret.
-    fn headers(&self) -> Result<Vec<Header>> {
+    fn headers(&self) -> Result<Vec<RequestHeader>> {
         let mut headers = Vec::new();
         for pair in &self.remote_header {
             let (name, value) = pair.split_once('=').context("--remote-header takes NAME=VALUE")?;
-            headers.push(Header::new(name, value)?);
+            headers.push(RequestHeader::new(name, value)?);
         }
         for pair in &self.remote_header_env {
             let usage = "--remote-header-env takes NAME=VARIABLE, and the variable must be set";
             let (name, variable) = pair.split_once('=').context(usage)?;
-            headers.push(Header::new(name, &std::env::var(variable).ok().context(usage)?)?);
+            headers.push(RequestHeader::new(name, &std::env::var(variable).ok().context(usage)?)?);
         }
         for path in &self.remote_header_file {
             headers.extend(read_headers(path)?);
@@ -120,13 +128,13 @@ pub fn parse_address(text: &str) -> Result<Address> {
     text.parse().with_context(|| format!("{text:?} is not the address of an endpoint"))
 }
 
-fn read_headers(path: &Path) -> Result<Vec<Header>> {
+fn read_headers(path: &Path) -> Result<Vec<RequestHeader>> {
     let name = path.display();
     let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {name}"))?;
     let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..);
     let header = |(line, number): (&str, usize)| {
         let pair = line.split_once(':').context("expected NAME: VALUE");
-        let header = pair.and_then(|(name, value)| Header::new(name, value));
+        let header = pair.and_then(|(name, value)| RequestHeader::new(name, value));
         header.with_context(|| format!("{name}, line {number}"))
     };
     lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')).map(header).collect()
@@ -167,9 +175,9 @@ impl RemoteOptions {
     /// `shared` is the client of the backend's own endpoint.
     pub fn service(
         &self,
-        shared: Option<Arc<Client>>,
+        shared: Option<Arc<RemoteClient>>,
         log: Arc<dyn Log>,
-    ) -> Outcome<Option<Service>> {
+    ) -> Outcome<Option<ServeEndpoint>> {
         self.serve.service(&self.endpoint, shared, log).or_exit(Exit::Failure)
     }
 

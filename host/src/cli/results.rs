@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use belljar_remote::client::Fetch;
+use belljar_remote::client::DownloadOptions;
 use belljar_store::{Kind, Object};
 
 use super::exit::{Abort, Exit, OrExit, Outcome};
@@ -145,7 +145,9 @@ impl Results {
     /// Gives the directory's absolute path.
     pub fn install(&self, session: &Session, directory: &Path, remember: bool) -> Result<PathBuf> {
         let objects: Vec<_> = self.all.iter().map(|(_, built)| built.object).collect();
-        session.cas.fetch(&objects, Fetch { splits: remember, ..Fetch::default() })?;
+        session
+            .cas
+            .fetch(&objects, DownloadOptions { splits: remember, ..DownloadOptions::default() })?;
         let mut installer = Installer::new(&session.store, directory)?;
         // Runfiles go first, so that an artifact wins where one lies inside the other.
         let (artifacts, runfiles) = self.all.split_at(self.artifact_count);
@@ -189,7 +191,7 @@ impl Results {
         };
         // A tree is only listed, so what is in it can stay at an endpoint.
         if object.kind != Kind::Tree {
-            session.cas.fetch(&[object], Fetch::default())?;
+            session.cas.fetch(&[object], DownloadOptions::default())?;
             session.store.file(object.hash, object.kind)?;
         }
         Ok(Some(object))

@@ -79,7 +79,8 @@ impl Run {
         let program = self.program.clone().map_or_else(|| choose(&target, &job, &finished), Ok);
         let program = program.or_exit(Exit::Failure)?;
 
-        let (directory, in_use) = job.session.store.lend_directory().or_exit(Exit::Environment)?;
+        let (directory, in_use) =
+            job.session.store.detached_directory().or_exit(Exit::Environment)?;
         let directory = results.install(&job.session, &directory, false).or_exit(Exit::Failure)?;
         let is_runnable = |it: Metadata| it.is_file() && it.mode() & 0o100 != 0;
         if !directory.join(&program).metadata().is_ok_and(is_runnable) {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_remote::client::Client;
-use belljar_remote::serve::Service;
+use belljar_remote::client::RemoteClient;
+use belljar_remote::serve::ServeEndpoint;
 use belljar_report::Log;
 
 use super::remote::{EndpointOptions, parse_address};
@@ -29,11 +29,11 @@ impl ServeAddress {
     pub fn service(
         &self,
         endpoint: &EndpointOptions,
-        shared: Option<Arc<Client>>,
+        shared: Option<Arc<RemoteClient>>,
         log: Arc<dyn Log>,
-    ) -> Result<Option<Service>> {
+    ) -> Result<Option<ServeEndpoint>> {
         let service = |(address, shared): (&String, _)| {
-            Service::new(&parse_address(address)?, &endpoint.access()?, shared, log)
+            ServeEndpoint::new(&parse_address(address)?, &endpoint.access()?, shared, log)
         };
         self.remote_serve_address.as_ref().zip(shared).map(service).transpose()
     }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use belljar_remote::client::Fetch;
+use belljar_remote::client::DownloadOptions;
 use belljar_report::{JsonFile, Log};
 use belljar_store::Store;
 
@@ -156,7 +156,10 @@ impl Session {
                 Some(finished.get(artifact)).filter(|built| !built.failed).map(|built| built.object)
             };
             let made: Vec<_> = exports.artifacts().filter_map(sound).collect();
-            let how = Fetch { splits: self.caches.splits_targets, ..Fetch::default() };
+            let how = DownloadOptions {
+                splits: self.caches.splits_targets,
+                ..DownloadOptions::default()
+            };
             self.cas.fetch(&made, how).or_exit(Exit::Environment)?;
             let facts = |goals: &_, accounted_for: &_| finished.facts_behind(goals, accounted_for);
             exports.commit(sound, facts).or_exit(Exit::Environment)?;

@@ -1,7 +1,7 @@
 //! Tree-structure roots in a build that has a serve endpoint.
 
 use anyhow::{Context, Result, ensure};
-use belljar_remote::serve::Service;
+use belljar_remote::serve::ServeEndpoint;
 use belljar_report::{Level, Log};
 use belljar_store::{Hash, Kind};
 use serde_json::json;
@@ -15,7 +15,7 @@ pub fn structure_of(
     base: &Repository,
     tree: Hash,
     is_absent: bool,
-    service: &Service,
+    service: &ServeEndpoint,
     log: &dyn Log,
 ) -> Result<Hash> {
     let (structure, how) = obtain(&base.workspace, tree, is_absent, service)?;
@@ -33,12 +33,12 @@ fn obtain(
     base: &Root,
     tree: Hash,
     is_absent: bool,
-    service: &Service,
+    service: &ServeEndpoint,
 ) -> Result<(Hash, &'static str)> {
     let store = service.shared().store();
     let empty = |tree: &TreeRoot| structure::of(tree, base.ignores_special, store);
     let hand_over = |structure| {
-        service.hand_over(structure)?;
+        service.ensure_root(structure)?;
         Ok((structure, "was computed locally and uploaded to serve"))
     };
     if let Some(present) = base.as_tree().filter(|_| is_absent) {
@@ -49,7 +49,7 @@ fn obtain(
         return Ok((known, "has been taken from local cache"));
     }
     let lacks = |tree| format!("the serve endpoint {} lacks the root {tree}", service.address());
-    let Some(served) = service.ask()?.tree_structure(tree)? else {
+    let Some(served) = service.client()?.tree_structure(tree)? else {
         return Ok((empty(base.as_tree().with_context(|| lacks(tree))?)?, "was computed locally"));
     };
     // The protocol has no way to ask for a structure without its links.

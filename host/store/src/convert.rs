@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use crate::{Hash, Kind, Object, Record, Scheme, Store, Table, Tree, TreeEntry};
 
-enum Step {
+enum ConvertStep {
     Visit(Hash, Kind),
     /// Comes after all that is in the tree.
     Put(Hash, Tree),
@@ -19,12 +19,12 @@ impl Store {
             return self.require(hash, kind);
         }
         let (mut done, mut records) = (FxHashMap::default(), Vec::new());
-        let mut steps = vec![Step::Visit(hash, kind)];
+        let mut steps = vec![ConvertStep::Visit(hash, kind)];
         while let Some(step) = steps.pop() {
             let (hash, object) = match step {
-                Step::Visit(hash, kind) if done.contains_key(&(hash, kind)) => continue,
-                Step::Visit(hash, kind) => {
-                    match self.look_up_one(Table::Converted, &key(hash, kind))? {
+                ConvertStep::Visit(hash, kind) if done.contains_key(&(hash, kind)) => continue,
+                ConvertStep::Visit(hash, kind) => {
+                    match self.lookup_object(Table::Converted, &key(hash, kind))? {
                         Some(known) => {
                             done.insert((hash, kind), known);
                             continue;
@@ -36,7 +36,7 @@ impl Store {
                         None => (hash, self.convert_blob(hash, kind, to)?),
                     }
                 }
-                Step::Put(hash, tree) => {
+                ConvertStep::Put(hash, tree) => {
                     let entry = |it: TreeEntry| TreeEntry::new(it.name, done[&(it.hash, it.kind)]);
                     let entries: Vec<_> = tree.entries.into_iter().map(entry).collect();
                     (hash, self.put_tree_as(to, &entries)?)
@@ -46,16 +46,17 @@ impl Store {
             records.push((key(hash, object.kind), Record::of(object)));
         }
         if !records.is_empty() {
-            self.record(Table::Converted, records.iter().map(|(key, record)| (&key[..], record)))?;
+            self.insert(Table::Converted, records.iter().map(|(key, record)| (&key[..], record)))?;
         }
         Ok(done[&(hash, kind)])
     }
 
-    fn steps_for_tree(&self, hash: Hash) -> Result<Vec<Step>> {
+    fn steps_for_tree(&self, hash: Hash) -> Result<Vec<ConvertStep>> {
         let tree = self.read_tree(hash)?;
         tree.refuse_submodules(hash)?;
-        let visits: Vec<_> = tree.entries.iter().map(|it| Step::Visit(it.hash, it.kind)).collect();
-        Ok([Step::Put(hash, tree)].into_iter().chain(visits).collect())
+        let visits: Vec<_> =
+            tree.entries.iter().map(|it| ConvertStep::Visit(it.hash, it.kind)).collect();
+        Ok([ConvertStep::Put(hash, tree)].into_iter().chain(visits).collect())
     }
 
     fn convert_blob(&self, hash: Hash, kind: Kind, to: Scheme) -> Result<Object> {

@@ -17,22 +17,22 @@ use anyhow::anyhow;
 use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::io::Errno;
 
-use crate::layout::{Generation, object_at, object_path, shelf_of};
+use crate::layout::{Generation, object_at, object_path, storage_kind};
 use crate::{Hash, Kind, Object, Store};
 
 /// For how long a check counts, in a process that runs for longer.
-const TRUST: Duration = Duration::from_secs(600);
+const VERIFICATION_LIFETIME: Duration = Duration::from_secs(600);
 
 /// What this process knows of the objects in the youngest generation.
 #[derive(Default)]
-pub struct Health {
-    is_wary: AtomicBool,
+pub struct Integrity {
+    verifies_all_reads: AtomicBool,
     first_damage: OnceLock<String>,
-    checked: Mutex<Checked>,
+    checked: Mutex<Verified>,
 }
 
 #[derive(Default)]
-struct Checked {
+struct Verified {
     since: Option<Instant>,
     /// Hashed when it was written or read.
     sound: FxHashSet<(Hash, Kind)>,
@@ -40,25 +40,25 @@ struct Checked {
     whole: FxHashSet<Hash>,
 }
 
-impl Health {
-    pub fn is_wary(&self) -> bool {
-        self.is_wary.load(Ordering::Relaxed)
+impl Integrity {
+    pub fn verifies_all_reads(&self) -> bool {
+        self.verifies_all_reads.load(Ordering::Relaxed)
     }
 
-    pub fn note_sound(&self, hash: Hash, kind: Kind) {
-        self.checked().sound.insert((hash, shelf_of(kind)));
+    pub fn mark_verified(&self, hash: Hash, kind: Kind) {
+        self.checked().sound.insert((hash, storage_kind(kind)));
     }
 
-    pub fn note_whole(&self, tree: Hash) {
-        if self.is_wary() {
+    pub fn mark_complete(&self, tree: Hash) {
+        if self.verifies_all_reads() {
             self.checked().whole.insert(tree);
         }
     }
 
-    fn checked(&self) -> MutexGuard<'_, Checked> {
+    fn checked(&self) -> MutexGuard<'_, Verified> {
         let mut checked = self.checked.lock().unwrap_or_else(PoisonError::into_inner);
-        if checked.since.is_none_or(|since| since.elapsed() > TRUST) {
-            *checked = Checked { since: Some(Instant::now()), ..Checked::default() };
+        if checked.since.is_none_or(|since| since.elapsed() > VERIFICATION_LIFETIME) {
+            *checked = Verified { since: Some(Instant::now()), ..Verified::default() };
         }
         checked
     }
@@ -66,46 +66,51 @@ impl Health {
 
 impl Store {
     /// What was wrong with the first object that could not be used, unless the store is wary
-    /// already. Work that failed since is worth doing again, after [`be_wary`](Self::be_wary).
-    pub fn damage(&self) -> Option<&str> {
-        self.health.first_damage.get().filter(|_| !self.health.is_wary()).map(String::as_str)
+    /// already. Work that failed since is worth doing again, after [`verify_all_reads`](Self::verify_all_reads).
+    pub fn first_damage(&self) -> Option<&str> {
+        self.health
+            .first_damage
+            .get()
+            .filter(|_| !self.health.verifies_all_reads())
+            .map(String::as_str)
     }
 
     /// From now on, nothing is found whose content has not been checked.
-    pub fn be_wary(&self) {
-        self.health.is_wary.store(true, Ordering::Relaxed);
+    pub fn verify_all_reads(&self) {
+        self.health.verifies_all_reads.store(true, Ordering::Relaxed);
         self.health.checked().sound.clear();
     }
 
     /// The object, if the youngest generation has it. Of a tree, this says nothing of the entries.
     pub(crate) fn held(&self, hash: Hash, kind: Kind) -> io::Result<Option<Object>> {
-        match self.young.look_at(hash, kind) {
-            Some(_) if self.health.is_wary() && !self.is_sound(hash, kind)? => Ok(None),
+        match self.young.stat(hash, kind) {
+            Some(_) if self.health.verifies_all_reads() && !self.verify(hash, kind)? => Ok(None),
             held => Ok(held),
         }
     }
 
     /// The tree, if the youngest generation can be taken to have all that is in it.
-    pub(crate) fn held_whole(&self, tree: Hash) -> io::Result<Option<Object>> {
-        let is_trusted = !self.health.is_wary() || self.health.checked().whole.contains(&tree);
+    pub(crate) fn held_complete(&self, tree: Hash) -> io::Result<Option<Object>> {
+        let is_trusted =
+            !self.health.verifies_all_reads() || self.health.checked().whole.contains(&tree);
         if is_trusted { self.held(tree, Kind::Tree) } else { Ok(None) }
     }
 
     /// Whether the youngest generation's copy has the right content. If not, it is removed.
-    pub(crate) fn is_sound(&self, hash: Hash, kind: Kind) -> io::Result<bool> {
-        if self.health.checked().sound.contains(&(hash, shelf_of(kind))) {
+    pub(crate) fn verify(&self, hash: Hash, kind: Kind) -> io::Result<bool> {
+        if self.health.checked().sound.contains(&(hash, storage_kind(kind))) {
             return Ok(true);
         }
         let opened = self.young.open_with_size(&object_path(hash, kind))?;
         let Some((file, size)) = opened else { return Ok(false) };
         // The size is the file's own, so `take` hides nothing. It saves the read that finds the end.
-        let is_sound = has_content(size, &mut file.take(size), hash, kind)?;
-        if is_sound {
-            self.health.note_sound(hash, kind);
+        let verify = has_content(size, &mut file.take(size), hash, kind)?;
+        if verify {
+            self.health.mark_verified(hash, kind);
         } else {
             self.remove_copies(hash, kind);
         }
-        Ok(is_sound)
+        Ok(verify)
     }
 
     /// The generations mostly share one file.
@@ -123,8 +128,8 @@ impl Store {
     }
 
     fn lost(&self, hash: Hash, kind: Kind, cause: String) -> anyhow::Error {
-        self.young.remove_holders(&mut self.young.holders(), object_path(hash, kind));
-        self.forget_notes();
+        self.young.remove_ancestors(&mut self.young.parent_trees(), object_path(hash, kind));
+        self.remove_snapshots();
         self.health.first_damage.get_or_init(|| cause.clone());
         anyhow!("{cause}; if a build made it, build again")
     }
@@ -132,23 +137,23 @@ impl Store {
 
 /// What the disk cannot read counts as wrong.
 pub fn has_content(size: u64, file: &mut impl Read, hash: Hash, kind: Kind) -> io::Result<bool> {
-    match hash.scheme().copying_exactly(kind, size, file, &mut io::sink()) {
+    match hash.scheme().copy_and_hash_exact(kind, size, file, &mut io::sink()) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => Ok(false),
         found => Ok(found? == Some(hash)),
     }
 }
 
 /// For each object, the trees that have it as an entry.
-pub type Holders = FxHashMap<PathBuf, Vec<PathBuf>>;
+pub type ParentTrees = FxHashMap<PathBuf, Vec<PathBuf>>;
 
 impl Generation {
     /// Removes every tree that holds `lost`, and gives their paths. Such a tree would vouch for
     /// what is no longer there, and keep alive the records that stand in the way of a rebuild.
-    pub fn remove_holders(&self, holders: &mut Holders, lost: PathBuf) -> Vec<PathBuf> {
+    pub fn remove_ancestors(&self, parent_trees: &mut ParentTrees, lost: PathBuf) -> Vec<PathBuf> {
         let (mut pending, mut removed) = (vec![lost], Vec::new());
         // Outermost first, so that a kill leaves no tree with a new hole.
         while let Some(path) = pending.last() {
-            match holders.get_mut(path).and_then(Vec::pop) {
+            match parent_trees.get_mut(path).and_then(Vec::pop) {
                 Some(tree) => pending.push(tree),
                 None => {
                     let tree = pending.pop().filter(|_| !pending.is_empty());
@@ -160,18 +165,21 @@ impl Generation {
     }
 
     /// This reads every tree.
-    pub fn holders(&self) -> Holders {
+    pub fn parent_trees(&self) -> ParentTrees {
         let read = |path: &PathBuf| {
             let mut bytes = Vec::new();
             self.open(path).ok()??.read_to_end(&mut bytes).ok()?;
             object_at(path)?.0.scheme().decode_tree(&bytes).ok()
         };
-        let mut holders = Holders::default();
+        let mut parent_trees = ParentTrees::default();
         for path in self.list(Kind::Tree) {
             for entry in read(&path).into_iter().flat_map(|tree| tree.entries) {
-                holders.entry(object_path(entry.hash, entry.kind)).or_default().push(path.clone());
+                parent_trees
+                    .entry(object_path(entry.hash, entry.kind))
+                    .or_default()
+                    .push(path.clone());
             }
         }
-        holders
+        parent_trees
     }
 }

@@ -1,4 +1,4 @@
-//! Directories as the Remote Execution API's `Directory` messages.
+//! Directories as the Remote Execution API's `DirectoryMessage` messages.
 //!
 //! Only the fields that a tree has are declared. Others, such as node properties, are skipped.
 
@@ -10,22 +10,22 @@ use prost::Message;
 use crate::{Hash, Kind, Object, Scheme, Tree, TreeEntry};
 
 #[derive(Message)]
-struct Directory {
+struct DirectoryMessage {
     #[prost(message, repeated, tag = "1")]
-    files: Vec<Node>,
+    files: Vec<DigestNode>,
     #[prost(message, repeated, tag = "2")]
-    directories: Vec<Node>,
+    directories: Vec<DigestNode>,
     #[prost(message, repeated, tag = "3")]
     symlinks: Vec<SymlinkNode>,
 }
 
 /// A `FileNode`, or a `DirectoryNode`, which has the same first two fields.
 #[derive(Message)]
-struct Node {
+struct DigestNode {
     #[prost(string, tag = "1")]
     name: String,
     #[prost(message, optional, tag = "2")]
-    digest: Option<Digest>,
+    digest: Option<DigestMessage>,
     #[prost(bool, tag = "4")]
     is_executable: bool,
 }
@@ -39,7 +39,7 @@ struct SymlinkNode {
 }
 
 #[derive(Message)]
-struct Digest {
+struct DigestMessage {
     #[prost(string, tag = "1")]
     hash: String,
     #[prost(int64, tag = "2")]
@@ -53,7 +53,7 @@ pub fn encode<'a>(
 ) -> Result<Vec<u8>> {
     let mut entries: Vec<_> = entries.into_iter().collect();
     entries.sort_by_key(|(name, _)| *name);
-    let mut directory = Directory::default();
+    let mut directory = DirectoryMessage::default();
     for (name, Object { hash, size, kind }) in entries {
         let not_text = |what| format!("with --compatible, the {what} of {name:?} must be UTF-8");
         let name = name.to_str().with_context(|| not_text("name"))?.to_owned();
@@ -63,16 +63,16 @@ pub fn encode<'a>(
             directory.symlinks.push(SymlinkNode { name, target });
             continue;
         }
-        let digest = Some(Digest { hash: hash.to_string(), size_bytes: size.try_into()? });
+        let digest = Some(DigestMessage { hash: hash.to_string(), size_bytes: size.try_into()? });
         let nodes =
             if kind == Kind::Tree { &mut directory.directories } else { &mut directory.files };
-        nodes.push(Node { name, digest, is_executable: kind == Kind::Executable });
+        nodes.push(DigestNode { name, digest, is_executable: kind == Kind::Executable });
     }
     Ok(directory.encode_to_vec())
 }
 
 pub fn decode(bytes: &[u8]) -> Result<Tree> {
-    let Directory { files, directories, symlinks } = Directory::decode(bytes)?;
+    let DirectoryMessage { files, directories, symlinks } = DirectoryMessage::decode(bytes)?;
     let files = files.into_iter().map(|node| (Kind::of_file(node.is_executable), node));
     let mut tree = Tree::default();
     for (kind, node) in files.chain(directories.into_iter().map(|node| (Kind::Tree, node))) {

@@ -9,7 +9,7 @@ use anyhow::Result;
 use crate::layout::object_path;
 use crate::{Hash, Kind, Object, Scheme, Store, Tree};
 
-enum Step {
+enum PromoteStep {
     Visit(Hash, Kind),
     /// Comes after all that is in the tree.
     Put(Hash, Vec<u8>),
@@ -19,10 +19,10 @@ impl Store {
     /// The object, if it can be had. It is then in the youngest generation, with all that is in it.
     pub fn find(&self, hash: Hash, kind: Kind) -> Result<Option<Object>> {
         if kind == Kind::Tree {
-            return self.adopt_tree(hash);
+            return self.promote_tree(hash);
         }
         match self.held(hash, kind)? {
-            None => self.adopt_blob(hash, kind),
+            None => self.promote_blob(hash, kind),
             held => Ok(held),
         }
     }
@@ -45,7 +45,7 @@ impl Store {
     /// to, but never changed.
     pub fn file(&self, hash: Hash, kind: Kind) -> Result<PathBuf> {
         self.require(hash, kind)?;
-        if !self.is_sound(hash, kind)? {
+        if !self.verify(hash, kind)? {
             return Err(self.damaged(hash, kind));
         }
         Ok(self.young.path.join(object_path(hash, kind)))
@@ -57,9 +57,9 @@ impl Store {
         let size = self.require(hash, kind)?.size;
         let file = self.young.open(&object_path(hash, kind))?;
         let mut file = file.ok_or_else(|| self.missing(hash, kind))?;
-        let found = match hash.scheme().copying_exactly(kind, size, &mut file, to) {
+        let found = match hash.scheme().copy_and_hash_exact(kind, size, &mut file, to) {
             // The error may be the disk's and not the writer's.
-            Err(_) if !self.is_sound(hash, kind)? => None,
+            Err(_) if !self.verify(hash, kind)? => None,
             found => found?,
         };
         if found != Some(hash) {
@@ -89,11 +89,11 @@ impl Store {
             file.read_to_end(&mut bytes).ok().map(|_| bytes)
         };
         let mut copies = self.same_bytes(hash, Kind::Tree).filter_map(read);
-        match copies.find(|bytes| hash.names(Kind::Tree, bytes)) {
+        match copies.find(|bytes| hash.is_id_of(Kind::Tree, bytes)) {
             Some(bytes) => Ok(Some(bytes)),
             None => {
                 // A copy whose bytes are wrong must not stay.
-                self.is_sound(hash, Kind::Tree)?;
+                self.verify(hash, Kind::Tree)?;
                 self.read_from_git(hash, Kind::Tree)
             }
         }
@@ -101,34 +101,34 @@ impl Store {
 
     /// The files, in any generation, whose name says that they have the object's bytes.
     fn same_bytes(&self, hash: Hash, kind: Kind) -> impl Iterator<Item = File> {
-        let shelves: &[Kind] = match (hash.scheme(), kind) {
+        let kinds: &[Kind] = match (hash.scheme(), kind) {
             (Scheme::Git, Kind::Tree) => &[Kind::Tree],
             (Scheme::Git, _) => &[Kind::File, Kind::Executable],
             (Scheme::Compatible, _) => &[Kind::Tree, Kind::File, Kind::Executable],
         };
         self.generations().flat_map(move |generation| {
             let open = move |shelf: &Kind| generation.open(&object_path(hash, *shelf)).ok()?;
-            shelves.iter().filter_map(open)
+            kinds.iter().filter_map(open)
         })
     }
 
     /// Brings a tree into the youngest generation, each directory after what is in it.
-    fn adopt_tree(&self, root: Hash) -> Result<Option<Object>> {
-        if let Some(whole) = self.held_whole(root)? {
+    fn promote_tree(&self, root: Hash) -> Result<Option<Object>> {
+        if let Some(whole) = self.held_complete(root)? {
             return Ok(Some(whole));
         }
-        let mut steps = vec![Step::Visit(root, Kind::Tree)];
+        let mut steps = vec![PromoteStep::Visit(root, Kind::Tree)];
         while let Some(step) = steps.pop() {
             let is_there = match step {
-                Step::Put(hash, bytes) => {
+                PromoteStep::Put(hash, bytes) => {
                     self.put_as(hash.scheme(), Kind::Tree, &bytes)?;
-                    self.health.note_whole(hash);
+                    self.health.mark_complete(hash);
                     true
                 }
-                Step::Visit(hash, Kind::Tree) => {
-                    self.held_whole(hash)?.is_some() || self.enter(hash, &mut steps)?
+                PromoteStep::Visit(hash, Kind::Tree) => {
+                    self.held_complete(hash)?.is_some() || self.enter(hash, &mut steps)?
                 }
-                Step::Visit(hash, kind) => self.find(hash, kind)?.is_some(),
+                PromoteStep::Visit(hash, kind) => self.find(hash, kind)?.is_some(),
             };
             if !is_there {
                 self.remove_unfinished(steps);
@@ -139,27 +139,27 @@ impl Store {
     }
 
     /// Adds the steps for a tree, if it can be read.
-    fn enter(&self, hash: Hash, steps: &mut Vec<Step>) -> Result<bool> {
+    fn enter(&self, hash: Hash, steps: &mut Vec<PromoteStep>) -> Result<bool> {
         let Some(bytes) = self.peek_tree(hash)? else { return Ok(false) };
         let tree = self.decode_tree(hash.scheme(), &bytes)?;
         tree.refuse_submodules(hash)?;
-        steps.push(Step::Put(hash, bytes));
-        steps.extend(tree.entries.iter().map(|entry| Step::Visit(entry.hash, entry.kind)));
+        steps.push(PromoteStep::Put(hash, bytes));
+        steps.extend(tree.entries.iter().map(|entry| PromoteStep::Visit(entry.hash, entry.kind)));
         Ok(true)
     }
 
     /// Only a wary store enters trees that it holds, and so can find them to have a hole.
-    fn remove_unfinished(&self, steps: Vec<Step>) {
-        for step in steps.into_iter().filter(|_| self.health.is_wary()) {
-            if let Step::Put(hash, _) = step {
+    fn remove_unfinished(&self, steps: Vec<PromoteStep>) {
+        for step in steps.into_iter().filter(|_| self.health.verifies_all_reads()) {
+            if let PromoteStep::Put(hash, _) = step {
                 self.young.remove(&object_path(hash, Kind::Tree));
             }
         }
     }
 
-    fn adopt_blob(&self, hash: Hash, kind: Kind) -> Result<Option<Object>> {
+    fn promote_blob(&self, hash: Hash, kind: Kind) -> Result<Option<Object>> {
         let path = object_path(hash, kind);
-        for generation in self.older.iter().filter(|older| older.look_at(hash, kind).is_some()) {
+        for generation in self.older.iter().filter(|older| older.stat(hash, kind).is_some()) {
             // This fails if another process was quicker, which is just as good.
             _ = self.place(&path, |young| generation.dir.hard_link(&path, young, &path));
             if let Some(object) = self.held(hash, kind)? {
@@ -178,7 +178,7 @@ impl Store {
     }
 
     pub(crate) fn read_from_git(&self, hash: Hash, kind: Kind) -> Result<Option<Vec<u8>>> {
-        if hash.names(kind, b"") {
+        if hash.is_id_of(kind, b"") {
             return Ok(Some(Vec::new()));
         }
         let repositories = self.repositories.read().expect("no panic holds this lock");

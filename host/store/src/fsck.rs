@@ -17,11 +17,11 @@ use anyhow::{Context, Result};
 use rustc_hash::FxHashSet;
 
 use crate::damage::has_content;
-use crate::layout::{Generation, Layout, object_at, seal};
+use crate::layout::{Generation, StoreLayout, object_at, seal};
 use crate::{Hash, Kind, Store};
 
 #[derive(Debug, Default)]
-pub struct Report {
+pub struct FsckReport {
     /// A file with several links counts once.
     pub objects: u64,
     pub bytes: u64,
@@ -58,14 +58,14 @@ impl fmt::Display for Flaw {
 }
 
 /// Checks the store under `build_root`. Calls `waiting` with the name of a lock before it waits.
-pub fn check(build_root: &Path, waiting: &dyn Fn(&Path)) -> Result<Report> {
+pub fn check(build_root: &Path, waiting: &dyn Fn(&Path)) -> Result<FsckReport> {
     let check = || {
-        let layout = Layout::create(build_root)?;
+        let layout = StoreLayout::create(build_root)?;
         // This checks the format, before anything is written.
         drop(layout.lock()?);
-        let _turn = layout.take_turn(waiting)?;
+        let _turn = layout.lock_for_maintenance(waiting)?;
         let store = Store::open(build_root)?;
-        let check = Check { store: &store, progress: Mutex::default() };
+        let check = Checker { store: &store, progress: Mutex::default() };
         for generation in store.generations() {
             check.objects(generation)?;
             if generation.remove_index_if_damaged(&layout)? {
@@ -73,35 +73,35 @@ pub fn check(build_root: &Path, waiting: &dyn Fn(&Path)) -> Result<Report> {
             }
         }
         check.trees()?;
-        if let count @ 1.. = store.remove_void_records()? {
+        if let count @ 1.. = store.remove_dangling_records()? {
             check.found(&store.young.path, Flaw::VoidRecords(count));
         }
         store.remove_damaged_unpacked()?.iter().for_each(|place| check.found(place, Flaw::Content));
         let mut report = std::mem::take(&mut check.progress().report);
         report.findings.sort();
         // Nothing tells which objects they vouch for.
-        store.forget_notes();
+        store.remove_snapshots();
         anyhow::Ok(report)
     };
     check().with_context(|| format!("cannot check the store in {}", build_root.display()))
 }
 
-struct Check<'a> {
+struct Checker<'a> {
     store: &'a Store,
-    progress: Mutex<Progress>,
+    progress: Mutex<FsckProgress>,
 }
 
 #[derive(Default)]
-struct Progress {
-    report: Report,
+struct FsckProgress {
+    report: FsckReport,
     /// Each with the name under which it was hashed.
     sound_inodes: FxHashSet<(u64, Hash)>,
 }
 
-impl Check<'_> {
+impl Checker<'_> {
     fn objects(&self, generation: &Generation) -> Result<()> {
-        let shelves = [Kind::File, Kind::Executable, Kind::Tree];
-        let paths = Mutex::new(shelves.into_iter().flat_map(|shelf| generation.list(shelf)));
+        let kinds = [Kind::File, Kind::Executable, Kind::Tree];
+        let paths = Mutex::new(kinds.into_iter().flat_map(|shelf| generation.list(shelf)));
         let next = || paths.lock().unwrap_or_else(PoisonError::into_inner).next();
         let check = |path: PathBuf| {
             let whole = generation.path.join(&path);
@@ -138,7 +138,7 @@ impl Check<'_> {
             progress.report.objects += 1;
             progress.report.bytes += status.len();
         }
-        if generation.look_at(hash, kind).is_some() {
+        if generation.stat(hash, kind).is_some() {
             return Ok(None);
         }
         seal(&file, kind).map(|()| Some(Flaw::ModeOrDate))
@@ -147,20 +147,20 @@ impl Check<'_> {
     /// A build stores a tree after its entries, so a tree that is listed here has had them.
     fn trees(&self) -> Result<()> {
         let young = &self.store.young;
-        let mut holders = young.holders();
-        let entries = holders.keys().filter_map(|path| Some((object_at(path)?, path.clone())));
+        let mut parent_trees = young.parent_trees();
+        let entries = parent_trees.keys().filter_map(|path| Some((object_at(path)?, path.clone())));
         let mut lacking: Vec<_> =
-            entries.filter(|((hash, kind), _)| young.look_at(*hash, *kind).is_none()).collect();
+            entries.filter(|((hash, kind), _)| young.stat(*hash, *kind).is_none()).collect();
         lacking.sort_by(|a, b| a.1.cmp(&b.1));
         // A tree that is restored must not rest on one whose hole is yet to be dealt with.
-        let wary = Store::open(self.store.build_root())?;
-        wary.be_wary();
+        let verifying = Store::open(self.store.build_root())?;
+        verifying.verify_all_reads();
         for ((hash, kind), path) in lacking {
-            if wary.find(hash, kind)?.is_some() {
+            if verifying.find(hash, kind)?.is_some() {
                 self.found(&young.path.join(path), Flaw::Restored);
                 continue;
             }
-            for tree in young.remove_holders(&mut holders, path.clone()) {
+            for tree in young.remove_ancestors(&mut parent_trees, path.clone()) {
                 self.found(&young.path.join(tree), Flaw::Hole(path.clone()));
             }
         }
@@ -172,7 +172,7 @@ impl Check<'_> {
         self.progress().report.findings.push((path, flaw));
     }
 
-    fn progress(&self) -> MutexGuard<'_, Progress> {
+    fn progress(&self) -> MutexGuard<'_, FsckProgress> {
         self.progress.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

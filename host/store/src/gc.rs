@@ -14,11 +14,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::layout::{Layout, LayoutLock, Mark, Scratch, claim};
+use crate::layout::{GenerationMark, LayoutLock, ScratchDirectory, StoreLayout, claim};
 use crate::unpacked;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub enum GcMode {
     /// Removes only what killed processes have left behind.
     Sweep,
     /// Also removes what has not been used since the last rotation.
@@ -29,7 +29,7 @@ pub enum Mode {
 
 /// Sizes are bytes on disk, and count a file with several links once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Outcome {
+pub struct GcSummary {
     pub freed_files: u64,
     pub freed_bytes: u64,
     pub kept_bytes: u64,
@@ -41,17 +41,17 @@ pub struct Outcome {
 /// it fits into `max_size`. Calls `waiting` with the name of a lock before it waits for that.
 pub fn collect(
     build_root: &Path,
-    mode: Mode,
+    mode: GcMode,
     max_size: Option<u64>,
     waiting: &dyn Fn(&Path),
-) -> Result<Outcome> {
+) -> Result<GcSummary> {
     let collect = || {
         let mut collection = Collection::start(build_root, waiting)?;
         collection.sweep()?;
-        if mode != Mode::Sweep || max_size.is_some() {
+        if mode != GcMode::Sweep || max_size.is_some() {
             collection.unstage()?;
         }
-        if mode != Mode::Sweep {
+        if mode != GcMode::Sweep {
             collection.rotate(mode)?;
         }
         let outcome = collection.fit_into(max_size.unwrap_or(u64::MAX))?;
@@ -61,56 +61,58 @@ pub fn collect(
 }
 
 struct Collection<'a> {
-    layout: Layout,
-    trash: Scratch,
+    layout: StoreLayout,
+    trash: ScratchDirectory,
     trashed: u64,
     waiting: &'a dyn Fn(&Path),
     _alone: File,
 }
 
 /// A generation that is not in use, with the files that neither a younger nor a busy one has.
-struct Idle {
+struct IdleGeneration {
     number: u64,
-    files: Vec<Entry>,
+    files: Vec<StoredFile>,
 }
 
 impl<'a> Collection<'a> {
     fn start(build_root: &Path, waiting: &'a dyn Fn(&Path)) -> Result<Self> {
-        let layout = Layout::create(build_root)?;
+        let layout = StoreLayout::create(build_root)?;
         // This checks the format, before anything is written.
         let trash = layout.new_scratch(&lock(&layout, waiting)?)?;
-        let alone = layout.take_turn(waiting)?;
+        let alone = layout.lock_for_maintenance(waiting)?;
         Ok(Self { layout, trash, trashed: 0, waiting, _alone: alone })
     }
 
     fn sweep(&mut self) -> Result<()> {
         let abandoned = self.layout.abandoned_scratch(&lock(&self.layout, self.waiting)?)?;
-        abandoned.iter().try_for_each(|(_claim, path)| self.throw_away(path))
+        abandoned.iter().try_for_each(|(_claim, path)| self.move_to_trash(path))
     }
 
     /// Earlier releases kept input trees staged, as links that would keep removed objects on the
     /// disk. Unlinking them at once gives their objects the change time that marks them as used.
     fn unstage(&mut self) -> Result<()> {
-        self.throw_away(&self.layout.staged_path())?;
+        self.move_to_trash(&self.layout.staged_path())?;
         Ok(belljar_base::fs::remove_tree(&self.trash.path.join(self.trashed.to_string()))?)
     }
 
-    fn rotate(&mut self, mode: Mode) -> Result<()> {
+    fn rotate(&mut self, mode: GcMode) -> Result<()> {
         let lock = lock(&self.layout, self.waiting)?;
         for number in self.start_generation(&lock)? {
             let marked = |mark| self.layout.has_mark(number, mark);
-            let is_due = mode == Mode::All || marked(Mark::Expired) || marked(Mark::Dropped);
+            let is_due = mode == GcMode::All
+                || marked(GenerationMark::Expired)
+                || marked(GenerationMark::Dropped);
             match (self.is_idle(number, &lock), is_due) {
-                (true, true) => self.throw_away(&self.layout.generation_path(number))?,
-                (true, false) => self.layout.set_mark(number, Mark::Expired)?,
-                (false, true) => self.layout.set_mark(number, Mark::Dropped)?,
+                (true, true) => self.move_to_trash(&self.layout.generation_path(number))?,
+                (true, false) => self.layout.set_mark(number, GenerationMark::Expired)?,
+                (false, true) => self.layout.set_mark(number, GenerationMark::Dropped)?,
                 // What its process writes from now on has to survive the next rotation.
                 (false, false) => {}
             }
         }
         for place in self.layout.idle_unpacked(&lock) {
-            if mode == Mode::All || unpacked::expire(&place)? {
-                self.throw_away(&place)?;
+            if mode == GcMode::All || unpacked::expire(&place)? {
+                self.move_to_trash(&place)?;
             }
         }
         Ok(())
@@ -124,7 +126,7 @@ impl<'a> Collection<'a> {
         Ok(numbers)
     }
 
-    fn fit_into(&mut self, limit: u64) -> Result<Outcome> {
+    fn fit_into(&mut self, limit: u64) -> Result<GcSummary> {
         // Each generation slows a look-up down, so one is started only if the youngest has to give.
         for start_generation in [false, true] {
             if start_generation {
@@ -145,27 +147,27 @@ impl<'a> Collection<'a> {
     /// Each goes whole or not at all.
     fn remove_unpacked(&mut self) -> Result<()> {
         let lock = lock(&self.layout, self.waiting)?;
-        self.layout.idle_unpacked(&lock).iter().try_for_each(|place| self.throw_away(place))
+        self.layout.idle_unpacked(&lock).iter().try_for_each(|place| self.move_to_trash(place))
     }
 
     /// Frees `excess` bytes, and returns by how much it fell short.
-    fn remove_oldest(&mut self, mut excess: u64, idle: Vec<Idle>) -> Result<u64> {
+    fn remove_oldest(&mut self, mut excess: u64, idle: Vec<IdleGeneration>) -> Result<u64> {
         // Oldest first: by the time that a file is removed, no older generation has a link to it.
-        for Idle { number, mut files } in idle.into_iter().rev() {
-            let size: u64 = files.iter().map(Entry::bytes).sum();
+        for IdleGeneration { number, mut files } in idle.into_iter().rev() {
+            let size: u64 = files.iter().map(StoredFile::bytes).sum();
             let generation = self.layout.generation_path(number);
             // Records are void without their objects, so the index can stay until the end.
             files.retain(|file| file.path.parent() != Some(&generation));
-            if files.iter().map(Entry::bytes).sum::<u64>() < excess {
+            if files.iter().map(StoredFile::bytes).sum::<u64>() < excess {
                 let _lock = lock(&self.layout, self.waiting)?;
-                self.throw_away(&generation)?;
+                self.move_to_trash(&generation)?;
                 excess = excess.saturating_sub(size);
                 continue;
             }
             // Making a link to an object changes this time, as staging and adopting it do.
             files.sort_by_key(|file| Reverse((file.status.ctime(), file.status.ctime_nsec())));
             while let Some(file) = files.pop().filter(|_| excess > 0) {
-                self.throw_away(&file.path)?;
+                self.move_to_trash(&file.path)?;
                 excess = excess.saturating_sub(file.bytes());
             }
             break;
@@ -174,7 +176,7 @@ impl<'a> Collection<'a> {
     }
 
     /// The size of the store, and the generations before the youngest that could go, youngest first.
-    fn survey(&self) -> Result<(Outcome, Vec<Idle>)> {
+    fn survey(&self) -> Result<(GcSummary, Vec<IdleGeneration>)> {
         let lock = lock(&self.layout, self.waiting)?;
         let numbers = self.layout.generations(&lock)?;
         let (idle, busy): (Vec<u64>, Vec<u64>) =
@@ -189,22 +191,24 @@ impl<'a> Collection<'a> {
         };
         let busy_bytes: u64 =
             busy.into_iter().flat_map(&mut unseen_files).map(|file| file.bytes()).sum();
-        let mut idle: Vec<_> =
-            idle.into_iter().map(|number| Idle { number, files: unseen_files(number) }).collect();
-        let idle_bytes: u64 = idle.iter().flat_map(|idle| &idle.files).map(Entry::bytes).sum();
+        let mut idle: Vec<_> = idle
+            .into_iter()
+            .map(|number| IdleGeneration { number, files: unseen_files(number) })
+            .collect();
+        let idle_bytes: u64 = idle.iter().flat_map(|idle| &idle.files).map(StoredFile::bytes).sum();
         let unpacked = files_below(&self.layout.unpacked_path()).into_iter();
         let unpacked = unpacked.filter(|file| seen.insert(file.status.ino()));
         let kept_bytes = busy_bytes + idle_bytes + unpacked.map(|file| file.bytes()).sum::<u64>();
         // A process may start to write to the youngest at any moment.
         idle.retain(|idle| Some(&idle.number) != numbers.first());
-        Ok((Outcome { kept_bytes, busy_bytes, ..Outcome::default() }, idle))
+        Ok((GcSummary { kept_bytes, busy_bytes, ..GcSummary::default() }, idle))
     }
 
     fn is_idle(&self, number: u64, _: &LayoutLock) -> bool {
         claim(&self.layout.generation_path(number)).is_some()
     }
 
-    fn throw_away(&mut self, path: &Path) -> Result<()> {
+    fn move_to_trash(&mut self, path: &Path) -> Result<()> {
         self.trashed += 1;
         match fs::rename(path, self.trash.path.join(self.trashed.to_string())) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
@@ -212,7 +216,7 @@ impl<'a> Collection<'a> {
         }
     }
 
-    fn empty_trash(self, mut outcome: Outcome) -> Result<Outcome> {
+    fn empty_trash(self, mut outcome: GcSummary) -> Result<GcSummary> {
         // A file is freed only if all its links are in the trash.
         let mut links = FxHashMap::<u64, u64>::default();
         for file in files_below(&self.trash.path) {
@@ -228,29 +232,29 @@ impl<'a> Collection<'a> {
     }
 }
 
-fn lock(layout: &Layout, waiting: &dyn Fn(&Path)) -> Result<LayoutLock> {
-    layout.lock_or_tell(|| waiting(&layout.path.join("format")))
+fn lock(layout: &StoreLayout, waiting: &dyn Fn(&Path)) -> Result<LayoutLock> {
+    layout.lock_or_notify(|| waiting(&layout.path.join("format")))
 }
 
-struct Entry {
+struct StoredFile {
     path: PathBuf,
     status: Metadata,
 }
 
-impl Entry {
+impl StoredFile {
     fn bytes(&self) -> u64 {
         self.status.blocks() * 512
     }
 }
 
 /// All but directories. What vanishes meanwhile, or cannot be read, is left out.
-fn files_below(root: &Path) -> Vec<Entry> {
+fn files_below(root: &Path) -> Vec<StoredFile> {
     let (mut files, mut directories) = (Vec::new(), vec![root.to_owned()]);
     while let Some(directory) = directories.pop() {
         for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
             match entry.metadata() {
                 Ok(status) if status.is_dir() => directories.push(entry.path()),
-                Ok(status) => files.push(Entry { path: entry.path(), status }),
+                Ok(status) => files.push(StoredFile { path: entry.path(), status }),
                 Err(_) => {}
             }
         }

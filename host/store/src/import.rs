@@ -1,4 +1,4 @@
-//! Reads a directory or a git tree into a [`Draft`].
+//! Reads a directory or a git tree into a [`TreeBuilder`].
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -13,76 +13,80 @@ use cap_std::fs::{Dir, OpenOptions};
 use rustc_hash::FxHashMap;
 use rustix::fs::OFlags;
 
-use crate::{Content, Draft, EntryIndex, GitObjects, Hash, Kind, Sink};
+use crate::{GitObjects, Hash, Kind, ObjectSink, TreeBuilder, TreeNode, TreeNodeIndex};
 
-const NOT_A_FILE: Content = Content::Special("a device, a socket or a named pipe");
+const NOT_A_FILE: TreeNode = TreeNode::Special("a device, a socket or a named pipe");
 
-impl Draft {
+impl TreeBuilder {
     /// Puts the files below `path` into `sink`. No link below `path` is followed.
-    pub fn of_directory(path: &Path, sink: &mut dyn Sink) -> Result<Self> {
-        Import::run(path, false, sink)
+    pub fn of_directory(path: &Path, sink: &mut dyn ObjectSink) -> Result<Self> {
+        DirectoryImporter::run(path, false, sink)
     }
 
     /// Like [`of_directory`](Self::of_directory), but every link is followed, wherever it leads.
-    pub fn of_directory_following_links(path: &Path, sink: &mut dyn Sink) -> Result<Self> {
-        Import::run(path, true, sink)
+    pub fn of_directory_following_links(path: &Path, sink: &mut dyn ObjectSink) -> Result<Self> {
+        DirectoryImporter::run(path, true, sink)
     }
 
     /// The files stay in `repository`: only trees and links are read.
     pub fn of_git_tree(repository: &GitObjects, root: Hash) -> Result<Self> {
-        let mut draft = Self::default();
+        let mut builder = Self::default();
         let mut pending = vec![(Self::ROOT, root)];
         while let Some((parent, hash)) = pending.pop() {
             let tree = repository.read_tree(hash)?;
             for name in &tree.submodules {
-                draft.add(parent, name, Content::Special("a git submodule"))?;
+                builder.add(parent, name, TreeNode::Special("a git submodule"))?;
             }
             for entry in tree.entries {
                 let content = match entry.kind {
-                    Kind::Tree => Content::empty_directory(),
+                    Kind::Tree => TreeNode::empty_directory(),
                     Kind::Symlink => {
                         let target = repository.read(entry.hash, entry.kind)?;
                         let target = target.with_context(|| format!("{} is lost", entry.hash))?;
-                        Content::Link(OsString::from_vec(target).into())
+                        TreeNode::Link(OsString::from_vec(target).into())
                     }
-                    kind => Content::File(entry.hash, kind),
+                    kind => TreeNode::File(entry.hash, kind),
                 };
-                let index = draft.add(parent, &entry.name, content)?;
+                let index = builder.add(parent, &entry.name, content)?;
                 pending.extend((entry.kind == Kind::Tree).then_some((index, entry.hash)));
             }
         }
-        Ok(draft)
+        Ok(builder)
     }
 }
 
-struct Import<'a> {
-    draft: Draft,
-    sink: &'a mut dyn Sink,
+struct DirectoryImporter<'a> {
+    builder: TreeBuilder,
+    sink: &'a mut dyn ObjectSink,
     follow_links: bool,
     /// By device and inode, so that a directory is read once however many links lead to it.
-    seen: FxHashMap<(u64, u64), EntryIndex>,
+    seen: FxHashMap<(u64, u64), TreeNodeIndex>,
 }
 
-enum Found {
+enum ImportedEntry {
     Directory(Dir, PathBuf),
-    Other(Content),
+    Other(TreeNode),
 }
 
-impl<'a> Import<'a> {
-    fn run(path: &Path, follow_links: bool, sink: &'a mut dyn Sink) -> Result<Draft> {
-        let mut import =
-            Self { draft: Draft::default(), sink, follow_links, seen: FxHashMap::default() };
+impl<'a> DirectoryImporter<'a> {
+    fn run(path: &Path, follow_links: bool, sink: &'a mut dyn ObjectSink) -> Result<TreeBuilder> {
+        let mut import = Self {
+            builder: TreeBuilder::default(),
+            sink,
+            follow_links,
+            seen: FxHashMap::default(),
+        };
         let root = Dir::open_ambient_dir(path, ambient_authority());
-        import.directory(&root.with_context(|| cannot_read(path))?, path, Draft::ROOT)?;
-        Ok(import.draft)
+        import.directory(&root.with_context(|| cannot_read(path))?, path, TreeBuilder::ROOT)?;
+        Ok(import.builder)
     }
 
-    fn directory(&mut self, dir: &Dir, path: &Path, index: EntryIndex) -> Result<()> {
+    fn directory(&mut self, dir: &Dir, path: &Path, index: TreeNodeIndex) -> Result<()> {
         if self.follow_links {
             let status = fs::metadata(path).with_context(|| cannot_read(path))?;
             let first = *self.seen.entry((status.dev(), status.ino())).or_insert(index);
             if first != index {
-                self.draft.entries[index.0].content = Content::Same(first);
+                self.builder.entries[index.0].content = TreeNode::Same(first);
                 return Ok(());
             }
         }
@@ -93,11 +97,11 @@ impl<'a> Import<'a> {
             let path = path.join(&name);
             let context = || cannot_read(&path);
             match self.entry(dir, &name, &path).with_context(context)? {
-                Found::Other(content) => {
-                    self.draft.add(index, &name, content).with_context(context)?;
+                ImportedEntry::Other(content) => {
+                    self.builder.add(index, &name, content).with_context(context)?;
                 }
-                Found::Directory(dir, path) => {
-                    let added = self.draft.add(index, &name, Content::empty_directory());
+                ImportedEntry::Directory(dir, path) => {
+                    let added = self.builder.add(index, &name, TreeNode::empty_directory());
                     self.directory(&dir, &path, added.with_context(context)?)?;
                 }
             }
@@ -105,43 +109,46 @@ impl<'a> Import<'a> {
         Ok(())
     }
 
-    fn entry(&mut self, dir: &Dir, name: &OsStr, path: &Path) -> Result<Found> {
+    fn entry(&mut self, dir: &Dir, name: &OsStr, path: &Path) -> Result<ImportedEntry> {
         let status = dir.symlink_metadata(name)?;
         if status.is_dir() {
-            Ok(Found::Directory(dir.open_dir_nofollow(name)?, path.to_owned()))
+            Ok(ImportedEntry::Directory(dir.open_dir_nofollow(name)?, path.to_owned()))
         } else if status.is_file() {
             // It may have become a link or a pipe since.
             let mut options = OpenOptions::new();
             options.read(true).follow(FollowSymlinks::No).nonblock(true);
             self.file(dir.open_with(name, &options)?.into_std())
         } else if !status.is_symlink() {
-            Ok(Found::Other(NOT_A_FILE))
+            Ok(ImportedEntry::Other(NOT_A_FILE))
         } else if self.follow_links {
             self.target_of_link(path)
         } else {
-            Ok(Found::Other(Content::Link(dir.read_link_contents(name)?)))
+            Ok(ImportedEntry::Other(TreeNode::Link(dir.read_link_contents(name)?)))
         }
     }
 
-    fn target_of_link(&mut self, link: &Path) -> Result<Found> {
+    fn target_of_link(&mut self, link: &Path) -> Result<ImportedEntry> {
         let target = link.canonicalize()?;
         let status = fs::metadata(&target)?;
         if status.is_dir() {
-            Ok(Found::Directory(Dir::open_ambient_dir(&target, ambient_authority())?, target))
+            Ok(ImportedEntry::Directory(
+                Dir::open_ambient_dir(&target, ambient_authority())?,
+                target,
+            ))
         } else if status.is_file() {
             let nonblocking = OFlags::NONBLOCK.bits().cast_signed();
             self.file(File::options().read(true).custom_flags(nonblocking).open(target)?)
         } else {
-            Ok(Found::Other(NOT_A_FILE))
+            Ok(ImportedEntry::Other(NOT_A_FILE))
         }
     }
 
-    fn file(&mut self, mut file: File) -> Result<Found> {
+    fn file(&mut self, mut file: File) -> Result<ImportedEntry> {
         let status = file.metadata()?;
         ensure!(status.is_file(), "it changed while it was being read");
         let executable = status.mode() & 0o111 != 0;
         let hash = self.sink.put_file(&mut file, executable)?;
-        Ok(Found::Other(Content::File(hash, Kind::of_file(executable))))
+        Ok(ImportedEntry::Other(TreeNode::File(hash, Kind::of_file(executable))))
     }
 }
 

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 use rustix::fs::fstatvfs;
 
-use crate::layout::{Generation, Layout, LayoutLock};
+use crate::layout::{Generation, LayoutLock, StoreLayout};
 use crate::{Hash, Kind, Object, Scheme, Store};
 
 const FILE_NAME: &str = "index.sqlite";
@@ -47,7 +47,7 @@ impl Record {
     }
 }
 
-pub struct Scanned {
+pub struct ScannedRecord {
     pub key: Vec<u8>,
     pub data: Vec<u8>,
     /// If not, a garbage collection will take it unless it is written again.
@@ -56,7 +56,7 @@ pub struct Scanned {
 
 /// Opened on first use: many commands need no record.
 #[derive(Default)]
-pub struct Index(Mutex<Option<Databases>>);
+pub struct RecordIndex(Mutex<Option<Databases>>);
 
 struct Databases {
     young: Connection,
@@ -65,7 +65,7 @@ struct Databases {
 
 impl Store {
     /// The record under `key`, if all its objects can be had. Using it keeps it for another generation.
-    pub fn look_up(&self, table: Table, key: &[u8]) -> Result<Option<Record>> {
+    pub fn lookup(&self, table: Table, key: &[u8]) -> Result<Option<Record>> {
         let number = self.number_of(table);
         let found = self.with_databases(|databases| {
             if let Some(record) = select(&databases.young, number, key)? {
@@ -83,19 +83,20 @@ impl Store {
             }
         }
         if !is_young {
-            self.record(table, [(key, &record)])?;
+            self.insert(table, [(key, &record)])?;
         }
         Ok(Some(record))
     }
 
     /// The newest record under each key that has this prefix and at most 64 bytes after it.
     /// This neither checks their objects nor keeps them for another generation.
-    pub fn scan(&self, table: Table, prefix: &[u8]) -> Result<Vec<Scanned>> {
+    pub fn scan(&self, table: Table, prefix: &[u8]) -> Result<Vec<ScannedRecord>> {
         let range = (self.number_of(table), prefix, [prefix, &[u8::MAX; 64]].concat());
         let scan = |database: &Connection, is_young| -> rusqlite::Result<Vec<_>> {
             let query = "SELECT key, data FROM records WHERE kind = ? AND key BETWEEN ? AND ?";
-            let read =
-                |row: &rusqlite::Row| Ok(Scanned { key: row.get(0)?, data: row.get(1)?, is_young });
+            let read = |row: &rusqlite::Row| {
+                Ok(ScannedRecord { key: row.get(0)?, data: row.get(1)?, is_young })
+            };
             database.prepare_cached(query)?.query_map((range.0, range.1, &range.2), read)?.collect()
         };
         self.with_databases(|databases| {
@@ -108,12 +109,12 @@ impl Store {
     }
 
     /// The object of a [`Record::of`].
-    pub fn look_up_one(&self, table: Table, key: &[u8]) -> Result<Option<Object>> {
-        Ok(self.look_up(table, key)?.and_then(|record| record.objects.first().copied()))
+    pub fn lookup_object(&self, table: Table, key: &[u8]) -> Result<Option<Object>> {
+        Ok(self.lookup(table, key)?.and_then(|record| record.objects.first().copied()))
     }
 
     /// Writes records, all or none. Their objects must be in the store already.
-    pub fn record<'a>(
+    pub fn insert<'a>(
         &self,
         table: Table,
         records: impl IntoIterator<Item = (&'a [u8], &'a Record)>,
@@ -183,15 +184,15 @@ impl Store {
     }
 
     /// Removes the youngest generation's records that lack an object, and counts them.
-    pub(crate) fn remove_void_records(&self) -> Result<u64> {
-        type Row = (u8, Vec<u8>, Vec<u8>);
-        let rows: Vec<Row> = self.with_databases(|databases| {
+    pub(crate) fn remove_dangling_records(&self) -> Result<u64> {
+        type RecordRow = (u8, Vec<u8>, Vec<u8>);
+        let rows: Vec<RecordRow> = self.with_databases(|databases| {
             let query = "SELECT kind, key, objects FROM records WHERE length(objects) > 0";
             databases.young.prepare(query)?.query_map((), |row| row.try_into())?.collect()
         })?;
         // What cannot be told now is given the benefit of the doubt.
         let is_there = |object: &Object| self.has(*object).unwrap_or(true);
-        let is_whole = |row: &Row| decode(&row.2).is_some_and(|all| all.iter().all(is_there));
+        let is_whole = |row: &RecordRow| decode(&row.2).is_some_and(|all| all.iter().all(is_there));
         let void: Vec<_> = rows.into_iter().filter(|row| !is_whole(row)).collect();
         // One that a build has replaced meanwhile stays.
         let delete = "DELETE FROM records WHERE kind = ? AND key = ? AND objects = ?";
@@ -203,7 +204,7 @@ impl Store {
 
 impl Generation {
     /// Removes the index unless SQLite finds it sound, and says whether it did.
-    pub(crate) fn remove_index_if_damaged(&self, layout: &Layout) -> Result<bool> {
+    pub(crate) fn remove_index_if_damaged(&self, layout: &StoreLayout) -> Result<bool> {
         if !self.dir.exists(FILE_NAME) {
             return Ok(false);
         }
@@ -211,14 +212,14 @@ impl Generation {
         let lock = layout.lock()?;
         let database = create(&self.path);
         drop(lock);
-        let is_sound = database.and_then(|database| {
+        let verify = database.and_then(|database| {
             let verdict: String =
                 database.query_row("PRAGMA integrity_check(1)", (), |row| row.get(0))?;
             let odd = "SELECT count(*) FROM records
                 WHERE typeof(key) != 'blob' OR typeof(objects) != 'blob' OR typeof(data) != 'blob'";
             Ok(verdict == "ok" && database.query_row(odd, (), |row| row.get::<_, i64>(0))? == 0)
         });
-        match is_sound {
+        match verify {
             Ok(true) => return Ok(false),
             Err(error) if !is_damage(&error) => return Err(error.into()),
             _ => self.remove_index(&layout.lock()?),

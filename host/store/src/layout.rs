@@ -32,7 +32,7 @@ use crate::{Hash, Kind, Object};
 
 const FORMAT: &str = "1";
 
-pub struct Layout {
+pub struct StoreLayout {
     pub path: PathBuf,
 }
 
@@ -41,7 +41,7 @@ pub struct LayoutLock {
     _file: File,
 }
 
-impl Layout {
+impl StoreLayout {
     pub fn create(build_root: &Path) -> Result<Self> {
         let path = build_root.join("belljar-store");
         fs::create_dir_all(&path)?;
@@ -50,17 +50,17 @@ impl Layout {
 
     /// Also checks the format version, or writes it into a new store.
     pub fn lock(&self) -> Result<LayoutLock> {
-        self.lock_or_tell(|| {})
+        self.lock_or_notify(|| {})
     }
 
     /// Like [`lock`](Self::lock), but calls `waiting` before it waits for another process.
-    pub fn lock_or_tell(&self, waiting: impl FnOnce()) -> Result<LayoutLock> {
+    pub fn lock_or_notify(&self, waiting: impl FnOnce()) -> Result<LayoutLock> {
         let mut file = OpenOptions::new()
             .read(true)
             .append(true)
             .create(true)
             .open(self.path.join("format"))?;
-        lock_or_tell(&file, waiting)?;
+        lock_or_notify(&file, waiting)?;
         let mut format = String::new();
         if (&file).take(64).read_to_string(&mut format)? == 0 {
             file.write_all(format!("{FORMAT}\n").as_bytes())?;
@@ -75,10 +75,10 @@ impl Layout {
     }
 
     /// Waits until no other process collects or checks the store, and keeps them off.
-    pub fn take_turn(&self, waiting: &dyn Fn(&Path)) -> io::Result<File> {
+    pub fn lock_for_maintenance(&self, waiting: &dyn Fn(&Path)) -> io::Result<File> {
         let path = self.path.join("gc.lock");
         let turn = File::create(&path)?;
-        lock_or_tell(&turn, || waiting(&path))?;
+        lock_or_notify(&turn, || waiting(&path))?;
         Ok(turn)
     }
 
@@ -110,11 +110,11 @@ impl Layout {
         self.path.join("staged")
     }
 
-    pub fn has_mark(&self, number: u64, mark: Mark) -> bool {
+    pub fn has_mark(&self, number: u64, mark: GenerationMark) -> bool {
         self.generation_path(number).join(mark.file_name()).exists()
     }
 
-    pub fn set_mark(&self, number: u64, mark: Mark) -> io::Result<()> {
+    pub fn set_mark(&self, number: u64, mark: GenerationMark) -> io::Result<()> {
         File::create(self.generation_path(number).join(mark.file_name())).map(drop)
     }
 
@@ -124,9 +124,13 @@ impl Layout {
         Ok(Generation { dir: Dir::open_ambient_dir(&path, ambient_authority())?, path })
     }
 
-    pub fn new_scratch(&self, lock: &LayoutLock) -> io::Result<Scratch> {
+    pub fn new_scratch(&self, lock: &LayoutLock) -> io::Result<ScratchDirectory> {
         let (path, _in_use) = self.scratch_in_use(lock)?;
-        Ok(Scratch { _in_use, dir: Dir::open_ambient_dir(&path, ambient_authority())?, path })
+        Ok(ScratchDirectory {
+            _in_use,
+            dir: Dir::open_ambient_dir(&path, ambient_authority())?,
+            path,
+        })
     }
 
     /// A new scratch directory, and the file that marks it as in use.
@@ -152,14 +156,14 @@ impl Layout {
 
 /// What a garbage collection found out about a generation that is not the youngest.
 #[derive(Clone, Copy)]
-pub enum Mark {
+pub enum GenerationMark {
     /// Nothing has been written to it since the last collection, so the next one removes it.
     Expired,
     /// It was to be removed, but was in use. No process that starts now reads from it.
     Dropped,
 }
 
-impl Mark {
+impl GenerationMark {
     fn file_name(self) -> &'static str {
         match self {
             Self::Expired => "expired",
@@ -168,7 +172,7 @@ impl Mark {
     }
 }
 
-fn lock_or_tell(file: &File, waiting: impl FnOnce()) -> io::Result<()> {
+fn lock_or_notify(file: &File, waiting: impl FnOnce()) -> io::Result<()> {
     if file.try_lock().is_err() {
         waiting();
         file.lock()?;
@@ -194,7 +198,7 @@ pub struct Generation {
 
 impl Generation {
     /// The object, if its file looks as it did when it was stored. Its content is not read.
-    pub fn look_at(&self, hash: Hash, kind: Kind) -> Option<Object> {
+    pub fn stat(&self, hash: Hash, kind: Kind) -> Option<Object> {
         // One system call, where cap-std takes three. The path is ours, so there is nothing to confine.
         let status = statat(&self.dir, object_path(hash, kind), AtFlags::SYMLINK_NOFOLLOW).ok()?;
         // A power cut can leave a file that has its name but lost its content, and whoever
@@ -202,7 +206,7 @@ impl Generation {
         let is_sealed = status.st_mtime == 0
             && status.st_mode == FileType::RegularFile.as_raw_mode() | mode_of(kind);
         let size = u64::try_from(status.st_size).ok().filter(|_| is_sealed)?;
-        (size > 0 || hash.names(kind, b"")).then_some(Object { hash, size, kind })
+        (size > 0 || hash.is_id_of(kind, b"")).then_some(Object { hash, size, kind })
     }
 
     /// None if there is no regular file that we may read.
@@ -240,7 +244,7 @@ impl Generation {
             Err(error) if error.kind() == io::ErrorKind::NotADirectory => vec![directory],
             Err(_) => Vec::new(),
         };
-        list(shelf_of(kind).letter().to_string().into()).into_iter().flat_map(list)
+        list(storage_kind(kind).letter().to_string().into()).into_iter().flat_map(list)
     }
 }
 
@@ -254,14 +258,14 @@ fn mode_of(kind: Kind) -> u32 {
     if kind == Kind::Executable { 0o555 } else { 0o444 }
 }
 
-pub fn shelf_of(kind: Kind) -> Kind {
+pub fn storage_kind(kind: Kind) -> Kind {
     if kind == Kind::Symlink { Kind::File } else { kind }
 }
 
 /// Where an object is within a generation. An executable is apart from the same bytes
 /// as a plain file, because hard links share their mode.
 pub fn object_path(hash: Hash, kind: Kind) -> PathBuf {
-    let shelf = shelf_of(kind).letter();
+    let shelf = storage_kind(kind).letter();
     let name = hash.to_string();
     format!("{shelf}/{}/{}", &name[..2], &name[2..]).into()
 }
@@ -274,13 +278,13 @@ pub fn object_at(path: &Path) -> Option<(Hash, Kind)> {
     (object_path(hash, kind) == path).then_some((hash, kind))
 }
 
-pub struct Scratch {
+pub struct ScratchDirectory {
     pub path: PathBuf,
     pub dir: Dir,
     _in_use: File,
 }
 
-impl Drop for Scratch {
+impl Drop for ScratchDirectory {
     fn drop(&mut self) {
         // What is left is swept by a later process.
         _ = belljar_base::fs::remove_tree(&self.path);

@@ -11,10 +11,10 @@
 //!
 //! Any number of processes may use one store at once, and any may be killed at any moment.
 
+mod builder;
 mod convert;
 mod damage;
 mod directory;
-mod draft;
 mod find;
 pub mod fsck;
 pub mod gc;
@@ -31,12 +31,15 @@ mod store;
 mod tree;
 mod unpacked;
 
-pub use draft::{Content, Draft, EntryIndex, IdsOnly, MAX_TREE_DEPTH, MAX_TREE_ENTRIES, Sink};
+pub use builder::{
+    HashOnlySink, MAX_TREE_DEPTH, MAX_TREE_ENTRIES, ObjectSink, TreeBuilder, TreeNode,
+    TreeNodeIndex,
+};
 pub use git::GitObjects;
-pub use index::{Record, Scanned, Table};
-pub use links::Links;
-pub use notes::Note;
+pub use index::{Record, ScannedRecord, Table};
+pub use links::SymlinkPolicy;
+pub use notes::Snapshot;
 pub use object::{Hash, Kind, Object, Scheme, leads_upwards};
 pub use store::Store;
 pub use tree::{Tree, TreeEntry};
-pub use unpacked::Unpacked;
+pub use unpacked::UnpackedDirectory;

@@ -18,24 +18,24 @@ const OLD_ENTRY_BYTES: usize = 12;
 const MAX_STRING_BYTES: usize = 4096;
 
 /// For each name, its files in the order in which the loader considers them.
-pub type Libraries<'a> = BTreeMap<&'a [u8], Vec<Library<'a>>>;
+pub type SharedLibraries<'a> = BTreeMap<&'a [u8], Vec<SharedLibrary<'a>>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Library<'a> {
+pub struct SharedLibrary<'a> {
     /// Says which kind of program it is for, such as 32 or 64 bits.
     pub flags: u32,
     pub path: &'a [u8],
 }
 
 /// `None` if the file is damaged, or of a format that is not known here.
-pub fn parse(file: &[u8]) -> Option<Libraries<'_>> {
+pub fn parse(file: &[u8]) -> Option<SharedLibraries<'_>> {
     let cache = after_old_table(file)?;
     let count = number(cache.strip_prefix(MAGIC)?, 0)? as usize;
     let table = cache.get(HEADER_BYTES..)?.get(..count.checked_mul(ENTRY_BYTES)?)?;
-    let mut libraries = Libraries::new();
+    let mut libraries = SharedLibraries::new();
     for entry in table.chunks(ENTRY_BYTES) {
         let (name, path) = (string(cache, number(entry, 4)?)?, string(cache, number(entry, 8)?)?);
-        libraries.entry(name).or_default().push(Library { flags: number(entry, 0)?, path });
+        libraries.entry(name).or_default().push(SharedLibrary { flags: number(entry, 0)?, path });
     }
     Some(libraries)
 }
@@ -84,8 +84,8 @@ mod tests {
         for file in [&new, &both] {
             let libraries = parse(file).unwrap();
             let expected = [
-                Library { flags: 0x303, path: b"/lib64/b.so" },
-                Library { flags: 3, path: b"/lib/b.so" },
+                SharedLibrary { flags: 0x303, path: b"/lib64/b.so" },
+                SharedLibrary { flags: 3, path: b"/lib/b.so" },
             ];
             assert_eq!((libraries.len(), &libraries[&b"b.so"[..]][..]), (2, &expected[..]));
         }

@@ -13,24 +13,28 @@ use crate::Store;
 const DIRECTORY: &str = "notes";
 const CHECKSUM_BYTES: usize = 32;
 
-pub struct Note {
+pub struct Snapshot {
     pub content: Vec<u8>,
     pub checksum: [u8; CHECKSUM_BYTES],
 }
 
 impl Store {
     /// A damaged note counts as none. So does any in a wary store, as it vouches for objects.
-    pub fn note(&self, name: &[u8]) -> Option<Note> {
-        let path = Some(self.note_path(name)).filter(|_| !self.health.is_wary())?;
+    pub fn snapshot(&self, name: &[u8]) -> Option<Snapshot> {
+        let path = Some(self.snapshot_path(name)).filter(|_| !self.health.verifies_all_reads())?;
         let mut content = self.young.dir.read(path).ok()?;
         let checksum = *content.last_chunk()?;
         content.truncate(content.len() - CHECKSUM_BYTES);
-        (Sha256::digest(&content) == checksum).then_some(Note { content, checksum })
+        (Sha256::digest(&content) == checksum).then_some(Snapshot { content, checksum })
     }
 
     /// Gives the note's checksum.
-    pub fn set_note(&self, name: &[u8], mut content: Vec<u8>) -> Result<[u8; CHECKSUM_BYTES]> {
-        let (path, unfinished) = (self.note_path(name), self.scratch_name());
+    pub fn insert_snapshot(
+        &self,
+        name: &[u8],
+        mut content: Vec<u8>,
+    ) -> Result<[u8; CHECKSUM_BYTES]> {
+        let (path, unfinished) = (self.snapshot_path(name), self.scratch_name());
         let checksum: [u8; CHECKSUM_BYTES] = Sha256::digest(&content).into();
         content.extend(checksum);
         let written = self.scratch.dir.write(&unfinished, content).and_then(|()| {
@@ -38,15 +42,15 @@ impl Store {
             _ = self.young.dir.remove_file(&path);
             self.place(&path, |young| self.scratch.dir.rename(&unfinished, young, &path))
         });
-        written.map(|()| checksum).with_context(|| self.cannot_write())
+        written.map(|()| checksum).with_context(|| self.write_error_context())
     }
 
     /// For when an object is lost that any of them may vouch for.
-    pub(crate) fn forget_notes(&self) {
+    pub(crate) fn remove_snapshots(&self) {
         _ = self.young.dir.remove_dir_all(DIRECTORY);
     }
 
-    fn note_path(&self, name: &[u8]) -> PathBuf {
+    fn snapshot_path(&self, name: &[u8]) -> PathBuf {
         let name = Sha256::new_with_prefix([self.scheme() as u8]).chain_update(name).finalize();
         format!("{DIRECTORY}/{}", hex::encode(name)).into()
     }

@@ -21,7 +21,7 @@ pub enum Scheme {
 
 impl Scheme {
     pub fn hash(self, kind: Kind, content: &[u8]) -> Hash {
-        let mut hasher = Hasher::new(self, kind, content.len() as u64);
+        let mut hasher = ObjectHasher::new(self, kind, content.len() as u64);
         hasher.update(content);
         hasher.finish()
     }
@@ -31,26 +31,26 @@ impl Scheme {
     }
 
     /// Hashes `size` bytes while copying them. Fails unless that is all that `from` has.
-    pub fn copying(
+    pub fn copy_and_hash(
         self,
         kind: Kind,
         size: u64,
         from: &mut impl Read,
         to: &mut impl Write,
     ) -> io::Result<Hash> {
-        self.copying_exactly(kind, size, from, to)?
+        self.copy_and_hash_exact(kind, size, from, to)?
             .ok_or_else(|| io::Error::other("its size changed while it was being read"))
     }
 
-    /// Like [`copying`](Self::copying), but another size gives no hash and is no error.
-    pub(crate) fn copying_exactly(
+    /// Like [`copy_and_hash`](Self::copy_and_hash), but another size gives no hash and is no error.
+    pub(crate) fn copy_and_hash_exact(
         self,
         kind: Kind,
         size: u64,
         from: &mut impl Read,
         to: &mut impl Write,
     ) -> io::Result<Option<Hash>> {
-        let mut hasher = Hasher::new(self, kind, size);
+        let mut hasher = ObjectHasher::new(self, kind, size);
         let mut buffer = vec![0; size.clamp(1, 1 << 18) as usize];
         let mut copied = 0;
         while copied <= size {
@@ -79,12 +79,12 @@ impl Scheme {
     }
 }
 
-enum Hasher {
+enum ObjectHasher {
     Git(Sha1),
     Sha256(Sha256),
 }
 
-impl Hasher {
+impl ObjectHasher {
     fn new(scheme: Scheme, kind: Kind, size: u64) -> Self {
         let git_type = if kind == Kind::Tree { "tree" } else { "blob" };
         match scheme {
@@ -120,14 +120,14 @@ impl Hash {
         Scheme::Git.hash(kind, content)
     }
 
-    /// The git id, by [`Scheme::copying`].
-    pub fn copying(
+    /// The git id, by [`Scheme::copy_and_hash`].
+    pub fn copy_and_hash(
         kind: Kind,
         size: u64,
         from: &mut impl Read,
         to: &mut impl Write,
     ) -> io::Result<Self> {
-        Scheme::Git.copying(kind, size, from, to)
+        Scheme::Git.copy_and_hash(kind, size, from, to)
     }
 
     /// The length tells the scheme.
@@ -150,7 +150,7 @@ impl Hash {
     }
 
     /// Whether this is the id of `content`.
-    pub fn names(self, kind: Kind, content: &[u8]) -> bool {
+    pub fn is_id_of(self, kind: Kind, content: &[u8]) -> bool {
         self.scheme().hash(kind, content) == self
     }
 }

@@ -90,7 +90,7 @@ impl Store {
         let (kind, size) = (Kind::of_file(executable), file.metadata()?.len());
         if size > SMALL_FILE {
             let copy =
-                self.write(kind, size, |copy| scheme.copying_exactly(kind, size, file, copy));
+                self.write(kind, size, |copy| scheme.copy_and_hash_exact(kind, size, file, copy));
             return copy?.context(CHANGED);
         }
         let mut content = Vec::with_capacity(size as usize + 1);
@@ -105,13 +105,13 @@ impl Store {
         let Object { hash, size, kind } = expected;
         if kind != Kind::Tree {
             let written = self.write(kind, size, |file| {
-                let found = hash.scheme().copying_exactly(kind, size, from, file)?;
+                let found = hash.scheme().copy_and_hash_exact(kind, size, from, file)?;
                 Ok(found.filter(|found| *found == hash))
             });
             return Ok(written?.is_some());
         }
         let mut bytes = Vec::new();
-        if hash.scheme().copying_exactly(kind, size, from, &mut bytes)? != Some(hash) {
+        if hash.scheme().copy_and_hash_exact(kind, size, from, &mut bytes)? != Some(hash) {
             return Ok(false);
         }
         let tree = self.decode_tree(hash.scheme(), &bytes)?;
@@ -148,7 +148,7 @@ impl Store {
         };
         write()
             .inspect_err(|_| _ = self.scratch.dir.remove_file(&name))
-            .with_context(|| self.cannot_write())
+            .with_context(|| self.write_error_context())
     }
 
     /// Gives the scratch file `name` the name of `object`.
@@ -161,8 +161,8 @@ impl Store {
         };
         // A sound copy is never replaced: making a link to it at that moment would fail.
         if rename(RenameFlags::NOREPLACE).is_err() {
-            if self.young.look_at(object.hash, object.kind) == Some(object)
-                && self.is_sound(object.hash, object.kind)?
+            if self.young.stat(object.hash, object.kind) == Some(object)
+                && self.verify(object.hash, object.kind)?
             {
                 return self.scratch.dir.remove_file(name);
             }
@@ -170,7 +170,7 @@ impl Store {
             _ = self.young.dir.remove_dir_all(&path);
             rename(RenameFlags::empty())?;
         }
-        self.health.note_sound(object.hash, object.kind);
+        self.health.mark_verified(object.hash, object.kind);
         Ok(())
     }
 

@@ -8,22 +8,22 @@ use std::sync::{Arc, RwLock};
 
 use anyhow::{Context, Result};
 
-use crate::damage::Health;
-use crate::index::Index;
-use crate::layout::{Generation, Layout, Mark, Scratch, mark_in_use};
+use crate::damage::Integrity;
+use crate::index::RecordIndex;
+use crate::layout::{Generation, GenerationMark, ScratchDirectory, StoreLayout, mark_in_use};
 use crate::{GitObjects, Scheme};
 
 pub struct Store {
     build_root: PathBuf,
     scheme: Scheme,
-    pub(crate) layout: Layout,
+    pub(crate) layout: StoreLayout,
     pub(crate) young: Generation,
     pub(crate) older: Vec<Generation>,
-    pub(crate) index: Index,
-    pub(crate) health: Health,
+    pub(crate) index: RecordIndex,
+    pub(crate) health: Integrity,
     /// Where else to look for an object.
     pub(crate) repositories: RwLock<Vec<Arc<GitObjects>>>,
-    pub(crate) scratch: Scratch,
+    pub(crate) scratch: ScratchDirectory,
     scratch_names: AtomicU64,
     young_in_use: File,
 }
@@ -36,12 +36,12 @@ impl Store {
 
     pub fn open_as(build_root: &Path, scheme: Scheme) -> Result<Self> {
         let open = || {
-            let layout = Layout::create(build_root)?;
+            let layout = StoreLayout::create(build_root)?;
             let lock = layout.lock()?;
             let mut numbers = layout.generations(&lock)?.into_iter();
             let young = layout.open_generation(numbers.next().unwrap_or(0), &lock)?;
             let older = numbers
-                .filter(|number| !layout.has_mark(*number, Mark::Dropped))
+                .filter(|number| !layout.has_mark(*number, GenerationMark::Dropped))
                 .map(|number| layout.open_generation(number, &lock))
                 .collect::<Result<_, _>>()?;
             anyhow::Ok(Self {
@@ -49,8 +49,8 @@ impl Store {
                 scratch: layout.new_scratch(&lock)?,
                 scratch_names: AtomicU64::new(0),
                 repositories: RwLock::default(),
-                index: Index::default(),
-                health: Health::default(),
+                index: RecordIndex::default(),
+                health: Integrity::default(),
                 build_root: build_root.to_owned(),
                 scheme,
                 layout,
@@ -88,16 +88,16 @@ impl Store {
     /// A new, empty directory on the store's file system. It goes when the store is closed.
     pub fn scratch_directory(&self) -> Result<PathBuf> {
         let name = self.scratch_name();
-        self.scratch.dir.create_dir(&name).with_context(|| self.cannot_write())?;
+        self.scratch.dir.create_dir(&name).with_context(|| self.write_error_context())?;
         Ok(self.scratch.path.join(name))
     }
 
     /// A new, empty directory for a program that outlives this one. It stays for as long as any
     /// process has the file open, and goes with the next sweep after that.
-    pub fn lend_directory(&self) -> Result<(PathBuf, File)> {
+    pub fn detached_directory(&self) -> Result<(PathBuf, File)> {
         // What cannot be removed is in nobody's way.
         _ = self.sweep_scratch();
-        self.layout.scratch_in_use(&self.layout.lock()?).with_context(|| self.cannot_write())
+        self.layout.scratch_in_use(&self.layout.lock()?).with_context(|| self.write_error_context())
     }
 
     /// Removes what killed processes have left behind.
@@ -118,7 +118,7 @@ impl Store {
         self.scratch_names.fetch_add(1, Ordering::Relaxed).to_string()
     }
 
-    pub(crate) fn cannot_write(&self) -> String {
+    pub(crate) fn write_error_context(&self) -> String {
         format!("cannot write to the store in {}", self.path().display())
     }
 }

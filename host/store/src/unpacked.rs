@@ -15,20 +15,20 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::layout::{Layout, LayoutLock, claim, mark_in_use};
-use crate::{Draft, IdsOnly, Links, Store};
+use crate::layout::{LayoutLock, StoreLayout, claim, mark_in_use};
+use crate::{HashOnlySink, Store, SymlinkPolicy, TreeBuilder};
 
 const CONTENT: &str = "content";
 const ID: &str = "id";
 const EXPIRED: &str = "expired";
 
 /// A directory that stays for as long as this does.
-pub struct Unpacked {
+pub struct UnpackedDirectory {
     content: PathBuf,
     _in_use: File,
 }
 
-impl Unpacked {
+impl UnpackedDirectory {
     pub fn path(&self) -> &Path {
         &self.content
     }
@@ -42,34 +42,38 @@ impl Unpacked {
 
 impl Store {
     /// The directory called `name`. If the store lacks it, `fill` is given an empty one.
-    pub fn unpacked(&self, name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<Unpacked> {
+    pub fn unpacked(
+        &self,
+        name: &str,
+        fill: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<UnpackedDirectory> {
         let place = self.layout.unpacked_path().join(name);
-        if let Ok(unpacked) = Unpacked::open(&place, &self.layout.lock()?) {
+        if let Ok(unpacked) = UnpackedDirectory::open(&place, &self.layout.lock()?) {
             return Ok(unpacked);
         }
-        let draft = self.scratch_directory()?;
-        fs::create_dir(draft.join(CONTENT))?;
-        fill(&draft.join(CONTENT))?;
-        fs::write(draft.join(ID), id_of(&draft)?)?;
+        let builder = self.scratch_directory()?;
+        fs::create_dir(builder.join(CONTENT))?;
+        fill(&builder.join(CONTENT))?;
+        fs::write(builder.join(ID), id_of(&builder)?)?;
         // No build checks the content, so a power cut must not leave it incomplete.
-        rustix::fs::syncfs(File::open(&draft)?)?;
+        rustix::fs::syncfs(File::open(&builder)?)?;
 
         let lock = self.layout.lock()?;
         fs::create_dir_all(self.layout.unpacked_path())?;
         // If another process was quicker, its copy is just as good.
         if !place.exists() {
-            fs::rename(&draft, &place)?;
+            fs::rename(&builder, &place)?;
         }
-        Ok(Unpacked::open(&place, &lock)?)
+        Ok(UnpackedDirectory::open(&place, &lock)?)
     }
 
     /// Takes away each directory whose content has changed, and gives their places.
     pub(crate) fn remove_damaged_unpacked(&self) -> Result<Vec<PathBuf>> {
         let entries = fs::read_dir(self.layout.unpacked_path()).into_iter().flatten().flatten();
-        let is_sound = |place: &PathBuf| {
+        let verify = |place: &PathBuf| {
             fs::read_to_string(place.join(ID)).is_ok_and(|id| id_of(place).is_ok_and(|it| it == id))
         };
-        let damaged: Vec<_> = entries.map(|it| it.path()).filter(|it| !is_sound(it)).collect();
+        let damaged: Vec<_> = entries.map(|it| it.path()).filter(|it| !verify(it)).collect();
         // Also from under a build that uses it: that is better failed than trusted.
         for place in &damaged {
             let trash = self.scratch_directory()?.join(CONTENT);
@@ -81,11 +85,11 @@ impl Store {
 }
 
 fn id_of(place: &Path) -> Result<String> {
-    let draft = Draft::of_directory(&place.join(CONTENT), &mut IdsOnly)?;
-    Ok(draft.finish(Links::Keep, &mut IdsOnly)?.to_string())
+    let builder = TreeBuilder::of_directory(&place.join(CONTENT), &mut HashOnlySink)?;
+    Ok(builder.finish(SymlinkPolicy::Keep, &mut HashOnlySink)?.to_string())
 }
 
-impl Layout {
+impl StoreLayout {
     pub(crate) fn unpacked_path(&self) -> PathBuf {
         self.path.join("unpacked")
     }

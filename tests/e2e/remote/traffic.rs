@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use belljar_remote::client::{Access, Client};
+use belljar_remote::client::{ConnectionSettings, RemoteClient};
 use belljar_remote::wire::{self, re};
 use belljar_report::{Level, Log};
 use belljar_store::{Kind, Store};
@@ -137,7 +137,9 @@ fn a_hundred_thousand_digests_are_asked_about_in_parts() {
     let blob = |number: u32| store.scheme().object(Kind::File, &number.to_le_bytes());
     let blobs: Vec<_> = (0..100_000).map(blob).collect();
     let address = proxy.address.parse().unwrap();
-    let client = Client::new(&address, &Access::default(), store, Arc::new(Silent)).unwrap();
+    let client =
+        RemoteClient::new(&address, &ConnectionSettings::default(), store, Arc::new(Silent))
+            .unwrap();
     client.upload(&blobs).unwrap();
     let asked = |call: &Call| call.request::<re::FindMissingBlobsRequest>().blob_digests.len();
     assert_eq!(proxy.take_calls().iter().map(asked).sum::<usize>(), blobs.len());

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, bail, ensure};
-use belljar_remote::serve::{Answer, ExportName, Service, TargetRequest};
+use belljar_remote::serve::{ExportName, ServeEndpoint, TargetAnswer, TargetRequest};
 use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES};
 use belljar_store::{Hash, Kind, Object, leads_upwards};
 use serde_json::{Value, json};
@@ -29,7 +29,7 @@ const LINES_SHOWN: usize = 30;
 const CHARACTERS_PER_LINE: usize = 400;
 
 pub struct Delegate {
-    pub service: Service,
+    pub service: ServeEndpoint,
     repositories: Arc<Repositories>,
     properties: BTreeMap<String, String>,
     dispatch: Object,
@@ -57,7 +57,7 @@ pub struct Question {
 impl Delegate {
     /// The server is to run actions where a build with `backend` would.
     pub fn new(
-        service: Service,
+        service: ServeEndpoint,
         repositories: Arc<Repositories>,
         backend: &Backend,
         log: Arc<dyn Log>,
@@ -81,12 +81,14 @@ impl Delegate {
 
     pub fn variables(self: &Arc<Self>, target: &Name) -> Result<Arc<Pending<Vec<String>>>> {
         let (own, name) = (self.clone(), self.export_name(target)?);
-        Ok(self.variables.ask(name.clone(), move || own.service.ask()?.flexible_variables(&name)))
+        Ok(self
+            .variables
+            .ask(name.clone(), move || own.service.client()?.flexible_variables(&name)))
     }
 
     /// What `describe` needs of an export target, in JSON.
     pub fn description(&self, target: &Name) -> Result<String> {
-        let blob = self.service.ask()?.description(&self.export_name(target)?)?;
+        let blob = self.service.client()?.description(&self.export_name(target)?)?;
         let text = self.service.read(blob, MAX_FILE_BYTES)?;
         let members = serde_json::from_slice::<serde_json::Map<_, _>>(&text);
         Ok(Value::from(members.with_context(|| self.is_garbled(blob))?).to_string())
@@ -128,10 +130,10 @@ impl Delegate {
     }
 
     fn obtain(self: &Arc<Self>, question: &Question, request: &TargetRequest) -> Result<Reply> {
-        let (client, repository) = (self.service.ask()?, question.target.repository);
+        let (client, repository) = (self.service.client()?, question.target.repository);
         self.service.shared().upload(&[request.key, request.repository, request.dispatch])?;
         let mut answer = client.target(request)?;
-        if matches!(answer, Answer::Unknown(_)) {
+        if matches!(answer, TargetAnswer::Unknown(_)) {
             if !has_absent_root(&self.repositories[repository]) {
                 return Ok(None);
             }
@@ -139,9 +141,9 @@ impl Delegate {
             answer = client.target(request)?;
         }
         match answer {
-            Answer::Value(blob) => self.read_value(blob).map(|served| Some(served.into())),
-            Answer::Failed(log) => bail!(self.failure(question, log)),
-            Answer::Unknown(cause) => bail!(
+            TargetAnswer::Value(blob) => self.read_value(blob).map(|served| Some(served.into())),
+            TargetAnswer::Failed(log) => bail!(self.failure(question, log)),
+            TargetAnswer::Unknown(cause) => bail!(
                 Diagnostic::new("the serve endpoint lacks a root, and here it is absent")
                     .note(cause)
                     .help("set the repositories up with the same -R, or with --fetch-absent")
@@ -158,7 +160,7 @@ impl Delegate {
             let (own, hash) = (self.clone(), tree.hash());
             // Reading from a git repository also lets the store do so.
             tree.tree(hash)?;
-            handovers.push(self.handovers.ask(hash, move || own.service.hand_over(hash)));
+            handovers.push(self.handovers.ask(hash, move || own.service.ensure_root(hash)));
         }
         Ok(handovers.iter().try_for_each(|handover| handover.wait(|| {}))?)
     }

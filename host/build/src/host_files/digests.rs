@@ -47,11 +47,11 @@ impl Digests {
         if unsaved.is_empty() {
             return Ok(());
         }
-        self.store.record(Table::HostFiles, unsaved.iter().map(|(key, it)| (&key[..], it)))
+        self.store.insert(Table::HostFiles, unsaved.iter().map(|(key, it)| (&key[..], it)))
     }
 
     fn recall(&self, path: &Path, stamp: &[u8]) -> Option<Sha256> {
-        let record = self.store.look_up(Table::HostFiles, path.as_os_str().as_bytes()).ok()??;
+        let record = self.store.lookup(Table::HostFiles, path.as_os_str().as_bytes()).ok()??;
         Some(Sha256(record.data.strip_prefix(stamp)?.try_into().ok()?))
     }
 
@@ -120,7 +120,7 @@ mod tests {
             let digest = digests.of(path, &status(path).unwrap()).unwrap();
             digests.save().map(|()| digest).unwrap()
         };
-        let remembered = |path: &Path| store.look_up(Table::HostFiles, path.as_os_str().as_bytes());
+        let remembered = |path: &Path| store.lookup(Table::HostFiles, path.as_os_str().as_bytes());
 
         let recent = directory.path().join("recent");
         fs::write(&recent, "text").unwrap();
@@ -134,7 +134,7 @@ mod tests {
         let mut record = remembered(&old).unwrap().unwrap();
         for (damaged_byte, is_read) in [(record.data.len() - 1, false), (0, true)] {
             record.data[damaged_byte] ^= 1;
-            store.record(Table::HostFiles, [(old.as_os_str().as_bytes(), &record)]).unwrap();
+            store.insert(Table::HostFiles, [(old.as_os_str().as_bytes(), &record)]).unwrap();
             assert_eq!(hash(&old) == real, is_read);
         }
     }

@@ -107,7 +107,7 @@ impl HostFiles {
             Arc::new(Facts::of_parts(facts.parts().iter().map(share).collect()))
         });
         if !records.is_empty() {
-            self.store.record(Table::HostFiles, records.iter().map(|(key, it)| (&key[..], it)))?;
+            self.store.insert(Table::HostFiles, records.iter().map(|(key, it)| (&key[..], it)))?;
         }
         Ok(kept)
     }
@@ -151,7 +151,7 @@ impl HostFiles {
     }
 
     fn read(&self, id: Sha256) -> Option<Vec<u8>> {
-        let record = self.store.look_up(Table::HostFiles, &key(id)).ok()??;
+        let record = self.store.lookup(Table::HostFiles, &key(id)).ok()??;
         Some(record.data).filter(|data| Sha256::of(data) == id)
     }
 

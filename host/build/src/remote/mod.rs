@@ -12,7 +12,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use belljar_executor::{ActionExit, MissedPaths};
-use belljar_remote::client::{self, Access, Address, Client, Fetch, Fresh, Outcome, unless_lost};
+use belljar_remote::client::{
+    self, Address, ConnectionSettings, DownloadOptions, InlineBlobs, RemoteClient, RemoteResult,
+    unless_missing,
+};
 use belljar_report::Log;
 use belljar_store::{Kind, Object, Store};
 use sha2::{Digest, Sha256};
@@ -31,17 +34,17 @@ pub struct Remote {
     pub backend: Backend,
     pub cas: Cas,
     /// One for each rule of the backend's dispatch.
-    dispatched: Vec<Arc<Client>>,
+    dispatched: Vec<Arc<RemoteClient>>,
     log: Arc<dyn Log>,
 }
 
 /// An action, and the endpoint that it goes to.
 pub struct Errand<'a> {
     remote: &'a Remote,
-    client: &'a Arc<Client>,
+    client: &'a Arc<RemoteClient>,
     action: &'a Action,
     inputs: Content,
-    prepared: client::Prepared,
+    prepared: client::PreparedAction,
     uses_cache: bool,
 }
 
@@ -49,16 +52,16 @@ impl Remote {
     /// Connects to an endpoint only once it is needed.
     pub fn new(
         backend: Backend,
-        access: &Access,
+        access: &ConnectionSettings,
         store: Arc<Store>,
         log: Arc<dyn Log>,
     ) -> Result<Self> {
-        let mut clients = Vec::<Arc<Client>>::new();
+        let mut clients = Vec::<Arc<RemoteClient>>::new();
         let mut client = |address: &Address| {
             if let Some(known) = clients.iter().find(|client| client.address() == address) {
                 return Ok(known.clone());
             }
-            let client = Arc::new(Client::new(address, access, store.clone(), log.clone())?);
+            let client = Arc::new(RemoteClient::new(address, access, store.clone(), log.clone())?);
             clients.push(client.clone());
             anyhow::Ok(client)
         };
@@ -92,7 +95,7 @@ impl Remote {
         let dispatched = self.backend.rule_for(&properties).map(|rule| &self.dispatched[rule]);
         let Some(client) = dispatched.or(self.cas.client.as_ref()) else { return Ok(None) };
         let uses_cache = uses_cache && !action.no_cache;
-        let prepared = client.prepare(&client::Action {
+        let prepared = client.prepare(&client::RemoteActionSpec {
             command: &action.command,
             cwd: &path::checked(&action.cwd).map_err(NotRun::CannotStart)?,
             environment: pairs(&action.environment),
@@ -116,13 +119,13 @@ impl Remote {
 
 impl Errand<'_> {
     pub fn recall(&self) -> Result<Option<Run>> {
-        let outcome = if self.uses_cache { self.client.recall(&self.prepared)? } else { None };
+        let outcome = if self.uses_cache { self.client.lookup(&self.prepared)? } else { None };
         let Some(outcome) = outcome else { return Ok(None) };
-        unless_lost(self.conclude(outcome))
+        unless_missing(self.conclude(outcome))
     }
 
     pub fn execute(&self) -> Result<Run> {
-        let mut directories = Fresh::default();
+        let mut directories = InlineBlobs::default();
         self.inputs.encode_all(self.client.store(), &mut |tree, bytes| {
             directories.insert(tree.hash, bytes.into());
             Ok(())
@@ -130,13 +133,15 @@ impl Errand<'_> {
         if !self.is_at_default() {
             let mut stored = self.inputs.stored();
             stored.retain(|object| !self.client.is_known(*object));
-            self.remote.cas.fetch(&stored, Fetch { splits: true, ..Fetch::default() })?;
+            self.remote
+                .cas
+                .fetch(&stored, DownloadOptions { splits: true, ..DownloadOptions::default() })?;
         }
         self.conclude(self.client.execute(&self.prepared, directories)?)
     }
 
-    fn conclude(&self, outcome: Outcome) -> Result<Run> {
-        let Outcome { exit_code, outputs, stdout, stderr, took, remark } = outcome;
+    fn conclude(&self, outcome: RemoteResult) -> Result<Run> {
+        let RemoteResult { exit_code, outputs, stdout, stderr, took, remark } = outcome;
         if !remark.is_empty() && (exit_code != Some(0) || outputs.iter().any(Result::is_err)) {
             let address = self.client.address();
             let output = self.action.outputs().next().map_or("", String::as_str);
@@ -153,7 +158,8 @@ impl Errand<'_> {
             output.as_ref().ok().filter(|object| !self.is_at_default() || is_shown(path, object))
         });
         let needed: Vec<_> = needed.copied().collect();
-        self.client.fetch_with(&needed, Fetch { splits: true, ..Fetch::default() })?;
+        self.client
+            .fetch_with(&needed, DownloadOptions { splits: true, ..DownloadOptions::default() })?;
         Ok(Run {
             exit: exit_code.map_or(ActionExit::TimedOut, ActionExit::Code),
             outputs,

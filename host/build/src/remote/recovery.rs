@@ -6,7 +6,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use belljar_remote::client::Lost;
+use belljar_remote::client::MissingObject;
 
 use super::Remote;
 use crate::{Event, Failure, Finished, Observer, Stopped};
@@ -44,7 +44,11 @@ impl Remote {
                 return Err(Stopped::Failed);
             }
             self.log.info(&format!("{loss}; building again what is gone"));
-            self.cas.client.iter().chain(&self.dispatched).for_each(|it| it.become_wary());
+            self.cas
+                .client
+                .iter()
+                .chain(&self.dispatched)
+                .for_each(|it| it.verify_cached_results());
         }
     }
 }
@@ -73,7 +77,7 @@ impl Watch {
             seen.other_failure = true;
             return true;
         };
-        if let Some(lost) = error.downcast_ref::<Lost>() {
+        if let Some(lost) = error.downcast_ref::<MissingObject>() {
             seen.loss = Some(lost.to_string());
             return false;
         }

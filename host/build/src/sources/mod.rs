@@ -64,10 +64,8 @@ impl Sources {
             return Ok(self.store.put(Kind::Symlink, &target)?);
         }
         let key = directory.path().join(path).into_os_string().into_vec();
-        let known = self
-            .store
-            .look_up(Table::Sources, &key)?
-            .filter(|record| record.data == stamp(&status));
+        let known =
+            self.store.lookup(Table::Sources, &key)?.filter(|record| record.data == stamp(&status));
         if let Some(object) = known.and_then(|record| record.objects.first().copied()) {
             return Ok(object);
         }
@@ -79,7 +77,7 @@ impl Sources {
     pub fn stamp_for(&self, repository: RepositoryId, path: &str, object: Object) -> Option<Stamp> {
         let directory = self.repositories[repository].workspace.directory()?;
         let key = directory.path().join(path).into_os_string().into_vec();
-        let record = self.store.look_up(Table::Sources, &key).ok()??;
+        let record = self.store.lookup(Table::Sources, &key).ok()??;
         Stamp::of(&record.data).filter(|_| record.objects == [object])
     }
 
@@ -110,7 +108,7 @@ impl Sources {
         if stamps.is_empty() {
             return Ok(());
         }
-        self.store.record(Table::Sources, stamps.iter().map(|(key, record)| (&key[..], record)))
+        self.store.insert(Table::Sources, stamps.iter().map(|(key, record)| (&key[..], record)))
     }
 }
 

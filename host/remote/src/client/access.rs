@@ -6,25 +6,25 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue};
 
-use crate::Tls;
+use crate::TlsFiles;
 
 /// What all servers of one invocation have in common.
 #[derive(Clone, Default)]
-pub struct Access {
+pub struct ConnectionSettings {
     pub instance: String,
-    pub tls: Tls,
-    pub headers: Vec<Header>,
-    pub retry: Retry,
+    pub tls: TlsFiles,
+    pub headers: Vec<RequestHeader>,
+    pub retry: RetryPolicy,
 }
 
 /// Sent with every call. Its value may be a secret, so no message ever has it.
 #[derive(Clone)]
-pub struct Header {
+pub struct RequestHeader {
     pub(super) name: AsciiMetadataKey,
     pub(super) value: AsciiMetadataValue,
 }
 
-impl Header {
+impl RequestHeader {
     pub fn new(name: &str, value: &str) -> Result<Self> {
         // What stands in the place of a name may be a misplaced secret.
         let name = AsciiMetadataKey::from_bytes(name.trim().as_bytes())
@@ -45,21 +45,21 @@ impl Header {
 
 /// How a call is repeated while the server is unavailable.
 #[derive(Clone, Copy, Debug)]
-pub struct Retry {
+pub struct RetryPolicy {
     /// By default, a server that never answered is tried once, and any other six times.
     pub attempts: Option<u32>,
     pub first_pause: Duration,
     pub longest_pause: Duration,
 }
 
-impl Default for Retry {
+impl Default for RetryPolicy {
     fn default() -> Self {
         let (first_pause, longest_pause) = (Duration::from_secs(1), Duration::from_secs(60));
         Self { attempts: None, first_pause, longest_pause }
     }
 }
 
-impl Retry {
+impl RetryPolicy {
     /// How long to wait after `failures` attempts, unless it is time to give up.
     pub(super) fn pause(&self, failures: u32, has_answered: bool) -> Option<Duration> {
         let attempts = self.attempts.unwrap_or(if has_answered { 6 } else { 1 });
@@ -76,12 +76,12 @@ mod tests {
 
     #[test]
     fn pauses_double_up_to_a_limit() {
-        let retry = Retry { attempts: Some(100), ..Retry::default() };
+        let retry = RetryPolicy { attempts: Some(100), ..RetryPolicy::default() };
         for (failures, least) in [(1, 1), (2, 2), (3, 4), (7, 60), (99, 60)] {
             let pause = retry.pause(failures, false).unwrap().as_secs_f64() / f64::from(least);
             assert!((1.0..=1.5).contains(&pause), "{failures}: {pause}");
         }
         assert_eq!(retry.pause(100, true), None);
-        assert_eq!(Retry::default().pause(1, false), None);
+        assert_eq!(RetryPolicy::default().pause(1, false), None);
     }
 }

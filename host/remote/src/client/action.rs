@@ -13,15 +13,17 @@ use prost::Message;
 use tonic::{Code, Status, Streaming};
 
 use super::calls::{MAX_ANSWER_BYTES, unless_not_found};
-use super::endpoint::{is_transient, tame};
-use super::{CallError, Channel, Client, Fresh, Outcome, promptly, unless_lost};
+use super::endpoint::{is_transient, printable};
+use super::{
+    CallError, Channel, InlineBlobs, RemoteClient, RemoteResult, unless_missing, with_timeout,
+};
 use crate::wire::longrunning::{Operation, operation};
 use crate::wire::re::action_cache_client::ActionCacheClient;
 use crate::wire::re::execution_client::ExecutionClient;
 use crate::wire::{self, protobuf, re};
 
 /// All paths are normalised, and relative to the root of the inputs.
-pub struct Action<'a> {
+pub struct RemoteActionSpec<'a> {
     pub command: &'a [String],
     pub cwd: &'a str,
     pub environment: BTreeMap<&'a str, &'a str>,
@@ -35,38 +37,40 @@ pub struct Action<'a> {
 }
 
 /// An action in the protocol's terms.
-pub struct Prepared {
+pub struct PreparedAction {
     action: Object,
     command: Object,
     inputs: Object,
-    messages: Fresh,
-    pub(super) files: Vec<Output>,
-    pub(super) directories: Vec<Output>,
+    messages: InlineBlobs,
+    pub(super) files: Vec<DeclaredOutput>,
+    pub(super) directories: Vec<DeclaredOutput>,
 }
 
-pub struct Output {
+pub struct DeclaredOutput {
     pub declared: String,
     /// The protocol starts from the working directory.
     pub from_cwd: String,
 }
 
-impl Client {
-    pub fn prepare(&self, action: &Action) -> Result<Prepared> {
+impl RemoteClient {
+    pub fn prepare(&self, action: &RemoteActionSpec) -> Result<PreparedAction> {
         let outputs = |paths: &[String]| -> Vec<_> {
-            let output =
-                |path: &String| Output { declared: path.clone(), from_cwd: way(action.cwd, path) };
+            let output = |path: &String| DeclaredOutput {
+                declared: path.clone(),
+                from_cwd: relative_path(action.cwd, path),
+            };
             paths.iter().map(output).collect()
         };
         let (files, directories) =
             (outputs(action.output_files), outputs(action.output_directories));
-        let mut messages = Fresh::default();
+        let mut messages = InlineBlobs::default();
         let mut add = |bytes: Vec<u8>| {
             let message = self.store.scheme().object(Kind::File, &bytes);
             messages.insert(message.hash, bytes.into());
             message
         };
         let mut command = command(action, &files, &directories);
-        if self.abilities()?.is_old {
+        if self.features()?.is_old {
             // Without these, `just execute` creates the output directories, as a local build does.
             command.output_paths.clear();
         }
@@ -83,11 +87,11 @@ impl Client {
             ..Default::default()
         };
         let (action, inputs) = (add(message.encode_to_vec()), action.inputs);
-        Ok(Prepared { action, command, inputs, messages, files, directories })
+        Ok(PreparedAction { action, command, inputs, messages, files, directories })
     }
 
     /// The server's cached result, if it is a success with all its outputs.
-    pub fn recall(&self, prepared: &Prepared) -> Result<Option<Outcome>> {
+    pub fn lookup(&self, prepared: &PreparedAction) -> Result<Option<RemoteResult>> {
         let answer = self.endpoint.call("look up an action", async |channel| {
             let request = re::GetActionResultRequest {
                 instance_name: self.instance.clone(),
@@ -98,28 +102,34 @@ impl Client {
             };
             let mut cache =
                 ActionCacheClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
-            promptly(cache.get_action_result(request)).await
+            with_timeout(cache.get_action_result(request)).await
         });
         let result = unless_not_found(answer)?.map(|answer| answer.into_inner());
         let Some(result) = result.filter(|result| result.exit_code == 0) else { return Ok(None) };
-        let Some(outcome) = unless_lost(self.outcome(prepared, result))? else { return Ok(None) };
+        let Some(outcome) = unless_missing(self.outcome(prepared, result))? else {
+            return Ok(None);
+        };
         let outputs: Result<Vec<_>, _> = outcome.outputs.iter().cloned().collect();
         let is_whole = match outputs {
-            Ok(outputs) if self.is_wary.load(Ordering::Relaxed) => {
-                unless_lost(self.confirm(&outputs))?.is_some()
+            Ok(outputs) if self.verifies_cached_results.load(Ordering::Relaxed) => {
+                unless_missing(self.confirm(&outputs))?.is_some()
             }
             outputs => outputs.is_ok(),
         };
-        Ok(is_whole.then_some(Outcome { took: None, ..outcome }))
+        Ok(is_whole.then_some(RemoteResult { took: None, ..outcome }))
     }
 
     /// Runs an action, whatever is cached. `directories` are those of its inputs that are neither
     /// stored nor known to the server.
-    pub fn execute(&self, prepared: &Prepared, mut directories: Fresh) -> Result<Outcome> {
+    pub fn execute(
+        &self,
+        prepared: &PreparedAction,
+        mut directories: InlineBlobs,
+    ) -> Result<RemoteResult> {
         directories.extend(prepared.messages.clone());
         let needs = [prepared.action, prepared.command, prepared.inputs];
-        let attempt = |doubts| {
-            self.upload_with(&needs, &directories, doubts)?;
+        let attempt = |recheck| {
+            self.upload_with(&needs, &directories, recheck)?;
             anyhow::Ok((Instant::now(), self.await_execution(prepared)?))
         };
         let (start, response) = match attempt(false) {
@@ -130,16 +140,16 @@ impl Client {
         let result = response.result.or_else(|| timed_out.then(Default::default));
         let result = result.with_context(|| format!("{} gave no result", self.address()))?;
         let outcome = self.outcome(prepared, result)?;
-        Ok(Outcome {
+        Ok(RemoteResult {
             exit_code: outcome.exit_code.filter(|_| !timed_out),
             took: outcome.took.or(Some(start.elapsed())),
-            remark: tame(&response.message),
+            remark: printable(&response.message),
             ..outcome
         })
     }
 
     /// After a broken connection, goes on waiting for the same execution if the server still can.
-    fn await_execution(&self, prepared: &Prepared) -> Result<re::ExecuteResponse, CallError> {
+    fn await_execution(&self, prepared: &PreparedAction) -> Result<re::ExecuteResponse, CallError> {
         let mut operation = None;
         self.endpoint.call("run an action", async |channel| {
             if let Some(response) = self.rejoin(&channel, &mut operation).await? {
@@ -205,7 +215,7 @@ async fn follow(
                 .map_err(|error| Status::data_loss(error.to_string()))?,
         };
         // To drop a stream before its end would reset it, and servers limit how often.
-        _ = promptly(stream.message()).await;
+        _ = with_timeout(stream.message()).await;
         wire::check(response.status.clone().filter(|_| !is_timeout(&response)))?;
         return Ok(response);
     }
@@ -232,8 +242,12 @@ fn may_lack_inputs(error: &anyhow::Error) -> bool {
 
 /// Version 2.0 of the protocol reads the deprecated fields, and later ones the others.
 #[expect(deprecated)]
-fn command(action: &Action, files: &[Output], directories: &[Output]) -> re::Command {
-    let sorted = |lists: &[&[Output]]| {
+fn command(
+    action: &RemoteActionSpec,
+    files: &[DeclaredOutput],
+    directories: &[DeclaredOutput],
+) -> re::Command {
+    let sorted = |lists: &[&[DeclaredOutput]]| {
         let mut paths: Vec<_> =
             lists.iter().flat_map(|it| *it).map(|it| it.from_cwd.clone()).collect();
         paths.sort();
@@ -255,7 +269,7 @@ fn command(action: &Action, files: &[Output], directories: &[Output]) -> re::Com
     }
 }
 
-fn platform(action: &Action) -> Option<re::Platform> {
+fn platform(action: &RemoteActionSpec) -> Option<re::Platform> {
     let property = |(name, value): (&&str, &&str)| re::platform::Property {
         name: (*name).to_owned(),
         value: (*value).to_owned(),
@@ -265,7 +279,7 @@ fn platform(action: &Action) -> Option<re::Platform> {
 }
 
 /// The relative path that leads from one directory to a path.
-fn way(from: &str, to: &str) -> String {
+fn relative_path(from: &str, to: &str) -> String {
     fn names(path: &str) -> Vec<&str> {
         path.split('/').filter(|name| !matches!(*name, "" | ".")).collect()
     }
@@ -282,7 +296,7 @@ mod tests {
         let cases =
             [("", "a/b", "a/b"), ("a", "a/b", "b"), ("a/b", "a/c", "../c"), ("a", "a", ".")];
         for (cwd, output, expected) in cases {
-            assert_eq!(super::way(cwd, output), expected);
+            assert_eq!(super::relative_path(cwd, output), expected);
         }
     }
 }

@@ -10,7 +10,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use tempfile::SpooledTempFile;
 use tonic::{Code, Status};
 
-use super::{CallError, Channel, Client, promptly};
+use super::{CallError, Channel, RemoteClient, with_timeout};
 use crate::wire::bytestream::{self, byte_stream_client::ByteStreamClient};
 use crate::wire::re::capabilities_client::CapabilitiesClient;
 use crate::wire::re::content_addressable_storage_client::ContentAddressableStorageClient;
@@ -24,7 +24,7 @@ const STREAM_PIECE_BYTES: u64 = 1 << 20;
 /// The answer may be larger than any request: an action can have any number of outputs.
 pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 
-pub struct Abilities {
+pub struct ServerFeatures {
     /// The most that the entries of one message may take.
     batch_bytes: u64,
     pub splits: bool,
@@ -33,7 +33,7 @@ pub struct Abilities {
     pub is_old: bool,
 }
 
-impl Abilities {
+impl ServerFeatures {
     pub fn fits_batch(&self, object: Object) -> bool {
         object.size.saturating_add(BYTES_PER_ENTRY) <= self.batch_bytes
     }
@@ -52,14 +52,14 @@ impl Abilities {
     }
 }
 
-impl Client {
-    pub(super) fn abilities(&self) -> Result<&Abilities> {
-        if let Some(known) = self.abilities.get() {
+impl RemoteClient {
+    pub(super) fn features(&self) -> Result<&ServerFeatures> {
+        if let Some(known) = self.features.get() {
             return Ok(known);
         }
         let request = re::GetCapabilitiesRequest { instance_name: self.instance.clone() };
         let stated = self.endpoint.call("reach the remote execution service", async |channel| {
-            promptly(CapabilitiesClient::new(channel).get_capabilities(request.clone())).await
+            with_timeout(CapabilitiesClient::new(channel).get_capabilities(request.clone())).await
         })?;
         let stated = stated.into_inner();
         let cache = stated.cache_capabilities.unwrap_or_default();
@@ -74,7 +74,7 @@ impl Client {
         let is_git = self.store.scheme() == Scheme::Git;
         let minor = |version: Option<SemVer>| version.filter(|it| it.major == 2).map(|it| it.minor);
         let versions = (minor(stated.low_api_version), minor(stated.high_api_version));
-        Ok(self.abilities.get_or_init(|| Abilities {
+        Ok(self.features.get_or_init(|| ServerFeatures {
             batch_bytes,
             splits: cache.split_blob_support || is_git,
             splices: (cache.splice_blob_support || is_git) && takes_chunks,
@@ -102,7 +102,7 @@ impl Client {
         if objects.is_empty() {
             return Ok(Vec::new());
         }
-        let per_call = (self.abilities()?.batch_bytes / BYTES_PER_ENTRY).max(1) as usize;
+        let per_call = (self.features()?.batch_bytes / BYTES_PER_ENTRY).max(1) as usize;
         let mut missing = FxHashSet::default();
         for objects in objects.chunks(per_call) {
             let answer = self.endpoint.call("ask for blobs", async |channel| {
@@ -111,7 +111,7 @@ impl Client {
                     blob_digests: digests(objects),
                     ..Default::default()
                 };
-                promptly(storage(channel).find_missing_blobs(request)).await
+                with_timeout(storage(channel).find_missing_blobs(request)).await
             })?;
             missing.extend(answer.into_inner().missing_blob_digests.into_iter().map(|it| it.hash));
         }
@@ -131,7 +131,7 @@ impl Client {
             ..Default::default()
         };
         Ok(self.endpoint.call("upload blobs", async |channel| {
-            let answer = promptly(storage(channel).batch_update_blobs(request.clone())).await?;
+            let answer = with_timeout(storage(channel).batch_update_blobs(request.clone())).await?;
             answer.into_inner().responses.into_iter().try_for_each(|it| wire::check(it.status))
         })?)
     }
@@ -144,7 +144,7 @@ impl Client {
                 digests: digests(objects),
                 ..Default::default()
             };
-            let answer = promptly(storage(channel).batch_read_blobs(request)).await?;
+            let answer = with_timeout(storage(channel).batch_read_blobs(request)).await?;
             let mut found = FxHashMap::default();
             for entry in answer.into_inner().responses {
                 match wire::check(entry.status) {
@@ -156,8 +156,10 @@ impl Client {
             Ok(found)
         })?;
         let content = |object: &Object| {
-            let bytes = found.get(&wire::digest(*object).hash).ok_or_else(|| self.lost(*object))?;
-            ensure!(object.hash.names(object.kind, bytes), self.wrong_bytes(*object));
+            let bytes = found
+                .get(&wire::digest(*object).hash)
+                .ok_or_else(|| self.missing_error(*object))?;
+            ensure!(object.hash.is_id_of(object.kind, bytes), self.wrong_bytes(*object));
             Ok(bytes.clone())
         };
         objects.iter().map(content).collect()
@@ -199,10 +201,10 @@ impl Client {
             let request = bytestream::ReadRequest { resource_name, ..Default::default() };
             let mut client =
                 ByteStreamClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
-            let mut stream = promptly(client.read(request)).await?.into_inner();
+            let mut stream = with_timeout(client.read(request)).await?.into_inner();
             let mut spool = tempfile::spooled_tempfile_in(STREAM_PIECE_BYTES as usize, directory);
             let mut size = 0;
-            while let Some(piece) = promptly(stream.message()).await? {
+            while let Some(piece) = with_timeout(stream.message()).await? {
                 size += piece.data.len() as u64;
                 if size > limit {
                     return Err(Status::data_loss(format!("it has more than {limit} bytes")));
@@ -213,7 +215,7 @@ impl Client {
             }
             Ok(spool.rewind().map(|()| (spool, size)))
         });
-        let spooled = unless_not_found(outcome)?.ok_or_else(|| self.lost(object))?;
+        let spooled = unless_not_found(outcome)?.ok_or_else(|| self.missing_error(object))?;
         spooled.with_context(|| format!("cannot write to {}", directory.display()))
     }
 
@@ -225,7 +227,7 @@ impl Client {
                 blob_digest: Some(wire::digest(blob)),
                 ..Default::default()
             };
-            promptly(storage(channel).split_blob(request)).await
+            with_timeout(storage(channel).split_blob(request)).await
         })?;
         let chunk = |digest| wire::object_of(self.store.scheme(), Kind::File, Some(digest));
         answer.get_ref().chunk_digests.iter().map(chunk).collect()
@@ -239,7 +241,7 @@ impl Client {
                 chunk_digests: digests(chunks),
                 ..Default::default()
             };
-            promptly(storage(channel).splice_blob(request)).await
+            with_timeout(storage(channel).splice_blob(request)).await
         })?;
         Ok(())
     }

@@ -14,27 +14,27 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::calls::MAX_ANSWER_BYTES;
 use super::trees::{children_first, subtrees};
-use super::{Client, lock};
-use crate::wire::{Joined, MAX_LINK_BYTES};
+use super::{RemoteClient, lock};
+use crate::wire::{ConcatReader, MAX_LINK_BYTES};
 
 const CALLS_AT_ONCE: usize = 16;
 const WORTH_SPLITTING_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Fetch {
+pub struct DownloadOptions {
     /// Have large blobs split, and keep the chunks, so that a similar blob costs little.
     pub splits: bool,
     /// For sources whose links are yet to be resolved.
     pub allows_upward_links: bool,
 }
 
-impl Client {
+impl RemoteClient {
     /// Stores these with all that is in them, and gives them with their sizes.
     pub fn fetch(&self, objects: &[Object]) -> Result<Vec<Object>> {
-        self.fetch_with(objects, Fetch::default())
+        self.fetch_with(objects, DownloadOptions::default())
     }
 
-    pub fn fetch_with(&self, objects: &[Object], how: Fetch) -> Result<Vec<Object>> {
+    pub fn fetch_with(&self, objects: &[Object], how: DownloadOptions) -> Result<Vec<Object>> {
         let (mut level, mut seen) = (objects.to_vec(), FxHashSet::default());
         let (mut blobs, mut links, mut trees) = (Vec::new(), Vec::new(), FxHashMap::default());
         while !level.is_empty() {
@@ -77,7 +77,7 @@ impl Client {
     pub(super) fn download_trees(&self, trees: &[Object]) -> Result<()> {
         let mut wanted = Vec::new();
         for tree in trees {
-            if self.tree_at_hand(tree.hash)?.is_none() {
+            if self.local_tree(tree.hash)?.is_none() {
                 wanted.push(*tree);
             }
         }
@@ -93,7 +93,7 @@ impl Client {
             blobs.into_iter().partition(|blob| splits && blob.size >= WORTH_SPLITTING_BYTES);
         for blob in large {
             // Whatever goes wrong with the chunks, the blob can still come whole.
-            if !(self.abilities()?.splits && self.download_chunks(blob).unwrap_or(false)) {
+            if !(self.features()?.splits && self.download_chunks(blob).unwrap_or(false)) {
                 rest.push(blob);
             }
         }
@@ -110,16 +110,16 @@ impl Client {
 
     fn download_chunks(&self, blob: Object) -> Result<bool> {
         let chunks = self.fetch(&self.split(blob)?)?;
-        self.store.put_verified(blob, &mut Joined::new(&self.store, chunks))
+        self.store.put_verified(blob, &mut ConcatReader::new(&self.store, chunks))
     }
 
     /// The verified content of something that is to be decoded.
     pub(super) fn read_whole(&self, object: Object) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        if !object.hash.names(object.kind, &bytes) {
+        if !object.hash.is_id_of(object.kind, &bytes) {
             self.read_stream(object, MAX_ANSWER_BYTES as u64)?.0.read_to_end(&mut bytes)?;
         }
-        ensure!(object.hash.names(object.kind, &bytes), self.wrong_bytes(object));
+        ensure!(object.hash.is_id_of(object.kind, &bytes), self.wrong_bytes(object));
         Ok(bytes)
     }
 
@@ -134,10 +134,10 @@ impl Client {
         if objects.is_empty() {
             return Ok(());
         }
-        let abilities = self.abilities()?;
-        let is_small = |object: &Object| object.size > 0 && abilities.fits_batch(*object);
+        let features = self.features()?;
+        let is_small = |object: &Object| object.size > 0 && features.fits_batch(*object);
         let (small, others): (Vec<_>, Vec<_>) = objects.into_iter().partition(is_small);
-        let calls: Vec<_> = others.chunks(1).chain(abilities.batches(&small)).collect();
+        let calls: Vec<_> = others.chunks(1).chain(features.batches(&small)).collect();
         side_by_side(&calls, |objects| match **objects {
             [only] if !is_small(&only) => stream(only),
             _ => {

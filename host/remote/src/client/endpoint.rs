@@ -12,7 +12,7 @@ use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::{Code, Request, Status};
 
-use super::{Access, Address, Header, Retry};
+use super::{Address, ConnectionSettings, RequestHeader, RetryPolicy};
 use crate::runtime;
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(10);
@@ -21,24 +21,27 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(120);
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
 /// What a generated client is made from.
-pub type Channel = InterceptedService<tonic::transport::Channel, Headers>;
+pub type Channel = InterceptedService<tonic::transport::Channel, HeaderInterceptor>;
 
 pub struct Endpoint {
     address: Address,
     channel: Channel,
-    retry: Retry,
+    retry: RetryPolicy,
     has_answered: AtomicBool,
     log: Arc<dyn Log>,
 }
 
 impl Endpoint {
     /// Connects on the first call, and again whenever the connection is lost.
-    pub fn new(address: &Address, access: &Access, log: Arc<dyn Log>) -> Result<Self> {
+    pub fn new(address: &Address, access: &ConnectionSettings, log: Arc<dyn Log>) -> Result<Self> {
         let channel = connect(address, access)
             .with_context(|| format!("cannot set up the connection to {address}"))?;
         Ok(Self {
             address: address.clone(),
-            channel: InterceptedService::new(channel, Headers(access.headers.as_slice().into())),
+            channel: InterceptedService::new(
+                channel,
+                HeaderInterceptor(access.headers.as_slice().into()),
+            ),
             retry: access.retry,
             has_answered: AtomicBool::new(false),
             log,
@@ -87,7 +90,7 @@ impl Endpoint {
     }
 }
 
-fn connect(address: &Address, access: &Access) -> Result<tonic::transport::Channel> {
+fn connect(address: &Address, access: &ConnectionSettings) -> Result<tonic::transport::Channel> {
     let uses_tls = address.uses_tls.unwrap_or(access.tls.is_wanted());
     ensure!(
         address.uses_tls.is_some()
@@ -115,7 +118,7 @@ fn connect(address: &Address, access: &Access) -> Result<tonic::transport::Chann
 }
 
 /// Gives up on a server that keeps silent about something that takes it no time.
-pub async fn promptly<T>(answer: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+pub async fn with_timeout<T>(answer: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
     let late = |_| Err(Status::unavailable(format!("no answer within {ANSWER_WITHIN:?}")));
     tokio::time::timeout(ANSWER_WITHIN, answer).await.unwrap_or_else(late)
 }
@@ -128,11 +131,11 @@ pub(super) fn is_transient(status: &Status) -> bool {
 }
 
 #[derive(Clone)]
-pub struct Headers(Arc<[Header]>);
+pub struct HeaderInterceptor(Arc<[RequestHeader]>);
 
-impl Interceptor for Headers {
+impl Interceptor for HeaderInterceptor {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        for Header { name, value } in &*self.0 {
+        for RequestHeader { name, value } in &*self.0 {
             request.metadata_mut().append(name, value.clone());
         }
         Ok(request)
@@ -165,9 +168,12 @@ impl fmt::Display for CallError {
             )?,
             Some(cause) => write!(f, "cannot {what}: the connection failed: {cause}")?,
             // The text is the server's, and must not steer a terminal.
-            None => {
-                write!(f, "cannot {what}: {:?}: {:.2000}", status.code(), tame(status.message()))?
-            }
+            None => write!(
+                f,
+                "cannot {what}: {:?}: {:.2000}",
+                status.code(),
+                printable(status.message())
+            )?,
         }
         if *attempts > 1 { write!(f, " ({attempts} attempts)") } else { Ok(()) }
     }
@@ -180,6 +186,6 @@ fn is_unreachable(status: &Status) -> bool {
     causes.any(|cause| matches!(&*cause.to_string(), "tcp connect error" | "dns error"))
 }
 
-pub(super) fn tame(text: &str) -> String {
+pub(super) fn printable(text: &str) -> String {
     text.trim().replace(|letter: char| letter.is_control() && letter != '\n', " ")
 }

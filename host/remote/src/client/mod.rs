@@ -9,8 +9,8 @@ mod address;
 mod calls;
 mod download;
 mod endpoint;
-mod ledger;
 mod outcome;
+mod presence;
 mod trees;
 mod upload;
 
@@ -24,35 +24,35 @@ use belljar_report::Log;
 use belljar_store::{Hash, Object, Store};
 use rustc_hash::FxHashMap;
 
-pub use access::{Access, Header, Retry};
-pub use action::{Action, Prepared};
+pub use access::{ConnectionSettings, RequestHeader, RetryPolicy};
+pub use action::{PreparedAction, RemoteActionSpec};
 pub use address::Address;
-pub use download::Fetch;
-pub use endpoint::{CallError, Channel, Endpoint, promptly};
-pub use outcome::Outcome;
-pub use upload::Fresh;
+pub use download::DownloadOptions;
+pub use endpoint::{CallError, Channel, Endpoint, with_timeout};
+pub use outcome::RemoteResult;
+pub use upload::InlineBlobs;
 
-use calls::Abilities;
-use ledger::Ledger;
+use calls::ServerFeatures;
+use presence::PresenceCache;
 
-pub struct Client {
+pub struct RemoteClient {
     endpoint: Endpoint,
     instance: String,
     store: Arc<Store>,
-    abilities: OnceLock<Abilities>,
-    ledger: Ledger,
+    features: OnceLock<ServerFeatures>,
+    presence: PresenceCache,
     trees: Mutex<FxHashMap<Hash, Arc<[u8]>>>,
     /// Whether a cached result counts only once its outputs have been asked for.
-    is_wary: AtomicBool,
+    verifies_cached_results: AtomicBool,
     /// Where a download waits to be verified.
     spool: OnceLock<PathBuf>,
 }
 
-impl Client {
+impl RemoteClient {
     /// The store's scheme decides which variant of the protocol is spoken.
     pub fn new(
         address: &Address,
-        access: &Access,
+        access: &ConnectionSettings,
         store: Arc<Store>,
         log: Arc<dyn Log>,
     ) -> Result<Self> {
@@ -60,10 +60,10 @@ impl Client {
             endpoint: Endpoint::new(address, access, log)?,
             instance: access.instance.clone(),
             store,
-            abilities: OnceLock::new(),
-            ledger: Ledger::default(),
+            features: OnceLock::new(),
+            presence: PresenceCache::default(),
             trees: Mutex::default(),
-            is_wary: AtomicBool::new(false),
+            verifies_cached_results: AtomicBool::new(false),
             spool: OnceLock::new(),
         })
     }
@@ -78,39 +78,39 @@ impl Client {
 
     /// Whether the server has been seen to have the object, with all that is in it. Asks nothing.
     pub fn is_known(&self, object: Object) -> bool {
-        self.ledger.has(object)
+        self.presence.has(object)
     }
 
-    /// For after a [`Lost`]: forgets what the server had, and from now on checks cached results.
-    pub fn become_wary(&self) {
-        self.is_wary.store(true, Ordering::Relaxed);
-        self.ledger.clear();
+    /// For after a [`MissingObject`]: forgets what the server had, and from now on checks cached results.
+    pub fn verify_cached_results(&self) {
+        self.verifies_cached_results.store(true, Ordering::Relaxed);
+        self.presence.clear();
     }
 
-    fn lost(&self, object: Object) -> anyhow::Error {
-        Lost { object, address: self.address().clone() }.into()
+    fn missing_error(&self, object: Object) -> anyhow::Error {
+        MissingObject { object, address: self.address().clone() }.into()
     }
 }
 
 /// Neither side has an object that is needed. If an action made it, that must run again.
 #[derive(Debug)]
-pub struct Lost {
+pub struct MissingObject {
     pub object: Object,
     address: Address,
 }
 
-impl fmt::Display for Lost {
+impl fmt::Display for MissingObject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} is neither in the store nor at {}", self.object, self.address)
     }
 }
 
-impl std::error::Error for Lost {}
+impl std::error::Error for MissingObject {}
 
-/// None if what went wrong is a [`Lost`].
-pub fn unless_lost<T>(outcome: Result<T>) -> Result<Option<T>> {
+/// None if what went wrong is a [`MissingObject`].
+pub fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
-        Err(error) if error.is::<Lost>() => Ok(None),
+        Err(error) if error.is::<MissingObject>() => Ok(None),
         outcome => outcome.map(Some),
     }
 }

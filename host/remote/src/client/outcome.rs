@@ -7,12 +7,12 @@ use belljar_store::{Kind, Object, Scheme, Tree, leads_upwards};
 use prost::Message;
 use rustc_hash::FxHashMap;
 
-use super::action::Output;
+use super::action::DeclaredOutput;
 use super::trees::{children_first, subtrees};
-use super::{Client, Prepared};
+use super::{PreparedAction, RemoteClient};
 use crate::wire::{self, FlatTree, protobuf, re};
 
-pub struct Outcome {
+pub struct RemoteResult {
     /// None if its time ran out.
     pub exit_code: Option<i32>,
     /// For each file and then each directory, the object or what is wrong with it. Only links
@@ -28,19 +28,23 @@ pub struct Outcome {
 }
 
 /// What the server found at a path.
-enum Found<'a> {
+enum ReportedOutput<'a> {
     File(&'a re::OutputFile),
     Link(&'a str),
     Directory(&'a re::OutputDirectory),
 }
 
-type OrFlaw = Result<Object, String>;
+type CheckedOutput = Result<Object, String>;
 
-impl Client {
-    pub(super) fn outcome(&self, prepared: &Prepared, result: re::ActionResult) -> Result<Outcome> {
+impl RemoteClient {
+    pub(super) fn outcome(
+        &self,
+        prepared: &PreparedAction,
+        result: re::ActionResult,
+    ) -> Result<RemoteResult> {
         let found = by_path(&result);
-        let take = |output: &Output, is_directory| {
-            let Output { declared, from_cwd } = output;
+        let take = |output: &DeclaredOutput, is_directory| {
+            let DeclaredOutput { declared, from_cwd } = output;
             let taken = self.take(found.get(&**from_cwd), is_directory).with_context(|| {
                 format!("cannot take the output {declared:?} from {}", self.address())
             })?;
@@ -54,37 +58,43 @@ impl Client {
         self.fetch(&[stdout, stderr].into_iter().filter(|it| it.size > 0).collect::<Vec<_>>())?;
         let took = result.execution_metadata.as_ref().and_then(duration);
         let exit_code = Some(result.exit_code);
-        Ok(Outcome { exit_code, outputs, stdout, stderr, took, remark: String::new() })
+        Ok(RemoteResult { exit_code, outputs, stdout, stderr, took, remark: String::new() })
     }
 
-    fn take(&self, found: Option<&Found>, is_directory: bool) -> Result<OrFlaw> {
+    fn take(&self, found: Option<&ReportedOutput>, is_directory: bool) -> Result<CheckedOutput> {
         let scheme = self.store.scheme();
         let object = match (found, is_directory) {
             (None, _) => return Ok(Err("it was not created".into())),
-            (Some(Found::File(_)), true) => return Ok(Err("it is not a directory".into())),
-            (Some(Found::Directory(_)), false) => return Ok(Err("it is a directory".into())),
-            (Some(Found::Link(target)), _) if leads_upwards(target.as_bytes()) => {
+            (Some(ReportedOutput::File(_)), true) => {
+                return Ok(Err("it is not a directory".into()));
+            }
+            (Some(ReportedOutput::Directory(_)), false) => {
+                return Ok(Err("it is a directory".into()));
+            }
+            (Some(ReportedOutput::Link(target)), _) if leads_upwards(target.as_bytes()) => {
                 return Ok(Err(format!("it is {}", upward_link(target.as_bytes()))));
             }
-            (Some(Found::Link(target)), _) => self.store.put(Kind::Symlink, target.as_bytes())?,
-            (Some(Found::File(file)), false) => {
+            (Some(ReportedOutput::Link(target)), _) => {
+                self.store.put(Kind::Symlink, target.as_bytes())?
+            }
+            (Some(ReportedOutput::File(file)), false) => {
                 wire::object_of(scheme, Kind::of_file(file.is_executable), file.digest.as_ref())?
             }
-            (Some(Found::Directory(it)), true) if scheme == Scheme::Git => {
+            (Some(ReportedOutput::Directory(it)), true) if scheme == Scheme::Git => {
                 wire::object_of(scheme, Kind::Tree, it.tree_digest.as_ref())?
             }
-            (Some(Found::Directory(it)), true) => {
+            (Some(ReportedOutput::Directory(it)), true) => {
                 let message = wire::object_of(scheme, Kind::File, it.tree_digest.as_ref())?;
                 return self.unflatten(FlatTree::decode(&*self.read_whole(message)?)?);
             }
         };
-        self.ledger.add_outputs([object]);
+        self.presence.add_outputs([object]);
         Ok(Ok(object))
     }
 
     /// The directories are encoded anew, so that a tree has the id that a local build gives it.
     /// The server need not have them under any id, so they are sent when they are needed.
-    fn unflatten(&self, FlatTree { root, children }: FlatTree) -> Result<OrFlaw> {
+    fn unflatten(&self, FlatTree { root, children }: FlatTree) -> Result<CheckedOutput> {
         let (root, scheme) = (root.unwrap_or_default(), Scheme::Compatible);
         let mut directories = FxHashMap::<_, Tree>::default();
         for bytes in children.iter().chain([&root, &Vec::new()]) {
@@ -107,7 +117,7 @@ impl Client {
                 let left_out = || format!("the directory {:?} in it is left out", entry.name);
                 entries.push((&*entry.name, object.with_context(left_out)?));
             }
-            self.ledger
+            self.presence
                 .add_outputs(entries.iter().map(|it| it.1).filter(|it| it.kind != Kind::Tree));
             encoded.insert(hash, self.keep_tree(self.store.encode_tree(entries)?));
         }
@@ -126,12 +136,13 @@ impl Client {
 
 /// What was not declared is never looked at.
 #[expect(deprecated)]
-fn by_path(result: &re::ActionResult) -> FxHashMap<&str, Found<'_>> {
+fn by_path(result: &re::ActionResult) -> FxHashMap<&str, ReportedOutput<'_>> {
     let links =
         [&result.output_symlinks, &result.output_file_symlinks, &result.output_directory_symlinks];
-    let links = links.into_iter().flatten().map(|it| (&*it.path, Found::Link(&it.target)));
-    let files = result.output_files.iter().map(|it| (&*it.path, Found::File(it)));
-    let directories = result.output_directories.iter().map(|it| (&*it.path, Found::Directory(it)));
+    let links = links.into_iter().flatten().map(|it| (&*it.path, ReportedOutput::Link(&it.target)));
+    let files = result.output_files.iter().map(|it| (&*it.path, ReportedOutput::File(it)));
+    let directories =
+        result.output_directories.iter().map(|it| (&*it.path, ReportedOutput::Directory(it)));
     files.chain(directories).chain(links).collect()
 }
 

@@ -6,9 +6,9 @@ use anyhow::{Context, Result};
 use belljar_store::{Hash, Kind, Object, Tree};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Client, lock};
+use super::{RemoteClient, lock};
 
-impl Client {
+impl RemoteClient {
     /// Downloads nothing that is in the tree.
     pub fn read_tree(&self, tree: Object) -> Result<Tree> {
         self.decode(tree.hash, &self.tree_bytes(tree)?)
@@ -16,7 +16,7 @@ impl Client {
 
     pub fn tree_bytes(&self, tree: Object) -> Result<Arc<[u8]>> {
         self.download_trees(&[tree])?;
-        self.tree_at_hand(tree.hash)?.ok_or_else(|| self.lost(tree))
+        self.local_tree(tree.hash)?.ok_or_else(|| self.missing_error(tree))
     }
 
     /// Makes a tree of entries that either side has. It is sent once it is needed.
@@ -26,7 +26,7 @@ impl Client {
         tree
     }
 
-    pub(super) fn tree_at_hand(&self, hash: Hash) -> Result<Option<Arc<[u8]>>> {
+    pub(super) fn local_tree(&self, hash: Hash) -> Result<Option<Arc<[u8]>>> {
         if let Some(bytes) = lock(&self.trees).get(&hash) {
             return Ok(Some(bytes.clone()));
         }

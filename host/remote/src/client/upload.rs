@@ -13,8 +13,8 @@ use anyhow::Result;
 use belljar_store::{Hash, Kind, Object, Scheme};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Client;
-use super::ledger::{Key, key};
+use super::RemoteClient;
+use super::presence::{PresenceKey, key};
 use super::trees::{children_first, subtrees};
 use crate::wire;
 
@@ -22,17 +22,17 @@ use crate::wire;
 const NOT_WORTH_ASKING_BYTES: u64 = 64 << 10;
 
 /// Content that was made for one upload, is not in the store, and is sent without asking.
-pub type Fresh = FxHashMap<Hash, Arc<[u8]>>;
+pub type InlineBlobs = FxHashMap<Hash, Arc<[u8]>>;
 
-impl Client {
+impl RemoteClient {
     /// Sees to it that the server has these, with all that is in them.
     pub fn upload(&self, objects: &[Object]) -> Result<()> {
-        self.upload_with(objects, &Fresh::default(), false)
+        self.upload_with(objects, &InlineBlobs::default(), false)
     }
 
     /// Like [`upload`](Self::upload), but asks even about what the server was known to have.
     pub fn confirm(&self, objects: &[Object]) -> Result<()> {
-        self.upload_with(objects, &Fresh::default(), true)
+        self.upload_with(objects, &InlineBlobs::default(), true)
     }
 
     /// Asks about the object itself, and not about what is in it.
@@ -40,40 +40,45 @@ impl Client {
         Ok(self.is_known(object) || self.find_missing(&[object])?.is_empty())
     }
 
-    pub(super) fn upload_with(&self, roots: &[Object], fresh: &Fresh, doubts: bool) -> Result<()> {
-        let mut survey = Survey {
+    pub(super) fn upload_with(
+        &self,
+        roots: &[Object],
+        inline: &InlineBlobs,
+        recheck: bool,
+    ) -> Result<()> {
+        let mut planner = UploadPlanner {
             client: self,
-            fresh,
-            doubts,
+            inline,
+            recheck,
             unseen: roots.to_vec(),
             seen: FxHashSet::default(),
             opened: FxHashMap::default(),
             lacking: FxHashMap::default(),
         };
-        while !survey.unseen.is_empty() {
-            survey.take_round()?;
+        while !planner.unseen.is_empty() {
+            planner.take_round()?;
         }
-        let mut lacking = survey.lacking_in_order();
-        let _claim = self.ledger.claim(lacking.iter().copied().map(key).collect());
+        let mut lacking = planner.lacking_in_order();
+        let _claim = self.presence.claim(lacking.iter().copied().map(key).collect());
         lacking.retain(|object| !self.is_known(*object));
-        self.send(&lacking, fresh)?;
-        self.ledger.add(survey.seen);
+        self.send(&lacking, inline)?;
+        self.presence.add(planner.seen);
         Ok(())
     }
 
-    fn send(&self, objects: &[Object], fresh: &Fresh) -> Result<()> {
+    fn send(&self, objects: &[Object], inline: &InlineBlobs) -> Result<()> {
         if objects.is_empty() {
             return Ok(());
         }
-        let abilities = self.abilities()?;
-        abilities.batches(objects).try_for_each(|batch| match *batch {
-            [large] if !abilities.fits_batch(large) => match self.in_memory(large, fresh)? {
+        let features = self.features()?;
+        features.batches(objects).try_for_each(|batch| match *batch {
+            [large] if !features.fits_batch(large) => match self.in_memory(large, inline)? {
                 Some(bytes) => self.write_stream(large, || Ok(Cursor::new(bytes.clone()))),
-                None if abilities.splices && self.send_chunks(large).is_ok() => Ok(()),
+                None if features.splices && self.send_chunks(large).is_ok() => Ok(()),
                 None => self.write_file(large, &self.store.file(large.hash, large.kind)?),
             },
             _ => {
-                let content = |object: &Object| match self.in_memory(*object, fresh)? {
+                let content = |object: &Object| match self.in_memory(*object, inline)? {
                     Some(bytes) => Ok((*object, bytes.to_vec())),
                     None => Ok((*object, self.store.read(object.hash, object.kind)?)),
                 };
@@ -93,7 +98,7 @@ impl Client {
             offset += chunk.size;
         }
         let missing = self.find_missing(&offsets.keys().copied().collect::<Vec<_>>())?;
-        for batch in self.abilities()?.batches(&missing) {
+        for batch in self.features()?.batches(&missing) {
             let content = |chunk: &Object| {
                 let mut bytes = vec![0; chunk.size as usize];
                 file.read_exact_at(&mut bytes, offsets[chunk]).map(|()| (*chunk, bytes))
@@ -103,16 +108,16 @@ impl Client {
         self.splice(blob, &chunks)
     }
 
-    fn in_memory(&self, object: Object, fresh: &Fresh) -> Result<Option<Arc<[u8]>>> {
-        match fresh.get(&object.hash) {
-            None if object.kind == Kind::Tree => self.tree_at_hand(object.hash),
+    fn in_memory(&self, object: Object, inline: &InlineBlobs) -> Result<Option<Arc<[u8]>>> {
+        match inline.get(&object.hash) {
+            None if object.kind == Kind::Tree => self.local_tree(object.hash),
             bytes => Ok(bytes.cloned()),
         }
     }
 
     /// The object with its size, if this side can send it.
-    fn at_hand(&self, object: Object, fresh: &Fresh) -> Result<Option<Object>> {
-        match self.in_memory(object, fresh)? {
+    fn find_local(&self, object: Object, inline: &InlineBlobs) -> Result<Option<Object>> {
+        match self.in_memory(object, inline)? {
             Some(bytes) => Ok(Some(Object { size: bytes.len() as u64, ..object })),
             None if object.kind == Kind::Tree => Ok(None),
             None => self.store.find(object.hash, object.kind),
@@ -121,37 +126,37 @@ impl Client {
 }
 
 /// Finds out what the server lacks.
-struct Survey<'a> {
-    client: &'a Client,
-    fresh: &'a Fresh,
-    doubts: bool,
+struct UploadPlanner<'a> {
+    client: &'a RemoteClient,
+    inline: &'a InlineBlobs,
+    recheck: bool,
     unseen: Vec<Object>,
-    seen: FxHashSet<Key>,
+    seen: FxHashSet<PresenceKey>,
     /// The trees that were looked into, each with the trees in it.
     opened: FxHashMap<Hash, Vec<Hash>>,
-    lacking: FxHashMap<Key, Object>,
+    lacking: FxHashMap<PresenceKey, Object>,
 }
 
-impl Survey<'_> {
+impl UploadPlanner<'_> {
     /// Goes as far as one question to the server leads.
     fn take_round(&mut self) -> Result<()> {
-        let mut doubtful = Vec::new();
+        let mut uncertain = Vec::new();
         while let Some(object) = self.unseen.pop() {
-            if (!self.doubts && self.client.is_known(object)) || !self.seen.insert(key(object)) {
+            if (!self.recheck && self.client.is_known(object)) || !self.seen.insert(key(object)) {
                 continue;
             }
-            if self.fresh.contains_key(&object.hash) {
+            if self.inline.contains_key(&object.hash) {
                 self.lacks(object)?;
                 continue;
             }
             if object.hash.scheme() == Scheme::Compatible {
                 self.open(object)?;
             }
-            doubtful.push(object);
+            uncertain.push(object);
         }
-        let missing = match self.few_small_blobs(&doubtful)? {
+        let missing = match self.few_small_blobs(&uncertain)? {
             Some(blobs) => blobs,
-            None => self.client.find_missing(&doubtful)?,
+            None => self.client.find_missing(&uncertain)?,
         };
         missing.into_iter().try_for_each(|object| self.lacks(object))
     }
@@ -160,8 +165,9 @@ impl Survey<'_> {
     fn few_small_blobs(&self, objects: &[Object]) -> Result<Option<Vec<Object>>> {
         let mut total = 0;
         for object in objects {
-            let may_go_along = !self.fresh.is_empty() && !self.doubts && object.kind != Kind::Tree;
-            let found = may_go_along.then(|| self.client.at_hand(*object, self.fresh));
+            let may_go_along =
+                !self.inline.is_empty() && !self.recheck && object.kind != Kind::Tree;
+            let found = may_go_along.then(|| self.client.find_local(*object, self.inline));
             let Some(blob) = found.transpose()?.flatten() else { return Ok(None) };
             total += blob.size.max(1 << 10);
             if total > NOT_WORTH_ASKING_BYTES {
@@ -172,11 +178,11 @@ impl Survey<'_> {
     }
 
     fn lacks(&mut self, object: Object) -> Result<()> {
-        if self.doubts {
-            self.client.ledger.remove(object);
+        if self.recheck {
+            self.client.presence.remove(object);
         }
-        let found = self.client.at_hand(object, self.fresh)?;
-        self.lacking.insert(key(object), found.ok_or_else(|| self.client.lost(object))?);
+        let found = self.client.find_local(object, self.inline)?;
+        self.lacking.insert(key(object), found.ok_or_else(|| self.client.missing_error(object))?);
         self.open(object)
     }
 
@@ -184,7 +190,7 @@ impl Survey<'_> {
         if object.kind != Kind::Tree || self.opened.contains_key(&object.hash) {
             return Ok(());
         }
-        let Some(bytes) = self.client.in_memory(object, self.fresh)? else { return Ok(()) };
+        let Some(bytes) = self.client.in_memory(object, self.inline)? else { return Ok(()) };
         let tree = self.client.decode(object.hash, &bytes)?;
         // A `Directory` has its links' targets in it, but `just execute` wants them as blobs too.
         self.unseen.extend(tree.entries.iter().map(|entry| entry.object()));

@@ -7,24 +7,24 @@ use belljar_store::Object;
 use tonic::{Request, Response, Status};
 
 use super::blobs::named;
-use super::operations::{Operation, Updates, done};
-use super::{NotRun, Service, Site, job, results};
+use super::operations::{Operation, OperationUpdates, done};
+use super::{ExecutionService, JobError, OpenRunner, job, results};
 use crate::server::{UsesStore, internal, rpc_status};
 use crate::wire::re;
 use crate::wire::re::action_cache_server::ActionCache;
 use crate::wire::re::execution_server::Execution;
 
 #[tonic::async_trait]
-impl ActionCache for Service {
+impl ActionCache for ExecutionService {
     async fn get_action_result(
         &self,
         request: Request<re::GetActionResultRequest>,
     ) -> Result<Response<re::ActionResult>, Status> {
         let request = request.into_inner();
-        self.note("GetActionResult", &request.instance_name);
-        self.with_site(move |site| {
-            let action = named(site.store(), request.action_digest.as_ref())?;
-            let result = results::recall(&*site.runner, action).map_err(internal)?;
+        self.log_call("GetActionResult", &request.instance_name);
+        self.with_runner(move |state| {
+            let action = named(state.store(), request.action_digest.as_ref())?;
+            let result = results::lookup(&*state.runner, action).map_err(internal)?;
             result.map(Response::new).ok_or_else(|| Status::not_found("no result is cached"))
         })
         .await
@@ -39,60 +39,63 @@ impl ActionCache for Service {
 }
 
 #[tonic::async_trait]
-impl Execution for Service {
-    type ExecuteStream = Updates;
+impl Execution for ExecutionService {
+    type ExecuteStream = OperationUpdates;
 
     async fn execute(
         &self,
         request: Request<re::ExecuteRequest>,
-    ) -> Result<Response<Updates>, Status> {
+    ) -> Result<Response<OperationUpdates>, Status> {
         let request = request.into_inner();
-        self.note("Execute", &request.instance_name);
-        let (action, plan) = self.with_site(move |site| plan(site, &request)).await?;
+        self.log_call("Execute", &request.instance_name);
+        let (action, plan) = self.with_runner(move |state| plan(state, &request)).await?;
         let may_be_shared = match plan {
-            Plan::Answer(response) => return Ok(Response::new(done(action, &response))),
-            Plan::Run { may_be_shared } => may_be_shared,
+            ExecuteDecision::Answer(response) => return Ok(Response::new(done(action, &response))),
+            ExecuteDecision::Run { may_be_shared } => may_be_shared,
         };
         let (updates, new) = self.operations.join(action, may_be_shared);
         if let Some(operation) = new {
-            tokio::spawn(self.clone().carry_out(operation, action));
+            tokio::spawn(self.clone().run_operation(operation, action));
         }
         Ok(Response::new(updates))
     }
 
-    type WaitExecutionStream = Updates;
+    type WaitExecutionStream = OperationUpdates;
 
     async fn wait_execution(
         &self,
         request: Request<re::WaitExecutionRequest>,
-    ) -> Result<Response<Updates>, Status> {
+    ) -> Result<Response<OperationUpdates>, Status> {
         self.operations.follow(&request.get_ref().name).map(Response::new)
     }
 }
 
-enum Plan {
+enum ExecuteDecision {
     Answer(Box<re::ExecuteResponse>),
     Run { may_be_shared: bool },
 }
 
-fn plan(site: &Site, request: &re::ExecuteRequest) -> Result<(Object, Plan), Status> {
-    let action = named(site.store(), request.action_digest.as_ref())?;
+fn plan(
+    state: &OpenRunner,
+    request: &re::ExecuteRequest,
+) -> Result<(Object, ExecuteDecision), Status> {
+    let action = named(state.store(), request.action_digest.as_ref())?;
     if !request.skip_cache_lookup
-        && let result @ Some(_) = results::recall(&*site.runner, action).map_err(internal)?
+        && let result @ Some(_) = results::lookup(&*state.runner, action).map_err(internal)?
     {
         let response = re::ExecuteResponse { result, cached_result: true, ..Default::default() };
-        return Ok((action, Plan::Answer(Box::new(response))));
+        return Ok((action, ExecuteDecision::Answer(Box::new(response))));
     }
-    Ok((action, Plan::Run { may_be_shared: job::load(site, action)?.may_be_cached }))
+    Ok((action, ExecuteDecision::Run { may_be_shared: job::load(state, action)?.may_be_cached }))
 }
 
-impl Service {
-    async fn carry_out(self, operation: Arc<Operation>, action: Object) {
+impl ExecutionService {
+    async fn run_operation(self, operation: Arc<Operation>, action: Object) {
         let _job = self.jobs.acquire().await;
         if !self.operations.start(&operation) {
             return;
         }
-        let response = self.with_site(move |site| run(site, action)).await;
+        let response = self.with_runner(move |state| run(state, action)).await;
         let response = response.unwrap_or_else(|status| {
             let cause = status.message();
             self.log.message(Level::Warning, &format!("cannot run the action {action}: {cause}"));
@@ -102,12 +105,12 @@ impl Service {
     }
 }
 
-fn run(site: &Site, action: Object) -> Result<re::ExecuteResponse, Status> {
+fn run(state: &OpenRunner, action: Object) -> Result<re::ExecuteResponse, Status> {
     // The store may have been collected or deleted while the action was in the queue.
-    let job = job::load(site, action)?;
-    let ran = site.runner.run(&job).map_err(|error| match error {
-        NotRun::Invalid(cause) => Status::invalid_argument(cause),
-        NotRun::Failed(error) => internal(error),
+    let job = job::load(state, action)?;
+    let ran = state.runner.run(&job).map_err(|error| match error {
+        JobError::Invalid(cause) => Status::invalid_argument(cause),
+        JobError::Failed(error) => internal(error),
     })?;
-    results::conclude(site.store(), action, &job, ran).map_err(internal)
+    results::respond(state.store(), action, &job, ran).map_err(internal)
 }

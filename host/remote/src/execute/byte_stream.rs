@@ -6,10 +6,10 @@ use std::time::Duration;
 use belljar_store::{Object, Store};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::Service;
+use super::ExecutionService;
 use super::blobs::{held, receive, required};
 use crate::runtime;
-use crate::server::{Replies, UsesStore, internal, invalid, replies};
+use crate::server::{ReplyStream, UsesStore, internal, invalid, replies};
 use crate::wire;
 use crate::wire::bytestream::byte_stream_server::ByteStream;
 use crate::wire::bytestream::{
@@ -21,17 +21,17 @@ use crate::wire::bytestream::{
 const NEXT_PART_WITHIN: Duration = Duration::from_secs(120);
 
 #[tonic::async_trait]
-impl ByteStream for Service {
-    type ReadStream = Replies<ReadResponse>;
+impl ByteStream for ExecutionService {
+    type ReadStream = ReplyStream<ReadResponse>;
 
     async fn read(
         &self,
         request: Request<ReadRequest>,
     ) -> Result<Response<Self::ReadStream>, Status> {
         let request = request.into_inner();
-        self.note("Read", instance_of(&request.resource_name));
-        let site = self.site.clone();
-        Ok(replies(move |send| download(site.get()?.store(), &request, send)))
+        self.log_call("Read", instance_of(&request.resource_name));
+        let state = self.state.clone();
+        Ok(replies(move |send| download(state.get()?.store(), &request, send)))
     }
 
     async fn write(
@@ -41,12 +41,12 @@ impl ByteStream for Service {
         let mut parts = request.into_inner();
         let first = parts.message().await?;
         let first = first.ok_or_else(|| Status::invalid_argument("the upload has no message"))?;
-        self.note("Write", instance_of(&first.resource_name));
-        self.with_site(move |site| {
-            let claimed = named(site.store(), &first.resource_name)?;
-            let mut upload = Upload::new(parts);
+        self.log_call("Write", instance_of(&first.resource_name));
+        self.with_runner(move |state| {
+            let claimed = named(state.store(), &first.resource_name)?;
+            let mut upload = UploadReader::new(parts);
             upload.accept(first)?;
-            let received = receive(site.store(), claimed, &mut upload);
+            let received = receive(state.store(), claimed, &mut upload);
             upload.failure.map_or(received, Err)?;
             Ok(Response::new(WriteResponse { committed_size: claimed.size.cast_signed() }))
         })
@@ -58,9 +58,9 @@ impl ByteStream for Service {
         request: Request<QueryWriteStatusRequest>,
     ) -> Result<Response<QueryWriteStatusResponse>, Status> {
         let resource = request.into_inner().resource_name;
-        self.note("QueryWriteStatus", instance_of(&resource));
-        self.with_site(move |site| {
-            let found = held(site.store(), named(site.store(), &resource)?)?;
+        self.log_call("QueryWriteStatus", instance_of(&resource));
+        self.with_runner(move |state| {
+            let found = held(state.store(), named(state.store(), &resource)?)?;
             let committed_size = found.map_or(0, |object| object.size.cast_signed());
             Ok(Response::new(QueryWriteStatusResponse {
                 committed_size,
@@ -94,17 +94,17 @@ fn download(
         Ok(limit) => limit,
         Err(_) => return Err(Status::invalid_argument("the limit is negative")),
     };
-    store.copy_to(object.hash, object.kind, &mut Window { skip, room, send }).map_err(internal)
+    store.copy_to(object.hash, object.kind, &mut RangeWriter { skip, room, send }).map_err(internal)
 }
 
 /// Sends on what falls into a range of the bytes that are written to it.
-struct Window<'a> {
+struct RangeWriter<'a> {
     skip: u64,
     room: u64,
     send: &'a dyn Fn(ReadResponse) -> Result<(), Status>,
 }
 
-impl Write for Window<'_> {
+impl Write for RangeWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let start = self.skip.min(bytes.len() as u64);
         let length = self.room.min(bytes.len() as u64 - start);
@@ -123,7 +123,7 @@ impl Write for Window<'_> {
 }
 
 /// The messages of an upload, as bytes to be read on a thread that may block.
-struct Upload {
+struct UploadReader {
     parts: Streaming<WriteRequest>,
     unread: Cursor<Vec<u8>>,
     received: u64,
@@ -132,7 +132,7 @@ struct Upload {
     failure: Option<Status>,
 }
 
-impl Upload {
+impl UploadReader {
     fn new(parts: Streaming<WriteRequest>) -> Self {
         Self { parts, unread: Cursor::default(), received: 0, is_finished: false, failure: None }
     }
@@ -157,7 +157,7 @@ impl Upload {
     }
 }
 
-impl Read for Upload {
+impl Read for UploadReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let length = self.unread.read(buffer)?;

@@ -9,59 +9,63 @@ use rustc_hash::FxHashSet;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::blobs::{decode, held, named, receive, required};
-use super::{MAX_BATCH_BYTES, Service};
-use crate::server::{Replies, UsesStore, internal, rpc_status};
+use super::{ExecutionService, MAX_BATCH_BYTES};
+use crate::server::{ReplyStream, UsesStore, internal, rpc_status};
 use crate::wire::re::content_addressable_storage_server::ContentAddressableStorage;
-use crate::wire::{self, Joined, re};
+use crate::wire::{self, ConcatReader, re};
 
-type Reply<T> = Result<Response<T>, Status>;
+type RpcResult<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
-impl ContentAddressableStorage for Service {
+impl ContentAddressableStorage for ExecutionService {
     async fn find_missing_blobs(
         &self,
         request: Request<re::FindMissingBlobsRequest>,
-    ) -> Reply<re::FindMissingBlobsResponse> {
+    ) -> RpcResult<re::FindMissingBlobsResponse> {
         let request = request.into_inner();
-        self.note("FindMissingBlobs", &request.instance_name);
-        let missing = self.with_site(|site| find_missing(site.store(), request.blob_digests));
+        self.log_call("FindMissingBlobs", &request.instance_name);
+        let missing = self.with_runner(|state| find_missing(state.store(), request.blob_digests));
         Ok(Response::new(re::FindMissingBlobsResponse { missing_blob_digests: missing.await? }))
     }
 
     async fn batch_update_blobs(
         &self,
         request: Request<re::BatchUpdateBlobsRequest>,
-    ) -> Reply<re::BatchUpdateBlobsResponse> {
+    ) -> RpcResult<re::BatchUpdateBlobsResponse> {
         let request = request.into_inner();
-        self.note("BatchUpdateBlobs", &request.instance_name);
-        self.with_site(|site| Ok(Response::new(update(site.store(), request)))).await
+        self.log_call("BatchUpdateBlobs", &request.instance_name);
+        self.with_runner(|state| Ok(Response::new(update(state.store(), request)))).await
     }
 
     async fn batch_read_blobs(
         &self,
         request: Request<re::BatchReadBlobsRequest>,
-    ) -> Reply<re::BatchReadBlobsResponse> {
+    ) -> RpcResult<re::BatchReadBlobsResponse> {
         let request = request.into_inner();
-        self.note("BatchReadBlobs", &request.instance_name);
-        self.with_site(|site| read(site.store(), request.digests).map(Response::new)).await
+        self.log_call("BatchReadBlobs", &request.instance_name);
+        self.with_runner(|state| read(state.store(), request.digests).map(Response::new)).await
     }
 
-    type GetTreeStream = Replies<re::GetTreeResponse>;
+    type GetTreeStream = ReplyStream<re::GetTreeResponse>;
 
-    async fn get_tree(&self, request: Request<re::GetTreeRequest>) -> Reply<Self::GetTreeStream> {
+    async fn get_tree(
+        &self,
+        request: Request<re::GetTreeRequest>,
+    ) -> RpcResult<Self::GetTreeStream> {
         let request = request.into_inner();
-        self.note("GetTree", &request.instance_name);
-        let site = self.site.clone();
-        Ok(crate::server::replies(move |send| list_tree(site.get()?.store(), &request, send)))
+        self.log_call("GetTree", &request.instance_name);
+        let state = self.state.clone();
+        Ok(crate::server::replies(move |send| list_tree(state.get()?.store(), &request, send)))
     }
 
     async fn split_blob(
         &self,
         request: Request<re::SplitBlobRequest>,
-    ) -> Reply<re::SplitBlobResponse> {
+    ) -> RpcResult<re::SplitBlobResponse> {
         let request = request.into_inner();
-        self.note("SplitBlob", &request.instance_name);
-        let chunks = self.with_site(move |site| split(site.store(), request.blob_digest.as_ref()));
+        self.log_call("SplitBlob", &request.instance_name);
+        let chunks =
+            self.with_runner(move |state| split(state.store(), request.blob_digest.as_ref()));
         let chunk_digests = chunks.await?;
         Ok(Response::new(re::SplitBlobResponse { chunk_digests, ..Default::default() }))
     }
@@ -69,29 +73,29 @@ impl ContentAddressableStorage for Service {
     async fn splice_blob(
         &self,
         request: Request<re::SpliceBlobRequest>,
-    ) -> Reply<re::SpliceBlobResponse> {
+    ) -> RpcResult<re::SpliceBlobResponse> {
         let request = request.into_inner();
-        self.note("SpliceBlob", &request.instance_name);
-        self.with_site(move |site| {
-            splice(site.store(), &request)?;
+        self.log_call("SpliceBlob", &request.instance_name);
+        self.with_runner(move |state| {
+            splice(state.store(), &request)?;
             Ok(Response::new(re::SpliceBlobResponse { blob_digest: request.blob_digest }))
         })
         .await
     }
 
-    type GetChunkMappingStream = Replies<re::GetChunkMappingResponse>;
+    type GetChunkMappingStream = ReplyStream<re::GetChunkMappingResponse>;
 
     async fn get_chunk_mapping(
         &self,
         _: Request<re::GetChunkMappingRequest>,
-    ) -> Reply<Self::GetChunkMappingStream> {
+    ) -> RpcResult<Self::GetChunkMappingStream> {
         Err(Status::unimplemented("use SplitBlob"))
     }
 
     async fn register_chunk_mapping(
         &self,
         _: Request<Streaming<re::RegisterChunkMappingRequest>>,
-    ) -> Reply<re::RegisterChunkMappingResponse> {
+    ) -> RpcResult<re::RegisterChunkMappingResponse> {
         Err(Status::unimplemented("use SpliceBlob"))
     }
 }
@@ -194,7 +198,7 @@ fn split(store: &Store, digest: Option<&re::Digest>) -> Result<Vec<re::Digest>, 
     let object = required(store, named(store, digest)?)?;
     // Chunks are named by what is read, so damage would otherwise show only at the client.
     store.copy_to(object.hash, object.kind, &mut io::sink()).map_err(internal)?;
-    let chunks = wire::chunks(Joined::new(store, vec![object]));
+    let chunks = wire::chunks(ConcatReader::new(store, vec![object]));
     let stored = chunks.map(|chunk| Ok(wire::digest(store.put(Kind::File, &chunk?)?)));
     stored.collect::<anyhow::Result<_>>().map_err(internal)
 }
@@ -202,5 +206,5 @@ fn split(store: &Store, digest: Option<&re::Digest>) -> Result<Vec<re::Digest>, 
 fn splice(store: &Store, request: &re::SpliceBlobRequest) -> Result<(), Status> {
     let whole = named(store, request.blob_digest.as_ref())?;
     let chunks = request.chunk_digests.iter().map(|it| required(store, named(store, Some(it))?));
-    receive(store, whole, &mut Joined::new(store, chunks.collect::<Result<_, _>>()?))
+    receive(store, whole, &mut ConcatReader::new(store, chunks.collect::<Result<_, _>>()?))
 }

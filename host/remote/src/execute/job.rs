@@ -1,4 +1,4 @@
-//! An action as a [`Runner`](super::Runner) gets it, and what it makes of it.
+//! An action as a [`JobRunner`](super::JobRunner) gets it, and what it makes of it.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use belljar_store::{Kind, Object, Record, Scheme};
 use prost::Message;
 use tonic::{Code, Status};
 
-use super::Site;
+use super::OpenRunner;
 use super::blobs::{decode, held, named};
 use crate::server::UsesStore;
 use crate::wire::{self, protobuf, re, rpc};
@@ -14,7 +14,7 @@ use crate::wire::{self, protobuf, re, rpc};
 /// So many digests fit into an error, which may have to travel in a header.
 const MAX_MISSING_NAMED: usize = 40;
 
-pub struct Job {
+pub struct ExecutionJob {
     pub command: Vec<String>,
     pub cwd: String,
     pub environment: Vec<(String, String)>,
@@ -29,27 +29,27 @@ pub struct Job {
     pub may_be_cached: bool,
 }
 
-impl Job {
+impl ExecutionJob {
     pub fn outputs(&self) -> impl Iterator<Item = &String> {
         self.output_files.iter().chain(&self.output_directories)
     }
 }
 
-pub struct Ran<'a> {
-    pub ending: Ending,
+pub struct JobResult<'a> {
+    pub ending: JobExit,
     /// For each of the job's outputs, the object or why there is none.
     pub outputs: Vec<Result<Object, String>>,
     pub stdout: Object,
     pub stderr: Object,
     pub took: Duration,
     /// None if it is not known what the result depends on.
-    pub remember: Option<Remember<'a>>,
+    pub insert: Option<CacheInsert<'a>>,
 }
 
-/// Keeps a record of a result under a key, for [`Runner::recall`](super::Runner::recall).
-pub type Remember<'a> = Box<dyn FnOnce(&[u8], Record) -> anyhow::Result<()> + 'a>;
+/// Keeps a record of a result under a key, for [`JobRunner::lookup`](super::JobRunner::lookup).
+pub type CacheInsert<'a> = Box<dyn FnOnce(&[u8], Record) -> anyhow::Result<()> + 'a>;
 
-pub enum Ending {
+pub enum JobExit {
     Code(i32),
     Signal(i32),
     TimedOut,
@@ -57,7 +57,7 @@ pub enum Ending {
     Exceeded(String),
 }
 
-pub enum NotRun {
+pub enum JobError {
     /// The action is at fault.
     Invalid(String),
     /// This machine is.
@@ -65,8 +65,8 @@ pub enum NotRun {
 }
 
 /// Reads an action from the store, and checks that all its inputs are there.
-pub(super) fn load(site: &Site, action: Object) -> Result<Job, Status> {
-    let store = site.store();
+pub(super) fn load(state: &OpenRunner, action: Object) -> Result<ExecutionJob, Status> {
+    let store = state.store();
     let action = held(store, action)?.ok_or_else(|| missing(&[action]))?;
     let action: re::Action = decode(store, action, "action")?;
     let command = named(store, action.command_digest.as_ref())?;
@@ -75,7 +75,7 @@ pub(super) fn load(site: &Site, action: Object) -> Result<Job, Status> {
         return Err(Status::invalid_argument(format!("the input root {root} is not a tree")));
     }
     let inputs = Object { kind: Kind::Tree, ..root };
-    let mut lacking = site.inspected.missing_from(store, inputs)?;
+    let mut lacking = state.validated.missing_from(store, inputs)?;
     let found = held(store, command)?;
     lacking.extend(found.is_none().then_some(command));
     let found = found.filter(|_| lacking.is_empty()).ok_or_else(|| missing(&lacking))?;
@@ -83,7 +83,7 @@ pub(super) fn load(site: &Site, action: Object) -> Result<Job, Status> {
     let mut command: re::Command = decode(store, found, "command")?;
     let (output_files, output_directories, any_kind) = take_outputs(&mut command);
     let variables = command.environment_variables.into_iter();
-    Ok(Job {
+    Ok(ExecutionJob {
         command: command.arguments,
         cwd: command.working_directory,
         environment: variables.map(|variable| (variable.name, variable.value)).collect(),

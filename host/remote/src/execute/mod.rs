@@ -4,7 +4,7 @@
 //! - The action cache holds only what ran here. No client can write to it.
 //! - No request holds more than a bounded number of bytes in memory: large blobs are streamed.
 //!
-//! How an action is run and its result guarded is the business of a [`Runner`].
+//! How an action is run and its result guarded is the business of a [`JobRunner`].
 
 mod actions;
 mod blobs;
@@ -24,7 +24,7 @@ use tokio::sync::Semaphore;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::server::{Current, MAX_REQUEST_BYTES, UsesStore, blocking};
+use crate::server::{CurrentStore, MAX_REQUEST_BYTES, UsesStore, blocking};
 use crate::wire::bytestream::byte_stream_server::ByteStreamServer;
 use crate::wire::longrunning::operations_server::OperationsServer;
 use crate::wire::re;
@@ -34,25 +34,25 @@ use crate::wire::re::content_addressable_storage_server::ContentAddressableStora
 use crate::wire::re::digest_function::Value as Function;
 use crate::wire::re::execution_server::ExecutionServer;
 use crate::wire::semver::SemVer;
-pub use job::{Ending, Job, NotRun, Ran, Remember};
-use operations::Table;
-use trees::Inspected;
+pub use job::{CacheInsert, ExecutionJob, JobError, JobExit, JobResult};
+use operations::OperationTable;
+use trees::ValidatedTrees;
 
 /// What one batch may carry. With its digests, that fits the 4 MiB that clients take by default.
 const MAX_BATCH_BYTES: u64 = 3 << 20;
 
 /// Every call blocks, and many may be under way at once.
-pub trait Runner: Send + Sync {
+pub trait JobRunner: Send + Sync {
     fn store(&self) -> &Arc<Store>;
 
-    /// What [`Ran::remember`] was given under this key, if running the action again would be
+    /// What [`JobResult::insert`] was given under this key, if running the action again would be
     /// no different.
-    fn recall(&self, key: &[u8]) -> Result<Option<Record>>;
+    fn lookup(&self, key: &[u8]) -> Result<Option<Record>>;
 
-    fn run(&self, job: &Job) -> Result<Ran<'_>, NotRun>;
+    fn run(&self, job: &ExecutionJob) -> Result<JobResult<'_>, JobError>;
 }
 
-pub struct Settings {
+pub struct ExecutionServerSettings {
     /// How many actions run at once.
     pub jobs: usize,
     /// How many finished operations a client can still ask for.
@@ -61,14 +61,14 @@ pub struct Settings {
 
 /// The services. `open` is called now, and again whenever the store has to be opened anew.
 pub fn routes(
-    open: impl Fn() -> Result<Box<dyn Runner>> + Send + Sync + 'static,
-    settings: &Settings,
+    open: impl Fn() -> Result<Box<dyn JobRunner>> + Send + Sync + 'static,
+    settings: &ExecutionServerSettings,
     log: Arc<dyn Log>,
 ) -> Result<Routes> {
-    let site = move || Ok(Site { runner: open()?, inspected: Inspected::default() });
-    let service = Service {
-        site: Current::open(site)?,
-        operations: Arc::new(Table::new(settings.kept_operations)),
+    let state = move || Ok(OpenRunner { runner: open()?, validated: ValidatedTrees::default() });
+    let service = ExecutionService {
+        state: CurrentStore::open(state)?,
+        operations: Arc::new(OperationTable::new(settings.kept_operations)),
         jobs: Arc::new(Semaphore::new(settings.jobs)),
         log,
     };
@@ -83,48 +83,48 @@ pub fn routes(
 }
 
 #[derive(Clone)]
-struct Service {
-    site: Arc<Current<Site>>,
-    operations: Arc<Table>,
+struct ExecutionService {
+    state: Arc<CurrentStore<OpenRunner>>,
+    operations: Arc<OperationTable>,
     jobs: Arc<Semaphore>,
     log: Arc<dyn Log>,
 }
 
 /// All that belongs to one opening of the store.
-struct Site {
-    runner: Box<dyn Runner>,
-    inspected: Inspected,
+struct OpenRunner {
+    runner: Box<dyn JobRunner>,
+    validated: ValidatedTrees,
 }
 
-impl UsesStore for Site {
+impl UsesStore for OpenRunner {
     fn store(&self) -> &Store {
         self.runner.store()
     }
 }
 
-impl Service {
-    async fn with_site<T: Send + 'static>(
+impl ExecutionService {
+    async fn with_runner<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Site) -> Result<T, Status> + Send + 'static,
+        work: impl FnOnce(&OpenRunner) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
-        let site = self.site.clone();
-        blocking(move || work(&*site.get()?)).await
+        let state = self.state.clone();
+        blocking(move || work(&*state.get()?)).await
     }
 
     /// All instances share one store, so the name only goes into the log.
-    fn note(&self, call: &str, instance: &str) {
+    fn log_call(&self, call: &str, instance: &str) {
         self.log.message(Level::Debug, &format!("{call}(instance_name={instance:?})"));
     }
 }
 
 #[tonic::async_trait]
-impl Capabilities for Service {
+impl Capabilities for ExecutionService {
     async fn get_capabilities(
         &self,
         request: Request<re::GetCapabilitiesRequest>,
     ) -> Result<Response<re::ServerCapabilities>, Status> {
-        self.note("GetCapabilities", &request.get_ref().instance_name);
-        let function = match self.with_site(|site| Ok(site.store().scheme())).await? {
+        self.log_call("GetCapabilities", &request.get_ref().instance_name);
+        let function = match self.with_runner(|state| Ok(state.store().scheme())).await? {
             // Git's ids are not plain SHA-1, but the clients that use them do not look.
             Scheme::Git => Function::Sha1,
             Scheme::Compatible => Function::Sha256,

@@ -11,13 +11,14 @@ use rustc_hash::FxHashMap;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
-use super::Service;
+use super::ExecutionService;
 use crate::wire::longrunning::operations_server::Operations;
 use crate::wire::re::execution_stage::Value as Stage;
 use crate::wire::{self, longrunning, protobuf, re};
 
 /// The states of an operation, up to the one in which it is done.
-pub type Updates = Pin<Box<dyn Stream<Item = Result<longrunning::Operation, Status>> + Send>>;
+pub type OperationUpdates =
+    Pin<Box<dyn Stream<Item = Result<longrunning::Operation, Status>> + Send>>;
 
 pub struct Operation {
     name: String,
@@ -25,13 +26,13 @@ pub struct Operation {
     state: watch::Sender<longrunning::Operation>,
 }
 
-pub struct Table {
+pub struct OperationTable {
     kept: usize,
-    entries: Mutex<Entries>,
+    entries: Mutex<OperationIndex>,
 }
 
 #[derive(Default)]
-struct Entries {
+struct OperationIndex {
     by_name: FxHashMap<String, Arc<Operation>>,
     /// Those under way that a second request for the same action may share.
     by_action: FxHashMap<Hash, Arc<Operation>>,
@@ -39,13 +40,17 @@ struct Entries {
     finished: VecDeque<String>,
 }
 
-impl Table {
+impl OperationTable {
     pub fn new(kept: usize) -> Self {
         Self { kept, entries: Mutex::default() }
     }
 
     /// Follows the operation for an action. If that is a new one, the caller has to carry it out.
-    pub fn join(&self, action: Object, may_share: bool) -> (Updates, Option<Arc<Operation>>) {
+    pub fn join(
+        &self,
+        action: Object,
+        may_share: bool,
+    ) -> (OperationUpdates, Option<Arc<Operation>>) {
         let mut entries = self.entries();
         if let Some(shared) = entries.by_action.get(&action.hash) {
             return (shared.updates(), None);
@@ -60,7 +65,7 @@ impl Table {
         (operation.updates(), Some(operation))
     }
 
-    pub fn follow(&self, name: &str) -> Result<Updates, Status> {
+    pub fn follow(&self, name: &str) -> Result<OperationUpdates, Status> {
         self.entries().find(name).map(|operation| operation.updates())
     }
 
@@ -89,12 +94,12 @@ impl Table {
         }
     }
 
-    fn entries(&self) -> MutexGuard<'_, Entries> {
+    fn entries(&self) -> MutexGuard<'_, OperationIndex> {
         self.entries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Entries {
+impl OperationIndex {
     fn find(&self, name: &str) -> Result<&Arc<Operation>, Status> {
         self.by_name.get(name).ok_or_else(|| Status::not_found("there is no such operation"))
     }
@@ -105,7 +110,7 @@ impl Operation {
         self.state.send_replace(state(&self.name, self.action, stage, response));
     }
 
-    fn updates(&self) -> Updates {
+    fn updates(&self) -> OperationUpdates {
         let mut receiver = self.state.subscribe();
         receiver.mark_changed();
         Box::pin(stream::unfold(Some(receiver), async |receiver| {
@@ -119,7 +124,7 @@ impl Operation {
 }
 
 /// An operation that is done as it begins.
-pub fn done(action: Object, response: &re::ExecuteResponse) -> Updates {
+pub fn done(action: Object, response: &re::ExecuteResponse) -> OperationUpdates {
     Box::pin(stream::iter([Ok(state(&new_name(), action, Stage::Completed, Some(response)))]))
 }
 
@@ -154,7 +159,7 @@ fn pack(name: &str, message: &impl Message) -> protobuf::Any {
 }
 
 #[tonic::async_trait]
-impl Operations for Service {
+impl Operations for ExecutionService {
     async fn get_operation(
         &self,
         request: Request<longrunning::GetOperationRequest>,

@@ -8,7 +8,7 @@ use prost::Message;
 use rustc_hash::FxHashSet;
 use tonic::Status;
 
-use super::{Ending, Job, Ran, Runner};
+use super::{ExecutionJob, JobExit, JobResult, JobRunner};
 use crate::server::rpc_status;
 use crate::wire::{self, FlatTree, protobuf, re};
 
@@ -22,21 +22,26 @@ fn key(action: Object) -> Vec<u8> {
     [KEY_PREFIX, action.hash.as_bytes()].concat()
 }
 
-pub fn recall(runner: &dyn Runner, action: Object) -> Result<Option<re::ActionResult>> {
-    let record = runner.recall(&key(action))?;
+pub fn lookup(runner: &dyn JobRunner, action: Object) -> Result<Option<re::ActionResult>> {
+    let record = runner.lookup(&key(action))?;
     Ok(record.and_then(|record| re::ActionResult::decode(&*record.data).ok()))
 }
 
 /// Puts a run into words, and into the cache if it succeeded.
-pub fn conclude(store: &Store, action: Object, job: &Job, ran: Ran) -> Result<re::ExecuteResponse> {
+pub fn respond(
+    store: &Store,
+    action: Object,
+    job: &ExecutionJob,
+    ran: JobResult,
+) -> Result<re::ExecuteResponse> {
     let mut flaws = Vec::new();
     let (exit_code, failure) = match ran.ending {
-        Ending::Code(code) => (code, None),
-        Ending::Signal(signal) => (SIGNALLED + signal, None),
-        Ending::TimedOut => {
+        JobExit::Code(code) => (code, None),
+        JobExit::Signal(signal) => (SIGNALLED + signal, None),
+        JobExit::TimedOut => {
             (SIGNALLED + SIGKILL, Some(Status::deadline_exceeded("the action timed out")))
         }
-        Ending::Exceeded(limit) => {
+        JobExit::Exceeded(limit) => {
             flaws.push(limit);
             (SIGNALLED + SIGKILL, None)
         }
@@ -59,9 +64,8 @@ pub fn conclude(store: &Store, action: Object, job: &Job, ran: Ran) -> Result<re
     }
     // Bazel declares outputs that need not come to be. For justbuild and belljar, that is a failure.
     let is_whole = flaws.is_empty() || (job.any_kind && store.scheme() == Scheme::Compatible);
-    if let Some(remember) = ran.remember.filter(|_| exit_code == 0 && is_whole && job.may_be_cached)
-    {
-        remember(&key(action), Record { objects, data: result.encode_to_vec() })?;
+    if let Some(insert) = ran.insert.filter(|_| exit_code == 0 && is_whole && job.may_be_cached) {
+        insert(&key(action), Record { objects, data: result.encode_to_vec() })?;
     }
     Ok(re::ExecuteResponse {
         result: Some(result),

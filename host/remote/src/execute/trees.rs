@@ -13,7 +13,7 @@ use crate::server::{internal, invalid};
 use crate::wire::MAX_LINK_BYTES;
 
 /// When more trees than this have been inspected, all are forgotten.
-const MAX_INSPECTED: usize = 1 << 20;
+const MAX_VALIDATED: usize = 1 << 20;
 
 /// Stores a git tree whose bytes are right, if all that is in it came before.
 pub fn admit(store: &Store, object: Object, bytes: &[u8]) -> Result<(), Status> {
@@ -50,26 +50,26 @@ fn check_link(store: &Store, entry: &TreeEntry, link: Object) -> Result<(), Stat
 /// The trees that were found fit to be staged. The store's youngest generation loses nothing,
 /// so they stay so for as long as it is open.
 #[derive(Default)]
-pub struct Inspected(Mutex<FxHashMap<Hash, Extent>>);
+pub struct ValidatedTrees(Mutex<FxHashMap<Hash, TreeExtent>>);
 
 /// What a tree comes to when it is staged, where a directory counts as often as it occurs.
 #[derive(Clone, Copy, Default)]
-struct Extent {
+struct TreeExtent {
     entries: usize,
     depth: usize,
 }
 
-impl Inspected {
+impl ValidatedTrees {
     /// Checks the tree at `root`, and gives what of it has yet to be uploaded.
     pub fn missing_from(&self, store: &Store, root: Object) -> Result<Vec<Object>, Status> {
         let (seen, missing) = Default::default();
-        let mut walk = Walk { store, inspected: self, seen, missing };
+        let mut walk = TreeValidator { store, validated: self, seen, missing };
         walk.directory(root, 0)?;
         if walk.missing.is_empty() {
             // With SHA-256, directories arrive as blobs. This files them as trees.
             store.find(root.hash, Kind::Tree).map_err(internal)?;
             let mut known = self.known();
-            if known.len() > MAX_INSPECTED {
+            if known.len() > MAX_VALIDATED {
                 known.clear();
             }
             known.extend(walk.seen);
@@ -77,24 +77,24 @@ impl Inspected {
         Ok(walk.missing.into_iter().collect())
     }
 
-    fn known(&self) -> MutexGuard<'_, FxHashMap<Hash, Extent>> {
+    fn known(&self) -> MutexGuard<'_, FxHashMap<Hash, TreeExtent>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-struct Walk<'a> {
+struct TreeValidator<'a> {
     store: &'a Store,
-    inspected: &'a Inspected,
-    seen: FxHashMap<Hash, Extent>,
+    validated: &'a ValidatedTrees,
+    seen: FxHashMap<Hash, TreeExtent>,
     missing: FxHashSet<Object>,
 }
 
-impl Walk<'_> {
-    fn directory(&mut self, tree: Object, depth: usize) -> Result<Extent, Status> {
+impl TreeValidator<'_> {
+    fn directory(&mut self, tree: Object, depth: usize) -> Result<TreeExtent, Status> {
         let known = self.seen.get(&tree.hash).copied();
-        let extent = match known.or_else(|| self.inspected.known().get(&tree.hash).copied()) {
+        let extent = match known.or_else(|| self.validated.known().get(&tree.hash).copied()) {
             Some(extent) => extent,
-            None if depth > MAX_TREE_DEPTH => Extent::default(),
+            None if depth > MAX_TREE_DEPTH => TreeExtent::default(),
             None => self.measure(tree, depth)?,
         };
         let refuse = |why| Err(Status::invalid_argument(format!("the inputs {why}")));
@@ -107,8 +107,8 @@ impl Walk<'_> {
         Ok(extent)
     }
 
-    fn measure(&mut self, tree: Object, depth: usize) -> Result<Extent, Status> {
-        let mut extent = Extent::default();
+    fn measure(&mut self, tree: Object, depth: usize) -> Result<TreeExtent, Status> {
+        let mut extent = TreeExtent::default();
         let Some(entries) = entries_of(self.store, tree)? else {
             self.missing.insert(tree);
             return Ok(extent);

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use belljar_report::Log;
-use belljar_store::{Hash, Kind, Links, Object, Scheme};
+use belljar_store::{Hash, Kind, Object, Scheme, SymlinkPolicy};
 use tonic::Code;
 
 use super::proto;
@@ -16,10 +16,10 @@ use super::proto::configuration_client::ConfigurationClient;
 use super::proto::serve_archive_tree_request::{ArchiveType, SymlinksResolve};
 use super::proto::source_tree_client::SourceTreeClient;
 use super::proto::target_client::TargetClient;
-use crate::client::{Access, Address, Endpoint, promptly};
+use crate::client::{Address, ConnectionSettings, Endpoint, with_timeout};
 use crate::wire::{self, re};
 
-pub struct Client {
+pub struct ServeClient {
     endpoint: Endpoint,
     scheme: Scheme,
 }
@@ -33,13 +33,13 @@ pub struct ServedTree {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Packing {
+pub enum ArchiveFormat {
     Tar,
     Zip,
 }
 
 #[derive(Clone, Debug)]
-pub struct Distfile {
+pub struct DistdirEntry {
     pub name: String,
     pub content: Hash,
     pub executable: bool,
@@ -69,7 +69,7 @@ pub struct TargetRequest {
 }
 
 #[derive(Clone, Debug)]
-pub enum Answer {
+pub enum TargetAnswer {
     /// The entry of the target-level cache, in justbuild's format.
     Value(Object),
     /// The log of the analysis or the build that failed.
@@ -88,11 +88,11 @@ macro_rules! call {
     }};
 }
 
-impl Client {
+impl ServeClient {
     /// Connects on the first call.
     pub fn new(
         address: &Address,
-        access: &Access,
+        access: &ConnectionSettings,
         scheme: Scheme,
         log: Arc<dyn Log>,
     ) -> Result<Self> {
@@ -107,11 +107,11 @@ impl Client {
     pub fn check_agreement(&self, execution: &Address, instance: &str) -> Result<()> {
         let (theirs, mode) = self.endpoint.call("ask for the configuration", async |channel| {
             let mut service = ConfigurationClient::new(channel);
-            let endpoint = promptly(
+            let endpoint = with_timeout(
                 service.remote_execution_endpoint(proto::RemoteExecutionEndpointRequest {}),
             )
             .await?;
-            let mode = promptly(service.compatibility(proto::CompatibilityRequest {})).await?;
+            let mode = with_timeout(service.compatibility(proto::CompatibilityRequest {})).await?;
             Ok((endpoint.into_inner(), mode.into_inner()))
         })?;
         let server = self.address();
@@ -154,19 +154,19 @@ impl Client {
     pub fn archive_tree(
         &self,
         archive: Hash,
-        packing: Packing,
+        packing: ArchiveFormat,
         subdir: &str,
-        links: Links,
+        links: SymlinkPolicy,
         sync: bool,
     ) -> Result<Option<ServedTree>> {
         let what = format!("get the tree of the archive {archive}");
         let archive_type =
-            if packing == Packing::Zip { ArchiveType::Zip } else { ArchiveType::Tar };
+            if packing == ArchiveFormat::Zip { ArchiveType::Zip } else { ArchiveType::Tar };
         let resolve_symlinks = match links {
-            Links::Keep | Links::RefuseUpwards => SymlinksResolve::None,
-            Links::Drop => SymlinksResolve::Ignore,
-            Links::CopyUpwards | Links::ResolveUpwards => SymlinksResolve::Partial,
-            Links::ResolveAll => SymlinksResolve::Complete,
+            SymlinkPolicy::Keep | SymlinkPolicy::RefuseUpwards => SymlinksResolve::None,
+            SymlinkPolicy::Drop => SymlinksResolve::Ignore,
+            SymlinkPolicy::CopyUpwards | SymlinkPolicy::ResolveUpwards => SymlinksResolve::Partial,
+            SymlinkPolicy::ResolveAll => SymlinksResolve::Complete,
         };
         let request = proto::ServeArchiveTreeRequest {
             content: archive.to_string(),
@@ -181,7 +181,7 @@ impl Client {
     }
 
     /// A foreign file is a distdir with one entry.
-    pub fn distdir_tree(&self, files: &[Distfile], sync: bool) -> Result<Option<ServedTree>> {
+    pub fn distdir_tree(&self, files: &[DistdirEntry], sync: bool) -> Result<Option<ServedTree>> {
         let what = "get the tree of a distdir";
         let distfiles = files.iter().map(|file| proto::serve_distdir_tree_request::Distfile {
             name: file.name.clone(),
@@ -259,7 +259,7 @@ impl Client {
     }
 
     /// Takes as long as the build does.
-    pub fn target(&self, request: &TargetRequest) -> Result<Answer> {
+    pub fn target(&self, request: &TargetRequest) -> Result<TargetAnswer> {
         let what = format!("get the export target with the key {}", request.key);
         let properties = request.properties.clone().into_iter();
         let request = proto::ServeTargetRequest {
@@ -273,14 +273,14 @@ impl Client {
         };
         match call!(self, &what, TargetClient::serve_target, request) {
             Ok(proto::ServeTargetResponse { target_value: None, log }) => {
-                self.object(Kind::File, log).map(Answer::Failed)
+                self.object(Kind::File, log).map(TargetAnswer::Failed)
             }
-            Ok(reply) => self.object(Kind::File, reply.target_value).map(Answer::Value),
+            Ok(reply) => self.object(Kind::File, reply.target_value).map(TargetAnswer::Value),
             // The second is what `just serve` says when it lacks a root.
             Err(error)
                 if matches!(error.status.code(), Code::NotFound | Code::FailedPrecondition) =>
             {
-                Ok(Answer::Unknown(error.to_string()))
+                Ok(TargetAnswer::Unknown(error.to_string()))
             }
             Err(error) => Err(error.into()),
         }
@@ -316,14 +316,14 @@ impl Client {
     }
 
     fn object(&self, kind: Kind, digest: Option<re::Digest>) -> Result<Object> {
-        wire::object_of(self.scheme, kind, digest.as_ref()).with_context(|| self.is_garbled())
+        wire::object_of(self.scheme, kind, digest.as_ref()).with_context(|| self.invalid_answer())
     }
 
     fn git_id(&self, text: &str) -> Result<Hash> {
-        text.parse::<Hash>().with_context(|| self.is_garbled())
+        text.parse::<Hash>().with_context(|| self.invalid_answer())
     }
 
-    fn is_garbled(&self) -> String {
+    fn invalid_answer(&self) -> String {
         format!("the serve endpoint {} gave an invalid answer", self.address())
     }
 }

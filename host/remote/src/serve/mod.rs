@@ -4,9 +4,14 @@ mod client;
 mod server;
 mod service;
 
-pub use client::{Answer, Client, Distfile, ExportName, Packing, ServedTree, TargetRequest};
-pub use server::{Host, Order, Reason, Refusal, Settings, Verdict, Wanted, add_routes};
-pub use service::Service;
+pub use client::{
+    ArchiveFormat, DistdirEntry, ExportName, ServeClient, ServedTree, TargetAnswer, TargetRequest,
+};
+pub use server::{
+    ExportRequest, ExportResult, ServeBackend, ServeError, ServeErrorKind, ServeServerSettings,
+    WantedCheck, add_routes,
+};
+pub use service::ServeEndpoint;
 
 /// Generated from `proto/serve.proto`.
 #[allow(clippy::all)]

@@ -9,25 +9,25 @@ use anyhow::{Result, anyhow, ensure};
 use belljar_report::Log;
 use belljar_store::{Hash, Kind, Object, Scheme};
 
-use super::Client;
-use crate::client::{self, Access, Address, Fetch, unless_lost};
+use super::ServeClient;
+use crate::client::{self, Address, ConnectionSettings, DownloadOptions, unless_missing};
 
-pub struct Service {
-    client: Client,
-    shared: Arc<client::Client>,
+pub struct ServeEndpoint {
+    client: ServeClient,
+    shared: Arc<client::RemoteClient>,
     instance: String,
     agreement: OnceLock<Result<()>>,
 }
 
-impl Service {
+impl ServeEndpoint {
     /// `shared` is the execution endpoint. Neither is contacted until it is needed.
     pub fn new(
         address: &Address,
-        access: &Access,
-        shared: Arc<client::Client>,
+        access: &ConnectionSettings,
+        shared: Arc<client::RemoteClient>,
         log: Arc<dyn Log>,
     ) -> Result<Self> {
-        let client = Client::new(address, access, shared.store().scheme(), log)?;
+        let client = ServeClient::new(address, access, shared.store().scheme(), log)?;
         Ok(Self { client, shared, instance: access.instance.clone(), agreement: OnceLock::new() })
     }
 
@@ -35,11 +35,11 @@ impl Service {
         self.client.address()
     }
 
-    pub fn shared(&self) -> &client::Client {
+    pub fn shared(&self) -> &client::RemoteClient {
         &self.shared
     }
 
-    pub fn ask(&self) -> Result<&Client> {
+    pub fn client(&self) -> Result<&ServeClient> {
         let check = || self.client.check_agreement(self.shared.address(), &self.instance);
         let agreement = self.agreement.get_or_init(check).as_ref();
         agreement.map(|()| &self.client).map_err(|error| anyhow!("{error:#}"))
@@ -47,7 +47,7 @@ impl Service {
 
     /// Gets a blob or a tree into the store by its git id. False if the server does not have it.
     pub fn fetch(&self, hash: Hash, kind: Kind) -> Result<bool> {
-        let client = self.ask()?;
+        let client = self.client()?;
         let copy = if kind == Kind::Tree { client.tree(hash)? } else { client.content(hash)? };
         let Some(copy) = copy else { return Ok(false) };
         self.fetch_copy(hash, copy).map(|()| true)
@@ -55,7 +55,10 @@ impl Service {
 
     /// The same, for what the server says it has put into the shared store as `copy`.
     pub fn fetch_copy(&self, hash: Hash, copy: Object) -> Result<()> {
-        self.shared.fetch_with(&[copy], Fetch { allows_upward_links: true, ..Fetch::default() })?;
+        self.shared.fetch_with(
+            &[copy],
+            DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() },
+        )?;
         let found = self.shared.store().convert(copy.hash, copy.kind, Scheme::Git)?.hash;
         ensure!(found == hash, "the serve endpoint {} sent {found} for {hash}", self.address());
         Ok(())
@@ -74,8 +77,8 @@ impl Service {
     }
 
     /// Sees to it that the server has a root that the store can read.
-    pub fn hand_over(&self, tree: Hash) -> Result<()> {
-        if self.ask()?.has_root(tree)? {
+    pub fn ensure_root(&self, tree: Hash) -> Result<()> {
+        if self.client()?.has_root(tree)? {
             return Ok(());
         }
         let store = self.shared.store();
@@ -83,15 +86,15 @@ impl Service {
     }
 
     /// Has the server take a root that only the shared store has, and says whether it did.
-    pub fn adopt(&self, tree: Hash) -> Result<bool> {
+    pub fn adopt_root(&self, tree: Hash) -> Result<bool> {
         let tree = Object { hash: tree, size: 0, kind: Kind::Tree };
         let is_shared = self.shared.store().scheme() == Scheme::Git && self.shared.has(tree)?;
-        Ok(is_shared && unless_lost(self.send_root(tree))?.is_some())
+        Ok(is_shared && unless_missing(self.send_root(tree))?.is_some())
     }
 
     /// Each part of the tree, which is in the shared store's terms, is in one of the two stores.
     pub fn send_root(&self, tree: Object) -> Result<()> {
         self.shared.upload(&[tree])?;
-        self.ask()?.hand_over_root(tree)
+        self.client()?.hand_over_root(tree)
     }
 }

@@ -20,12 +20,12 @@ pub trait UsesStore: Send + Sync + 'static {
     fn store(&self) -> &Store;
 }
 
-pub struct Current<T> {
+pub struct CurrentStore<T> {
     open: Box<dyn Fn() -> Result<T> + Send + Sync>,
     held: Mutex<Option<Arc<T>>>,
 }
 
-impl<T: UsesStore> Current<T> {
+impl<T: UsesStore> CurrentStore<T> {
     /// Calls `open` now, and again for the first request after each change.
     pub fn open(open: impl Fn() -> Result<T> + Send + Sync + 'static) -> Result<Arc<Self>> {
         let held = Mutex::new(Some(Arc::new(open()?)));

@@ -15,33 +15,33 @@ use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
-use crate::{Tls, runtime};
+use crate::{TlsFiles, runtime};
 
 const LOOPBACK: &str = "127.0.0.1";
 const KEEPALIVE: Duration = Duration::from_secs(30);
 const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Default)]
-pub struct Listen {
+pub struct ListenSettings {
     /// An address or a host name. Without one, only this machine can connect.
     pub interface: Option<String>,
     /// 0 takes any that is free.
     pub port: u16,
-    pub tls: Tls,
+    pub tls: TlsFiles,
     pub pid_file: Option<PathBuf>,
     pub info_file: Option<PathBuf>,
 }
 
 /// A bound socket. Clients that connect wait until it is served.
-pub struct Listener {
-    settings: Listen,
+pub struct BoundServer {
+    settings: ListenSettings,
     socket: TcpListener,
     address: SocketAddr,
     server: Server,
 }
 
-impl Listen {
-    pub fn bind(self) -> Result<Listener> {
+impl ListenSettings {
+    pub fn bind(self) -> Result<BoundServer> {
         let mut server = Server::builder()
             .initial_stream_window_size(4 << 20)
             .initial_connection_window_size(32 << 20);
@@ -53,7 +53,7 @@ impl Listen {
         let socket = TcpListener::bind((interface.trim_matches(['[', ']']), port))
             .with_context(|| format!("cannot listen on {interface}, port {port}"))?;
         socket.set_nonblocking(true)?;
-        Ok(Listener { address: socket.local_addr()?, settings: self, socket, server })
+        Ok(BoundServer { address: socket.local_addr()?, settings: self, socket, server })
     }
 
     fn interface(&self) -> &str {
@@ -61,7 +61,7 @@ impl Listen {
     }
 }
 
-impl Listener {
+impl BoundServer {
     pub fn port(&self) -> u16 {
         self.address.port()
     }
@@ -87,7 +87,7 @@ impl Listener {
 
     /// The info file comes last: scripts wait for it, and then expect all else.
     fn announce(&self, name: &str, log: &dyn Log) -> Result<()> {
-        let Listen { pid_file, info_file, tls, .. } = &self.settings;
+        let ListenSettings { pid_file, info_file, tls, .. } = &self.settings;
         let (interface, pid) = (self.settings.interface(), std::process::id());
         if !self.address.ip().is_loopback() && tls.authority.is_none() {
             log.warn(&format!(

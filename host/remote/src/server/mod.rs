@@ -9,14 +9,14 @@ use tonic::{Code, Response, Status};
 
 use crate::runtime;
 use crate::wire::rpc;
-pub use current::{Current, UsesStore};
-pub use listen::{Listen, Listener};
+pub use current::{CurrentStore, UsesStore};
+pub use listen::{BoundServer, ListenSettings};
 pub use tonic::service::Routes;
 
 /// The limit on a request that carries content or a list of digests. Others may have 4 MiB.
 pub(crate) const MAX_REQUEST_BYTES: usize = 16 << 20;
 
-pub(crate) type Replies<T> = ReceiverStream<Result<T, Status>>;
+pub(crate) type ReplyStream<T> = ReceiverStream<Result<T, Status>>;
 
 /// Does `work` on a thread that may block.
 pub(crate) async fn blocking<T: Send + 'static>(
@@ -28,7 +28,7 @@ pub(crate) async fn blocking<T: Send + 'static>(
 /// Streams what `produce` sends, from a thread that blocks while the client is behind.
 pub(crate) fn replies<T: Send + 'static>(
     produce: impl FnOnce(&dyn Fn(T) -> Result<(), Status>) -> Result<(), Status> + Send + 'static,
-) -> Response<Replies<T>> {
+) -> Response<ReplyStream<T>> {
     let (sender, receiver) = tokio::sync::mpsc::channel(4);
     let errors = sender.clone();
     let send = move |reply| sender.blocking_send(Ok(reply)).map_err(|_| Status::cancelled(""));

@@ -45,19 +45,19 @@ pub fn chunks(content: impl Read) -> impl Iterator<Item = io::Result<Vec<u8>>> {
 }
 
 /// Reads stored blobs one after another. Only one is open at a time.
-pub(crate) struct Joined<'a> {
+pub(crate) struct ConcatReader<'a> {
     store: &'a Store,
     current: Option<File>,
     rest: std::vec::IntoIter<Object>,
 }
 
-impl<'a> Joined<'a> {
+impl<'a> ConcatReader<'a> {
     pub fn new(store: &'a Store, blobs: Vec<Object>) -> Self {
         Self { store, current: None, rest: blobs.into_iter() }
     }
 }
 
-impl Read for Joined<'_> {
+impl Read for ConcatReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let length = self.current.as_mut().map_or(Ok(0), |file| file.read(buffer))?;

@@ -2,11 +2,11 @@ use std::fs::{self, File};
 use std::io::Write;
 
 use belljar_archive as archive;
-use belljar_store::{Draft, Hash, Kind, Links, Store};
+use belljar_store::{Hash, Kind, Store, SymlinkPolicy, TreeBuilder};
 use serde_json::json;
 use tar::{EntryType, Header};
 
-use crate::world::{World, special, with};
+use crate::fixture::{RepoFixture, special, with};
 
 const FORMATS: [&str; 7] = ["tar.gz", "tar.bz2", "tar.xz", "tar.lzma", "tar.zst", "zip", "7z"];
 
@@ -15,10 +15,10 @@ pub fn sample(format: &str) -> Vec<u8> {
     fs::read(format!("{directory}/sample.{format}")).unwrap()
 }
 
-fn tree_of_directory(world: &World, name: &str) -> String {
-    let mut store = &Store::open(&world.path("other-build")).unwrap();
-    let draft = Draft::of_directory(&world.path(name), &mut store).unwrap();
-    draft.finish(Links::Keep, &mut store).unwrap().to_string()
+fn tree_of_directory(fixture: &RepoFixture, name: &str) -> String {
+    let mut store = &Store::open(&fixture.path("other-build")).unwrap();
+    let builder = TreeBuilder::of_directory(&fixture.path(name), &mut store).unwrap();
+    builder.finish(SymlinkPolicy::Keep, &mut store).unwrap().to_string()
 }
 
 /// A header that says whatever it is told to, which `tar` would not write.
@@ -39,52 +39,55 @@ fn empty_file(name: &str) -> Vec<u8> {
 
 #[test]
 fn every_format_gives_the_tree_that_tar_gives() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     for format in FORMATS {
-        fs::write(world.path(format), sample(format)).unwrap();
+        fs::write(fixture.path(format), sample(format)).unwrap();
     }
-    world.sh("tar xzf tar.gz; gzip -d < tar.gz > tar; (echo '#!/bin/sh'; cat zip) > sfx");
-    world.sh("(head -c 1024 tar | gzip; tail -c +1025 tar | gzip) > two-members");
-    let expected = tree_of_directory(&world, "pkg-1.0");
+    fixture.sh("tar xzf tar.gz; gzip -d < tar.gz > tar; (echo '#!/bin/sh'; cat zip) > sfx");
+    fixture.sh("(head -c 1024 tar | gzip; tail -c +1025 tar | gzip) > two-members");
+    let expected = tree_of_directory(&fixture, "pkg-1.0");
     for name in FORMATS.into_iter().chain(["tar", "sfx", "two-members"]) {
-        let source = with(&world.archive(name), json!({"subdir": "./pkg-1.0/"}));
-        assert_eq!(world.tree(&source), expected, "{name}");
+        let source = with(&fixture.archive(name), json!({"subdir": "./pkg-1.0/"}));
+        assert_eq!(fixture.tree(&source), expected, "{name}");
         let unpacked = format!("unpacked-{name}");
-        archive::unpack(File::open(world.path(name)).unwrap(), &world.path(&unpacked)).unwrap();
-        assert_eq!(fs::read_dir(world.path(&unpacked)).unwrap().count(), 1);
-        assert_eq!(tree_of_directory(&world, &format!("{unpacked}/pkg-1.0")), expected, "{name}");
+        archive::unpack(File::open(fixture.path(name)).unwrap(), &fixture.path(&unpacked)).unwrap();
+        assert_eq!(fs::read_dir(fixture.path(&unpacked)).unwrap().count(), 1);
+        assert_eq!(tree_of_directory(&fixture, &format!("{unpacked}/pkg-1.0")), expected, "{name}");
     }
 }
 
 #[test]
 fn a_hard_link_may_name_a_file_outside_the_subdir() {
-    let world = World::new();
-    world.sh("mkdir a b; echo x > a/file; ln a/file b/hard; ln -s hard b/soft; tar cf x.tar a b");
-    let source = with(&world.archive("x.tar"), json!({"subdir": "b"}));
-    assert_eq!(world.listing(&source), "100644 hard\n120000 soft");
-    assert_eq!(world.tree(&source), tree_of_directory(&world, "b"));
+    let fixture = RepoFixture::new();
+    fixture.sh("mkdir a b; echo x > a/file; ln a/file b/hard; ln -s hard b/soft; tar cf x.tar a b");
+    let source = with(&fixture.archive("x.tar"), json!({"subdir": "b"}));
+    assert_eq!(fixture.listing(&source), "100644 hard\n120000 soft");
+    assert_eq!(fixture.tree(&source), tree_of_directory(&fixture, "b"));
 }
 
 #[test]
 fn git_reads_the_packs_and_agrees_on_the_tree() {
-    let world = World::new();
-    world.sh(
+    let fixture = RepoFixture::new();
+    fixture.sh(
         "mkdir d; cd d; for n in $(seq 100); do seq $n > $n; done; echo x > \"$(printf '\\377')\"
         seq 180000 > large; cp large large-again; truncate -s 64K sparse; echo end >> sparse
         cp large z-large; tar --sort=name --format=gnu -Scf ../x.tar .",
     );
-    let expected = world.sh("cd d; git init -q; git add .; git write-tree");
-    let source = world.archive("x.tar");
-    assert_eq!(world.tree(&source), expected);
-    assert_eq!(world.listing(&source).lines().count(), 105);
-    world.sh("git verify-pack build/belljar-repos/generations/0/objects/pack/*.idx");
+    let expected = fixture.sh("cd d; git init -q; git add .; git write-tree");
+    let source = fixture.archive("x.tar");
+    assert_eq!(fixture.tree(&source), expected);
+    assert_eq!(fixture.listing(&source).lines().count(), 105);
+    fixture.sh("git verify-pack build/belljar-repos/generations/0/objects/pack/*.idx");
 }
 
 #[test]
 fn the_archive_of_a_commit_gives_its_tree() {
-    let world = World::new();
-    world.sh("git init -q g; cd g; echo x > f; git add f; git commit -qm x; git archive -o ../g.tgz HEAD");
-    assert_eq!(world.tree(&world.archive("g.tgz")), world.sh("git -C g rev-parse HEAD^{tree}"));
+    let fixture = RepoFixture::new();
+    fixture.sh("git init -q g; cd g; echo x > f; git add f; git commit -qm x; git archive -o ../g.tgz HEAD");
+    assert_eq!(
+        fixture.tree(&fixture.archive("g.tgz")),
+        fixture.sh("git -C g rev-parse HEAD^{tree}")
+    );
 }
 
 #[test]
@@ -111,52 +114,52 @@ fn a_bad_archive_is_refused_and_leaves_nothing() {
         (long_name(&"n".repeat(256)), "longer than 255 bytes"),
         (long_name(&format!("{}f", "d/".repeat(300))), "more than 256 deep"),
     ];
-    let world = World::new();
+    let fixture = RepoFixture::new();
     let good: Vec<u8> = (0..40).flat_map(|n| link(&format!("l{n}"), &format!("t{n}"))).collect();
     for (entries, words) in cases {
-        fs::write(world.path("bad.tar"), [&good[..], &entries].concat()).unwrap();
-        world.refuses(&world.archive("bad.tar"), &["cannot unpack \"bad.tar\"", words]);
-        assert_eq!(world.kept("belljar-repos"), "", "{words}");
+        fs::write(fixture.path("bad.tar"), [&good[..], &entries].concat()).unwrap();
+        fixture.refuses(&fixture.archive("bad.tar"), &["cannot unpack \"bad.tar\"", words]);
+        assert_eq!(fixture.kept("belljar-repos"), "", "{words}");
     }
     for (content, words) in [("", "empty"), ("<html>Not found</html>", "not a tar, zip or 7z")] {
-        fs::write(world.path("bad.tar"), content).unwrap();
-        world.refuses(&world.archive("bad.tar"), &[words]);
+        fs::write(fixture.path("bad.tar"), content).unwrap();
+        fixture.refuses(&fixture.archive("bad.tar"), &[words]);
     }
 }
 
 #[test]
 fn a_zip_cannot_leave_its_tree_either() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     let write = |name| {
-        let mut zip = zip::ZipWriter::new(File::create(world.path("x.zip")).unwrap());
+        let mut zip = zip::ZipWriter::new(File::create(fixture.path("x.zip")).unwrap());
         zip.start_file(name, zip::write::SimpleFileOptions::default()).unwrap();
         zip.write_all(b"x").unwrap();
         zip.finish().unwrap();
-        world.archive("x.zip")
+        fixture.archive("x.zip")
     };
-    world.refuses(&write("../escaped"), &["has `..` in it"]);
-    world.refuses(&write("..\\escaped"), &["has `..` in it"]);
-    assert_eq!(world.listing(&write("from\\windows")), "100644 from/windows");
+    fixture.refuses(&write("../escaped"), &["has `..` in it"]);
+    fixture.refuses(&write("..\\escaped"), &["has `..` in it"]);
+    assert_eq!(fixture.listing(&write("from\\windows")), "100644 from/windows");
 }
 
 #[test]
 fn a_device_is_left_out_when_special_entries_are_ignored() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     let entries = [empty_file("file"), header(EntryType::Fifo, "pipe", "", 0)];
-    fs::write(world.path("x.tar"), entries.concat()).unwrap();
-    assert_eq!(world.listing(&special(&world.archive("x.tar"), "ignore")), "100644 file");
-    world.refuses(&world.archive("x.tar"), &["\"pipe\" is a device"]);
+    fs::write(fixture.path("x.tar"), entries.concat()).unwrap();
+    assert_eq!(fixture.listing(&special(&fixture.archive("x.tar"), "ignore")), "100644 file");
+    fixture.refuses(&fixture.archive("x.tar"), &["\"pipe\" is a device"]);
 }
 
 #[test]
 fn a_truncated_archive_is_refused() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     for format in FORMATS {
         let whole = sample(format);
-        fs::write(world.path("cut"), &whole[..whole.len() * 2 / 3]).unwrap();
-        world.refuses(&world.archive("cut"), &["cannot unpack"]);
+        fs::write(fixture.path("cut"), &whole[..whole.len() * 2 / 3]).unwrap();
+        fixture.refuses(&fixture.archive("cut"), &["cannot unpack"]);
     }
-    assert_eq!(world.kept("belljar-repos"), "");
+    assert_eq!(fixture.kept("belljar-repos"), "");
 }
 
 #[test]
@@ -169,7 +172,7 @@ fn no_damage_causes_a_panic() {
             bytes[position] = random.u8(..);
             file.write_all(&bytes).unwrap();
             archive::read(file, &mut |size, mut content| {
-                Ok(Hash::copying(Kind::File, size, &mut content, &mut std::io::sink())?)
+                Ok(Hash::copy_and_hash(Kind::File, size, &mut content, &mut std::io::sink())?)
             })
         });
         assert!(outcomes.filter(Result::is_err).count() > 0, "{format}");
@@ -178,10 +181,10 @@ fn no_damage_causes_a_panic() {
 
 #[test]
 fn a_wrong_subdir_is_shown_beside_what_is_there() {
-    let world = World::new();
-    fs::write(world.path("x"), sample("zip")).unwrap();
-    let subdir = |path| with(&world.archive("x"), json!({"subdir": path}));
-    world.refuses(&subdir("pkg-2.0"), &["no directory \"pkg-2.0\"", "pkg-1.0"]);
-    world.refuses(&subdir("pkg-1.0/soft"), &["is a link"]);
-    world.refuses(&subdir("../up"), &["does not lead upwards"]);
+    let fixture = RepoFixture::new();
+    fs::write(fixture.path("x"), sample("zip")).unwrap();
+    let subdir = |path| with(&fixture.archive("x"), json!({"subdir": path}));
+    fixture.refuses(&subdir("pkg-2.0"), &["no directory \"pkg-2.0\"", "pkg-1.0"]);
+    fixture.refuses(&subdir("pkg-1.0/soft"), &["is a link"]);
+    fixture.refuses(&subdir("../up"), &["does not lead upwards"]);
 }

@@ -1,10 +1,10 @@
 use std::fs;
 
-use belljar_repos::Selection;
+use belljar_repos::RepositorySelection;
 use serde_json::{Value, json};
 
 use crate::archives::sample;
-use crate::world::{World, read_json, with};
+use crate::fixture::{RepoFixture, read_json, with};
 
 fn own() -> Value {
     json!({"type": "file", "path": "."})
@@ -12,7 +12,7 @@ fn own() -> Value {
 
 #[test]
 fn only_what_the_main_repository_needs_is_set_up() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     let text = "\u{FEFF}// As people save it.\r\n".to_owned()
         + r#"{"main": "app", "repositories": {
         "app": {"repository": "base", "target_root": "generated", "bindings": {"l": "lib"}, "note": 1},
@@ -22,13 +22,13 @@ fn only_what_the_main_repository_needs_is_set_up() {
         "lib": {"repository": "base", "rule_file_name": "R"},
         "broken": {"repository": 7},
     }}"#;
-    let set_up = |selection| read_json(&world.set_up_text(&text, &selection).unwrap().path);
-    let root = json!(["file", world.path("src")]);
+    let set_up = |selection| read_json(&fixture.set_up_text(&text, &selection).unwrap().path);
+    let root = json!(["file", fixture.path("src")]);
     let computed = json!(["computed", "shape", "m", "t", {}]);
     let shape = json!({"workspace_root": ["tree structure", "lib", {"absent": true}]});
     let lib = json!({"workspace_root": root, "rule_file_name": "R"});
     assert_eq!(
-        set_up(Selection::default()),
+        set_up(RepositorySelection::default()),
         json!({"main": "app", "repositories": {
             "app": {"workspace_root": root, "target_root": computed, "bindings": {"l": "lib"}},
             "shape": shape,
@@ -36,18 +36,18 @@ fn only_what_the_main_repository_needs_is_set_up() {
         }})
     );
     assert_eq!(
-        set_up(Selection { without_main_roots: true, ..Selection::default() }),
+        set_up(RepositorySelection { without_main_roots: true, ..RepositorySelection::default() }),
         json!({"main": "app", "repositories": {
             "app": {"bindings": {"l": "lib"}}, "shape": shape, "lib": lib,
         }})
     );
-    assert!(!world.path("build/belljar-repos").exists());
-    assert!(world.log.0.lock().unwrap().is_empty());
+    assert!(!fixture.path("build/belljar-repos").exists());
+    assert!(fixture.log.0.lock().unwrap().is_empty());
 }
 
 #[test]
 fn a_mistake_is_pointed_at() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     for (description, words) in [
         (r#"{"repository": "base", "bindings": {"x": "bsae"}}"#, "did you mean \"base\"?"),
         (r#"{"repository": "base", "rule_root": "gone"}"#, "there is no repository \"gone\""),
@@ -62,7 +62,7 @@ fn a_mistake_is_pointed_at() {
     ] {
         let base = json!({"repository": own()});
         let text = format!("{{\"repositories\": {{\"base\": {base},\n\"app\":\n{description}}}}}");
-        let error = world.set_up_text(&text, &Selection::default()).err().unwrap();
+        let error = fixture.set_up_text(&text, &RepositorySelection::default()).err().unwrap();
         for expected in ["repository \"app\"", "repos.json:3:", words] {
             assert!(error.contains(expected), "{expected:?} is not in:\n{error}");
         }
@@ -71,9 +71,9 @@ fn a_mistake_is_pointed_at() {
 
 #[test]
 fn files_make_trees_and_can_be_fetched_into_a_distdir() {
-    let world = World::new();
-    fs::write(world.path("x.zip"), sample("zip")).unwrap();
-    let archive = world.archive("x.zip");
+    let fixture = RepoFixture::new();
+    fs::write(fixture.path("x.zip"), sample("zip")).unwrap();
+    let archive = fixture.archive("x.zip");
     let foreign =
         json!({"type": "foreign file", "name": "tool", "executable": true, "distfile": "y"});
     let foreign = with(&archive, foreign);
@@ -84,51 +84,54 @@ fn files_make_trees_and_can_be_fetched_into_a_distdir() {
         "foreign": {"repository": foreign},
         "own": {"repository": own()},
     });
-    let config = world.configuration(&json!({"repositories": repositories}).to_string());
-    world.tree(&archive);
-    let root = world.set_up(repositories).unwrap()["all"]["workspace_root"].take();
-    assert_eq!(world.sh(&format!("git -C {} ls-tree --name-only {}", root[2], root[1])), "x.zip");
-    assert_eq!(world.listing(&foreign), "100755 tool");
+    let config = fixture.configuration(&json!({"repositories": repositories}).to_string());
+    fixture.tree(&archive);
+    let root = fixture.set_up(repositories).unwrap()["all"]["workspace_root"].take();
+    assert_eq!(fixture.sh(&format!("git -C {} ls-tree --name-only {}", root[2], root[1])), "x.zip");
+    assert_eq!(fixture.listing(&foreign), "100755 tool");
 
-    world.sh("rm -rf x.zip build/belljar-store; mkdir out; echo stale > out/y");
-    world.with(|all| all.fetch(&config, &Selection::default(), &world.path("out"))).unwrap();
+    fixture.sh("rm -rf x.zip build/belljar-store; mkdir out; echo stale > out/y");
+    fixture
+        .with(|all| all.fetch(&config, &RepositorySelection::default(), &fixture.path("out")))
+        .unwrap();
     for name in ["out/x.zip", "out/y"] {
-        assert_eq!(fs::read(world.path(name)).unwrap(), sample("zip"));
+        assert_eq!(fs::read(fixture.path(name)).unwrap(), sample("zip"));
     }
-    world.refuses(&with(&archive, json!({"distfile": "../x.zip"})), &["does not lead upwards"]);
-    world.refuses(&with(&foreign, json!({"name": "a/b"})), &["a plain file name"]);
+    fixture.refuses(&with(&archive, json!({"distfile": "../x.zip"})), &["does not lead upwards"]);
+    fixture.refuses(&with(&foreign, json!({"name": "a/b"})), &["a plain file name"]);
 }
 
 #[test]
 fn two_files_cannot_share_a_name_in_a_distdir() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     let archive = |digit: &str| json!({"repository": {"type": "zip", "content": digit.repeat(40), "fetch": "v1.zip"}});
     let distdir = json!({"repository": {"type": "distdir", "repositories": ["b", "c"]}});
     let text = json!({"repositories": {"a": distdir, "b": archive("1"), "c": archive("2")}});
-    let error = world.set_up_text(&text.to_string(), &Selection::default()).err().unwrap();
+    let error =
+        fixture.set_up_text(&text.to_string(), &RepositorySelection::default()).err().unwrap();
     assert!(error.contains("\"b\" and \"c\" have different files called \"v1.zip\""), "{error}");
 }
 
 #[test]
 fn an_empty_command_is_an_error_only_if_it_is_needed() {
-    let (world, id) = (World::new(), "1".repeat(40));
+    let (fixture, id) = (RepoFixture::new(), "1".repeat(40));
     let present = json!({"type": "git tree", "id": id, "cmd": []});
     let absent = with(&present, json!({"pragma": {"absent": true}}));
-    assert_eq!(world.root(&absent).unwrap(), json!(["git tree", id]));
-    world.refuses(&present, &["its command is empty"]);
+    assert_eq!(fixture.root(&absent).unwrap(), json!(["git tree", id]));
+    fixture.refuses(&present, &["its command is empty"]);
 }
 
 #[test]
 fn an_absent_root_has_no_repository_and_runs_no_command() {
-    let mut world = World::new();
+    let mut fixture = RepoFixture::new();
     let id = "1".repeat(40);
     let present = json!({"type": "git tree", "id": id, "cmd": ["false"]});
     let absent = with(&present, json!({"pragma": {"absent": true}}));
-    assert_eq!(world.root(&absent).unwrap(), json!(["git tree", id]));
-    world.options.absent = Some([].into());
-    world.refuses(&absent, &["--allow-fetch-commands"]);
-    world.options.absent = Some(["lib".into()].into());
-    assert_eq!(world.root(&present).unwrap(), json!(["git tree", id]));
-    world.options.fetch_absent = true;
-    world.refuses(&absent, &["--allow-fetch-commands"]);
+    assert_eq!(fixture.root(&absent).unwrap(), json!(["git tree", id]));
+    fixture.options.absent = Some([].into());
+    fixture.refuses(&absent, &["--allow-fetch-commands"]);
+    fixture.options.absent = Some(["lib".into()].into());
+    assert_eq!(fixture.root(&present).unwrap(), json!(["git tree", id]));
+    fixture.options.fetch_absent = true;
+    fixture.refuses(&absent, &["--allow-fetch-commands"]);
 }

@@ -3,12 +3,12 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::server::{Http, listen, response};
-use crate::world::{World, special, with};
+use crate::fixture::{RepoFixture, special, with};
+use crate::server::{HttpServer, listen, response};
 
 /// A repository `upstream` with two commits on `main`, and the source for the first.
-fn upstream(world: &World) -> (Value, String) {
-    let ids = world.sh("git init -q -b main upstream; cd upstream; mkdir sub
+fn upstream(fixture: &RepoFixture) -> (Value, String) {
+    let ids = fixture.sh("git init -q -b main upstream; cd upstream; mkdir sub
         echo '* text eol=crlf' > .gitattributes; echo one > sub/file; git add .; git commit -qm 1
         git rev-parse HEAD HEAD^{tree}; echo two > sub/file; git commit -qam 2; git update-server-info");
     let (commit, tree) = ids.split_once('\n').unwrap();
@@ -18,8 +18,8 @@ fn upstream(world: &World) -> (Value, String) {
     )
 }
 
-fn daemon(world: &World) -> String {
-    let base = format!("--base-path={}", world.path("").display());
+fn daemon(fixture: &RepoFixture) -> String {
+    let base = format!("--base-path={}", fixture.path("").display());
     let port = listen(move |socket| {
         let mut git = Command::new("git");
         git.args(["daemon", "--inetd", "--export-all", "--log-destination=none", &base]);
@@ -35,93 +35,94 @@ fn to_git(path: &str) -> Value {
 
 #[test]
 fn a_local_repository_is_read_where_it_is() {
-    let world = World::new();
-    let (source, tree) = upstream(&world);
-    let path = world.path("upstream");
-    assert_eq!(world.root(&source).unwrap(), json!(["git tree", tree, path]));
-    let root = world.root(&special(&source, "ignore")).unwrap();
+    let fixture = RepoFixture::new();
+    let (source, tree) = upstream(&fixture);
+    let path = fixture.path("upstream");
+    assert_eq!(fixture.root(&source).unwrap(), json!(["git tree", tree, path]));
+    let root = fixture.root(&special(&source, "ignore")).unwrap();
     assert_eq!(root, json!(["git tree ignore-special", tree, path]));
-    assert_eq!(world.listing(&with(&source, json!({"subdir": "sub"}))), "100644 file");
+    assert_eq!(fixture.listing(&with(&source, json!({"subdir": "sub"}))), "100644 file");
 }
 
 #[test]
 fn a_commit_is_fetched_once_and_from_a_mirror_if_need_be() {
-    let world = World::new();
-    let (source, tree) = upstream(&world);
-    let server = daemon(&world);
+    let fixture = RepoFixture::new();
+    let (source, tree) = upstream(&fixture);
+    let server = daemon(&fixture);
     let addresses =
         json!({"repository": format!("{server}/gone"), "mirrors": [format!("{server}/upstream")]});
     let source = with(&source, addresses);
-    assert_eq!(world.tree(&source), tree);
-    world.sh("rm -rf upstream");
-    assert_eq!(world.listing(&source), "100644 .gitattributes\n100644 sub/file");
+    assert_eq!(fixture.tree(&source), tree);
+    fixture.sh("rm -rf upstream");
+    assert_eq!(fixture.listing(&source), "100644 .gitattributes\n100644 sub/file");
 }
 
 #[test]
 fn a_server_of_plain_files_serves_too() {
-    let world = World::new();
-    let (source, tree) = upstream(&world);
-    let base = world.path("upstream/.git");
-    let server = Http::start(move |path| {
+    let fixture = RepoFixture::new();
+    let (source, tree) = upstream(&fixture);
+    let base = fixture.path("upstream/.git");
+    let server = HttpServer::start(move |path| {
         match std::fs::read(base.join(path[1..].split('?').next().unwrap())) {
             Ok(content) => response("200 OK", &content),
             Err(_) => response("404 Not Found", b""),
         }
     });
-    assert_eq!(world.tree(&with(&source, json!({"repository": server.url("/")}))), tree);
+    assert_eq!(fixture.tree(&with(&source, json!({"repository": server.url("/")}))), tree);
 }
 
 #[test]
 fn a_checkout_of_the_users_saves_the_fetch() {
-    let mut world = World::new();
-    let (source, tree) = upstream(&world);
-    let (url, checkout) = (format!("{}/gone", daemon(&world)), world.path("upstream"));
-    world.options.locations.checkouts.insert(url.clone(), checkout.clone());
-    let root = world.root(&with(&source, json!({"repository": url}))).unwrap();
+    let mut fixture = RepoFixture::new();
+    let (source, tree) = upstream(&fixture);
+    let (url, checkout) = (format!("{}/gone", daemon(&fixture)), fixture.path("upstream"));
+    fixture.options.locations.checkouts.insert(url.clone(), checkout.clone());
+    let root = fixture.root(&with(&source, json!({"repository": url}))).unwrap();
     assert_eq!(root, json!(["git tree", tree, checkout]));
 }
 
 #[test]
 fn a_missing_commit_or_branch_is_named() {
-    let world = World::new();
-    let missing = with(&upstream(&world).0, json!({"commit": "1".repeat(40)}));
-    world.refuses(&missing, &["cannot fetch the commit 1111", "no such commit"]);
-    let remote = with(&missing, json!({"repository": format!("{}/upstream", daemon(&world))}));
-    world.refuses(&remote, &["its branch \"main\" has no such commit"]);
-    world.refuses(&with(&remote, json!({"branch": "gone"})), &["remote ref gone"]);
-    assert_eq!(world.kept("."), "");
+    let fixture = RepoFixture::new();
+    let missing = with(&upstream(&fixture).0, json!({"commit": "1".repeat(40)}));
+    fixture.refuses(&missing, &["cannot fetch the commit 1111", "no such commit"]);
+    let remote = with(&missing, json!({"repository": format!("{}/upstream", daemon(&fixture))}));
+    fixture.refuses(&remote, &["its branch \"main\" has no such commit"]);
+    fixture.refuses(&with(&remote, json!({"branch": "gone"})), &["remote ref gone"]);
+    assert_eq!(fixture.kept("."), "");
 }
 
 #[test]
 fn an_address_or_a_branch_never_becomes_a_command() {
-    let world = World::new();
-    let (source, _) = upstream(&world);
-    let touch = format!("touch {}", world.path("ran").display());
+    let fixture = RepoFixture::new();
+    let (source, _) = upstream(&fixture);
+    let touch = format!("touch {}", fixture.path("ran").display());
     let option = format!("--upload-pack={touch};");
-    world.refuses(&with(&source, json!({"repository": format!("ext::{touch}")})), &["not allowed"]);
-    world.refuses(&with(&source, json!({"repository": option})), &["git failed"]);
-    world.refuses(
+    fixture
+        .refuses(&with(&source, json!({"repository": format!("ext::{touch}")})), &["not allowed"]);
+    fixture.refuses(&with(&source, json!({"repository": option})), &["git failed"]);
+    fixture.refuses(
         &with(&source, json!({"repository": "./none", "branch": option})),
         &["git failed"],
     );
-    assert!(!world.path("ran").exists());
+    assert!(!fixture.path("ran").exists());
 }
 
 #[test]
 fn every_kind_of_checkout_gives_the_committed_tree() {
-    let world = World::new();
-    upstream(&world);
-    world.sh("git clone -q --depth 1 file://$PWD/upstream shallow
+    let fixture = RepoFixture::new();
+    upstream(&fixture);
+    fixture.sh("git clone -q --depth 1 file://$PWD/upstream shallow
         git clone -q -c core.autocrlf=true upstream crlf; grep -q \"$(printf '\\r')\" crlf/sub/file
         git -C upstream worktree add -q ../linked; echo uncommitted > upstream/sub/new");
-    let expected = world.sh("git -C upstream rev-parse HEAD:sub");
+    let expected = fixture.sh("git -C upstream rev-parse HEAD:sub");
     for checkout in ["upstream", "shallow", "crlf", "linked"] {
         let source = to_git(&format!("{checkout}/sub"));
-        assert_eq!(world.tree(&source), expected, "{checkout}");
-        assert_eq!(world.listing(&source), "100644 file");
+        assert_eq!(fixture.tree(&source), expected, "{checkout}");
+        assert_eq!(fixture.listing(&source), "100644 file");
     }
-    world.sh("mkdir upstream/untracked");
-    world.refuses(
+    fixture.sh("mkdir upstream/untracked");
+    fixture.refuses(
         &to_git("upstream/untracked"),
         &["no directory \"untracked\"", "what is committed"],
     );
@@ -129,26 +130,26 @@ fn every_kind_of_checkout_gives_the_committed_tree() {
 
 #[test]
 fn an_unknown_repository_format_is_named() {
-    let world = World::new();
-    world.sh("git init -q --object-format=sha256 long; git init -q table; cd table
+    let fixture = RepoFixture::new();
+    fixture.sh("git init -q --object-format=sha256 long; git init -q table; cd table
         git config core.repositoryformatversion 1; git config extensions.refstorage reftable");
-    world.refuses(&to_git("long"), &["sha256"]);
-    world.refuses(&to_git("table"), &["refstorage"]);
-    let source = with(&upstream(&world).0, json!({"commit": "1".repeat(64)}));
-    world.refuses(&source, &["SHA-256"]);
+    fixture.refuses(&to_git("long"), &["sha256"]);
+    fixture.refuses(&to_git("table"), &["refstorage"]);
+    let source = with(&upstream(&fixture).0, json!({"commit": "1".repeat(64)}));
+    fixture.refuses(&source, &["SHA-256"]);
 }
 
 #[test]
 fn a_subdir_in_a_submodule_says_so() {
-    let world = World::new();
-    let (source, _) = upstream(&world);
-    let commit = world
+    let fixture = RepoFixture::new();
+    let (source, _) = upstream(&fixture);
+    let commit = fixture
         .sh("cd upstream; git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),module
         git commit -qm 3; git rev-parse HEAD");
-    let url = format!("{}/upstream", daemon(&world));
+    let url = format!("{}/upstream", daemon(&fixture));
     let source = with(&source, json!({"commit": commit, "repository": url}));
-    assert_eq!(world.tree(&source), world.sh("git -C upstream rev-parse HEAD^{tree}"));
-    world.refuses(
+    assert_eq!(fixture.tree(&source), fixture.sh("git -C upstream rev-parse HEAD^{tree}"));
+    fixture.refuses(
         &with(&source, json!({"subdir": "module/src"})),
         &["\"module\" is a git submodule"],
     );
@@ -156,16 +157,16 @@ fn a_subdir_in_a_submodule_says_so() {
 
 #[test]
 fn update_changes_the_commit_and_nothing_else() {
-    let world = World::new();
-    let (source, _) = upstream(&world);
+    let fixture = RepoFixture::new();
+    let (source, _) = upstream(&fixture);
     let file = json!({"type": "file", "path": "."});
     let mut config = json!({"note": 1, "repositories": {"lib": {"repository": source}, "own": {"repository": file}}});
-    let configuration = world.configuration(&config.to_string());
+    let configuration = fixture.configuration(&config.to_string());
     let update = |name: &str| {
-        belljar_repos::update(&configuration, &[name.into()], &world.options, &world.log)
+        belljar_repos::update(&configuration, &[name.into()], &fixture.options, &fixture.log)
     };
     config["repositories"]["lib"]["repository"]["commit"] =
-        world.sh("git -C upstream rev-parse HEAD").into();
+        fixture.sh("git -C upstream rev-parse HEAD").into();
     assert_eq!(update("lib").unwrap(), config);
     assert!(update("own").unwrap_err().to_string().contains("only a \"git\" repository"));
     assert!(update("lbi").unwrap_err().to_string().contains("did you mean \"lib\"?"));
@@ -173,26 +174,26 @@ fn update_changes_the_commit_and_nothing_else() {
 
 #[test]
 fn the_command_of_a_git_tree_needs_leave_and_is_checked() {
-    let mut world = World::new();
-    upstream(&world);
-    let id = world.sh("git -C upstream rev-parse HEAD:sub");
+    let mut fixture = RepoFixture::new();
+    upstream(&fixture);
+    let id = fixture.sh("git -C upstream rev-parse HEAD:sub");
     let script = format!(
         "touch {:?}; mkdir -p a/b; echo $WORD | tee a/b/file; echo junk > j",
-        world.path("ran")
+        fixture.path("ran")
     );
     let source = json!({"type": "git tree", "id": id, "cmd": ["/bin/sh", "-c", script], "env": {"WORD": "two"}});
-    world.refuses(&source, &["mkdir -p a/b", "--allow-fetch-commands"]);
-    assert!(!world.path("ran").exists());
+    fixture.refuses(&source, &["mkdir -p a/b", "--allow-fetch-commands"]);
+    assert!(!fixture.path("ran").exists());
 
-    world.options.allow_commands = true;
-    world.refuses(
+    fixture.options.allow_commands = true;
+    fixture.refuses(
         &with(&source, json!({"env": {"WORD": "other"}})),
         &["did not write the tree", "other"],
     );
-    assert_eq!(world.kept("."), "");
-    assert_eq!(world.listing(&source), "100644 file");
-    assert_eq!(world.kept("belljar-repos").lines().count(), 3, "a blob, a tree and a record");
+    assert_eq!(fixture.kept("."), "");
+    assert_eq!(fixture.listing(&source), "100644 file");
+    assert_eq!(fixture.kept("belljar-repos").lines().count(), 3, "a blob, a tree and a record");
 
-    world.options.allow_commands = false;
-    assert_eq!(world.tree(&source), id);
+    fixture.options.allow_commands = false;
+    assert_eq!(fixture.tree(&source), id);
 }

@@ -1,26 +1,26 @@
 use serde_json::{Value, json};
 
-use crate::world::{World, special, with};
+use crate::fixture::{RepoFixture, special, with};
 
 /// The same directory as an archive, as a directory, and as committed to git.
-fn sources(world: &World, script: &str) -> [Value; 3] {
-    world.sh(&format!(
+fn sources(fixture: &RepoFixture, script: &str) -> [Value; 3] {
+    fixture.sh(&format!(
         "rm -rf d g; mkdir -p d/sub; cd d; echo x > file; echo y > sub/inner; {script}
         cd ..; tar cf d.tar d; cp -a d g; cd g; git init -q; git add .; git commit -qm x"
     ));
-    let archive = with(&world.archive("d.tar"), json!({"subdir": "d"}));
+    let archive = with(&fixture.archive("d.tar"), json!({"subdir": "d"}));
     [archive, json!({"type": "file", "path": "d"}), json!({"type": "file", "path": "g"})]
 }
 
 #[test]
 fn links_are_dropped_or_resolved() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     for source in
-        sources(&world, "ln -s ../file sub/up; ln -s sub down; ln -s ../down/inner sub/via")
+        sources(&fixture, "ln -s ../file sub/up; ln -s sub down; ln -s ../down/inner sub/via")
     {
         let check = |treatment, expected: &[&str]| {
             let source = with(&source, json!({"pragma": {"special": treatment, "to_git": true}}));
-            let listing = world.listing(&source).replace("100644 ", "").replace("120000 ", "@");
+            let listing = fixture.listing(&source).replace("100644 ", "").replace("120000 ", "@");
             assert_eq!(listing.lines().collect::<Vec<_>>(), expected, "{source}");
         };
         check("ignore", &["file", "sub/inner"]);
@@ -32,7 +32,7 @@ fn links_are_dropped_or_resolved() {
 
 #[test]
 fn a_link_that_cannot_be_resolved_is_named() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     for (script, words) in [
         ("ln -s ../../d/file sub/out", "\"sub/out\" leads to \"../../d/file\", which is outside"),
         ("ln -s /nonexistent out", "which is outside the tree"),
@@ -41,24 +41,25 @@ fn a_link_that_cannot_be_resolved_is_named() {
         ("ln -s a/x a", "cycle: \"a\" -> \"a\""),
         ("ln -s .. sub/top", "cycle: \".\" -> \"sub\" -> \"sub/top\" -> \".\""),
     ] {
-        for source in sources(&world, script) {
-            world.refuses(&special(&source, "resolve-completely"), &[words]);
+        for source in sources(&fixture, script) {
+            fixture.refuses(&special(&source, "resolve-completely"), &[words]);
         }
     }
 }
 
 #[test]
 fn fan_out_and_long_chains_are_bounded() {
-    let world = World::new();
+    let fixture = RepoFixture::new();
     let doubling = "mkdir 0; for n in $(seq 40); do
         mkdir $n; ln -s ../$((n - 1)) $n/a; ln -s ../$((n - 1)) $n/b; done";
-    let [source, ..] = sources(&world, doubling);
-    world.refuses(&special(&source, "resolve-partially"), &["more than 2000000 entries"]);
+    let [source, ..] = sources(&fixture, doubling);
+    fixture.refuses(&special(&source, "resolve-partially"), &["more than 2000000 entries"]);
 
-    std::fs::create_dir(world.path("chain")).unwrap();
+    std::fs::create_dir(fixture.path("chain")).unwrap();
     for n in 0..600 {
-        std::os::unix::fs::symlink((n + 1).to_string(), world.path(&format!("chain/{n}"))).unwrap();
+        std::os::unix::fs::symlink((n + 1).to_string(), fixture.path(&format!("chain/{n}")))
+            .unwrap();
     }
     let chain = json!({"type": "file", "path": "chain"});
-    world.refuses(&special(&chain, "resolve-completely"), &["more than 512 links"]);
+    fixture.refuses(&special(&chain, "resolve-completely"), &["more than 512 links"]);
 }

@@ -3,8 +3,8 @@
 mod archives;
 mod cache;
 mod configuration;
+mod fixture;
 mod git;
 mod links;
 mod network;
 mod server;
-mod world;

@@ -6,17 +6,17 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256, Sha512};
 
 use crate::archives::sample;
-use crate::server::{Http, exchange, listen, response};
-use crate::world::{World, with};
+use crate::fixture::{RepoFixture, with};
+use crate::server::{HttpServer, exchange, listen, response};
 
 fn archive_at(url: &str) -> Value {
     json!({"type": "zip", "content": Hash::of(Kind::File, &sample("zip")).to_string(), "fetch": url})
 }
 
 /// Behaves as the start of the path says.
-fn server() -> Http {
+fn server() -> HttpServer {
     let mut flaky = ["503 Busy", "200 OK"].into_iter();
-    Http::start(move |path| match path.split('/').nth(1).unwrap() {
+    HttpServer::start(move |path| match path.split('/').nth(1).unwrap() {
         "good" => response("200 OK", &sample("zip")),
         "wrong" => response("200 OK", b"something else"),
         "moved" => response("302 Found\r\nLocation: /good/x.zip", b""),
@@ -31,36 +31,36 @@ fn server() -> Http {
 
 #[test]
 fn a_second_set_up_asks_no_server() {
-    let (world, server) = (World::new(), server());
+    let (fixture, server) = (RepoFixture::new(), server());
     let source = json!({"repository": archive_at(&server.url("/moved/x.zip"))});
     let in_subdir =
         json!({"repository": with(&source["repository"], json!({"subdir": "pkg-1.0"}))});
     let repositories = json!({"a": source, "b": source, "c": in_subdir});
-    let first = world.set_up(repositories.clone()).unwrap();
+    let first = fixture.set_up(repositories.clone()).unwrap();
     assert_eq!(server.requests(), ["/moved/x.zip", "/good/x.zip"]);
-    world.sh("chmod -R u+w build; rm -r build/belljar-store");
-    assert_eq!(world.set_up(repositories).unwrap(), first);
+    fixture.sh("chmod -R u+w build; rm -r build/belljar-store");
+    assert_eq!(fixture.set_up(repositories).unwrap(), first);
     assert_eq!(server.requests(), [""; 0]);
 }
 
 #[test]
 fn a_busy_server_is_asked_again() {
     let server = server();
-    World::new().tree(&archive_at(&server.url("/flaky/x.zip")));
+    RepoFixture::new().tree(&archive_at(&server.url("/flaky/x.zip")));
     assert_eq!(server.requests(), ["/flaky/x.zip"; 2]);
 }
 
 #[test]
 fn each_failure_is_named_and_nothing_is_kept() {
-    let (world, server) = (World::new(), server());
-    fs::write(world.path("x.zip"), "stale").unwrap();
+    let (fixture, server) = (RepoFixture::new(), server());
+    fs::write(fixture.path("x.zip"), "stale").unwrap();
     let mirrors = ["/wrong", "/dropped", "/loop", "/endless"].map(|path| server.url(path));
     let with_password = server.url("/missing/x.zip").replace("//", "//me:secret@");
     let source = with(&archive_at(&with_password), json!({"mirrors": mirrors}));
-    let error = world.refuses(
+    let error = fixture.refuses(
         &source,
         &[
-            &format!("{}: its \"content\" is", world.path("x.zip").display()),
+            &format!("{}: its \"content\" is", fixture.path("x.zip").display()),
             "me:***@127.0.0.1",
             "status 404",
             "/wrong: its \"content\" is",
@@ -71,36 +71,36 @@ fn each_failure_is_named_and_nothing_is_kept() {
     );
     assert!(!error.contains("secret"), "{error}");
     assert_eq!(server.requests().iter().filter(|path| *path == "/dropped").count(), 3);
-    assert_eq!(world.kept("."), "");
+    assert_eq!(fixture.kept("."), "");
 }
 
 #[test]
 fn a_connection_that_closes_without_an_answer_is_an_error() {
-    World::new().refuses(&archive_at(&server().url("/silent")), &["connection was dropped"]);
+    RepoFixture::new().refuses(&archive_at(&server().url("/silent")), &["connection was dropped"]);
 }
 
 #[test]
 fn checksums_are_verified_before_use() {
-    let (world, server) = (World::new(), server());
+    let (fixture, server) = (RepoFixture::new(), server());
     let source = archive_at(&server.url("/good/x.zip"));
     let sha256 = hex::encode_upper(Sha256::digest(sample("zip")));
     let sha512 = hex::encode(Sha512::digest(sample("zip")));
-    world.refuses(&with(&source, json!({"sha256": "00"})), &["\"sha256\" is", "not 00"]);
-    world.refuses(&with(&source, json!({"sha256": sha256, "sha512": "00"})), &[&sha512]);
-    assert_eq!(world.kept("."), "");
-    world.tree(&with(&source, json!({"sha256": sha256, "sha512": sha512})));
+    fixture.refuses(&with(&source, json!({"sha256": "00"})), &["\"sha256\" is", "not 00"]);
+    fixture.refuses(&with(&source, json!({"sha256": sha256, "sha512": "00"})), &[&sha512]);
+    assert_eq!(fixture.kept("."), "");
+    fixture.tree(&with(&source, json!({"sha256": sha256, "sha512": sha512})));
 }
 
 #[test]
 fn local_mirrors_come_first_and_then_preferred_hosts() {
-    let (mut world, server) = (World::new(), server());
+    let (mut fixture, server) = (RepoFixture::new(), server());
     let primary = server.url("/missing/primary");
     let by_name = server.url("/wrong/preferred").replace("127.0.0.1", "localhost");
     let mirrors = [server.url("/good/mirror"), by_name, server.url("/good/spare")];
-    let locations = &mut world.options.locations;
+    let locations = &mut fixture.options.locations;
     locations.local_mirrors.insert(primary.clone(), vec![server.url("/missing/local")]);
     locations.preferred_hosts = vec!["unused.invalid".into(), "localhost".into()];
-    world.tree(&with(&archive_at(&primary), json!({"mirrors": mirrors})));
+    fixture.tree(&with(&archive_at(&primary), json!({"mirrors": mirrors})));
     let order = ["/missing/local", "/wrong/preferred", "/missing/primary", "/good/mirror"];
     assert_eq!(server.requests(), order);
 }
@@ -120,13 +120,13 @@ fn a_certificate_has_to_be_trusted() {
     });
     let source = archive_at(&format!("https://127.0.0.1:{port}/x.zip"));
 
-    let mut world = World::new();
-    world.refuses(&source, &["certificate"]);
-    fs::write(world.path("ca.pem"), identity.cert.pem()).unwrap();
-    world.options.tls.ca_bundle = Some(world.path("ca.pem"));
-    world.tree(&source);
+    let mut fixture = RepoFixture::new();
+    fixture.refuses(&source, &["certificate"]);
+    fs::write(fixture.path("ca.pem"), identity.cert.pem()).unwrap();
+    fixture.options.tls.ca_bundle = Some(fixture.path("ca.pem"));
+    fixture.tree(&source);
 
-    let mut world = World::new();
-    world.options.tls.skip_verification = true;
-    world.tree(&source);
+    let mut fixture = RepoFixture::new();
+    fixture.options.tls.skip_verification = true;
+    fixture.tree(&source);
 }

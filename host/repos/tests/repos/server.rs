@@ -12,12 +12,12 @@ pub fn listen(mut serve: impl FnMut(TcpStream) + Send + 'static) -> u16 {
     port
 }
 
-pub struct Http {
+pub struct HttpServer {
     pub port: u16,
     requests: Arc<Mutex<Vec<String>>>,
 }
 
-impl Http {
+impl HttpServer {
     /// `answer` gives the raw response for a path.
     pub fn start(mut answer: impl FnMut(&str) -> Vec<u8> + Send + 'static) -> Self {
         let requests = Arc::<Mutex<Vec<String>>>::default();

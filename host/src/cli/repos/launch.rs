@@ -8,7 +8,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use belljar_report::{Diagnostic, JsonFile, Level, Log};
-use belljar_repos::{Selection, SetUp};
+use belljar_repos::{RepositorySelection, SetupResult};
 use serde_json::json;
 
 use super::invocation_log::InvocationLog;
@@ -101,7 +101,10 @@ impl Launch<'_> {
         let takes = subcommand.and_then(|name| takes(name)).unwrap_or(Takes::Logging);
         let defines = self.defines(takes).or_exit(Failure::Usage)?;
         let tool = self.tool().or_exit(Failure::Configuration)?;
-        let selection = Selection { main: choices.flags.main.clone(), ..Selection::default() };
+        let selection = RepositorySelection {
+            main: choices.flags.main.clone(),
+            ..RepositorySelection::default()
+        };
         let set_up =
             (takes >= Takes::Configuration).then(|| self.tasks.set_up(&selection)).transpose()?;
         set_up.iter().for_each(|done| self.warn_of_imports(done, tool.as_ref()));
@@ -140,7 +143,7 @@ impl Launch<'_> {
         }
     }
 
-    fn warn_of_imports(&self, done: &SetUp, tool: Option<&PathBuf>) {
+    fn warn_of_imports(&self, done: &SetupResult, tool: Option<&PathBuf>) {
         let tool =
             tool.and_then(|path| path.file_name()).map_or("belljar".into(), OsStr::to_string_lossy);
         for path in &done.imported {

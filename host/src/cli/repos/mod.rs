@@ -13,10 +13,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_remote::client::Client;
-use belljar_remote::serve::Service;
+use belljar_remote::client::RemoteClient;
+use belljar_remote::serve::ServeEndpoint;
 use belljar_report::{JsonFile, Level, Log};
-use belljar_repos::{Configuration, Options, Repositories, Selection, SetUp};
+use belljar_repos::{FetchSettings, Fetcher, ReposFile, RepositorySelection, SetupResult};
 use belljar_store::{Scheme, Store};
 
 pub use just_mr::run as just_mr;
@@ -128,21 +128,24 @@ impl Unconfigured<'_> {
     pub fn set_up(
         &self,
         store: &Store,
-        client: Option<&Client>,
-        service: Option<&Service>,
+        client: Option<&RemoteClient>,
+        service: Option<&ServeEndpoint>,
         log: &dyn Log,
-    ) -> Outcome<Option<SetUp>> {
+    ) -> Outcome<Option<SetupResult>> {
         let found = self.inputs(log).or_exit(Failure::Configuration)?;
         let Some((configuration, mut options)) = found else { return Ok(None) };
         if service.is_none() {
             // Nobody could build from an absent root.
             options.absent = Some([].into());
         }
-        let selection = Selection { main: self.overrides.main.clone(), ..Selection::default() };
+        let selection = RepositorySelection {
+            main: self.overrides.main.clone(),
+            ..RepositorySelection::default()
+        };
         // Roots have git ids, whatever the build has.
         let for_git = (store.scheme() != Scheme::Git).then(|| Store::open(store.build_root()));
         let for_git = for_git.transpose().or_exit(Failure::Other)?;
-        let repositories = Repositories::new(for_git.as_ref().unwrap_or(store), &options, log);
+        let repositories = Fetcher::new(for_git.as_ref().unwrap_or(store), &options, log);
         let repositories =
             repositories.with_endpoint(client.filter(|_| for_git.is_none())).with_serve(service);
         repositories.set_up(&configuration, &selection).map(Some).or_exit(Failure::SetUp)
@@ -183,11 +186,10 @@ impl Unconfigured<'_> {
         Choices::new(flags, rc, self.sandbox_is_off, &Quiet)
     }
 
-    fn inputs(&self, log: &dyn Log) -> Result<Option<(Configuration, Options)>> {
+    fn inputs(&self, log: &dyn Log) -> Result<Option<(ReposFile, FetchSettings)>> {
         let choices = self.choices(log)?;
         let Some(found) = in_workspace(choices.lookup_order()?) else { return Ok(None) };
-        let configuration =
-            Configuration { file: JsonFile::read(&found.path, log)?, base: found.base };
+        let configuration = ReposFile { file: JsonFile::read(&found.path, log)?, base: found.base };
         Ok(Some((configuration, choices.options(log)?)))
     }
 }

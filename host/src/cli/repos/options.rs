@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
-use belljar_repos::{Configuration, Git, Locations, Options, Tls};
+use belljar_repos::{CheckoutLocations, DownloadTls, FetchSettings, GitProgram, ReposFile};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::rc::{Location, Rc, in_home};
@@ -220,10 +220,10 @@ impl Choices {
         Ok(LOOKUP_ORDER.iter().filter_map(|(root, path)| self.rc.below(root, path, ".")).collect())
     }
 
-    pub fn configuration(&self, log: &dyn Log) -> Result<Configuration> {
+    pub fn configuration(&self, log: &dyn Log) -> Result<ReposFile> {
         if let Some(path) = &self.flags.repository_config {
             let base = std::env::current_dir().context("cannot find the working directory")?;
-            return Ok(Configuration { file: JsonFile::read(path, log)?, base });
+            return Ok(ReposFile { file: JsonFile::read(path, log)?, base });
         }
         let candidates = self.lookup_order()?;
         let found =
@@ -235,10 +235,10 @@ impl Choices {
                         "write a repos.json beside the workspace's ROOT file, or name one with -C",
                     )
             })?;
-        Ok(Configuration { file: JsonFile::read(&found.path, log)?, base: found.base.clone() })
+        Ok(ReposFile { file: JsonFile::read(&found.path, log)?, base: found.base.clone() })
     }
 
-    pub fn options(&self, log: &dyn Log) -> Result<Options> {
+    pub fn options(&self, log: &dyn Log) -> Result<FetchSettings> {
         let Self { flags, rc, .. } = self;
         let mut distdirs = [rc.paths(&["distdirs"])?, flags.fetch.distdir.clone()].concat();
         if distdirs.is_empty() {
@@ -248,21 +248,22 @@ impl Choices {
         let usual = rc.path(&["checkout locations"])?.or_else(|| in_home(".just-local.json"));
         let locations =
             flags.fetch.checkout_locations.clone().or(usual.filter(|path| path.exists()));
-        let locations = locations.map(read).transpose()?.map(|file| Locations::parse(file.root()));
+        let locations =
+            locations.map(read).transpose()?.map(|file| CheckoutLocations::parse(file.root()));
         let absent =
             flags.fetch.absent.clone().or(rc.first_file(&["absent"])?).map(read).transpose()?;
         let git = match &flags.fetch.git {
             Some(program) => program.clone(),
             None => self.program("git", log)?.unwrap_or_else(|| "git".into()),
         };
-        Ok(Options {
+        Ok(FetchSettings {
             distdirs,
             locations: locations.transpose()?.unwrap_or_default(),
-            tls: Tls {
+            tls: DownloadTls {
                 skip_verification: flags.fetch.no_fetch_ssl_verify,
                 ca_bundle: flags.fetch.fetch_cacert.clone(),
             },
-            git: Git {
+            git: GitProgram {
                 program: git,
                 launcher: self.launcher(&self.trusted_rc())?,
                 inherit: Vec::new(),
@@ -272,7 +273,7 @@ impl Choices {
                 .map(|file| file.root().strings().map(FromIterator::from_iter))
                 .transpose()?,
             fetch_absent: flags.fetch.fetch_absent,
-            backs_up: false,
+            backup_to_remote: false,
             jobs: flags.jobs.filter(|jobs| *jobs > 0).map(usize::from),
         })
     }

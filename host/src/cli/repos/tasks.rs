@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
-use belljar_remote::serve::Service;
+use belljar_remote::serve::ServeEndpoint;
 use belljar_report::{Level, Log};
-use belljar_repos::{Configuration, Options, Repositories, Selection};
+use belljar_repos::{FetchSettings, Fetcher, ReposFile, RepositorySelection};
 use belljar_store::{Scheme, Store};
 use serde_json::json;
 
@@ -64,12 +64,13 @@ pub struct Tasks<'a> {
 
 impl Tasks<'_> {
     pub fn print_set_up(&self, which: &Which, without_main_roots: bool) -> Outcome {
-        let done = self.set_up(&Selection { without_main_roots, ..self.selection(which) })?;
+        let done =
+            self.set_up(&RepositorySelection { without_main_roots, ..self.selection(which) })?;
         self.log.info("Setup completed");
         to_stdout(|out| Ok(out.write_all(&[done.path.as_os_str().as_bytes(), b"\n"].concat())?))
     }
 
-    pub fn set_up(&self, selection: &Selection) -> Outcome<belljar_repos::SetUp> {
+    pub fn set_up(&self, selection: &RepositorySelection) -> Outcome<belljar_repos::SetupResult> {
         let (configuration, options) = self.inputs()?;
         self.log.info("Performing repositories setup");
         let done =
@@ -92,7 +93,7 @@ impl Tasks<'_> {
             return Err(refusal).or_exit(Failure::Usage);
         }
         let (configuration, options) = self.inputs()?;
-        let options = Options { backs_up: fetch.backup_to_remote, ..options };
+        let options = FetchSettings { backup_to_remote: fetch.backup_to_remote, ..options };
         let writable =
             self.choices.writable_distdirs(&options.distdirs).or_exit(Failure::Configuration)?;
         let distdir = fetch.output.as_ref().or(writable.iter().find(|path| path.is_dir()));
@@ -133,7 +134,7 @@ impl Tasks<'_> {
         Ok(())
     }
 
-    fn selection(&self, which: &Which) -> Selection {
+    fn selection(&self, which: &Which) -> RepositorySelection {
         let flag = &self.choices.flags.main;
         if let Some((word, _)) =
             which.repository.as_ref().zip(flag.as_ref()).filter(|(a, b)| a != b)
@@ -143,14 +144,14 @@ impl Tasks<'_> {
                 &format!("Two main repositories are named; taking {word:?}"),
             );
         }
-        Selection {
+        RepositorySelection {
             main: which.repository.clone().or(flag.clone()),
             all: which.all,
             without_main_roots: false,
         }
     }
 
-    fn inputs(&self) -> Outcome<(Configuration, Options)> {
+    fn inputs(&self) -> Outcome<(ReposFile, FetchSettings)> {
         let read =
             || anyhow::Ok((self.choices.configuration(self.log)?, self.choices.options(self.log)?));
         read().or_exit(Failure::Configuration)
@@ -158,19 +159,18 @@ impl Tasks<'_> {
 
     fn with<T>(
         &self,
-        options: &Options,
+        options: &FetchSettings,
         failure: Failure,
-        work: impl FnOnce(&Repositories<'_>) -> Result<T>,
+        work: impl FnOnce(&Fetcher<'_>) -> Result<T>,
     ) -> Outcome<T> {
         let store = Arc::new(Store::open(&self.build_root).or_exit(Failure::Other)?);
         let client = self.endpoint()?.client(&store, self.log).or_exit(Failure::Configuration)?;
         let service = self.service(&store).or_exit(Failure::Configuration)?;
-        let repositories =
-            Repositories::new(&store, options, self.log).with_serve(service.as_ref());
+        let repositories = Fetcher::new(&store, options, self.log).with_serve(service.as_ref());
         work(&repositories.with_endpoint(client.as_deref())).or_exit(failure)
     }
 
-    fn service(&self, store: &Arc<Store>) -> Result<Option<Service>> {
+    fn service(&self, store: &Arc<Store>) -> Result<Option<ServeEndpoint>> {
         let serve = self.choices.serve(self.log)?;
         if serve.remote_serve_address.is_none() {
             return Ok(None);

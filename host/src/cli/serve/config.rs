@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use belljar_remote::Tls;
-use belljar_remote::client::{Access, Address};
-use belljar_remote::server::Listen;
+use belljar_remote::TlsFiles;
+use belljar_remote::client::{Address, ConnectionSettings};
+use belljar_remote::server::ListenSettings;
 use belljar_report::{Diagnostic, Field, Level, Log};
 use belljar_store::Scheme;
 
@@ -37,13 +37,13 @@ pub struct Config {
     pub build_root: Option<PathBuf>,
     pub repositories: Vec<PathBuf>,
     pub logging: LogOptions,
-    pub listen: Listen,
+    pub listen: ListenSettings,
     pub scheme: Scheme,
     /// None if this process is its own.
     pub endpoint: Option<Address>,
     /// The same endpoint, as clients reach it.
     pub clients_endpoint: Option<Address>,
-    pub access: Access,
+    pub access: ConnectionSettings,
     pub jobs: Option<usize>,
     pub build_jobs: Option<usize>,
     pub action_timeout: Option<Duration>,
@@ -124,7 +124,7 @@ fn address(file: &Rc, key: &str) -> Result<Option<Address>, Diagnostic> {
     file.get(&[ENDPOINT, key])?.map(parse).transpose()
 }
 
-fn access(file: &Rc) -> Result<Access> {
+fn access(file: &Rc) -> Result<ConnectionSettings> {
     let options = EndpointOptions {
         remote_instance_name: file.string(&[ENDPOINT, "instance name"])?,
         tls_ca_cert: file.path(&["authentication", "ca cert"])?,
@@ -139,17 +139,21 @@ fn access(file: &Rc) -> Result<Access> {
 }
 
 /// One authority vouches for both the execution endpoint and our clients.
-fn listen(file: &Rc, as_client: &Tls, has_endpoint: bool) -> Result<Listen, Diagnostic> {
+fn listen(
+    file: &Rc,
+    as_client: &TlsFiles,
+    has_endpoint: bool,
+) -> Result<ListenSettings, Diagnostic> {
     let port = |field: Field<'_>| match field.number()? {
         number if number == f64::from(number as u16) => Ok(number as u16),
         _ => Err(field.error("expected a port, from 0 to 65535")),
     };
     let certificate = file.path(&[SERVICE, "server cert"])?;
     let is_for_clients = certificate.is_some() || !has_endpoint;
-    Ok(Listen {
+    Ok(ListenSettings {
         interface: file.string(&[SERVICE, "interface"])?,
         port: file.get(&[SERVICE, "port"])?.map_or(Ok(0), port)?,
-        tls: Tls {
+        tls: TlsFiles {
             authority: as_client.authority.clone().filter(|_| is_for_clients),
             certificate,
             key: file.path(&[SERVICE, "server key"])?,

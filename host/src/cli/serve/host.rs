@@ -4,11 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use belljar_remote::client::{Client, Fetch, unless_lost};
-use belljar_remote::serve::{self, Distfile, ExportName, Order, Reason, Refusal, Verdict, Wanted};
+use belljar_remote::client::{DownloadOptions, RemoteClient, unless_missing};
+use belljar_remote::serve::{
+    self, DistdirEntry, ExportName, ExportRequest, ExportResult, ServeError, ServeErrorKind,
+    WantedCheck,
+};
 use belljar_report::{JsonFile, MAX_FILE_BYTES};
-use belljar_repos::Library;
-use belljar_store::{Hash, Kind, Links, Object, Scheme, Store};
+use belljar_repos::LocalSources;
+use belljar_store::{Hash, Kind, Object, Scheme, Store, SymlinkPolicy};
 use serde_json::Value;
 
 use super::Server;
@@ -21,52 +24,53 @@ pub struct Host {
     pub server: Arc<Server>,
     pub store: Arc<Store>,
     /// None if the shared store is our own.
-    endpoint: Option<Client>,
-    library: Library,
+    endpoint: Option<RemoteClient>,
+    library: LocalSources,
 }
 
 impl Host {
     pub fn open(server: Arc<Server>) -> Result<Self> {
         let Server { config, build_root, log, .. } = &*server;
         let store = Arc::new(Store::open_as(build_root, config.scheme)?);
-        let connect = |address| Client::new(address, &config.access, store.clone(), log.clone());
+        let connect =
+            |address| RemoteClient::new(address, &config.access, store.clone(), log.clone());
         let endpoint = config.endpoint.as_ref().map(connect).transpose()?;
-        let library = Library::open(store.clone(), &config.repositories, log.clone())?;
+        let library = LocalSources::open(store.clone(), &config.repositories, log.clone())?;
         Ok(Self { server, store, endpoint, library })
     }
 
     /// Gets an object from the shared store into ours. Its size may be unknown.
-    pub fn download(&self, object: Object) -> Result<Object, Refusal> {
-        let how = Fetch { allows_upward_links: true, ..Fetch::default() };
+    pub fn download(&self, object: Object) -> Result<Object, ServeError> {
+        let how = DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() };
         let download = || {
             self.endpoint.iter().try_for_each(|it| it.fetch_with(&[object], how).map(drop))?;
             let found = self.store.find(object.hash, object.kind)?;
             found.with_context(|| format!("{object} has not been uploaded"))
         };
-        download().map_err(|error| Reason::CannotDownload.because(error))
+        download().map_err(|error| ServeErrorKind::CannotDownload.because(error))
     }
 
     /// Sees to it that the shared store has these, of which ours has what it lacks.
-    pub fn upload(&self, objects: &[Object]) -> Result<(), Refusal> {
+    pub fn upload(&self, objects: &[Object]) -> Result<(), ServeError> {
         let uploaded = self.endpoint.iter().try_for_each(|endpoint| endpoint.upload(objects));
-        uploaded.map_err(|error| Reason::CannotUpload.because(error))
+        uploaded.map_err(|error| ServeErrorKind::CannotUpload.because(error))
     }
 
     /// Gets what has this git id into our store: from a repository, or else the shared store.
-    fn obtain(&self, hash: Hash, kind: Kind) -> Result<(), Refusal> {
+    fn obtain(&self, hash: Hash, kind: Kind) -> Result<(), ServeError> {
         let mut found = self.store.find(hash, kind)?.is_some();
         if let Some(endpoint) =
             self.endpoint.as_ref().filter(|_| !found && self.store.scheme() == Scheme::Git)
         {
-            let how = Fetch { allows_upward_links: true, ..Fetch::default() };
-            found =
-                unless_lost(endpoint.fetch_with(&[Object { hash, size: 0, kind }], how))?.is_some();
+            let how = DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() };
+            found = unless_missing(endpoint.fetch_with(&[Object { hash, size: 0, kind }], how))?
+                .is_some();
         }
         if found { Ok(()) } else { Err(unknown(hash)) }
     }
 
     /// The git repository that has a root, which as a last resort comes from the shared store.
-    pub fn root(&self, tree: Hash) -> Result<&Path, Refusal> {
+    pub fn root(&self, tree: Hash) -> Result<&Path, ServeError> {
         if let Some(repository) = self.library.locate(tree)? {
             return Ok(repository);
         }
@@ -75,70 +79,75 @@ impl Host {
     }
 
     /// Makes a tree of our store a root that outlasts `gc`.
-    pub fn keep_root(&self, tree: Object) -> Result<(), Refusal> {
+    pub fn keep_root(&self, tree: Object) -> Result<(), ServeError> {
         self.root(self.store.convert(tree.hash, Kind::Tree, Scheme::Git)?.hash).map(drop)
     }
 
-    fn tree_root(&self, tree: Hash) -> Result<TreeRoot, Refusal> {
+    fn tree_root(&self, tree: Hash) -> Result<TreeRoot, ServeError> {
         self.root(tree)?;
         Ok(TreeRoot::new(tree, tree.to_string(), self.store.clone(), None))
     }
 }
 
-impl serve::Host for Host {
-    fn commit_tree(&self, commit: Hash, subdir: &str) -> Result<Hash, Refusal> {
+impl serve::ServeBackend for Host {
+    fn commit_tree(&self, commit: Hash, subdir: &str) -> Result<Hash, ServeError> {
         self.library.commit_tree(commit, &inside(subdir)?)?.ok_or_else(|| unknown(commit))
     }
 
-    fn archive_tree(&self, archive: Hash, subdir: &str, links: Links) -> Result<Hash, Refusal> {
+    fn archive_tree(
+        &self,
+        archive: Hash,
+        subdir: &str,
+        links: SymlinkPolicy,
+    ) -> Result<Hash, ServeError> {
         if !self.library.has_unpacked(archive) {
             self.obtain(archive, Kind::File)?;
         }
         let subdir = inside(subdir)?;
-        let tree = |links, reason: Reason| {
+        let tree = |links, reason: ServeErrorKind| {
             self.library
                 .archive_tree(archive, &subdir, links)
                 .map_err(|error| reason.because(error))
         };
         match links {
-            Links::Keep | Links::Drop => tree(links, Reason::CannotUnpack),
-            _ => tree(Links::Keep, Reason::CannotUnpack)
-                .and_then(|_| tree(links, Reason::CannotResolve)),
+            SymlinkPolicy::Keep | SymlinkPolicy::Drop => tree(links, ServeErrorKind::CannotUnpack),
+            _ => tree(SymlinkPolicy::Keep, ServeErrorKind::CannotUnpack)
+                .and_then(|_| tree(links, ServeErrorKind::CannotResolve)),
         }
     }
 
-    fn distdir_tree(&self, files: &[Distfile]) -> Result<Hash, Refusal> {
+    fn distdir_tree(&self, files: &[DistdirEntry]) -> Result<Hash, ServeError> {
         files.iter().try_for_each(|file| self.obtain(file.content, Kind::File))?;
         let entries =
             files.iter().map(|it| (Path::new(&it.name), it.content, Kind::of_file(it.executable)));
         Ok(self.library.distdir_tree(&entries.collect::<Vec<_>>())?)
     }
 
-    fn tree_structure(&self, tree: Hash) -> Result<Hash, Refusal> {
+    fn tree_structure(&self, tree: Hash) -> Result<Hash, ServeError> {
         let structure = structure::of(&self.tree_root(tree)?, false, &self.store)?;
         self.root(structure).map(|_| structure)
     }
 
-    fn check_root(&self, tree: Hash) -> Result<(), Refusal> {
+    fn check_root(&self, tree: Hash) -> Result<(), ServeError> {
         self.library.locate(tree)?.map(drop).ok_or_else(|| unknown(tree))
     }
 
-    fn take_root(&self, tree: Object) -> Result<(), Refusal> {
+    fn take_root(&self, tree: Object) -> Result<(), ServeError> {
         self.keep_root(self.download(tree)?)
     }
 
-    fn share(&self, hash: Hash, kind: Kind) -> Result<Object, Refusal> {
+    fn share(&self, hash: Hash, kind: Kind) -> Result<Object, ServeError> {
         self.obtain(hash, kind)?;
         let copy = self.store.convert(hash, kind, self.store.scheme())?;
         self.upload(&[copy]).map(|()| copy)
     }
 
-    fn share_text(&self, text: &str) -> Result<Object, Refusal> {
+    fn share_text(&self, text: &str) -> Result<Object, ServeError> {
         let blob = self.store.put(Kind::File, text.as_bytes())?;
         self.upload(&[blob]).map(|()| blob)
     }
 
-    fn definition(&self, target: &ExportName) -> Result<Value, Refusal> {
+    fn definition(&self, target: &ExportName) -> Result<Value, ServeError> {
         let root = Root::new(Backing::Tree(self.tree_root(target.target_root)?), false);
         let read = || {
             let path = path::checked(&target.targets_file).map_err(anyhow::Error::msg)?;
@@ -148,28 +157,34 @@ impl serve::Host for Host {
             let definition = file.root().get(&target.name)?;
             Ok(definition.with_context(|| format!("there is no target {target}"))?.to_json())
         };
-        read().map_err(|error| Reason::Unknown.because(error))
+        read().map_err(|error| ServeErrorKind::Unknown.because(error))
     }
 
-    fn cached(&self, order: &Order) -> Result<Option<Object>, Refusal> {
+    fn cached(&self, order: &ExportRequest) -> Result<Option<Object>, ServeError> {
         Request::read(self, order)?.cached()
     }
 
-    fn build(&self, order: &Order, is_wanted: &Wanted) -> Result<Verdict, Refusal> {
+    fn build(
+        &self,
+        order: &ExportRequest,
+        is_wanted: &WantedCheck,
+    ) -> Result<ExportResult, ServeError> {
         let build = || Request::read(self, order)?.build(is_wanted);
         let outcome = build();
-        let has_failed = !matches!(outcome, Ok(Verdict::Value(_)));
-        let Some(damage) = self.store.damage().filter(|_| has_failed) else { return outcome };
+        let has_failed = !matches!(outcome, Ok(ExportResult::Value(_)));
+        let Some(damage) = self.store.first_damage().filter(|_| has_failed) else { return outcome };
         self.server.log.warn(&format!("Starting a build over, because {damage}"));
-        self.store.be_wary();
+        self.store.verify_all_reads();
         build()
     }
 }
 
-fn unknown(hash: Hash) -> Refusal {
-    Reason::Unknown.because(anyhow!("{hash} is in none of the server's repositories"))
+fn unknown(hash: Hash) -> ServeError {
+    ServeErrorKind::Unknown.because(anyhow!("{hash} is in none of the server's repositories"))
 }
 
-fn inside(subdir: &str) -> Result<PathBuf, Refusal> {
-    path::checked(subdir).map(PathBuf::from).map_err(|flaw| Reason::Invalid.because(anyhow!(flaw)))
+fn inside(subdir: &str) -> Result<PathBuf, ServeError> {
+    path::checked(subdir)
+        .map(PathBuf::from)
+        .map_err(|flaw| ServeErrorKind::Invalid.because(anyhow!(flaw)))
 }

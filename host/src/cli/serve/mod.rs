@@ -75,7 +75,7 @@ impl Serve {
         };
         let usual_timeout = config.endpoint.as_ref().map(|_| REMOTE_TIMEOUT);
         running.timeout = config.action_timeout.or(running.timeout).or(usual_timeout);
-        let settings = serve::Settings {
+        let settings = serve::ServeServerSettings {
             scheme: config.scheme,
             execution_address: config.clients_endpoint.clone(),
             instance: config.access.instance.clone(),
@@ -85,8 +85,9 @@ impl Serve {
         let server = Arc::new(Server { config, build_root, running, evaluation, log: log.clone() });
         // A repository or a certificate that cannot be used is reported now.
         Host::open(server.clone())?;
-        let open =
-            move || -> Result<Box<dyn serve::Host>> { Ok(Box::new(Host::open(server.clone())?)) };
+        let open = move || -> Result<Box<dyn serve::ServeBackend>> {
+            Ok(Box::new(Host::open(server.clone())?))
+        };
         listener.serve(name, serve::add_routes(routes, open, settings, log.clone()), &*log)
     }
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use belljar_remote::serve::{Host as _, Order, Reason, Refusal, Verdict, Wanted};
+use belljar_remote::serve::{
+    ExportRequest, ExportResult, ServeBackend as _, ServeError, ServeErrorKind, WantedCheck,
+};
 use belljar_report::{Diagnostic, Field, JsonFile, Level, Log, MAX_FILE_BYTES};
 use belljar_store::{Hash, Kind, Object};
 use serde_json::{Value, json};
@@ -27,7 +29,7 @@ const ROOTS: [&str; 4] = ["workspace_root", "target_root", "rule_root", "express
 /// An order, with its blobs read.
 pub struct Request<'a> {
     host: &'a Host,
-    order: &'a Order,
+    order: &'a ExportRequest,
     module: String,
     name: String,
     configuration: String,
@@ -44,8 +46,8 @@ struct Described {
 }
 
 impl<'a> Request<'a> {
-    pub fn read(host: &'a Host, order: &'a Order) -> Result<Self, Refusal> {
-        let invalid = |error: anyhow::Error| Reason::Invalid.because(error);
+    pub fn read(host: &'a Host, order: &'a ExportRequest) -> Result<Self, ServeError> {
+        let invalid = |error: anyhow::Error| ServeErrorKind::Invalid.because(error);
         let key = read_json(host, order.key)?;
         let (repository, module, name, configuration) =
             parse_key(host, key.root()).map_err(invalid)?;
@@ -61,13 +63,13 @@ impl<'a> Request<'a> {
             address: config.endpoint.clone(),
             instance: config.access.instance.clone(),
             properties: order.properties.clone(),
-            dispatch: dispatch.map_err(|error| Reason::Invalid.because(error))?,
+            dispatch: dispatch.map_err(|error| ServeErrorKind::Invalid.because(error))?,
         };
         Ok(Self { host, order, module, name, configuration, repositories, backend })
     }
 
     /// Needs none of the target's roots.
-    pub fn cached(&self) -> Result<Option<Object>, Refusal> {
+    pub fn cached(&self) -> Result<Option<Object>, ServeError> {
         let absent = |scheme: &str, tree: Hash| Ok(json!([scheme, tree.to_string()]));
         let session = self.session(self.host.server.log.clone(), absent, Arc::new(|| true))?;
         let found = Exports::new(session.runner.cache().clone(), session.repositories, session.log)
@@ -75,8 +77,8 @@ impl<'a> Request<'a> {
         found.map(|exported| self.deliver(&exported)).transpose()
     }
 
-    pub fn build(&self, is_wanted: &Wanted) -> Result<Verdict, Refusal> {
-        let abandoned = || Reason::Unknown.because(anyhow!("its clients have left"));
+    pub fn build(&self, is_wanted: &WantedCheck) -> Result<ExportResult, ServeError> {
+        let abandoned = || ServeErrorKind::Unknown.because(anyhow!("its clients have left"));
         if !is_wanted() {
             return Err(abandoned());
         }
@@ -99,7 +101,7 @@ impl<'a> Request<'a> {
         match built.map_err(|_| anyhow!("the build of {title} panicked"))? {
             Ok(exported) => {
                 self.host.server.log.info(&format!("{title} is built"));
-                self.deliver(&exported).map(Verdict::Value)
+                self.deliver(&exported).map(ExportResult::Value)
             }
             Err(_) if !is_wanted() => {
                 self.host.server.log.info(&format!("{title} is given up; its clients have left"));
@@ -111,7 +113,7 @@ impl<'a> Request<'a> {
                 }
                 let blob = self.host.share_text(&log.text())?;
                 self.host.server.log.info(&format!("{title} failed; its log is {blob}"));
-                Ok(Verdict::Failed(blob))
+                Ok(ExportResult::Failed(blob))
             }
         }
     }
@@ -120,9 +122,9 @@ impl<'a> Request<'a> {
     fn session(
         &self,
         log: Arc<dyn Log>,
-        root: impl Fn(&str, Hash) -> Result<Value, Refusal>,
-        is_wanted: Wanted,
-    ) -> Result<Session, Refusal> {
+        root: impl Fn(&str, Hash) -> Result<Value, ServeError>,
+        is_wanted: WantedCheck,
+    ) -> Result<Session, ServeError> {
         let mut config = json!({"main": MAIN, "repositories": {}});
         for (name, Described { roots, fields }) in &self.repositories {
             let mut fields = fields.clone();
@@ -137,7 +139,8 @@ impl<'a> Request<'a> {
             .and_then(|file| {
                 Repositories::configure(Some(file.root()), &Overrides::default(), &store, &*log)
             });
-        let repositories = Arc::new(repositories.map_err(|error| Reason::Invalid.because(error))?);
+        let repositories =
+            Arc::new(repositories.map_err(|error| ServeErrorKind::Invalid.because(error))?);
         let remote =
             || Remote::new(self.backend.clone(), &server.config.access, store.clone(), log.clone());
         let remote = (self.backend != Backend::default()).then(remote).transpose()?.map(Arc::new);
@@ -160,7 +163,7 @@ impl<'a> Request<'a> {
     }
 
     /// Gives the blob of the result, once the shared store has it with all that it names.
-    fn deliver(&self, exported: &Exported) -> Result<Object, Refusal> {
+    fn deliver(&self, exported: &Exported) -> Result<Object, ServeError> {
         self.host.upload(&exported.objects)?;
         if self.order.keeps_root {
             let mut staged = Vec::new();
@@ -198,7 +201,7 @@ fn analyse_and_build(
     exported.context("the result was lost").or_exit(Exit::Environment)
 }
 
-fn read_json(host: &Host, blob: Object) -> Result<JsonFile, Refusal> {
+fn read_json(host: &Host, blob: Object) -> Result<JsonFile, ServeError> {
     let blob = if blob.size <= MAX_FILE_BYTES { host.download(blob)? } else { blob };
     let parse = || {
         ensure!(blob.size <= MAX_FILE_BYTES, "{blob} is too large to be part of a request");
@@ -208,7 +211,7 @@ fn read_json(host: &Host, blob: Object) -> Result<JsonFile, Refusal> {
             &*host.server.log,
         )?)
     };
-    parse().map_err(|error| Reason::Invalid.because(error))
+    parse().map_err(|error| ServeErrorKind::Invalid.because(error))
 }
 
 /// The hash of the repository's description, the module, the name and the configuration.

@@ -62,7 +62,7 @@ impl Test {
             let runs = job.session.tests.insert(Arc::default()).clone();
             let built = job.build("Testing", profile).map(drop);
             // The build starts over then, and is reported once.
-            if built.is_err() && job.session.store.damage().is_some() {
+            if built.is_err() && job.session.store.first_damage().is_some() {
                 return built;
             }
             let cases = runs.cases(&job.graph, &actions, &job.session.repositories);

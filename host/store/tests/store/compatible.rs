@@ -36,13 +36,13 @@ fn a_tree_is_converted_either_way() {
 #[test]
 fn the_schemes_share_a_build_root_and_its_collections_but_no_record() {
     let root = BuildRoot::new();
-    let kept = remember(&open(&root), "key", &[sample(&open(&root))]);
-    assert_eq!(recall(&root.open(), "key"), None);
+    let kept = insert(&open(&root), "key", &[sample(&open(&root))]);
+    assert_eq!(lookup(&root.open(), "key"), None);
     for _ in 0..2 {
-        root.gc(Mode::Rotate);
-        assert_eq!(recall(&open(&root), "key").as_ref(), Some(&kept));
+        root.gc(GcMode::Rotate);
+        assert_eq!(lookup(&open(&root), "key").as_ref(), Some(&kept));
     }
-    (0..2).for_each(|_| _ = root.gc(Mode::Rotate));
+    (0..2).for_each(|_| _ = root.gc(GcMode::Rotate));
     assert!(!root.has(kept.objects[0]));
 }
 
@@ -101,7 +101,7 @@ fn a_store_knows_when_it_is_no_longer_current() {
     let root = BuildRoot::new();
     let store = root.open();
     assert!(store.is_current());
-    root.gc(Mode::Rotate);
+    root.gc(GcMode::Rotate);
     assert!(!store.is_current());
 
     let root = BuildRoot::new();

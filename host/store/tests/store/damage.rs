@@ -38,15 +38,15 @@ fn a_truncated_object_voids_its_record_in_any_generation() {
         let root = BuildRoot::new();
         let store = root.open();
         let object = file(&store, "good");
-        remember(&store, "key", &[object]);
+        insert(&store, "key", &[object]);
         overwrite(&store, object, rest);
         drop(store);
-        (0..rotations).for_each(|_| _ = root.gc(Mode::Rotate));
+        (0..rotations).for_each(|_| _ = root.gc(GcMode::Rotate));
 
         let store = root.open();
-        assert_eq!(recall(&store, "key"), None);
+        assert_eq!(lookup(&store, "key"), None);
         file(&store, "good");
-        assert!(recall(&store, "key").is_some());
+        assert!(lookup(&store, "key").is_some());
     }
 }
 
@@ -56,13 +56,13 @@ fn damage_deep_in_a_tree_voids_the_records_of_that_tree_only() {
     let store = root.open();
     let (victim, bystander) = (file(&store, "good"), file(&store, "other"));
     let (inner, sibling) = (tree(&store, &[("f", victim)]), tree(&store, &[("f", bystander)]));
-    remember(&store, "outer", &[tree(&store, &[("a", inner), ("b", inner), ("c", sibling)])]);
-    remember(&store, "sibling", &[sibling]);
+    insert(&store, "outer", &[tree(&store, &[("a", inner), ("b", inner), ("c", sibling)])]);
+    insert(&store, "sibling", &[sibling]);
 
     overwrite(&store, victim, "evil");
     assert!(store.read(victim.hash, victim.kind).is_err());
-    assert_eq!(recall(&store, "outer"), None);
-    assert!(recall(&store, "sibling").is_some());
+    assert_eq!(lookup(&store, "outer"), None);
+    assert!(lookup(&store, "sibling").is_some());
 }
 
 #[test]
@@ -79,9 +79,9 @@ fn a_damaged_index_is_started_anew() {
     let index = root.open().path().join("generations/0/index.sqlite");
     fs::write(index, noise(0, 8192)).unwrap();
     let store = root.open();
-    assert_eq!(recall(&store, "key"), None);
-    let record = remember(&store, "key", &[]);
-    assert_eq!(recall(&store, "key"), Some(record));
+    assert_eq!(lookup(&store, "key"), None);
+    let record = insert(&store, "key", &[]);
+    assert_eq!(lookup(&store, "key"), Some(record));
 }
 
 #[test]
@@ -90,13 +90,16 @@ fn no_path_is_given_to_a_file_whose_bytes_are_wrong() {
     let object = file(&root.open(), "good");
     let store = root.open();
     overwrite(&store, object, "evil");
-    assert_eq!(store.damage(), None);
+    assert_eq!(store.first_damage(), None);
     assert!(store.file(object.hash, object.kind).is_err());
-    assert_eq!(store.damage().unwrap(), format!("the store's copy of {} was damaged", object.hash));
+    assert_eq!(
+        store.first_damage().unwrap(),
+        format!("the store's copy of {} was damaged", object.hash)
+    );
 }
 
 #[test]
-fn a_wary_store_finds_nothing_that_has_damage_below_it() {
+fn a_store_that_verifies_all_reads_finds_nothing_above_damage() {
     for victim in 0..3 {
         let root = BuildRoot::new();
         let store = root.open();
@@ -106,14 +109,14 @@ fn a_wary_store_finds_nothing_that_has_damage_below_it() {
             [leaf, inner, tree(&store, &[("d", inner)])]
         };
         let objects = build();
-        remember(&store, "key", &objects[2..]);
+        insert(&store, "key", &objects[2..]);
         overwrite(&store, objects[victim], noise(0, objects[victim].size as usize));
-        assert!(recall(&store, "key").is_some());
-        store.be_wary();
-        assert_eq!(recall(&store, "key"), None);
-        assert_eq!(recall(&root.open(), "key"), None);
+        assert!(lookup(&store, "key").is_some());
+        store.verify_all_reads();
+        assert_eq!(lookup(&store, "key"), None);
+        assert_eq!(lookup(&root.open(), "key"), None);
         build();
-        assert!(recall(&store, "key").is_some());
+        assert!(lookup(&store, "key").is_some());
     }
 }
 
@@ -134,17 +137,17 @@ fn a_file_that_was_written_to_or_lost_its_mode_is_not_taken_on_trust() {
 
 #[test]
 fn an_object_is_stored_anew_whatever_has_taken_its_place() {
-    let usurpers: [fn(&Path); 3] = [
+    let replacements: [fn(&Path); 3] = [
         |path| fs::create_dir_all(path.join("inner")).unwrap(),
         |path| std::os::unix::fs::symlink("/dev/zero", path).unwrap(),
         |path| rustix::fs::mkfifoat(rustix::fs::CWD, path, 0o444.into()).unwrap(),
     ];
-    for usurp in usurpers {
+    for replace in replacements {
         let root = BuildRoot::new();
         let store = root.open();
         let object = file(&store, "good");
         fs::remove_file(path_of(&store, object)).unwrap();
-        usurp(&path_of(&store, object));
+        replace(&path_of(&store, object));
         assert!(!store.has(object).unwrap());
         file(&store, "good");
         assert_eq!(store.read(object.hash, object.kind).unwrap(), b"good");

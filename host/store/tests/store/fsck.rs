@@ -20,8 +20,8 @@ fn nest(store: &Store) -> [Object; 3] {
     let leaf = file(store, "good");
     let inner = tree(store, &[("f", leaf)]);
     let outer = tree(store, &[("d", inner), ("other", file(store, "other"))]);
-    remember(store, "outer", &[outer]);
-    remember(store, "other", &[file(store, "other")]);
+    insert(store, "outer", &[outer]);
+    insert(store, "other", &[file(store, "other")]);
     [leaf, inner, outer]
 }
 
@@ -35,11 +35,11 @@ fn each_file_of_either_scheme_is_read_once_and_what_gc_leaves_is_sound() {
     let root = BuildRoot::new();
     nest(&root.open());
     nest(&Store::open_as(root.path(), Scheme::Compatible).unwrap());
-    root.gc(Mode::Rotate);
-    recall(&root.open(), "other").unwrap();
+    root.gc(GcMode::Rotate);
+    lookup(&root.open(), "other").unwrap();
     assert_eq!(check(root.path(), &|_| {}).unwrap().objects, 8);
-    let limit = root.gc(Mode::Sweep).kept_bytes - 8192;
-    assert!(collect(root.path(), Mode::Sweep, Some(limit), &|_| {}).unwrap().freed_files > 0);
+    let limit = root.gc(GcMode::Sweep).kept_bytes - 8192;
+    assert!(collect(root.path(), GcMode::Sweep, Some(limit), &|_| {}).unwrap().freed_files > 0);
     assert_eq!(flaws(&root), []);
 }
 
@@ -52,7 +52,7 @@ fn a_damaged_file_goes_with_all_that_vouched_for_it() {
         overwrite(&store, leaf, "evil");
         let hole = hole(&store, leaf);
         assert_eq!(flaws(&root), [Flaw::Content, hole.clone(), hole, Flaw::VoidRecords(1)]);
-        assert!(recall(&store, "outer").is_none() && recall(&store, "other").is_some());
+        assert!(lookup(&store, "outer").is_none() && lookup(&store, "other").is_some());
     }
 }
 
@@ -75,14 +75,14 @@ fn what_can_be_set_right_is_kept() {
     fs::set_permissions(path_of(&store, inner), Permissions::from_mode(0o666)).unwrap();
     fs::write(path_of(&store, leaf).with_extension("orig"), "").unwrap();
     assert_eq!(flaws(&root), [Flaw::ModeOrDate, Flaw::Stray, Flaw::Restored]);
-    assert!(recall(&store, "outer").is_some());
+    assert!(lookup(&store, "outer").is_some());
 }
 
 #[test]
 fn older_generations_are_checked_too() {
     let root = BuildRoot::new();
     let [leaf, ..] = nest(&root.open());
-    root.gc(Mode::Rotate);
+    root.gc(GcMode::Rotate);
     overwrite(&root.open(), leaf, "evil");
     let index = root.open().path().join("generations/0/index.sqlite");
     let index = fs::File::options().write(true).open(index).unwrap();
@@ -98,7 +98,7 @@ fn the_work_of_running_builds_is_not_damage() {
             for step in 0..100 {
                 let store = root.open();
                 let inner = tree(&store, &[("f", file(&store, step.to_string()))]);
-                remember(&store, &step.to_string(), &[tree(&store, &[("d", inner)])]);
+                insert(&store, &step.to_string(), &[tree(&store, &[("d", inner)])]);
             }
         });
         while !build.is_finished() {

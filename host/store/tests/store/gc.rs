@@ -10,8 +10,8 @@ fn mebibyte(store: &Store, seed: u64) -> Object {
     file(store, noise(seed, MIB as usize))
 }
 
-fn shrink(root: &BuildRoot, limit: u64) -> Outcome {
-    collect(root.path(), Mode::Sweep, Some(limit), &|_| {}).unwrap()
+fn shrink(root: &BuildRoot, limit: u64) -> GcSummary {
+    collect(root.path(), GcMode::Sweep, Some(limit), &|_| {}).unwrap()
 }
 
 #[test]
@@ -19,18 +19,18 @@ fn a_record_and_all_below_it_survive_as_long_as_it_is_used() {
     let root = BuildRoot::new();
     let store = root.open();
     let (deep, unused) = (file(&store, "deep"), file(&store, "unused"));
-    remember(&store, "used", &[tree(&store, &[("a", tree(&store, &[("b", deep)]))])]);
-    remember(&store, "unused", &[unused]);
+    insert(&store, "used", &[tree(&store, &[("a", tree(&store, &[("b", deep)]))])]);
+    insert(&store, "unused", &[unused]);
     drop(store);
 
     for _ in 0..3 {
-        root.gc(Mode::Rotate);
-        assert!(recall(&root.open(), "used").is_some());
+        root.gc(GcMode::Rotate);
+        assert!(lookup(&root.open(), "used").is_some());
     }
     assert!(root.has(deep) && !root.has(unused));
-    assert_eq!(recall(&root.open(), "unused"), None);
-    root.gc(Mode::Rotate);
-    root.gc(Mode::Rotate);
+    assert_eq!(lookup(&root.open(), "unused"), None);
+    root.gc(GcMode::Rotate);
+    root.gc(GcMode::Rotate);
     assert!(!root.has(deep));
 }
 
@@ -38,14 +38,14 @@ fn a_record_and_all_below_it_survive_as_long_as_it_is_used() {
 fn what_is_still_linked_elsewhere_is_neither_freed_nor_counted_twice() {
     let root = BuildRoot::new();
     let [used, _] = [1, 2].map(|seed| mebibyte(&root.open(), seed));
-    assert_eq!(root.gc(Mode::Rotate).freed_bytes, 0);
+    assert_eq!(root.gc(GcMode::Rotate).freed_bytes, 0);
     assert!(root.has(used));
-    assert_eq!(root.gc(Mode::Sweep).kept_bytes / MIB, 2);
+    assert_eq!(root.gc(GcMode::Sweep).kept_bytes / MIB, 2);
 
-    let outcome = root.gc(Mode::Rotate);
+    let outcome = root.gc(GcMode::Rotate);
     assert_eq!((outcome.freed_files, outcome.freed_bytes / MIB), (1, 1));
     assert!(root.has(used));
-    let outcome = root.gc(Mode::All);
+    let outcome = root.gc(GcMode::All);
     assert_eq!((outcome.freed_files, outcome.freed_bytes / MIB, outcome.kept_bytes), (1, 1, 0));
 }
 
@@ -60,10 +60,10 @@ fn a_sweep_removes_only_what_was_abandoned() {
     fs::create_dir_all(abandoned.join("1")).unwrap();
     fs::write(abandoned.join("1/half"), "written").unwrap();
 
-    assert_eq!(root.gc(Mode::Sweep).freed_files, 1);
+    assert_eq!(root.gc(GcMode::Sweep).freed_files, 1);
     assert!(in_use.exists() && !abandoned.exists());
     drop(store);
-    (0..3).for_each(|_| _ = root.gc(Mode::Sweep));
+    (0..3).for_each(|_| _ = root.gc(GcMode::Sweep));
     assert!(root.has(object));
 }
 
@@ -73,16 +73,16 @@ fn a_running_process_loses_nothing_and_its_results_then_survive_one_rotation() {
     let store = root.open();
     let early = file(&store, "early");
     for _ in 0..3 {
-        assert!(root.gc(Mode::Rotate).busy_bytes > 0);
+        assert!(root.gc(GcMode::Rotate).busy_bytes > 0);
     }
     assert_eq!(store.read(early.hash, early.kind).unwrap(), b"early");
-    let record = remember(&store, "late", &[tree(&store, &[("early", early)])]);
+    let record = insert(&store, "late", &[tree(&store, &[("early", early)])]);
     let unused = file(&store, "unused");
     drop(store);
 
-    root.gc(Mode::Rotate);
-    assert_eq!(recall(&root.open(), "late"), Some(record));
-    root.gc(Mode::Rotate);
+    root.gc(GcMode::Rotate);
+    assert_eq!(lookup(&root.open(), "late"), Some(record));
+    root.gc(GcMode::Rotate);
     assert!(!root.has(unused));
 }
 
@@ -91,17 +91,17 @@ fn removing_everything_hides_what_a_running_process_holds() {
     let root = BuildRoot::new();
     let store = root.open();
     let object = mebibyte(&store, 1);
-    assert_eq!(root.gc(Mode::All).busy_bytes / MIB, 1);
+    assert_eq!(root.gc(GcMode::All).busy_bytes / MIB, 1);
     assert!(store.has(object).unwrap() && !root.has(object));
     drop(store);
-    assert_eq!(root.gc(Mode::Rotate).freed_bytes / MIB, 1);
+    assert_eq!(root.gc(GcMode::Rotate).freed_bytes / MIB, 1);
 }
 
 #[test]
 fn a_size_limit_takes_the_oldest_and_no_more_than_it_must() {
     let root = BuildRoot::new();
     let old = [1, 2, 3].map(|seed| mebibyte(&root.open(), seed));
-    root.gc(Mode::Rotate);
+    root.gc(GcMode::Rotate);
     assert!(root.has(old[0]));
     let young = [4, 5].map(|seed| mebibyte(&root.open(), seed));
 
@@ -119,10 +119,10 @@ fn a_tree_that_lost_a_file_to_the_size_limit_voids_its_record() {
     let root = BuildRoot::new();
     let store = root.open();
     let files = [("a", mebibyte(&store, 1)), ("b", mebibyte(&store, 2))];
-    remember(&store, "key", &[tree(&store, &files)]);
+    insert(&store, "key", &[tree(&store, &files)]);
     drop(store);
     assert_eq!(shrink(&root, MIB + MIB / 2).kept_bytes / MIB, 1);
-    assert_eq!(recall(&root.open(), "key"), None);
+    assert_eq!(lookup(&root.open(), "key"), None);
 }
 
 #[test]
@@ -155,7 +155,7 @@ fn a_collection_says_so_before_it_waits() {
         let (tell, told) = mpsc::channel();
         thread::scope(|scope| {
             let waiting = move |lock: &Path| tell.send(lock.to_owned()).unwrap();
-            scope.spawn(move || collect(root.path(), Mode::Rotate, None, &waiting).unwrap());
+            scope.spawn(move || collect(root.path(), GcMode::Rotate, None, &waiting).unwrap());
             assert_eq!(told.recv().unwrap(), path);
             drop(held);
         });
@@ -168,8 +168,8 @@ fn what_a_look_up_returns_can_be_read_whatever_collections_run() {
     let build = |round: usize| {
         let store = root.open();
         for name in (round..round + 6).map(|number| (number % 10).to_string()) {
-            let record = recall(&store, &name).unwrap_or_else(|| {
-                remember(&store, &name, &[tree(&store, &[("out", file(&store, &name))])])
+            let record = lookup(&store, &name).unwrap_or_else(|| {
+                insert(&store, &name, &[tree(&store, &[("out", file(&store, &name))])])
             });
             let output = store.read_tree(record.objects[0].hash).unwrap().entries[0].hash;
             assert_eq!(store.read(output, Kind::File).unwrap(), name.as_bytes());
@@ -180,7 +180,8 @@ fn what_a_look_up_returns_can_be_read_whatever_collections_run() {
         let collect_meanwhile = |seed| {
             let mut random = fastrand::Rng::with_seed(seed);
             while !builders.iter().all(|builder| builder.is_finished()) {
-                let mode = [Mode::Sweep, Mode::Rotate, Mode::Rotate, Mode::All][random.usize(..4)];
+                let mode =
+                    [GcMode::Sweep, GcMode::Rotate, GcMode::Rotate, GcMode::All][random.usize(..4)];
                 let limit = random.bool().then(|| random.u64(..100_000));
                 collect(root.path(), mode, limit, &|_| {}).unwrap();
             }

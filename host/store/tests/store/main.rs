@@ -8,7 +8,7 @@ mod records;
 
 use std::path::Path;
 
-use belljar_store::gc::{Mode, Outcome, collect};
+use belljar_store::gc::{GcMode, GcSummary, collect};
 use belljar_store::{Kind, Object, Record, Scheme, Store, Table, TreeEntry};
 use tempfile::TempDir;
 
@@ -27,7 +27,7 @@ impl BuildRoot {
         Store::open(self.path()).unwrap()
     }
 
-    fn gc(&self, mode: Mode) -> Outcome {
+    fn gc(&self, mode: GcMode) -> GcSummary {
         collect(self.path(), mode, None, &|_| {}).unwrap()
     }
 
@@ -45,14 +45,14 @@ fn tree(store: &Store, entries: &[(&str, Object)]) -> Object {
     store.put_tree(&entries.iter().map(entry).collect::<Vec<_>>()).unwrap()
 }
 
-fn remember(store: &Store, key: &str, objects: &[Object]) -> Record {
+fn insert(store: &Store, key: &str, objects: &[Object]) -> Record {
     let record = Record { objects: objects.to_vec(), data: key.into() };
-    store.record(Table::Actions, [(key.as_bytes(), &record)]).unwrap();
+    store.insert(Table::Actions, [(key.as_bytes(), &record)]).unwrap();
     record
 }
 
-fn recall(store: &Store, key: &str) -> Option<Record> {
-    store.look_up(Table::Actions, key.as_bytes()).unwrap()
+fn lookup(store: &Store, key: &str) -> Option<Record> {
+    store.lookup(Table::Actions, key.as_bytes()).unwrap()
 }
 
 /// Bytes that no file system can compress.

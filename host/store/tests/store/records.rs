@@ -9,23 +9,23 @@ fn a_record_is_found_by_table_and_key_and_can_be_replaced() {
     let root = BuildRoot::new();
     let store = root.open();
     let link = store.put(Kind::Symlink, b"target").unwrap();
-    let record = remember(&store, "key", &[link, tree(&store, &[("link", link)])]);
-    assert_eq!(recall(&root.open(), "key"), Some(record));
-    assert_eq!(recall(&store, "other"), None);
-    assert_eq!(store.look_up(Table::Targets, b"key").unwrap(), None);
+    let record = insert(&store, "key", &[link, tree(&store, &[("link", link)])]);
+    assert_eq!(lookup(&root.open(), "key"), Some(record));
+    assert_eq!(lookup(&store, "other"), None);
+    assert_eq!(store.lookup(Table::Targets, b"key").unwrap(), None);
 
-    let replacement = remember(&root.open(), "key", &[]);
-    assert_eq!(recall(&store, "key"), Some(replacement));
+    let replacement = insert(&root.open(), "key", &[]);
+    assert_eq!(lookup(&store, "key"), Some(replacement));
 }
 
 #[test]
 fn a_record_is_void_while_one_of_its_objects_is_missing() {
     let root = BuildRoot::new();
     let store = root.open();
-    let record = remember(&store, "key", &[file(&store, "a"), Object::of(Kind::File, b"b")]);
-    assert_eq!(recall(&store, "key"), None);
+    let record = insert(&store, "key", &[file(&store, "a"), Object::of(Kind::File, b"b")]);
+    assert_eq!(lookup(&store, "key"), None);
     file(&store, "b");
-    assert_eq!(recall(&store, "key"), Some(record));
+    assert_eq!(lookup(&store, "key"), Some(record));
 }
 
 #[test]
@@ -56,13 +56,13 @@ fn many_stores_start_and_write_at_once() {
         let store = root.open();
         for step in 0..30 {
             let shared = tree(&store, &[("file", file(&store, step.to_string()))]);
-            remember(&store, &format!("{worker} {step}"), &[shared]);
+            insert(&store, &format!("{worker} {step}"), &[shared]);
         }
     };
     thread::scope(|scope| (0..8).for_each(|worker| _ = scope.spawn(move || work(worker))));
     let store = root.open();
     for (worker, step) in (0..8).flat_map(|worker| (0..30).map(move |step| (worker, step))) {
-        assert!(recall(&store, &format!("{worker} {step}")).is_some());
+        assert!(lookup(&store, &format!("{worker} {step}")).is_some());
     }
 }
 
@@ -76,7 +76,7 @@ fn a_store_of_another_format_is_refused_and_left_alone() {
     fs::write(&format, "99\n").unwrap();
     let refusals = [
         Store::open(root.path()).map(drop),
-        collect(root.path(), Mode::All, None, &|_| {}).map(drop),
+        collect(root.path(), GcMode::All, None, &|_| {}).map(drop),
     ];
     for refusal in refusals {
         assert!(format!("{:#}", refusal.unwrap_err()).contains("it has format \"99\""));
@@ -89,12 +89,12 @@ fn a_store_of_another_format_is_refused_and_left_alone() {
 fn a_scan_gives_the_newest_record_of_each_key_with_the_prefix() {
     let root = BuildRoot::new();
     for key in ["a", "b1", "b2", "c"] {
-        remember(&root.open(), key, &[]);
+        insert(&root.open(), key, &[]);
     }
-    root.gc(Mode::Rotate);
+    root.gc(GcMode::Rotate);
     let store = root.open();
     let newer = Record { objects: Vec::new(), data: "newer".into() };
-    store.record(Table::Actions, [(&b"b2"[..], &newer), (b"b\xff\xff", &newer)]).unwrap();
+    store.insert(Table::Actions, [(&b"b2"[..], &newer), (b"b\xff\xff", &newer)]).unwrap();
     let found = store.scan(Table::Actions, b"b").unwrap();
     let found: Vec<_> = found.iter().map(|it| (&it.key[..], &it.data[..], it.is_young)).collect();
     let expected: [(&[u8], &[u8], _); 3] =

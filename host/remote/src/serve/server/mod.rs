@@ -1,4 +1,4 @@
-//! The serving end: takes requests apart, leaves the work to a [`Host`], and words its answers.
+//! The serving end: takes requests apart, leaves the work to a [`ServeBackend`], and words its answers.
 
 mod source_tree;
 mod target;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_report::{Level, Log};
-use belljar_store::{Hash, Kind, Links, Object, Scheme};
+use belljar_store::{Hash, Kind, Object, Scheme, SymlinkPolicy};
 use serde_json::Value;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
@@ -16,49 +16,58 @@ use tonic::{Request, Response, Status};
 use super::proto::configuration_server::{Configuration, ConfigurationServer};
 use super::proto::source_tree_server::SourceTreeServer;
 use super::proto::target_server::TargetServer;
-use super::{Distfile, ExportName, proto};
+use super::{DistdirEntry, ExportName, proto};
 use crate::client::Address;
 use crate::server::blocking;
-use target::Builds;
+use target::ActiveBuilds;
 
 /// One is opened for each request, so an idle server holds on to nothing. Every call blocks.
 ///
 /// "The shared store" is that of the execution endpoint, and a [`Hash`] is a git id.
-pub trait Host {
-    fn commit_tree(&self, commit: Hash, subdir: &str) -> Result<Hash, Refusal>;
+pub trait ServeBackend {
+    fn commit_tree(&self, commit: Hash, subdir: &str) -> Result<Hash, ServeError>;
 
-    fn archive_tree(&self, archive: Hash, subdir: &str, links: Links) -> Result<Hash, Refusal>;
+    fn archive_tree(
+        &self,
+        archive: Hash,
+        subdir: &str,
+        links: SymlinkPolicy,
+    ) -> Result<Hash, ServeError>;
 
-    fn distdir_tree(&self, files: &[Distfile]) -> Result<Hash, Refusal>;
+    fn distdir_tree(&self, files: &[DistdirEntry]) -> Result<Hash, ServeError>;
 
-    fn tree_structure(&self, tree: Hash) -> Result<Hash, Refusal>;
+    fn tree_structure(&self, tree: Hash) -> Result<Hash, ServeError>;
 
     /// Does not turn to the shared store.
-    fn check_root(&self, tree: Hash) -> Result<(), Refusal>;
+    fn check_root(&self, tree: Hash) -> Result<(), ServeError>;
 
     /// Takes a tree from the shared store.
-    fn take_root(&self, tree: Object) -> Result<(), Refusal>;
+    fn take_root(&self, tree: Object) -> Result<(), ServeError>;
 
     /// Copies a blob or a root to the shared store.
-    fn share(&self, hash: Hash, kind: Kind) -> Result<Object, Refusal>;
+    fn share(&self, hash: Hash, kind: Kind) -> Result<Object, ServeError>;
 
-    fn share_text(&self, text: &str) -> Result<Object, Refusal>;
+    fn share_text(&self, text: &str) -> Result<Object, ServeError>;
 
     /// A target as its file has it, of whatever type.
-    fn definition(&self, target: &ExportName) -> Result<Value, Refusal>;
+    fn definition(&self, target: &ExportName) -> Result<Value, ServeError>;
 
     /// The value in the shared store, if nothing has to be built for it.
-    fn cached(&self, order: &Order) -> Result<Option<Object>, Refusal>;
+    fn cached(&self, export: &ExportRequest) -> Result<Option<Object>, ServeError>;
 
-    fn build(&self, order: &Order, is_wanted: &Wanted) -> Result<Verdict, Refusal>;
+    fn build(
+        &self,
+        export: &ExportRequest,
+        is_wanted: &WantedCheck,
+    ) -> Result<ExportResult, ServeError>;
 }
 
 /// Whether a client still waits for a build. Once it is false, it stays so.
-pub type Wanted = Arc<dyn Fn() -> bool + Send + Sync>;
+pub type WantedCheck = Arc<dyn Fn() -> bool + Send + Sync>;
 
 /// A request for an export target. Its blobs are in the shared store.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Order {
+pub struct ExportRequest {
     pub key: Object,
     pub dispatch: Object,
     pub properties: BTreeMap<String, String>,
@@ -69,20 +78,20 @@ pub struct Order {
 
 /// Each is a blob in the shared store.
 #[derive(Clone, Copy, Debug)]
-pub enum Verdict {
+pub enum ExportResult {
     Value(Object),
     /// The log of the analysis or the build.
     Failed(Object),
 }
 
 #[derive(Debug)]
-pub struct Refusal {
-    pub reason: Reason,
+pub struct ServeError {
+    pub reason: ServeErrorKind,
     pub error: anyhow::Error,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
+pub enum ServeErrorKind {
     /// The server does not have what it takes. Another may.
     Unknown,
     Invalid,
@@ -93,19 +102,19 @@ pub enum Reason {
     Internal,
 }
 
-impl Reason {
-    pub fn because(self, error: impl Into<anyhow::Error>) -> Refusal {
-        Refusal { reason: self, error: error.into() }
+impl ServeErrorKind {
+    pub fn because(self, error: impl Into<anyhow::Error>) -> ServeError {
+        ServeError { reason: self, error: error.into() }
     }
 }
 
-impl From<anyhow::Error> for Refusal {
+impl From<anyhow::Error> for ServeError {
     fn from(error: anyhow::Error) -> Self {
-        Reason::Internal.because(error)
+        ServeErrorKind::Internal.because(error)
     }
 }
 
-pub struct Settings {
+pub struct ServeServerSettings {
     pub scheme: Scheme,
     /// As clients reach it. None if this process is its own execution endpoint.
     pub execution_address: Option<Address>,
@@ -117,12 +126,12 @@ pub struct Settings {
 /// Adds the three services to `routes`.
 pub fn add_routes(
     routes: Routes,
-    open: impl Fn() -> Result<Box<dyn Host>> + Send + Sync + 'static,
-    settings: Settings,
+    open: impl Fn() -> Result<Box<dyn ServeBackend>> + Send + Sync + 'static,
+    settings: ServeServerSettings,
     log: Arc<dyn Log>,
 ) -> Routes {
-    let builds = Arc::new(Builds::new(settings.builds));
-    let service = Service { open: Arc::new(open), settings: Arc::new(settings), builds, log };
+    let builds = Arc::new(ActiveBuilds::new(settings.builds));
+    let service = ServeService { open: Arc::new(open), settings: Arc::new(settings), builds, log };
     routes
         .add_service(SourceTreeServer::new(service.clone()))
         .add_service(TargetServer::new(service.clone()))
@@ -130,37 +139,40 @@ pub fn add_routes(
 }
 
 #[derive(Clone)]
-struct Service {
-    open: Arc<dyn Fn() -> Result<Box<dyn Host>> + Send + Sync>,
-    settings: Arc<Settings>,
-    builds: Arc<Builds>,
+struct ServeService {
+    open: Arc<dyn Fn() -> Result<Box<dyn ServeBackend>> + Send + Sync>,
+    settings: Arc<ServeServerSettings>,
+    builds: Arc<ActiveBuilds>,
     log: Arc<dyn Log>,
 }
 
-impl Service {
+impl ServeService {
     /// Logs a refusal, since most responses have no room for its cause.
-    async fn with_host<T: Send + 'static>(
+    async fn with_backend<T: Send + 'static>(
         &self,
         call: String,
-        work: impl FnOnce(&dyn Host) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
+        work: impl FnOnce(&dyn ServeBackend) -> Result<T, ServeError> + Send + 'static,
+    ) -> Result<T, ServeError> {
         self.log.message(Level::Debug, &call);
         let open = self.open.clone();
-        let outcome = blocking(move || Ok(open().map_err(Refusal::from).and_then(|it| work(&*it))));
-        let outcome = outcome.await.unwrap_or_else(|panic| Err(Reason::Internal.because(panic)));
-        outcome.inspect_err(|Refusal { reason, error }| {
-            let level = if *reason == Reason::Unknown { Level::Debug } else { Level::Warning };
+        let outcome =
+            blocking(move || Ok(open().map_err(ServeError::from).and_then(|it| work(&*it))));
+        let outcome =
+            outcome.await.unwrap_or_else(|panic| Err(ServeErrorKind::Internal.because(panic)));
+        outcome.inspect_err(|ServeError { reason, error }| {
+            let level =
+                if *reason == ServeErrorKind::Unknown { Level::Debug } else { Level::Warning };
             self.log.message(level, &format!("{call}: {error:#}"));
         })
     }
 }
 
-fn git_id(text: &str) -> Result<Hash, Refusal> {
-    text.parse::<Hash>().map_err(|error| Reason::Invalid.because(error))
+fn git_id(text: &str) -> Result<Hash, ServeError> {
+    text.parse::<Hash>().map_err(|error| ServeErrorKind::Invalid.because(error))
 }
 
 #[tonic::async_trait]
-impl Configuration for Service {
+impl Configuration for ServeService {
     async fn remote_execution_endpoint(
         &self,
         _: Request<proto::RemoteExecutionEndpointRequest>,

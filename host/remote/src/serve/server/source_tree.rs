@@ -1,16 +1,16 @@
 //! The service `SourceTree`.
 
-use belljar_store::{Hash, Kind, Links, Object};
+use belljar_store::{Hash, Kind, Object, SymlinkPolicy};
 use tonic::{Request, Response, Status};
 
-use super::{Host, Reason, Refusal, Service, git_id};
-use crate::serve::Distfile;
+use super::{ServeBackend, ServeError, ServeErrorKind, ServeService, git_id};
+use crate::serve::DistdirEntry;
 use crate::serve::proto::serve_archive_tree_request::SymlinksResolve;
 use crate::serve::proto::source_tree_server::SourceTree;
 use crate::serve::proto::*;
 use crate::wire::{self, re};
 
-type Reply<T> = Result<Response<T>, Status>;
+type RpcResult<T> = Result<Response<T>, Status>;
 
 /// The number of an outcome in a response's own type of status. Those agree only in their names.
 macro_rules! status {
@@ -19,66 +19,72 @@ macro_rules! status {
     };
 }
 
-fn status_name(reason: Option<Reason>) -> &'static str {
+fn status_name(reason: Option<ServeErrorKind>) -> &'static str {
     match reason {
         None => "OK",
-        Some(Reason::Unknown) => "NOT_FOUND",
-        Some(Reason::CannotUnpack) => "UNPACK_ERROR",
-        Some(Reason::CannotResolve) => "RESOLVE_ERROR",
-        Some(Reason::CannotDownload) => "FAILED_PRECONDITION",
-        Some(Reason::CannotUpload) => "SYNC_ERROR",
-        Some(Reason::Invalid | Reason::Internal) => "INTERNAL_ERROR",
+        Some(ServeErrorKind::Unknown) => "NOT_FOUND",
+        Some(ServeErrorKind::CannotUnpack) => "UNPACK_ERROR",
+        Some(ServeErrorKind::CannotResolve) => "RESOLVE_ERROR",
+        Some(ServeErrorKind::CannotDownload) => "FAILED_PRECONDITION",
+        Some(ServeErrorKind::CannotUpload) => "SYNC_ERROR",
+        Some(ServeErrorKind::Invalid | ServeErrorKind::Internal) => "INTERNAL_ERROR",
     }
 }
 
-fn reason<T>(outcome: &Result<T, Refusal>) -> Option<Reason> {
-    outcome.as_ref().err().map(|refusal| refusal.reason)
+fn reason<T>(outcome: &Result<T, ServeError>) -> Option<ServeErrorKind> {
+    outcome.as_ref().err().map(|failure| failure.reason)
 }
 
 /// The answer to a request for a root, which names it even if copying it has failed.
 #[derive(Default)]
-struct Root {
+struct RootReply {
     tree: String,
     digest: Option<re::Digest>,
-    failure: Option<Reason>,
+    failure: Option<ServeErrorKind>,
 }
 
-impl Service {
+impl ServeService {
     async fn root(
         &self,
         call: String,
         sync: bool,
-        find: impl FnOnce(&dyn Host) -> Result<Hash, Refusal> + Send + 'static,
-    ) -> Root {
-        let tree = match self.with_host(call.clone(), find).await {
+        find: impl FnOnce(&dyn ServeBackend) -> Result<Hash, ServeError> + Send + 'static,
+    ) -> RootReply {
+        let tree = match self.with_backend(call.clone(), find).await {
             Ok(tree) => tree,
-            Err(refusal) => return Root { failure: Some(refusal.reason), ..Root::default() },
+            Err(failure) => {
+                return RootReply { failure: Some(failure.reason), ..RootReply::default() };
+            }
         };
-        let mut root = Root { tree: tree.to_string(), ..Root::default() };
+        let mut root = RootReply { tree: tree.to_string(), ..RootReply::default() };
         if sync {
-            let copy = self.with_host(call, move |host| host.share(tree, Kind::Tree)).await;
-            root.failure = copy.is_err().then_some(Reason::CannotUpload);
+            let copy =
+                self.with_backend(call, move |backend| backend.share(tree, Kind::Tree)).await;
+            root.failure = copy.is_err().then_some(ServeErrorKind::CannotUpload);
             root.digest = copy.ok().map(wire::digest);
         }
         root
     }
 
-    async fn share(&self, call: &str, id: String, kind: Kind) -> Result<Object, Refusal> {
-        self.with_host(format!("{call}({id:?})"), move |host| host.share(git_id(&id)?, kind)).await
+    async fn share(&self, call: &str, id: String, kind: Kind) -> Result<Object, ServeError> {
+        self.with_backend(format!("{call}({id:?})"), move |backend| {
+            backend.share(git_id(&id)?, kind)
+        })
+        .await
     }
 }
 
 #[tonic::async_trait]
-impl SourceTree for Service {
+impl SourceTree for ServeService {
     async fn serve_commit_tree(
         &self,
         request: Request<ServeCommitTreeRequest>,
-    ) -> Reply<ServeCommitTreeResponse> {
+    ) -> RpcResult<ServeCommitTreeResponse> {
         let ServeCommitTreeRequest { commit, subdir, sync_tree } = request.into_inner();
         let call = format!("ServeCommitTree({commit:?}, {subdir:?})");
-        let root =
-            self.root(call, sync_tree, move |host| host.commit_tree(git_id(&commit)?, &subdir));
-        let Root { tree, digest, failure } = root.await;
+        let root = self
+            .root(call, sync_tree, move |backend| backend.commit_tree(git_id(&commit)?, &subdir));
+        let RootReply { tree, digest, failure } = root.await;
         let status = status!(serve_commit_tree_response::ServeCommitTreeStatus, failure);
         Ok(Response::new(ServeCommitTreeResponse { tree, status, digest }))
     }
@@ -87,17 +93,19 @@ impl SourceTree for Service {
     async fn serve_archive_tree(
         &self,
         request: Request<ServeArchiveTreeRequest>,
-    ) -> Reply<ServeArchiveTreeResponse> {
+    ) -> RpcResult<ServeArchiveTreeResponse> {
         let links = match request.get_ref().resolve_symlinks() {
-            SymlinksResolve::None => Links::Keep,
-            SymlinksResolve::Ignore => Links::Drop,
-            SymlinksResolve::Partial => Links::CopyUpwards,
-            SymlinksResolve::Complete => Links::ResolveAll,
+            SymlinksResolve::None => SymlinkPolicy::Keep,
+            SymlinksResolve::Ignore => SymlinkPolicy::Drop,
+            SymlinksResolve::Partial => SymlinkPolicy::CopyUpwards,
+            SymlinksResolve::Complete => SymlinkPolicy::ResolveAll,
         };
         let ServeArchiveTreeRequest { content, subdir, sync_tree, .. } = request.into_inner();
         let call = format!("ServeArchiveTree({content:?}, {subdir:?})");
-        let find = move |host: &dyn Host| host.archive_tree(git_id(&content)?, &subdir, links);
-        let Root { tree, digest, failure } = self.root(call, sync_tree, find).await;
+        let find = move |backend: &dyn ServeBackend| {
+            backend.archive_tree(git_id(&content)?, &subdir, links)
+        };
+        let RootReply { tree, digest, failure } = self.root(call, sync_tree, find).await;
         let status = status!(serve_archive_tree_response::ServeArchiveTreeStatus, failure);
         Ok(Response::new(ServeArchiveTreeResponse { tree, status, digest }))
     }
@@ -105,17 +113,17 @@ impl SourceTree for Service {
     async fn serve_distdir_tree(
         &self,
         request: Request<ServeDistdirTreeRequest>,
-    ) -> Reply<ServeDistdirTreeResponse> {
+    ) -> RpcResult<ServeDistdirTreeResponse> {
         let ServeDistdirTreeRequest { distfiles, sync_tree } = request.into_inner();
         let call = format!("ServeDistdirTree({} files)", distfiles.len());
-        let root = self.root(call, sync_tree, move |host| {
+        let root = self.root(call, sync_tree, move |backend| {
             let files = distfiles.into_iter().map(|file| {
                 let content = git_id(&file.content)?;
-                Ok(Distfile { name: file.name, content, executable: file.executable })
+                Ok(DistdirEntry { name: file.name, content, executable: file.executable })
             });
-            host.distdir_tree(&files.collect::<Result<Vec<_>, Refusal>>()?)
+            backend.distdir_tree(&files.collect::<Result<Vec<_>, ServeError>>()?)
         });
-        let Root { tree, digest, failure } = root.await;
+        let RootReply { tree, digest, failure } = root.await;
         let status = status!(serve_distdir_tree_response::ServeDistdirTreeStatus, failure);
         Ok(Response::new(ServeDistdirTreeResponse { tree, status, digest }))
     }
@@ -123,13 +131,13 @@ impl SourceTree for Service {
     async fn serve_content(
         &self,
         request: Request<ServeContentRequest>,
-    ) -> Reply<ServeContentResponse> {
+    ) -> RpcResult<ServeContentResponse> {
         let copy = self.share("ServeContent", request.into_inner().content, Kind::File).await;
         let status = status!(serve_content_response::ServeContentStatus, reason(&copy));
         Ok(Response::new(ServeContentResponse { status, digest: copy.ok().map(wire::digest) }))
     }
 
-    async fn serve_tree(&self, request: Request<ServeTreeRequest>) -> Reply<ServeTreeResponse> {
+    async fn serve_tree(&self, request: Request<ServeTreeRequest>) -> RpcResult<ServeTreeResponse> {
         let copy = self.share("ServeTree", request.into_inner().tree, Kind::Tree).await;
         let status = status!(serve_tree_response::ServeTreeStatus, reason(&copy));
         Ok(Response::new(ServeTreeResponse { status, digest: copy.ok().map(wire::digest) }))
@@ -138,10 +146,11 @@ impl SourceTree for Service {
     async fn check_root_tree(
         &self,
         request: Request<CheckRootTreeRequest>,
-    ) -> Reply<CheckRootTreeResponse> {
+    ) -> RpcResult<CheckRootTreeResponse> {
         let tree = request.into_inner().tree;
         let call = format!("CheckRootTree({tree:?})");
-        let checked = self.with_host(call, move |host| host.check_root(git_id(&tree)?)).await;
+        let checked =
+            self.with_backend(call, move |backend| backend.check_root(git_id(&tree)?)).await;
         let status = status!(check_root_tree_response::CheckRootTreeStatus, reason(&checked));
         Ok(Response::new(CheckRootTreeResponse { status }))
     }
@@ -149,11 +158,11 @@ impl SourceTree for Service {
     async fn get_remote_tree(
         &self,
         request: Request<GetRemoteTreeRequest>,
-    ) -> Reply<GetRemoteTreeResponse> {
+    ) -> RpcResult<GetRemoteTreeResponse> {
         let digest = request.into_inner().digest;
         let tree = wire::object_of(self.settings.scheme, Kind::Tree, digest.as_ref());
         let call = format!("GetRemoteTree({:?})", digest.unwrap_or_default().hash);
-        let taken = self.with_host(call, move |host| host.take_root(tree?)).await;
+        let taken = self.with_backend(call, move |backend| backend.take_root(tree?)).await;
         let status = status!(get_remote_tree_response::GetRemoteTreeStatus, reason(&taken));
         Ok(Response::new(GetRemoteTreeResponse { status }))
     }
@@ -161,11 +170,11 @@ impl SourceTree for Service {
     async fn compute_tree_structure(
         &self,
         request: Request<ComputeTreeStructureRequest>,
-    ) -> Reply<ComputeTreeStructureResponse> {
+    ) -> RpcResult<ComputeTreeStructureResponse> {
         let tree = request.into_inner().tree;
         let call = format!("ComputeTreeStructure({tree:?})");
-        let Root { tree, failure, .. } =
-            self.root(call, false, move |host| host.tree_structure(git_id(&tree)?)).await;
+        let RootReply { tree, failure, .. } =
+            self.root(call, false, move |backend| backend.tree_structure(git_id(&tree)?)).await;
         let status = status!(compute_tree_structure_response::ComputeTreeStructureStatus, failure);
         Ok(Response::new(ComputeTreeStructureResponse { status, tree_structure_hash: tree }))
     }

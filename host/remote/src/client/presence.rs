@@ -9,25 +9,25 @@ use super::lock;
 
 /// The server tells no modes apart. But to have a tree is to have all that is in it, which is
 /// more than to have a file with the same bytes.
-pub type Key = (Hash, bool);
+pub type PresenceKey = (Hash, bool);
 
-pub fn key(object: Object) -> Key {
+pub fn key(object: Object) -> PresenceKey {
     (object.hash, object.kind == Kind::Tree)
 }
 
 #[derive(Default)]
-pub struct Ledger {
-    present: Mutex<FxHashSet<Key>>,
-    claimed: Mutex<FxHashSet<Key>>,
+pub struct PresenceCache {
+    present: Mutex<FxHashSet<PresenceKey>>,
+    claimed: Mutex<FxHashSet<PresenceKey>>,
     released: Condvar,
 }
 
-impl Ledger {
+impl PresenceCache {
     pub fn has(&self, object: Object) -> bool {
         lock(&self.present).contains(&key(object))
     }
 
-    pub fn add(&self, keys: impl IntoIterator<Item = Key>) {
+    pub fn add(&self, keys: impl IntoIterator<Item = PresenceKey>) {
         lock(&self.present).extend(keys);
     }
 
@@ -47,23 +47,23 @@ impl Ledger {
 
     /// Waits until no one else is sending any of these, so that a hundred actions with one
     /// toolchain send it once. Whoever waits holds nothing, so no two wait for each other.
-    pub fn claim(&self, keys: Vec<Key>) -> Claim<'_> {
+    pub fn claim(&self, keys: Vec<PresenceKey>) -> UploadClaim<'_> {
         let is_taken = |claimed: &mut FxHashSet<_>| keys.iter().any(|key| claimed.contains(key));
         let free = self.released.wait_while(lock(&self.claimed), is_taken);
         free.unwrap_or_else(PoisonError::into_inner).extend(&keys);
-        Claim { ledger: self, keys }
+        UploadClaim { presence: self, keys }
     }
 }
 
-pub struct Claim<'a> {
-    ledger: &'a Ledger,
-    keys: Vec<Key>,
+pub struct UploadClaim<'a> {
+    presence: &'a PresenceCache,
+    keys: Vec<PresenceKey>,
 }
 
-impl Drop for Claim<'_> {
+impl Drop for UploadClaim<'_> {
     fn drop(&mut self) {
-        let mut claimed = lock(&self.ledger.claimed);
+        let mut claimed = lock(&self.presence.claimed);
         self.keys.iter().for_each(|key| _ = claimed.remove(key));
-        self.ledger.released.notify_all();
+        self.presence.released.notify_all();
     }
 }

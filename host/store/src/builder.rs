@@ -19,7 +19,7 @@ pub const MAX_TREE_DEPTH: usize = 256;
 const MAX_NAME_BYTES: usize = 255;
 
 /// Where the objects of a tree go. A tree is put after everything that is in it.
-pub trait Sink {
+pub trait ObjectSink {
     fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash>;
     fn put_file(&mut self, file: &mut File, executable: bool) -> Result<Hash>;
 
@@ -29,7 +29,7 @@ pub trait Sink {
     }
 }
 
-impl Sink for &Store {
+impl ObjectSink for &Store {
     fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash> {
         Ok(Store::put(self, kind, content)?.hash)
     }
@@ -44,81 +44,83 @@ impl Sink for &Store {
 }
 
 /// Works out git ids, and keeps nothing.
-pub struct IdsOnly;
+pub struct HashOnlySink;
 
-impl Sink for IdsOnly {
+impl ObjectSink for HashOnlySink {
     fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash> {
         Ok(Hash::of(kind, content))
     }
 
     fn put_file(&mut self, file: &mut File, _: bool) -> Result<Hash> {
-        Ok(Hash::copying(Kind::File, file.metadata()?.len(), file, &mut std::io::sink())?)
+        Ok(Hash::copy_and_hash(Kind::File, file.metadata()?.len(), file, &mut std::io::sink())?)
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct EntryIndex(pub(crate) usize);
+pub struct TreeNodeIndex(pub(crate) usize);
 
 #[derive(Clone, Debug)]
-pub enum Content {
+pub enum TreeNode {
     /// Its bytes are in the sink already.
     File(Hash, Kind),
     Link(PathBuf),
-    Directory(BTreeMap<OsString, EntryIndex>),
+    Directory(BTreeMap<OsString, TreeNodeIndex>),
     /// A directory that was reached a second time by following links.
-    Same(EntryIndex),
+    Same(TreeNodeIndex),
     /// What no tree can hold, such as "a device".
     Special(&'static str),
 }
 
-impl Content {
+impl TreeNode {
     pub fn empty_directory() -> Self {
         Self::Directory(BTreeMap::new())
     }
 }
 
-pub(crate) struct Entry {
-    pub parent: EntryIndex,
+pub(crate) struct BuilderEntry {
+    pub parent: TreeNodeIndex,
     pub name: OsString,
-    pub content: Content,
+    pub content: TreeNode,
     depth: usize,
 }
 
-pub struct Draft {
-    pub(crate) entries: Vec<Entry>,
+pub struct TreeBuilder {
+    pub(crate) entries: Vec<BuilderEntry>,
 }
 
-impl Default for Draft {
+impl Default for TreeBuilder {
     fn default() -> Self {
-        let content = Content::empty_directory();
-        Self { entries: vec![Entry { parent: Self::ROOT, name: "".into(), content, depth: 0 }] }
+        let content = TreeNode::empty_directory();
+        Self {
+            entries: vec![BuilderEntry { parent: Self::ROOT, name: "".into(), content, depth: 0 }],
+        }
     }
 }
 
-impl Draft {
-    pub const ROOT: EntryIndex = EntryIndex(0);
+impl TreeBuilder {
+    pub const ROOT: TreeNodeIndex = TreeNodeIndex(0);
 
     /// Places `content` as unpacking an archive would: missing directories are made, and a
     /// later entry replaces an earlier one.
-    pub fn insert(&mut self, path: &Path, content: Content) -> Result<()> {
+    pub fn insert(&mut self, path: &Path, content: TreeNode) -> Result<()> {
         let names = names_of(path)?;
         let Some((name, directories)) = names.split_last() else {
-            ensure!(matches!(content, Content::Directory(_)), "it has no name");
+            ensure!(matches!(content, TreeNode::Directory(_)), "it has no name");
             return Ok(());
         };
         let mut parent = Self::ROOT;
         for directory in directories {
             parent = match self.child(parent, directory) {
                 Some(existing) => existing,
-                None => self.add(parent, directory, Content::empty_directory())?,
+                None => self.add(parent, directory, TreeNode::empty_directory())?,
             };
         }
         let Some(earlier) = self.child(parent, name) else {
             return self.add(parent, name, content).map(drop);
         };
         match (&mut self.entries[earlier.0].content, content) {
-            (Content::Directory(_), Content::Directory(_)) => {}
-            (Content::Directory(entries), _) if !entries.is_empty() => {
+            (TreeNode::Directory(_), TreeNode::Directory(_)) => {}
+            (TreeNode::Directory(entries), _) if !entries.is_empty() => {
                 bail!("it would replace a directory that is not empty")
             }
             (earlier, content) => *earlier = content,
@@ -127,46 +129,48 @@ impl Draft {
     }
 
     /// What is at `path`. No link is followed.
-    pub fn get(&self, path: &Path) -> Option<&Content> {
+    pub fn get(&self, path: &Path) -> Option<&TreeNode> {
         let mut names = names_of(path).ok()?.into_iter();
         Some(self.content(names.try_fold(Self::ROOT, |parent, name| self.child(parent, name))?))
     }
 
     /// Everything but the root, each directory before what is in it.
-    pub fn iter(&self) -> impl Iterator<Item = (PathBuf, &Content)> {
-        (1..self.entries.len()).map(EntryIndex).map(|index| (self.path(index), self.content(index)))
+    pub fn iter(&self) -> impl Iterator<Item = (PathBuf, &TreeNode)> {
+        (1..self.entries.len())
+            .map(TreeNodeIndex)
+            .map(|index| (self.path(index), self.content(index)))
     }
 
     pub(crate) fn add(
         &mut self,
-        parent: EntryIndex,
+        parent: TreeNodeIndex,
         name: &OsStr,
-        content: Content,
-    ) -> Result<EntryIndex> {
-        let (index, depth) = (EntryIndex(self.entries.len()), self.entries[parent.0].depth + 1);
+        content: TreeNode,
+    ) -> Result<TreeNodeIndex> {
+        let (index, depth) = (TreeNodeIndex(self.entries.len()), self.entries[parent.0].depth + 1);
         check_limits(index.0, depth)?;
         ensure!(name.len() <= MAX_NAME_BYTES, "a name is longer than {MAX_NAME_BYTES} bytes");
         ensure!(!name.as_encoded_bytes().contains(&0), "a name has a NUL in it");
-        let Content::Directory(siblings) = &mut self.entries[parent.0].content else {
+        let TreeNode::Directory(siblings) = &mut self.entries[parent.0].content else {
             bail!("{:?} is not a directory", self.path(parent));
         };
         siblings.insert(name.to_owned(), index);
-        self.entries.push(Entry { parent, name: name.to_owned(), content, depth });
+        self.entries.push(BuilderEntry { parent, name: name.to_owned(), content, depth });
         Ok(index)
     }
 
-    pub(crate) fn content(&self, index: EntryIndex) -> &Content {
+    pub(crate) fn content(&self, index: TreeNodeIndex) -> &TreeNode {
         &self.entries[index.0].content
     }
 
-    pub(crate) fn child(&self, parent: EntryIndex, name: &OsStr) -> Option<EntryIndex> {
+    pub(crate) fn child(&self, parent: TreeNodeIndex, name: &OsStr) -> Option<TreeNodeIndex> {
         match self.content(parent) {
-            Content::Directory(entries) => entries.get(name).copied(),
+            TreeNode::Directory(entries) => entries.get(name).copied(),
             _ => None,
         }
     }
 
-    pub(crate) fn path(&self, mut index: EntryIndex) -> PathBuf {
+    pub(crate) fn path(&self, mut index: TreeNodeIndex) -> PathBuf {
         let mut names = Vec::new();
         while index != Self::ROOT {
             names.push(&self.entries[index.0].name);

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::sync::Mutex;
 
 use belljar_report::{Diagnostic, JsonFile, Level, Log};
-use belljar_repos::{Configuration, Options, Repositories, Selection, SetUp};
+use belljar_repos::{FetchSettings, Fetcher, ReposFile, RepositorySelection, SetupResult};
 use belljar_store::{Hash, Kind, Store};
 use serde_json::{Value, json};
 
@@ -14,25 +14,26 @@ use serde_json::{Value, json};
 pub const NOWHERE: &str = "file:///nonexistent";
 
 #[derive(Default)]
-pub struct Messages(pub Mutex<Vec<(Level, String)>>);
+pub struct CollectedLog(pub Mutex<Vec<(Level, String)>>);
 
-impl Log for Messages {
+impl Log for CollectedLog {
     fn message(&self, level: Level, text: &str) {
         self.0.lock().unwrap().push((level, text.into()));
     }
 }
 
-pub struct World {
+pub struct RepoFixture {
     directory: tempfile::TempDir,
-    pub options: Options,
-    pub log: Messages,
+    pub options: FetchSettings,
+    pub log: CollectedLog,
 }
 
-impl World {
+impl RepoFixture {
     pub fn new() -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let options = Options { distdirs: vec![directory.path().into()], ..Options::default() };
-        Self { directory, options, log: Messages::default() }
+        let options =
+            FetchSettings { distdirs: vec![directory.path().into()], ..FetchSettings::default() };
+        Self { directory, options, log: CollectedLog::default() }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -59,28 +60,35 @@ impl World {
         json!({"type": "archive", "content": content, "fetch": format!("{NOWHERE}/{name}")})
     }
 
-    pub fn configuration(&self, text: &str) -> Configuration {
+    pub fn configuration(&self, text: &str) -> ReposFile {
         let file = JsonFile::parse("repos.json", text.as_bytes(), &self.log).unwrap();
-        Configuration { file, base: self.path("") }
+        ReposFile { file, base: self.path("") }
     }
 
     pub fn with<T>(
         &self,
-        work: impl FnOnce(&Repositories<'_>) -> anyhow::Result<T>,
+        work: impl FnOnce(&Fetcher<'_>) -> anyhow::Result<T>,
     ) -> Result<T, String> {
         let build_root = self.path("build");
         let store = Store::open(&build_root).unwrap();
-        let outcome = work(&Repositories::new(&store, &self.options, &self.log));
+        let outcome = work(&Fetcher::new(&store, &self.options, &self.log));
         outcome.map_err(|error| Diagnostic::from_error(&error).to_string())
     }
 
-    pub fn set_up_text(&self, text: &str, selection: &Selection) -> Result<SetUp, String> {
+    pub fn set_up_text(
+        &self,
+        text: &str,
+        selection: &RepositorySelection,
+    ) -> Result<SetupResult, String> {
         self.with(|repositories| repositories.set_up(&self.configuration(text), selection))
     }
 
     pub fn set_up(&self, repositories: Value) -> Result<Value, String> {
         let text = format!("{:#}", json!({"repositories": repositories}));
-        let done = self.set_up_text(&text, &Selection { all: true, ..Selection::default() })?;
+        let done = self.set_up_text(
+            &text,
+            &RepositorySelection { all: true, ..RepositorySelection::default() },
+        )?;
         Ok(read_json(&done.path)["repositories"].take())
     }
 
