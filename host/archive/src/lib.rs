@@ -17,16 +17,16 @@ use belljar_store::{Hash, Kind, MAX_TREE_ENTRIES, TreeBuilder, TreeNode};
 use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
 use tar::EntryType;
 
-/// The most that the files of one archive may add up to.
+/// The files of one archive may add up to this size.
 pub const MAX_UNPACKED_BYTES: u64 = 16 << 30;
-/// The most memory that a decompressor may ask for.
+/// A decompressor may ask for this much memory.
 const MAX_WINDOW_KIB: u32 = 2 << 20;
-/// Long names and other extended headers are read into memory.
+/// Long names and other extended headers are read into memory, so their size is limited.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
 const MAX_LINK_BYTES: u64 = 4095;
 const NOT_A_FILE: TreeNode = TreeNode::Special("a device, a socket or a named pipe");
 
-/// Takes exactly so many bytes as a blob, and returns its id.
+/// This callback stores the given number of bytes from the reader as a blob, and returns its id.
 pub type PutBlob<'a> = dyn FnMut(u64, &mut dyn Read) -> Result<Hash> + 'a;
 
 pub fn read(mut file: File, put: &mut PutBlob<'_>) -> Result<TreeBuilder> {
@@ -48,7 +48,7 @@ pub fn read(mut file: File, put: &mut PutBlob<'_>) -> Result<TreeBuilder> {
         [0x5D, 0, 0, ..] => {
             reader.tar(&mut lzma_rust2::LzmaReader::new_mem_limit(input, MAX_WINDOW_KIB, None)?)
         }
-        // The second is a frame to skip, with which parallel compressors begin.
+        // The second pattern is a skippable frame, with which parallel compressors begin.
         [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
             let mut decoder = zstd::Decoder::with_buffer(input)?;
             decoder.window_log_max(MAX_WINDOW_KIB.ilog2() + 10)?;
@@ -199,7 +199,7 @@ impl ArchiveReader<'_, '_> {
             DIRECTORY => Ok(TreeNode::empty_directory()),
             0o120000 => link(size, content),
             0o020000 | 0o060000 | 0o140000 => Ok(NOT_A_FILE),
-            // Also a pipe: that is how zip marks a file which it read from standard input.
+            // A pipe counts as a file here: that is how zip marks what it read from standard input.
             _ => self.file(mode, size, content),
         }
     }
@@ -224,7 +224,7 @@ fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
 
-/// Some Windows programs separate directories by backslashes.
+/// Turns the backslashes with which some Windows programs separate directories into slashes.
 fn with_slashes(name: &[u8]) -> Vec<u8> {
     let windows = !name.contains(&b'/');
     name.iter().map(|byte| if windows && *byte == b'\\' { b'/' } else { *byte }).collect()
@@ -240,7 +240,7 @@ fn has_tar_checksum(block: &[u8]) -> bool {
     block.iter().all(|byte| *byte == 0) || header.cksum().ok() == expected.cksum().ok()
 }
 
-/// Fails unless the content has the size that the archive states.
+/// This reader fails unless the content has the size that the archive states.
 struct ExactReader<'a> {
     content: &'a mut dyn Read,
     left: u64,
@@ -258,7 +258,8 @@ impl Read for ExactReader<'_> {
     }
 }
 
-/// Keeps the tar reader from taking in more than the current entry and the next one's headers.
+/// This reader keeps the tar parser from taking in more than the current entry and the next one's
+/// headers.
 struct LimitedReader<'a> {
     input: &'a mut dyn Read,
     allowance: &'a Cell<u64>,

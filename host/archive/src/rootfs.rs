@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use belljar_store::{Hash, Kind, TreeNode};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps};
 
-/// `destination` is an empty directory that nobody else writes to.
+/// Unpacks `file` into `destination`, an empty directory that nobody else writes to.
 pub fn unpack(file: File, destination: &Path) -> Result<()> {
     let blobs = tempfile::tempdir_in(destination)?;
     let builder = crate::read_into(file, blobs.path())?;

@@ -1,23 +1,23 @@
-//! The allow-list: flaws that are known, and are not to fail an audit.
+//! Reads the allow-list, which names known flaws that are not to fail an audit.
 
 use belljar_report::{Diagnostic, Field, JsonFile, Place};
 use serde_json::{Value, json};
 
-use super::Cause;
-use super::report::Finding;
+use crate::cause::FlawCause;
+use crate::report::Finding;
 
 const FORMAT: f64 = 1.0;
 
 #[derive(Default)]
 pub struct AllowList {
-    entries: Vec<Entry>,
+    entries: Vec<Allowance>,
 }
 
-struct Entry {
-    /// `["@", repository, module, name]`
+struct Allowance {
+    /// The target has the form `["@", repository, module, name]`.
     target: Value,
     causes: Vec<&'static str>,
-    /// None stands for all.
+    /// An entry that names no outputs covers them all.
     outputs: Option<Vec<String>>,
     reason: Option<String>,
     place: Place,
@@ -25,7 +25,7 @@ struct Entry {
 }
 
 impl AllowList {
-    /// `main` names the repository of the targets that name none.
+    /// Parses an allow-list. A target that names no repository belongs to `main`.
     pub fn parse(file: &JsonFile, main: &str) -> Result<Self, Diagnostic> {
         let root = only_keys(file.root(), &["format", "allow"])?;
         let format = root.require("format")?;
@@ -33,15 +33,18 @@ impl AllowList {
             return Err(format.error(format!("this belljar reads allow-lists of format {FORMAT}")));
         }
         let entries = root.require("allow")?.items()?.into_iter();
-        Ok(Self { entries: entries.map(|it| Entry::parse(it, main)).collect::<Result<_, _>>()? })
+        Ok(Self {
+            entries: entries.map(|it| Allowance::parse(it, main)).collect::<Result<_, _>>()?,
+        })
     }
 
-    /// The reasons given, if entries cover each cause of the finding in each output that it changes.
+    /// Returns the reasons given, if entries cover each cause of the finding in each output that it
+    /// changes.
     pub fn allows(&mut self, finding: &Finding) -> Option<Vec<String>> {
         let (mut reasons, mut is_covered) = (Vec::new(), true);
         for proof in &finding.evidence {
             for output in &proof.outputs {
-                let covers = |entry: &&mut Entry| entry.covers(finding, proof.cause, output);
+                let covers = |entry: &&mut Allowance| entry.covers(finding, proof.cause, output);
                 let Some(entry) = self.entries.iter_mut().find(covers) else {
                     is_covered = false;
                     continue;
@@ -54,13 +57,13 @@ impl AllowList {
         is_covered.then_some(reasons)
     }
 
-    /// The entries that have covered nothing so far.
+    /// Returns the places of the entries that have covered nothing so far.
     pub fn unused(&self) -> impl Iterator<Item = &Place> {
         self.entries.iter().filter(|entry| !entry.is_used).map(|entry| &entry.place)
     }
 }
 
-impl Entry {
+impl Allowance {
     fn parse(field: Field, main: &str) -> Result<Self, Diagnostic> {
         only_keys(field, &["target", "causes", "outputs", "reason"])?;
         let output = |field: Field| {
@@ -109,14 +112,16 @@ fn target(field: Field, main: &str) -> Result<Value, Diagnostic> {
 }
 
 fn cause(field: Field) -> Result<&'static str, Diagnostic> {
-    let (written, names) = (field.string()?, Cause::all().map(Cause::name).collect::<Vec<_>>());
+    let (written, names) =
+        (field.string()?, FlawCause::all().map(FlawCause::name).collect::<Vec<_>>());
     names.iter().copied().find(|name| *name == written).ok_or_else(|| {
         let error = field.error(format!("there is no cause {written:?}"));
         error.note(format!("the causes are {}", names.join(", "))).suggest(written, names.clone())
     })
 }
 
-/// A misspelt `outputs` must not be passed over: the entry would allow more than was meant.
+/// Refuses unknown keys. If a misspelt `outputs` were passed over, the entry would allow more than
+/// was meant.
 fn only_keys<'a>(map: Field<'a>, known: &[&str]) -> Result<Field<'a>, Diagnostic> {
     let Some((key, _)) = map.members()?.into_iter().find(|(key, _)| !known.contains(key)) else {
         return Ok(map);

@@ -1,16 +1,20 @@
-//! Why an action gives different results, by the names that reports use.
+//! Names the causes for which an action gives different results, and describes the runs that show
+//! them.
 
-use belljar_executor::Variation;
+use belljar_diff::{Known, Meaning};
+use belljar_executor::{MachineProfile, Variation, Variations};
 use serde::{Deserialize, Serialize};
 
+use crate::trials::RunVariations;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Cause {
+pub enum FlawCause {
     Varied(Variation),
-    /// It differs with nothing varied.
+    /// The results differ although nothing was varied.
     Random,
 }
 
-impl Cause {
+impl FlawCause {
     pub fn all() -> impl Iterator<Item = Self> {
         Variation::ALL.into_iter().map(Self::Varied).chain([Self::Random])
     }
@@ -24,8 +28,8 @@ impl Cause {
         self.words().1
     }
 
-    /// Whether the strict sandbox fixes it, so that it shows only on a remote worker, under
-    /// justbuild or at a weaker level.
+    /// Returns whether the strict sandbox pins this cause, so that it shows only on a remote
+    /// worker, under justbuild or at a weaker level.
     pub fn is_hidden(self) -> bool {
         use Variation::*;
         matches!(
@@ -51,4 +55,67 @@ impl Cause {
             Variation::AddressLayout => ("address-layout", "addresses in memory"),
         }
     }
+}
+
+/// Describes what sets each of the two runs apart from the other.
+pub fn captions(cause: FlawCause, settings: [RunVariations; 2]) -> [String; 2] {
+    match (cause, settings) {
+        (FlawCause::Varied(variation), settings) => {
+            settings.map(|setting| caption(variation, setting))
+        }
+        (FlawCause::Random, [None, _]) => ["the build", "a rerun"].map(String::from),
+        (FlawCause::Random, _) => ["one run", "another run, with nothing varied"].map(String::from),
+    }
+}
+
+fn caption(variation: Variation, setting: RunVariations) -> String {
+    let set = setting.unwrap_or_default();
+    let machine = set.machine_profile();
+    let either =
+        |usual: &str, varied: &str| if set.contains(variation) { varied } else { usual }.into();
+    match variation {
+        Variation::Clock if set == Variations::TODAY => "the clock at the time of the audit".into(),
+        Variation::Clock => format!("the clock at {}", date(machine.clock)),
+        Variation::BuildPath => format!("in {}", machine.directory),
+        Variation::User => format!("as {} ({})", machine.user, machine.id),
+        Variation::Hostname => format!("on {}", machine.host),
+        Variation::Kernel => format!("Linux {}", kernel(machine)),
+        Variation::Umask => format!("umask {:03o}", machine.umask),
+        Variation::Timezone => machine.zone.map_or("in UTC".into(), |(name, offset)| {
+            format!("in {name} (UTC{:+03}:{:02})", offset / 3600, offset.abs() / 60 % 60)
+        }),
+        Variation::DirectoryOrder => either("entries sorted", "entries in another order"),
+        Variation::CpuCount => either("this machine's processors", "another number of processors"),
+        Variation::Pid => format!("process ids from {}", machine.first_pid),
+        Variation::InputMtime => format!("inputs dated {}", date(machine.input_mtime)),
+        Variation::AddressLayout => either("fixed addresses", "other addresses"),
+    }
+}
+
+/// Returns the values that differed between the two runs, and so may be found in their outputs.
+pub fn varied_values(settings: [RunVariations; 2]) -> Vec<Known> {
+    let machines = settings.map(|setting| setting.unwrap_or_default().machine_profile());
+    let known = |meaning, value: fn(MachineProfile) -> String| Known {
+        meaning,
+        values: machines.map(value),
+    };
+    let all = [
+        known(Meaning::Path, |machine| machine.directory.into()),
+        known(Meaning::User, |machine| machine.user.into()),
+        known(Meaning::User, |machine| machine.id.to_string()),
+        known(Meaning::Hostname, |machine| machine.host.into()),
+        known(Meaning::Kernel, kernel),
+        known(Meaning::Timezone, |machine| machine.zone.map_or("UTC", |(name, _)| name).into()),
+    ];
+    all.into_iter().filter(|known| known.values[0] != known.values[1]).collect()
+}
+
+fn kernel(machine: MachineProfile) -> String {
+    let real = || rustix::system::uname().release().to_string_lossy().into_owned();
+    machine.kernel.map_or_else(real, String::from)
+}
+
+fn date(seconds: i64) -> String {
+    let time = jiff::Timestamp::from_second(seconds).unwrap_or_default();
+    time.strftime("%Y-%m-%d %H:%M:%S UTC").to_string()
 }

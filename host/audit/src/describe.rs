@@ -1,37 +1,40 @@
-//! From verdicts to a report: names each flawed action, and explains its differences.
+//! Turns verdicts into a report: names each flawed action, and explains its differences.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Seek, SeekFrom};
 
 use anyhow::Result;
+use belljar_base::json::{configured_target, reparse};
+use belljar_build::Finished;
+use belljar_build::host_files::{Answer, Fact, Question};
 use belljar_diff::{Artifact, explain};
 use belljar_executor::ActionExit;
+use belljar_graph::{Action, ActionIndex, Graph, Origin, Staged};
 use belljar_store::{Object, Store};
 use serde_json::Value;
 
-use super::report::{
-    Differing, FORMAT, FailedRun, Finding, NotVaried, Proof, Report, Route, Stop, Summary,
+use crate::allow::AllowList;
+use crate::cause::{FlawCause, captions, varied_values};
+use crate::report::{
+    Differing, FORMAT, FailedRun, Finding, HostFile, NotVaried, Proof, Report, Route, Stop, Summary,
 };
-use super::routes::{self, Routes};
-use super::sample::Sample;
-use super::search::Evidence;
-use super::{AllowList, Cause, Verdicts, host, scenes};
-use belljar_base::json::{configured_target, reparse};
-use belljar_build::Finished;
-use belljar_graph::{Action, ActionIndex, Graph, Origin, Staged};
+use crate::rerun::Verdicts;
+use crate::routes::{GraphRoute, RouteFinder};
+use crate::sample::RunSample;
+use crate::search::Evidence;
 
-/// For each finding.
-const MOST_ROUTES: usize = 10;
-/// For each cause of a finding.
-const MOST_EXPLAINED_OUTPUTS: usize = 10;
+/// A finding shows at most this many routes.
+const MAX_ROUTES: usize = 10;
+/// Each cause of a finding explains at most this many outputs.
+const MAX_EXPLAINED_OUTPUTS: usize = 10;
 const STDERR_BYTES: u64 = 2 << 10;
 
 pub struct Describer<'a> {
     finished: &'a Finished,
     graph: &'a Graph,
     store: &'a Store,
-    routes: Routes<'a>,
-    /// For each action, the targets that declare it.
+    routes: RouteFinder<'a>,
+    /// This lists, for each action, the targets that declare it.
     origins: Vec<Vec<&'a Origin>>,
 }
 
@@ -42,10 +45,10 @@ impl<'a> Describer<'a> {
         for origin in graph.origins() {
             origin.actions.iter().for_each(|action| origins[action.index()].push(origin));
         }
-        Self { finished, graph, store, routes: Routes::new(graph, goals), origins }
+        Self { finished, graph, store, routes: RouteFinder::new(graph, goals), origins }
     }
 
-    /// `request` is `[target, configuration]`.
+    /// Makes the report for `request`, which is `[target, configuration]`.
     pub fn report(
         &self,
         request: &Value,
@@ -56,7 +59,7 @@ impl<'a> Describer<'a> {
         let flawed = flawed.map(|(action, verdict)| self.finding(*action, &verdict.evidence));
         let mut flawed = flawed.collect::<Result<Vec<_>>>()?;
         flawed.sort_by_cached_key(|it| (it.hidden, it.target.to_string(), it.outputs.clone()));
-        let (host_files, unrecorded) = host::files(self.finished);
+        let (host_files, unrecorded) = host_files(self.finished);
         let summary = Summary {
             actions: verdicts.len(),
             clean: verdicts.len() - flawed.len(),
@@ -91,7 +94,7 @@ impl<'a> Describer<'a> {
         let outputs = Vec::from_iter(outputs);
         let proofs =
             evidence.iter().map(|it| self.proof(action, it)).collect::<Result<Vec<_>>>()?;
-        let routes = self.routes.from(index, &outputs, MOST_ROUTES + 1);
+        let routes = self.routes.from(index, &outputs, MAX_ROUTES + 1);
         let configured = origins.first().map(|it| configured_target(&it.target, &it.configuration));
         Ok(Finding {
             target: self.target(index),
@@ -104,23 +107,24 @@ impl<'a> Describer<'a> {
             other_targets: origins.iter().skip(1).map(|it| reparse(&it.target)).collect(),
             command: action.command.clone(),
             evidence: proofs,
-            more_routes: routes.len() > MOST_ROUTES,
-            routes: routes.iter().take(MOST_ROUTES).map(|route| self.route(route)).collect(),
+            more_routes: routes.len() > MAX_ROUTES,
+            routes: routes.iter().take(MAX_ROUTES).map(|route| self.route(route)).collect(),
             reasons: Vec::new(),
         })
     }
 
     fn proof(&self, action: &Action, evidence: &Evidence) -> Result<Proof> {
         let Evidence { cause, settings, samples, outputs } = evidence;
-        let together: Vec<_> = settings[0].unwrap_or_default().iter().map(Cause::Varied).collect();
-        let known = scenes::known(evidence);
+        let together: Vec<_> =
+            settings[0].unwrap_or_default().iter().map(FlawCause::Varied).collect();
+        let known = varied_values(*settings);
         // What differs by chance need not all differ between the same two runs.
         let shown =
             outputs.iter().filter(|it| samples[0].outputs[**it] != samples[1].outputs[**it]);
         let differing = |(position, output): (usize, &usize)| {
             let versions = samples.each_ref().map(|sample| sample.outputs[*output]);
             let stored = versions.map(|version| Artifact::Stored(self.store, version));
-            let explanation = (position < MOST_EXPLAINED_OUTPUTS).then(|| explain(stored, &known));
+            let explanation = (position < MAX_EXPLAINED_OUTPUTS).then(|| explain(stored, &known));
             let output = action.output(*output as u32).to_owned();
             Ok(Differing { output, versions, explanation: explanation.transpose()? })
         };
@@ -129,17 +133,17 @@ impl<'a> Describer<'a> {
             meaning: settings[0]
                 .map_or("something that no variation reproduces", |_| cause.meaning()),
             hidden: together.iter().chain([cause]).any(|cause| cause.is_hidden()),
-            together_with: together.iter().copied().map(Cause::name).collect(),
-            runs: scenes::captions(evidence),
+            together_with: together.iter().copied().map(FlawCause::name).collect(),
+            runs: captions(*cause, *settings),
             outputs: paths(action, &changed_outputs(action, evidence)),
             failure: outputs.is_empty().then(|| self.failure(samples)).transpose()?,
             differences: shown.enumerate().map(differing).collect::<Result<_>>()?,
         })
     }
 
-    fn failure(&self, samples: &[Sample; 2]) -> Result<FailedRun> {
+    fn failure(&self, samples: &[RunSample; 2]) -> Result<FailedRun> {
         let run = usize::from(samples[0].succeeded() || samples[1].outputs.is_empty());
-        let Sample { exit, stderr, .. } = samples[run];
+        let RunSample { exit, stderr, .. } = samples[run];
         let ending = match exit {
             ActionExit::Code(0) => "a missing output".into(),
             ActionExit::Code(code) => format!("exit code {code}"),
@@ -160,7 +164,7 @@ impl<'a> Describer<'a> {
         Ok(String::from_utf8_lossy(&bytes).lines().map(String::from).collect())
     }
 
-    fn route(&self, route: &routes::Route) -> Route {
+    fn route(&self, route: &GraphRoute) -> Route {
         let stop = |&(action, output): &(ActionIndex, u32)| Stop {
             target: self.target(action),
             action: self.graph.action_id(action).to_string(),
@@ -177,7 +181,7 @@ impl<'a> Describer<'a> {
             }
         }
         let gaps = gaps.into_iter().map(|((variation, reason), actions)| NotVaried {
-            cause: Cause::Varied(variation).name(),
+            cause: FlawCause::Varied(variation).name(),
             reason: reason.clone(),
             actions: actions.iter().map(|it| self.graph.action_id(*it).to_string()).collect(),
             targets: actions.iter().map(|it| self.target(*it)).collect(),
@@ -190,7 +194,8 @@ impl<'a> Describer<'a> {
     }
 }
 
-/// An action that fails loses all of them.
+/// Returns the numbers of the outputs that a cause changes. If it makes the action fail, that is
+/// all of them.
 fn changed_outputs(action: &Action, evidence: &Evidence) -> Vec<usize> {
     match &evidence.outputs[..] {
         [] => (0..action.outputs().count()).collect(),
@@ -200,4 +205,46 @@ fn changed_outputs(action: &Action, evidence: &Evidence) -> Vec<usize> {
 
 fn paths(action: &Action, outputs: &[usize]) -> Vec<String> {
     outputs.iter().map(|output| action.output(*output as u32).to_owned()).collect()
+}
+
+/// Returns the host's files that the build depended on, in the order of their paths, and the number
+/// of actions for which they are not known.
+fn host_files(finished: &Finished) -> (Vec<HostFile>, usize) {
+    let (mut sets, mut unrecorded) = (BTreeMap::new(), 0);
+    for action in finished.actions() {
+        match &finished.result(action).facts {
+            Some(facts) => sets.entry(facts.id()).or_insert((facts, 0)).1 += 1,
+            None => unrecorded += 1,
+        }
+    }
+    let mut users = BTreeMap::<_, usize>::new();
+    for (facts, actions) in sets.into_values() {
+        for Fact { question, answer } in facts.all() {
+            if let (Question::Status(path) | Question::Content(path), Some(state)) =
+                (question, host_file_state(answer))
+            {
+                *users.entry((path, state)).or_default() += actions;
+            }
+        }
+    }
+    let files = users.into_iter().map(|((path, state), actions)| HostFile {
+        path: path.to_string_lossy().into_owned(),
+        state,
+        actions,
+    });
+    (files.collect(), unrecorded)
+}
+
+/// Describes what was found at a path. A directory that was only passed through has no description.
+fn host_file_state(answer: &Answer) -> Option<String> {
+    Some(match answer {
+        Answer::File { content: Some(hash), .. } => format!("sha256:{hash}"),
+        Answer::File { content: None, size, .. } => format!("a file of {size} bytes, not read"),
+        Answer::Directory { listing: Some(_), .. } => "a directory, listed".into(),
+        Answer::Directory { listing: None, .. } | Answer::Libraries(_) => return None,
+        Answer::Link(target) => format!("a link to {}", target.display()),
+        Answer::Missing => "nothing".into(),
+        Answer::Denied | Answer::Unreadable(_) => "no permission to read it".into(),
+        Answer::Special { .. } => "a device, pipe or socket".into(),
+    })
 }

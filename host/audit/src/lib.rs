@@ -10,23 +10,18 @@
 mod allow;
 mod cause;
 mod describe;
-mod host;
-mod keep;
 mod markup;
 mod page;
 pub mod report;
 mod rerun;
 mod routes;
 mod sample;
-mod scenes;
 mod search;
 mod trials;
 mod verdict;
 
 pub use allow::AllowList;
 pub use describe::Describer;
-pub use keep::keep;
 pub use page::page;
+pub use report::keep;
 pub use rerun::{Audit, Verdicts};
-
-use cause::Cause;

@@ -8,9 +8,9 @@ use std::fmt::{Display, Write};
 use belljar_diff::escape;
 
 #[derive(Default)]
-pub struct Markup(String);
+pub struct HtmlWriter(String);
 
-impl Markup {
+impl HtmlWriter {
     pub fn raw(&mut self, markup: &'static str) {
         self.0 += markup;
     }
@@ -29,7 +29,8 @@ impl Markup {
         }
     }
 
-    /// `tag` is all that stands between the angle brackets, as in `p class=note`.
+    /// Writes an element. `tag` is all that stands between the angle brackets, as in `p
+    /// class=note`.
     pub fn element(&mut self, tag: &'static str, content: impl FnOnce(&mut Self)) {
         _ = write!(self.0, "<{tag}>");
         content(self);
@@ -40,7 +41,7 @@ impl Markup {
         self.element(tag, |markup| markup.text(text));
     }
 
-    /// A place that [`link`](Self::link) can lead to.
+    /// Marks a place that [`link`](Self::link) can lead to.
     pub fn anchor(&mut self, number: usize) {
         _ = write!(self.0, "<a id=finding-{number}></a>");
     }

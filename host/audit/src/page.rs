@@ -1,12 +1,11 @@
-//! The report as one page, which has no scripts and loads nothing.
+//! Draws the report as one page, which has no scripts and loads nothing.
 
+use belljar_base::text::count;
 use belljar_diff::{Difference, Explanation, Line, Side};
 use serde_json::Value;
 
-use super::markup::Markup;
-use super::report::{
-    Finding, HostFile, NotVaried, Proof, Report, Route, count, some_of, visibility,
-};
+use crate::markup::HtmlWriter;
+use crate::report::{Finding, HostFile, NotVaried, Proof, Report, Route, some_of, visibility};
 
 const HEAD: &str = r#"<!DOCTYPE html>
 <html lang=en>
@@ -16,7 +15,7 @@ const HEAD: &str = r#"<!DOCTYPE html>
 "#;
 
 pub fn page(report: &Report) -> String {
-    let mut page = Markup::default();
+    let mut page = HtmlWriter::default();
     page.raw(HEAD);
     page.leaf("title", format_args!("Audit of {}", name(&report.target)));
     page.element("style", |page| page.raw(include_str!("page.css")));
@@ -37,7 +36,7 @@ pub fn page(report: &Report) -> String {
     page.finish()
 }
 
-fn summary(page: &mut Markup, report: &Report) {
+fn summary(page: &mut HtmlWriter, report: &Report) {
     let Report { summary, findings, .. } = report;
     page.element(
         if findings.is_empty() { "header class=good" } else { "header class=bad" },
@@ -78,7 +77,7 @@ fn summary(page: &mut Markup, report: &Report) {
     );
 }
 
-fn not_varied(page: &mut Markup, gaps: &[NotVaried]) {
+fn not_varied(page: &mut HtmlWriter, gaps: &[NotVaried]) {
     if gaps.is_empty() {
         return;
     }
@@ -96,7 +95,7 @@ fn not_varied(page: &mut Markup, gaps: &[NotVaried]) {
     });
 }
 
-fn findings(page: &mut Markup, heading: &str, findings: &[Finding], first_number: usize) {
+fn findings(page: &mut HtmlWriter, heading: &str, findings: &[Finding], first_number: usize) {
     if !findings.is_empty() {
         page.leaf("h2", heading);
     }
@@ -106,16 +105,15 @@ fn findings(page: &mut Markup, heading: &str, findings: &[Finding], first_number
     }
 }
 
-fn finding(page: &mut Markup, finding: &Finding) {
+fn finding(page: &mut HtmlWriter, finding: &Finding) {
     page.leaf("h3 class=path", outputs(finding));
     page.element("dl", |page| {
         page.leaf("dt", "Target");
         page.element("dd", |page| {
             target(page, &finding.target, &finding.configuration);
-            finding
-                .defined_at
-                .iter()
-                .for_each(|it| page.leaf("span class='path quiet'", format_args!(" at {it}")));
+            if let Some(place) = &finding.defined_at {
+                page.leaf("span class='path quiet'", format_args!(" at {place}"));
+            }
         });
         page.leaf("dt", "Command");
         page.leaf("dd class='path command'", shell_words(&finding.command));
@@ -131,7 +129,7 @@ fn finding(page: &mut Markup, finding: &Finding) {
     finding.evidence.iter().for_each(|it| page.element("section", |page| proof(page, it)));
 }
 
-fn routes(page: &mut Markup, routes: &[Route], are_more: bool) {
+fn routes(page: &mut HtmlWriter, routes: &[Route], are_more: bool) {
     for route in routes {
         page.element("ol class=route", |page| {
             // The last output is mostly the artifact itself, under the same name.
@@ -147,7 +145,7 @@ fn routes(page: &mut Markup, routes: &[Route], are_more: bool) {
     }
 }
 
-fn proof(page: &mut Markup, proof: &Proof) {
+fn proof(page: &mut HtmlWriter, proof: &Proof) {
     page.element("h4", |page| {
         cause(page, proof);
         page.text(proof.claim());
@@ -176,7 +174,7 @@ fn proof(page: &mut Markup, proof: &Proof) {
     }
 }
 
-fn explanation(page: &mut Markup, output: &str, explanation: &Explanation) {
+fn explanation(page: &mut HtmlWriter, output: &str, explanation: &Explanation) {
     let (followers, roots): (Vec<_>, Vec<_>) =
         explanation.differences.iter().partition(|difference| difference.consequence);
     roots.iter().for_each(|it| difference(page, output, it));
@@ -202,7 +200,7 @@ fn explanation(page: &mut Markup, output: &str, explanation: &Explanation) {
     }
 }
 
-fn difference(page: &mut Markup, output: &str, difference: &Difference) {
+fn difference(page: &mut HtmlWriter, output: &str, difference: &Difference) {
     page.element("h5", |page| {
         let separator = if difference.path.is_empty() { "" } else { " > " };
         page.leaf("span class=path", format_args!("{output}{separator}{}", difference.place()));
@@ -215,8 +213,8 @@ fn difference(page: &mut Markup, output: &str, difference: &Difference) {
     }
 }
 
-/// The value that a clue is about is marked.
-fn line(page: &mut Markup, difference: &Difference, Line { side, text }: &Line) {
+/// Draws one line of a difference, and marks the value that a clue is about.
+fn line(page: &mut HtmlWriter, difference: &Difference, Line { side, text }: &Line) {
     let (tag, version) = match side {
         Side::First => ("div class=first", Some(0)),
         Side::Second => ("div class=second", Some(1)),
@@ -236,7 +234,7 @@ fn line(page: &mut Markup, difference: &Difference, Line { side, text }: &Line) 
     });
 }
 
-fn host_files(page: &mut Markup, files: &[HostFile], unrecorded: usize) {
+fn host_files(page: &mut HtmlWriter, files: &[HostFile], unrecorded: usize) {
     page.leaf("h2", "Files of the host");
     if unrecorded > 0 {
         page.leaf("p", format_args!("Nothing was recorded for {}.", count(unrecorded, "action")));
@@ -252,12 +250,12 @@ fn host_files(page: &mut Markup, files: &[HostFile], unrecorded: usize) {
     });
 }
 
-/// Without rows there is no table.
+/// Draws a table, unless it would have no rows.
 fn table<T>(
-    page: &mut Markup,
+    page: &mut HtmlWriter,
     headings: &[&str],
     rows: impl IntoIterator<Item = T>,
-    cells: impl Fn(&mut Markup, T),
+    cells: impl Fn(&mut HtmlWriter, T),
 ) {
     let mut rows = rows.into_iter().peekable();
     if rows.peek().is_some() {
@@ -268,23 +266,23 @@ fn table<T>(
     }
 }
 
-fn cause(page: &mut Markup, proof: &Proof) {
+fn cause(page: &mut HtmlWriter, proof: &Proof) {
     page.leaf(
         if proof.hidden { "span class='cause hidden'" } else { "span class=cause" },
         proof.cause,
     );
 }
 
-fn target(page: &mut Markup, target: &Value, configuration: &Value) {
+fn target(page: &mut HtmlWriter, target: &Value, configuration: &Value) {
     page.leaf("span class=path", name(target));
     if configuration.as_object().is_some_and(|variables| !variables.is_empty()) {
         page.leaf("span class='path quiet'", format_args!(" {configuration}"));
     }
 }
 
-/// `@repository//module:name`, without the repository if that has no name.
+/// Returns `@repository//module:name`, without the repository if that has no name.
 fn name(target: &Value) -> String {
-    // An anonymous target, or the labels of a request for several.
+    // This is an anonymous target, or the labels of a request for several.
     if target[0] != "@" {
         return target.to_string();
     }
@@ -298,7 +296,8 @@ fn outputs(finding: &Finding) -> String {
     some_of(&finding.outputs)
 }
 
-/// As a shell would take them.
+/// Quotes the words of a command for a shell. Unlike `text::command_line`, it quotes all that is
+/// not ASCII.
 fn shell_words(words: &[String]) -> String {
     let is_plain = |it: char| it.is_ascii_alphanumeric() || "%+,-./:=@_".contains(it);
     let quoted = |word: &String| match word.chars().all(is_plain) && !word.is_empty() {

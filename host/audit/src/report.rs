@@ -1,27 +1,32 @@
-//! What an audit found, as the terminal, the page and `--json` all show it.
+//! Defines what an audit found, as the terminal, the page and `--json` all show it.
 //!
 //! Names, commands and paths are as the build has them. Whoever shows one has to escape it.
 
-pub use belljar_base::text::count;
+use std::io::ErrorKind;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use belljar_base::text::count;
+use belljar_build::install::Installer;
 use belljar_diff::Explanation;
-use belljar_store::Object;
+use belljar_store::{Object, Store};
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
-/// Of the JSON file.
+/// This is the version of the JSON file's format.
 pub const FORMAT: u32 = 1;
 
 #[derive(Serialize)]
 pub struct Report {
     pub format: u32,
-    /// `["@", repository, module, name]`, as are all targets here.
+    /// Every target in a report has the form `["@", repository, module, name]`.
     pub target: Value,
     pub configuration: Value,
     pub summary: Summary,
     pub findings: Vec<Finding>,
-    /// Findings that the allow-list covers.
+    /// The allow-list covers these findings.
     pub allowed: Vec<Finding>,
-    /// Where the allow-list has entries that cover nothing.
+    /// The allow-list's entries at these places cover nothing.
     pub unused_allowances: Vec<String>,
     pub not_varied: Vec<NotVaried>,
     pub host_files: Vec<HostFile>,
@@ -31,50 +36,50 @@ pub struct Report {
 pub struct Summary {
     pub actions: usize,
     pub clean: usize,
-    /// How many verdicts an earlier audit has supplied.
+    /// An earlier audit has supplied this many verdicts.
     pub cached: usize,
     pub reruns: usize,
-    /// For how many actions it is not known which of the host's files they used.
+    /// For this many actions, it is not known which of the host's files they used.
     pub unrecorded: usize,
 }
 
-/// A flawed action.
+/// A finding describes a flawed action.
 #[derive(Serialize)]
 pub struct Finding {
     pub target: Value,
     pub action: String,
     pub outputs: Vec<String>,
     pub causes: Vec<&'static str>,
-    /// Whether the strict sandbox hides all of it.
+    /// This is set if the strict sandbox hides every cause.
     pub hidden: bool,
     pub configuration: Value,
-    /// `FILE:LINE:COLUMN` of the target.
+    /// The target is defined at this `FILE:LINE:COLUMN`.
     pub defined_at: Option<String>,
-    /// Those that declare the very same action.
+    /// These targets declare the very same action.
     pub other_targets: Vec<Value>,
     pub command: Vec<String>,
-    /// One for each cause.
+    /// Each cause has one proof.
     pub evidence: Vec<Proof>,
     pub routes: Vec<Route>,
-    /// Whether the flaw reaches more of the requested artifacts than there are routes.
+    /// This is set if the flaw reaches more of the requested artifacts than there are routes.
     pub more_routes: bool,
-    /// What the allow-list says of it.
+    /// The allow-list gives these reasons for allowing the finding.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub reasons: Vec<String>,
 }
 
-/// Two runs that show a cause.
+/// A proof is two runs that show a cause.
 #[derive(Serialize)]
 pub struct Proof {
     pub cause: &'static str,
     #[serde(skip)]
     pub meaning: &'static str,
     pub hidden: bool,
-    /// What was varied in both runs, because the cause matters only then.
+    /// These were varied in both runs, because the cause matters only then.
     pub together_with: Vec<&'static str>,
-    /// What sets each run apart.
+    /// Each caption says what sets its run apart from the other.
     pub runs: [String; 2],
-    /// All outputs, if one run failed.
+    /// The cause changes these outputs. If one run failed, all are listed.
     pub outputs: Vec<String>,
     pub failure: Option<FailedRun>,
     pub differences: Vec<Differing>,
@@ -82,11 +87,11 @@ pub struct Proof {
 
 #[derive(Serialize)]
 pub struct FailedRun {
-    /// 0 or 1.
+    /// This says which of the two runs failed: 0 or 1.
     pub run: usize,
-    /// Such as "exit code 1".
+    /// The run ended with this, such as "exit code 1".
     pub ending: String,
-    /// Its last lines.
+    /// Only the last lines are kept.
     pub stderr: Vec<String>,
 }
 
@@ -95,13 +100,13 @@ pub struct Differing {
     pub output: String,
     #[serde(serialize_with = "ids")]
     pub versions: [Object; 2],
-    /// None if an action has too many outputs to explain them all.
+    /// The explanation is left out if an action has too many outputs to explain them all.
     pub explanation: Option<Explanation>,
 }
 
 #[derive(Serialize)]
 pub struct Route {
-    /// From the flawed output on.
+    /// The route passes these outputs, beginning with the flawed one.
     pub through: Vec<Stop>,
     pub artifact: String,
 }
@@ -113,7 +118,7 @@ pub struct Stop {
     pub output: String,
 }
 
-/// A variation that some actions could not be given.
+/// This describes a variation that some actions could not be given.
 #[derive(Serialize)]
 pub struct NotVaried {
     pub cause: &'static str,
@@ -125,14 +130,14 @@ pub struct NotVaried {
 #[derive(Serialize)]
 pub struct HostFile {
     pub path: String,
-    /// What was found there.
+    /// This describes what was found at the path.
     pub state: String,
-    /// How many actions depend on that.
+    /// This many actions depend on that state.
     pub actions: usize,
 }
 
 impl Report {
-    /// The result in a sentence.
+    /// States the result in a sentence.
     pub fn headline(&self) -> String {
         let actions = count(self.summary.actions, "action");
         match (self.findings.len(), self.allowed.len()) {
@@ -145,7 +150,7 @@ impl Report {
 }
 
 impl Proof {
-    /// What the two runs show, in a sentence.
+    /// States what the two runs show, in a sentence.
     pub fn claim(&self) -> String {
         let subject = if self.failure.is_some() { "Whether it succeeds" } else { "The result" };
         match &self.together_with[..] {
@@ -161,7 +166,7 @@ impl Proof {
     }
 }
 
-/// Where a flaw shows.
+/// Says where a flaw shows.
 pub fn visibility(is_hidden: bool) -> &'static str {
     if is_hidden {
         "the sandbox hides this; it would show on a remote worker or under justbuild"
@@ -170,7 +175,7 @@ pub fn visibility(is_hidden: bool) -> &'static str {
     }
 }
 
-/// The first few, and how many more there are.
+/// Lists the first few items, and says how many more there are.
 pub fn some_of(items: &[String]) -> String {
     match items.split_at_checked(3) {
         Some((first, more @ [_, _, ..])) => format!("{} and {} more", first.join(", "), more.len()),
@@ -180,4 +185,28 @@ pub fn some_of(items: &[String]) -> String {
 
 fn ids<S: Serializer>(objects: &[Object; 2], serializer: S) -> Result<S::Ok, S::Error> {
     objects.map(|object| object.to_string()).serialize(serializer)
+}
+
+/// Saves both versions of what differs, for other tools to compare. They go to
+/// `ACTION/CAUSE/first/OUTPUT` and `ACTION/CAUSE/second/OUTPUT` below `directory`.
+pub fn keep(report: &Report, store: &Store, directory: &Path) -> Result<()> {
+    let mut installer = Installer::new(store, directory)?;
+    for finding in report.findings.iter().chain(&report.allowed) {
+        // A tree would be merged into that of an earlier audit, and differ in more than it does.
+        let earlier = directory.join(&finding.action);
+        std::fs::remove_dir_all(&earlier)
+            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+            .with_context(|| format!("cannot replace {}", earlier.display()))?;
+        for proof in &finding.evidence {
+            for differing in &proof.differences {
+                for (side, version) in ["first", "second"].iter().zip(differing.versions) {
+                    let output = belljar_base::path::checked(&differing.output)
+                        .map_err(anyhow::Error::msg)?;
+                    let path = Path::new(&finding.action).join(proof.cause).join(side).join(output);
+                    installer.install(&path, version.hash, version.kind)?;
+                }
+            }
+        }
+    }
+    Ok(())
 }

@@ -5,29 +5,29 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use belljar_executor::{ActionExit, UnappliedVariation};
-use belljar_report::{Level, Log};
-
-use super::sample::{self, Sample, Spots};
-use super::search::investigate;
-use super::trials::{Setting, Subject};
-use super::verdict::{self, Verdict};
 use belljar_build::host_files::Facts;
 use belljar_build::scheduler::{self, Order, Work};
 use belljar_build::{Conditions, Content, Finished, NotRun, Run, Runner};
+use belljar_executor::{ActionExit, UnappliedVariation};
 use belljar_graph::{Action, ActionIndex};
+use belljar_report::{Level, Log};
+
+use crate::sample::{self, RunSample, Spots};
+use crate::search::investigate;
+use crate::trials::{Rerunnable, RunVariations};
+use crate::verdict::{self, ActionVerdict};
 
 /// A rerun counts as hung after this time, and `SLOWDOWN` times what the action usually takes.
 /// One that waits for a pinned clock to move may never end.
 const GRACE: Duration = Duration::from_secs(30);
 const SLOWDOWN: u32 = 20;
 
-pub type Verdicts = Vec<(ActionIndex, Verdict)>;
+pub type Verdicts = Vec<(ActionIndex, ActionVerdict)>;
 
 pub struct Audit {
     pub finished: Finished,
     pub runner: Arc<Runner>,
-    /// How many runs with everything varied have to give what the build gave.
+    /// This many runs with everything varied have to give what the build gave.
     pub reruns: usize,
     pub log: Arc<dyn Log>,
 }
@@ -35,45 +35,49 @@ pub struct Audit {
 impl Audit {
     pub fn run(self) -> Result<Verdicts> {
         let (mut order, jobs) = (Order::default(), self.runner.jobs());
-        let tasks = self.finished.actions().inspect(|_| _ = order.add_task(true));
-        let tasks = tasks.map(|action| (action, OnceLock::new())).collect();
-        let work = Arc::new(Tasks { audit: self, tasks, done: AtomicUsize::new(0) });
+        let mut tasks = Vec::new();
+        for action in self.finished.actions() {
+            order.add_task(true);
+            tasks.push((action, OnceLock::new()));
+        }
+        let work = Arc::new(AuditTasks { audit: self, tasks, done: AtomicUsize::new(0) });
         scheduler::run(order, jobs, &work)?;
         let tasks =
             Arc::into_inner(work).context("a job has outlived the audit")?.tasks.into_iter();
         Ok(tasks.filter_map(|(action, verdict)| Some((action, verdict.into_inner()?))).collect())
     }
 
-    fn verdict(&self, index: ActionIndex) -> Result<Verdict> {
+    fn verdict(&self, index: ActionIndex) -> Result<ActionVerdict> {
         let (action, run) = (self.finished.graph().action(index), self.finished.result(index));
-        let (built, inputs) = (Sample::of(action, run), self.finished.inputs(index)?);
+        let (built, inputs) = (RunSample::of(action, run), self.finished.inputs(index)?);
         let judged = sample::judged_outputs(action);
         let key = verdict::key(&self.runner.key(action, &inputs), &built, &judged, self.reruns);
         let is_cacheable = !action.no_cache && run.facts.is_some();
-        if is_cacheable && let Some(verdict) = Verdict::recall(self.runner.cache(), &key)? {
+        if is_cacheable && let Some(verdict) = ActionVerdict::lookup(self.runner.cache(), &key)? {
             return Ok(verdict);
         }
         let (runner, usual_time) = (&*self.runner, run.took);
-        let mut reruns = Reruns { runner, action, inputs, judged, usual_time, runs: Vec::new() };
+        let mut reruns =
+            ActionReruns { runner, action, inputs, judged, usual_time, runs: Vec::new() };
         let evidence = investigate(&mut reruns, &built, self.reruns)?;
         let verdict =
-            Verdict { evidence, unapplied: reruns.unapplied(), reruns: reruns.runs.len() };
+            ActionVerdict { evidence, unapplied: reruns.unapplied(), reruns: reruns.runs.len() };
         // A rerun may have read files of the host that the build had no need of.
         let facts = reruns.runs.iter().chain([run]).map(|run| run.facts.as_ref());
         if let Some(facts) = facts.collect::<Option<Vec<_>>>().filter(|_| is_cacheable) {
-            verdict.record(self.runner.cache(), &key, Facts::union(facts))?;
+            verdict.insert(self.runner.cache(), &key, Facts::union(facts))?;
         }
         Ok(verdict)
     }
 }
 
-struct Tasks {
+struct AuditTasks {
     audit: Audit,
-    tasks: Vec<(ActionIndex, OnceLock<Verdict>)>,
+    tasks: Vec<(ActionIndex, OnceLock<ActionVerdict>)>,
     done: AtomicUsize,
 }
 
-impl Work for Tasks {
+impl Work for AuditTasks {
     type Failure = anyhow::Error;
     type Stop = anyhow::Error;
 
@@ -101,18 +105,18 @@ impl Work for Tasks {
     }
 }
 
-/// One action on its original inputs.
-struct Reruns<'a> {
+/// This reruns one action on its original inputs.
+struct ActionReruns<'a> {
     runner: &'a Runner,
     action: &'a Action,
     inputs: Content,
     judged: Vec<usize>,
-    /// Not known if the build took it from the cache.
+    /// The time is not known if the build took the result from the cache.
     usual_time: Option<Duration>,
     runs: Vec<Run>,
 }
 
-impl Reruns<'_> {
+impl ActionReruns<'_> {
     fn execute(&mut self, conditions: Conditions) -> Result<&Run> {
         let run = self.runner.execute(self.action, self.inputs.clone(), conditions);
         Ok(self.runs.push_mut(run.map_err(|error| match error {
@@ -129,20 +133,20 @@ impl Reruns<'_> {
     }
 }
 
-impl Subject for Reruns<'_> {
-    fn run(&mut self, variations: Setting) -> Result<Sample> {
+impl Rerunnable for ActionReruns<'_> {
+    fn run(&mut self, variations: RunVariations) -> Result<RunSample> {
         let (action, usual_time) = (self.action, self.usual_time);
         let timeout = Some(GRACE + SLOWDOWN * usual_time.unwrap_or_default());
         let run = self.execute(Conditions { variations, timeout, ..Conditions::default() })?;
         if run.exit != ActionExit::TimedOut || usual_time.is_some() {
-            return Ok(Sample::of(action, run));
+            return Ok(RunSample::of(action, run));
         }
-        // It may just be slow.
+        // The action may just be slow, so its usual time is measured before it counts as hung.
         self.usual_time = Some(self.execute(Conditions::default())?.took.unwrap_or_default());
         self.run(variations)
     }
 
-    fn changes(&self, first: &Sample, second: &Sample) -> Result<Spots> {
+    fn changes(&self, first: &RunSample, second: &RunSample) -> Result<Spots> {
         sample::changes(self.runner.store(), &self.judged, first, second)
     }
 

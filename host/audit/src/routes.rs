@@ -1,24 +1,24 @@
-//! The ways from a flawed output to the artifacts that were asked for.
+//! Finds the ways from a flawed output to the artifacts that were asked for.
 
 use std::collections::VecDeque;
 
+use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, Graph, Staged, Step};
 use rustc_hash::FxHashMap;
 
-use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, Graph, Staged, Step};
-
-pub struct Routes<'a> {
+pub struct RouteFinder<'a> {
     graph: &'a Graph,
     consumers: FxHashMap<Step, Vec<Step>>,
     requested: FxHashMap<ArtifactIndex, Vec<&'a str>>,
 }
 
-pub struct Route<'a> {
-    /// Each action on the way, from the flawed one on, with the output that leads further.
+pub struct GraphRoute<'a> {
+    /// This lists each action on the way, from the flawed one on, with the output that leads
+    /// further.
     pub outputs: Vec<(ActionIndex, u32)>,
     pub artifact: &'a str,
 }
 
-impl<'a> Routes<'a> {
+impl<'a> RouteFinder<'a> {
     pub fn new(graph: &'a Graph, goals: &'a Staged) -> Self {
         let mut requested = FxHashMap::<_, Vec<_>>::default();
         for (path, artifact) in goals {
@@ -32,8 +32,14 @@ impl<'a> Routes<'a> {
         Self { graph, consumers, requested }
     }
 
-    /// A shortest route to each of the nearest `limit` artifacts that these outputs go into.
-    pub fn from(&self, action: ActionIndex, outputs: &[usize], limit: usize) -> Vec<Route<'a>> {
+    /// Returns a shortest route to each of the nearest `limit` artifacts that these outputs go
+    /// into.
+    pub fn from(
+        &self,
+        action: ActionIndex,
+        outputs: &[usize],
+        limit: usize,
+    ) -> Vec<GraphRoute<'a>> {
         let is_flawed = |step: &Step| {
             self.output(*step).is_some_and(|(_, output)| outputs.contains(&(output as usize)))
         };
@@ -46,7 +52,7 @@ impl<'a> Routes<'a> {
                 let back = std::iter::successors(Some(step), |step| came_from[step]);
                 let mut outputs: Vec<_> = back.filter_map(|step| self.output(step)).collect();
                 outputs.reverse();
-                routes.push(Route { outputs, artifact });
+                routes.push(GraphRoute { outputs, artifact });
             }
             for &consumer in &self.consumers[&step] {
                 came_from.entry(consumer).or_insert_with(|| {

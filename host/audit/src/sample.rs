@@ -1,4 +1,4 @@
-//! The result of one run, and the spots in which two results differ.
+//! Defines the result of one run, and the spots in which two results differ.
 //!
 //! Spots are as small as a word, so that what is random in a file does not hide the causes
 //! of the rest of it.
@@ -7,33 +7,32 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
 
 use anyhow::Result;
+use belljar_build::Run;
 use belljar_executor::ActionExit;
+use belljar_graph::Action;
 use belljar_store::{Hash, Kind, Object, Store};
 use rustc_hash::FxBuildHasher;
-
-use belljar_build::Run;
-use belljar_graph::Action;
 
 /// A larger file is one spot.
 const MAX_SPLIT_BYTES: u64 = 64 << 10;
 
-/// What justbuild's rules have a test write about its own run.
+/// In these outputs, justbuild's rules have a test write about its own run.
 const TEST_LOGS: [&str; 5] = ["stdout", "stderr", "time-start", "time-stop", "pwd"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sample {
+pub struct RunSample {
     pub exit: ActionExit,
-    /// Empty if a build could not go on with them.
+    /// There are no outputs if a build could not go on with them.
     pub outputs: Vec<Object>,
     pub stderr: Object,
 }
 
-/// The number of an output, then the hashes of the names that lead into it, then the number
-/// of a word. The empty spot is whether the action succeeds.
+/// A spot is the number of an output, then the hashes of the names that lead into it, then the
+/// number of a word. The empty spot is whether the action succeeds.
 pub type Spot = Vec<u64>;
 pub type Spots = BTreeSet<Spot>;
 
-impl Sample {
+impl RunSample {
     pub fn of(action: &Action, run: &Run) -> Self {
         let outputs = run.usable_outputs(action).unwrap_or_default();
         Self { exit: run.exit, outputs, stderr: run.stderr }
@@ -43,13 +42,13 @@ impl Sample {
         self.exit == ActionExit::Code(0) && !self.outputs.is_empty()
     }
 
-    /// Whether both succeeded, or both failed with or both without outputs.
+    /// Returns whether both runs succeeded, or both failed and left equally many outputs.
     pub fn ends_like(&self, other: &Self) -> bool {
         self.succeeded() == other.succeeded() && self.outputs.len() == other.outputs.len()
     }
 }
 
-/// The numbers of the outputs that have to be reproducible: all but a test's logs.
+/// Returns the numbers of the outputs that have to be reproducible: all but a test's logs.
 pub fn judged_outputs(action: &Action) -> Vec<usize> {
     let has = |name: &&str| action.output_files.iter().any(|path| path == name);
     // The action that sums up the runs of a test may not fail, but keeps the same logs.
@@ -60,7 +59,12 @@ pub fn judged_outputs(action: &Action) -> Vec<usize> {
     action.outputs().enumerate().filter(is_judged).map(|(number, _)| number).collect()
 }
 
-pub fn changes(store: &Store, judged: &[usize], first: &Sample, second: &Sample) -> Result<Spots> {
+pub fn changes(
+    store: &Store,
+    judged: &[usize],
+    first: &RunSample,
+    second: &RunSample,
+) -> Result<Spots> {
     if !first.ends_like(second) {
         return Ok([Spot::new()].into());
     }
@@ -101,7 +105,8 @@ fn entries(store: &Store, tree: Hash) -> Result<BTreeMap<u64, (Hash, Kind)>> {
     Ok(entries.map(|it| (FxBuildHasher.hash_one(&it.name), (it.hash, it.kind))).collect())
 }
 
-/// Empty unless both are small files of as many words.
+/// Returns the numbers of the words that differ, if both objects are small files with equally many
+/// words.
 fn changed_words(store: &Store, pair: [(Hash, Kind); 2]) -> Result<Vec<u64>> {
     let mut contents = Vec::new();
     for (hash, kind) in pair {

@@ -6,28 +6,28 @@
 use anyhow::Result;
 use belljar_executor::{Variation, Variations};
 
-use super::Cause;
-use super::sample::Sample;
-use super::trials::{BASELINE, Contrast, Setting, Subject, Trials};
+use crate::cause::FlawCause;
+use crate::sample::RunSample;
+use crate::trials::{BASELINE, Contrast, Rerunnable, RunVariations, Trials};
 
-/// How often suspects may turn out innocent before the search gives up.
-const MOST_MISTAKES: usize = 3;
-/// How many runs tell the noisy spots from the steady ones, once there is any sign of noise.
+/// The search gives up once suspects have turned out innocent this often.
+const MAX_MISTAKES: usize = 3;
+/// This many runs tell the noisy spots from the steady ones, once there is any sign of noise.
 const RUNS_FOR_NOISE: usize = 12;
 
-/// Two runs that show a cause.
+/// A piece of evidence is two runs that show a cause.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Evidence {
-    pub cause: Cause,
-    pub settings: [Setting; 2],
-    pub samples: [Sample; 2],
-    /// The numbers of the outputs that the cause changes. None if it decides whether the
-    /// action succeeds.
+    pub cause: FlawCause,
+    pub settings: [RunVariations; 2],
+    pub samples: [RunSample; 2],
+    /// The cause changes the outputs with these numbers. The list is empty if the cause decides
+    /// whether the action succeeds.
     pub outputs: Vec<usize>,
 }
 
 impl Evidence {
-    fn new(cause: Cause, Contrast { settings, samples, spots }: Contrast) -> Self {
+    fn new(cause: FlawCause, Contrast { settings, samples, spots }: Contrast) -> Self {
         let mut outputs: Vec<_> =
             spots.iter().filter_map(|it| Some(*it.first()? as usize)).collect();
         outputs.dedup();
@@ -36,13 +36,14 @@ impl Evidence {
     }
 }
 
-/// Empty if `reruns` runs with everything varied all give what the build gave.
+/// Returns the evidence for each cause. There is none if `reruns` runs with everything varied all
+/// give what the build gave.
 pub fn investigate(
-    subject: &mut impl Subject,
-    built: &Sample,
+    subject: &mut impl Rerunnable,
+    built: &RunSample,
     reruns: usize,
 ) -> Result<Vec<Evidence>> {
-    let mut search = Search { trials: Trials::new(subject), evidence: Vec::new() };
+    let mut search = CauseSearch { trials: Trials::new(subject), evidence: Vec::new() };
     let Some(mut deviant) = search.screen(built, reruns)? else { return Ok(Vec::new()) };
     // A difference that the first pass does not account for shows only sometimes.
     for runs in [1, RUNS_FOR_NOISE] {
@@ -55,14 +56,14 @@ pub fn investigate(
     Ok(search.evidence)
 }
 
-struct Search<'a, S> {
+struct CauseSearch<'a, S> {
     trials: Trials<'a, S>,
     evidence: Vec<Evidence>,
 }
 
-impl<S: Subject> Search<'_, S> {
-    /// A rerun that differs from the build, if there is one.
-    fn screen(&mut self, built: &Sample, reruns: usize) -> Result<Option<Contrast>> {
+impl<S: Rerunnable> CauseSearch<'_, S> {
+    /// Returns a rerun that differs from the build, if there is one.
+    fn screen(&mut self, built: &RunSample, reruns: usize) -> Result<Option<Contrast>> {
         for run in 0..reruns {
             if let Some(deviant) = self.against_build(built, Some(Variations::ALL), run)? {
                 return Ok(Some(deviant));
@@ -78,8 +79,8 @@ impl<S: Subject> Search<'_, S> {
 
     fn against_build(
         &mut self,
-        built: &Sample,
-        setting: Setting,
+        built: &RunSample,
+        setting: RunVariations,
         run: usize,
     ) -> Result<Option<Contrast>> {
         let sample = self.trials.samples(setting, run + 1)?[run].clone();
@@ -100,7 +101,7 @@ impl<S: Subject> Search<'_, S> {
             self.blame_variations(tried, 1)?;
         }
         if let Some(noise) = self.trials.noisy_pair(BASELINE)? {
-            self.blame(Cause::Random, noise);
+            self.blame(FlawCause::Random, noise);
         }
         Ok(())
     }
@@ -108,7 +109,7 @@ impl<S: Subject> Search<'_, S> {
     /// Blames the variations that make a difference on top of `base`, a smallest set at a time.
     fn blame_variations(&mut self, base: Variations, runs: usize) -> Result<()> {
         let mut mistakes = 0;
-        while mistakes < MOST_MISTAKES {
+        while mistakes < MAX_MISTAKES {
             let rest: Vec<_> = without(Variations::ALL, self.blamed()).iter().collect();
             let (control, treated) = (Some(base), Some(with(base, &rest)));
             if !self.trials.noise(control)?.is_empty() {
@@ -127,7 +128,8 @@ impl<S: Subject> Search<'_, S> {
         Ok(())
     }
 
-    /// The fewest of `candidates` that, with `kept`, seem to differ from `base`. All of them do.
+    /// Returns the fewest of `candidates` that, with `kept`, seem to differ from `base`. The caller
+    /// has seen that all of them together do.
     fn narrow(
         &mut self,
         base: Variations,
@@ -149,7 +151,7 @@ impl<S: Subject> Search<'_, S> {
         Ok([left, right].concat())
     }
 
-    /// Blames each suspect that the difference needs. False if that is none.
+    /// Blames each suspect that the difference needs, and returns whether there was one.
     fn try_suspects(&mut self, base: Variations, suspects: &[Variation]) -> Result<bool> {
         let (treated, before) = (with(base, suspects), self.evidence.len());
         if self.trials.confirm(Some(base), Some(treated))?.is_none() {
@@ -158,7 +160,7 @@ impl<S: Subject> Search<'_, S> {
         for &suspect in suspects {
             let control = without(treated, Variations::from_iter([suspect]));
             if let Some(contrast) = self.trials.confirm(Some(control), Some(treated))? {
-                self.blame(Cause::Varied(suspect), contrast);
+                self.blame(FlawCause::Varied(suspect), contrast);
             }
         }
         Ok(self.evidence.len() > before)
@@ -171,17 +173,18 @@ impl<S: Subject> Search<'_, S> {
             && let Some(mut contrast) = self.trials.confirm(BASELINE, Some(Variations::TODAY))?
             && self.remains_unexplained(&mut contrast)
         {
-            self.blame(Cause::Varied(Variation::Clock), contrast);
+            self.blame(FlawCause::Varied(Variation::Clock), contrast);
         }
-        // It happened, and nothing makes it happen again.
+        // The difference happened once, and nothing makes it happen again.
         if self.remains_unexplained(&mut deviant) {
-            self.blame(Cause::Random, deviant);
+            self.blame(FlawCause::Random, deviant);
         }
         Ok(())
     }
 
-    /// A cause has one piece of evidence, which names all outputs that it was seen to change.
-    fn blame(&mut self, cause: Cause, contrast: Contrast) {
+    /// Records a cause. Each has one piece of evidence, which names all outputs that it was seen to
+    /// change.
+    fn blame(&mut self, cause: FlawCause, contrast: Contrast) {
         let new = Evidence::new(cause, contrast);
         match self.evidence.iter_mut().find(|known| known.cause == cause) {
             None => self.evidence.push(new),
@@ -206,8 +209,8 @@ impl<S: Subject> Search<'_, S> {
 
     fn blamed(&self) -> Variations {
         let variation = |evidence: &Evidence| match evidence.cause {
-            Cause::Varied(variation) => Some(variation),
-            Cause::Random => None,
+            FlawCause::Varied(variation) => Some(variation),
+            FlawCause::Random => None,
         };
         self.evidence.iter().filter_map(variation).collect()
     }
@@ -231,13 +234,13 @@ mod tests {
     use super::super::sample::Spots;
     use super::*;
 
-    /// What a pretended action can see.
-    struct World {
-        setting: Setting,
+    /// This is all that a fake action can see.
+    struct FakeMachine {
+        setting: RunVariations,
         random: Rng,
     }
 
-    impl World {
+    impl FakeMachine {
         fn has(&self, variation: Variation) -> bool {
             self.setting.is_some_and(|set| set.contains(variation))
         }
@@ -247,22 +250,22 @@ mod tests {
         }
     }
 
-    /// It gives a number for each output, or none if it fails.
-    struct Pretended<F> {
+    /// A fake action gives a number for each output, or none if it fails.
+    struct FakeAction<F> {
         action: F,
-        world: World,
+        world: FakeMachine,
         runs: usize,
     }
 
-    impl<F: Fn(&mut World) -> Vec<u32>> Subject for Pretended<F> {
-        fn run(&mut self, setting: Setting) -> Result<Sample> {
+    impl<F: Fn(&mut FakeMachine) -> Vec<u32>> Rerunnable for FakeAction<F> {
+        fn run(&mut self, setting: RunVariations) -> Result<RunSample> {
             (self.world.setting, self.runs) = (setting, self.runs + 1);
             let object = |number: u32| Object::of(Kind::File, &number.to_le_bytes());
             let outputs = (self.action)(&mut self.world).into_iter().map(object).collect();
-            Ok(Sample { exit: ActionExit::Code(0), outputs, stderr: object(0) })
+            Ok(RunSample { exit: ActionExit::Code(0), outputs, stderr: object(0) })
         }
 
-        fn changes(&self, first: &Sample, second: &Sample) -> Result<Spots> {
+        fn changes(&self, first: &RunSample, second: &RunSample) -> Result<Spots> {
             if !first.ends_like(second) {
                 return Ok([Vec::new()].into());
             }
@@ -275,10 +278,14 @@ mod tests {
         }
     }
 
-    /// The names of the causes, and how many reruns it took.
-    fn audit(seed: u64, reruns: usize, action: impl Fn(&mut World) -> Vec<u32>) -> (String, usize) {
-        let world = World { setting: None, random: Rng::with_seed(seed) };
-        let mut subject = Pretended { action, world, runs: 0 };
+    /// Returns the names of the causes, and how many reruns it took.
+    fn audit(
+        seed: u64,
+        reruns: usize,
+        action: impl Fn(&mut FakeMachine) -> Vec<u32>,
+    ) -> (String, usize) {
+        let world = FakeMachine { setting: None, random: Rng::with_seed(seed) };
+        let mut subject = FakeAction { action, world, runs: 0 };
         let built = subject.run(None).unwrap();
         let evidence = investigate(&mut subject, &built, reruns).unwrap();
         let names: Vec<_> = evidence.iter().map(|it| it.cause.name()).collect();
@@ -286,13 +293,17 @@ mod tests {
     }
 
     #[track_caller]
-    fn check(expected: &str, action: impl Fn(&mut World) -> Vec<u32>) {
+    fn check(expected: &str, action: impl Fn(&mut FakeMachine) -> Vec<u32>) {
         assert_eq!(audit(0, 1, action).0, expected);
     }
 
-    /// For actions that flip coins. The search may err, but only as rarely as it promises.
+    /// Checks an action that flips coins. The search may err, but only as rarely as it promises.
     #[track_caller]
-    fn check_often(expected: &str, most_errors: usize, action: impl Fn(&mut World) -> Vec<u32>) {
+    fn check_often(
+        expected: &str,
+        most_errors: usize,
+        action: impl Fn(&mut FakeMachine) -> Vec<u32>,
+    ) {
         let results = (0..200).map(|seed| audit(seed, 40, &action).0);
         let errors: Vec<_> = results.filter(|causes| causes != expected).collect();
         assert!(errors.len() <= most_errors, "{errors:?}");
@@ -307,7 +318,7 @@ mod tests {
     fn each_variation_is_found_alone_in_about_twenty_runs() {
         for variation in Variation::ALL {
             let (causes, runs) = audit(0, 1, |world| vec![world.value(variation)]);
-            assert_eq!(causes, Cause::Varied(variation).name());
+            assert_eq!(causes, FlawCause::Varied(variation).name());
             assert!(runs <= 24, "{runs} runs for {causes}");
         }
     }
@@ -320,8 +331,10 @@ mod tests {
             random.shuffle(&mut all);
             let used = &all[..random.usize(1..=6)];
             let groups: Vec<_> = used.chunks(random.usize(1..=3)).collect();
-            let names: Vec<_> =
-                with(Variations::NONE, used).iter().map(|it| Cause::Varied(it).name()).collect();
+            let names: Vec<_> = with(Variations::NONE, used)
+                .iter()
+                .map(|it| FlawCause::Varied(it).name())
+                .collect();
             check(&names.join(" "), |world| {
                 vec![groups.iter().any(|group| group.iter().all(|it| world.has(*it))).into()]
             });
@@ -340,7 +353,8 @@ mod tests {
 
     #[test]
     fn what_only_today_gives_is_blamed_on_the_clock() {
-        let is_today = |world: &World| world.setting.is_none_or(|set| set == Variations::TODAY);
+        let is_today =
+            |world: &FakeMachine| world.setting.is_none_or(|set| set == Variations::TODAY);
         check("clock", |world| vec![is_today(world).into()]);
         check("clock", |world| if is_today(world) { vec![1] } else { vec![] });
     }
@@ -366,7 +380,7 @@ mod tests {
 
     #[test]
     fn noise_that_needs_a_variation_is_blamed_on_it() {
-        let address = |world: &mut World, values| {
+        let address = |world: &mut FakeMachine, values| {
             let is_random = world.setting.is_none() || world.has(AddressLayout);
             vec![if is_random { world.random.u32(..values) } else { 0 }]
         };

@@ -1,4 +1,4 @@
-//! All runs of one action so far, and whether two settings really give different results.
+//! Keeps all runs of one action, and tells whether two settings really give different results.
 
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
@@ -6,50 +6,52 @@ use std::rc::Rc;
 use anyhow::Result;
 use belljar_executor::Variations;
 
-use super::sample::{Sample, Spot, Spots};
+use crate::sample::{RunSample, Spot, Spots};
 
-/// How an action is run. `None` is as in a build, by the real clock.
-pub type Setting = Option<Variations>;
+/// An action is run under these variations. With `None` it runs as in a build, by the real clock.
+pub type RunVariations = Option<Variations>;
 
-pub const BASELINE: Setting = Some(Variations::NONE);
+pub const BASELINE: RunVariations = Some(Variations::NONE);
 
 /// A difference counts once chance alone would sort the runs that well only so rarely.
 /// Seven runs on each side are enough for a difference that always shows.
 const SIGNIFICANCE: f64 = 1.0 / 3000.0;
-/// On each side. That is enough for a difference that shows in every other run.
-const MOST_RUNS: usize = 24;
+/// Each side gets at most this many runs. That is enough for a difference that shows in every other
+/// run.
+const MAX_RUNS: usize = 24;
 /// A difference that does not come back within so many runs was chance.
 const RUNS_TO_RECUR: usize = 8;
 
-/// An action that can be run again.
-pub trait Subject {
-    fn run(&mut self, setting: Setting) -> Result<Sample>;
-    fn changes(&self, first: &Sample, second: &Sample) -> Result<Spots>;
-    /// Whether any run so far has listed a directory whose order could matter.
+/// This is an action that can be run again.
+pub trait Rerunnable {
+    fn run(&mut self, setting: RunVariations) -> Result<RunSample>;
+    fn changes(&self, first: &RunSample, second: &RunSample) -> Result<Spots>;
+    /// Returns whether any run so far has listed a directory whose order could matter.
     fn lists_directories(&self) -> bool;
 }
 
-/// Two runs that differ, and where that is not by chance.
+/// A contrast is two runs that differ, with the spots in which that is not chance.
 pub struct Contrast {
-    pub settings: [Setting; 2],
-    pub samples: [Sample; 2],
+    pub settings: [RunVariations; 2],
+    pub samples: [RunSample; 2],
     pub spots: Spots,
 }
 
 pub struct Trials<'a, S> {
     pub subject: &'a mut S,
-    samples: HashMap<Setting, Vec<Sample>>,
-    /// For two settings, how each run of the second differs from the first run of the first.
-    changes: HashMap<[Setting; 2], Vec<Rc<Spots>>>,
+    samples: HashMap<RunVariations, Vec<RunSample>>,
+    /// This says, for two settings, how each run of the second differs from the first run of the
+    /// first.
+    changes: HashMap<[RunVariations; 2], Vec<Rc<Spots>>>,
 }
 
-impl<'a, S: Subject> Trials<'a, S> {
+impl<'a, S: Rerunnable> Trials<'a, S> {
     pub fn new(subject: &'a mut S) -> Self {
         Self { subject, samples: HashMap::new(), changes: HashMap::new() }
     }
 
-    /// The runs under a setting, of which there are then at least `count`.
-    pub fn samples(&mut self, setting: Setting, count: usize) -> Result<&[Sample]> {
+    /// Returns the runs under a setting, after making more if there are fewer than `count`.
+    pub fn samples(&mut self, setting: RunVariations, count: usize) -> Result<&[RunSample]> {
         let samples = self.samples.entry(setting).or_default();
         while samples.len() < count {
             samples.push(self.subject.run(setting)?);
@@ -57,14 +59,14 @@ impl<'a, S: Subject> Trials<'a, S> {
         Ok(samples)
     }
 
-    /// Where the runs under one setting have differed among themselves.
-    pub fn noise(&mut self, setting: Setting) -> Result<Spots> {
+    /// Returns the spots in which the runs under one setting have differed among themselves.
+    pub fn noise(&mut self, setting: RunVariations) -> Result<Spots> {
         let changes = self.changes(setting, setting, 2)?;
         Ok(changes.iter().flat_map(|spots| spots.iter().cloned()).collect())
     }
 
-    /// The two runs under one setting that show most of its noise, if it has any.
-    pub fn noisy_pair(&mut self, setting: Setting) -> Result<Option<Contrast>> {
+    /// Returns the two runs under one setting that show most of its noise, if it has any.
+    pub fn noisy_pair(&mut self, setting: RunVariations) -> Result<Option<Contrast>> {
         let spots = self.noise(setting)?;
         let changes = self.changes(setting, setting, 2)?;
         let widest = (0..changes.len()).max_by_key(|run| changes[*run].len());
@@ -73,11 +75,12 @@ impl<'a, S: Subject> Trials<'a, S> {
             .map(|run| self.contrast(setting, setting, run, spots)))
     }
 
-    /// Whether any of at least `runs` runs under `treated` differs where `control` has been steady.
+    /// Returns whether any of at least `runs` runs under `treated` differs where `control` has been
+    /// steady.
     pub fn seems_to_differ(
         &mut self,
-        control: Setting,
-        treated: Setting,
+        control: RunVariations,
+        treated: RunVariations,
         runs: usize,
     ) -> Result<bool> {
         let noise = self.noise(control)?;
@@ -86,8 +89,12 @@ impl<'a, S: Subject> Trials<'a, S> {
     }
 
     /// Runs both settings until it is clear whether they differ by more than chance.
-    pub fn confirm(&mut self, control: Setting, treated: Setting) -> Result<Option<Contrast>> {
-        for runs in 2..=MOST_RUNS {
+    pub fn confirm(
+        &mut self,
+        control: RunVariations,
+        treated: RunVariations,
+    ) -> Result<Option<Contrast>> {
+        for runs in 2..=MAX_RUNS {
             let controls = self.samples(control, runs)?.len();
             let noise = self.noise(control)?;
             let changes = self.changes(control, treated, runs)?;
@@ -115,8 +122,8 @@ impl<'a, S: Subject> Trials<'a, S> {
 
     fn changes(
         &mut self,
-        control: Setting,
-        treated: Setting,
+        control: RunVariations,
+        treated: RunVariations,
         runs: usize,
     ) -> Result<Vec<Rc<Spots>>> {
         self.samples(control, 1)?;
@@ -128,7 +135,13 @@ impl<'a, S: Subject> Trials<'a, S> {
         Ok(known.clone())
     }
 
-    fn contrast(&self, control: Setting, treated: Setting, run: usize, spots: Spots) -> Contrast {
+    fn contrast(
+        &self,
+        control: RunVariations,
+        treated: RunVariations,
+        run: usize,
+        spots: Spots,
+    ) -> Contrast {
         let samples = [self.samples[&control][0].clone(), self.samples[&treated][run].clone()];
         Contrast { settings: [control, treated], samples, spots }
     }
@@ -138,7 +151,7 @@ fn is_within(spot: &Spot, spots: &Spots) -> bool {
     (0..=spot.len()).any(|length| spots.contains(&spot[..length]))
 }
 
-/// The probability that `changed` runs, picked blindly, are all among the treated ones.
+/// Returns the probability that `changed` runs, picked blindly, are all among the treated ones.
 /// This is Fisher's exact test.
 fn by_chance(changed: usize, treated: usize, controls: usize) -> f64 {
     (0..changed)

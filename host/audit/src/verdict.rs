@@ -1,74 +1,122 @@
-//! What the audit of one action came to, and how the store remembers it.
+//! Defines the verdict on one action, and how it is cached.
 
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_executor::{ActionExit, UnappliedVariation, Variations};
-use belljar_store::{Object, Record, Table};
-use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
-
-use super::Cause;
-use super::sample::Sample;
-use super::search::Evidence;
-use super::trials::Setting;
+use belljar_base::key::KeyEncoder;
 use belljar_build::host_files::Facts;
 use belljar_build::result_cache::ResultCache;
+use belljar_executor::{
+    ActionExit, LimitedResource, MachineProfile, UnappliedVariation, Variations,
+};
+use belljar_store::{Object, Record, Table};
+use serde::{Deserialize, Serialize};
 
-/// To be raised whenever the search, a variation or the record changes.
-const VERSION: u32 = 2;
+use crate::cause::FlawCause;
+use crate::sample::RunSample;
+use crate::search::Evidence;
+use crate::trials::RunVariations;
 
-pub struct Verdict {
-    /// Empty if the action is clean.
+/// The version must be raised whenever the search, a variation or the record changes. The record
+/// names variations and exits by their positions in their enums, so a new order is a change too.
+const KEY_DOMAIN: &str = "audit verdict 3";
+
+pub struct ActionVerdict {
+    /// A clean action has no evidence.
     pub evidence: Vec<Evidence>,
     pub unapplied: Vec<UnappliedVariation>,
-    /// Zero if it comes from the cache.
+    /// A verdict from the cache took no reruns.
     pub reruns: usize,
 }
 
-/// A record's data. Its objects are, for each sample in turn, its stderr and then its outputs.
+/// This is the data of a verdict's record. The record's objects are, for each sample in turn, its
+/// stderr and then its outputs.
 #[derive(Serialize, Deserialize)]
-struct Stored {
-    evidence: Vec<StoredEvidence>,
+struct VerdictRecord {
+    evidence: Vec<EvidenceRecord>,
     unapplied: Vec<UnappliedVariation>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct StoredEvidence {
-    cause: Cause,
-    settings: [Setting; 2],
-    /// How each ended, and how many outputs it has.
+struct EvidenceRecord {
+    cause: FlawCause,
+    settings: [RunVariations; 2],
+    /// This says how each ended, and how many outputs it has.
     samples: [(ActionExit, usize); 2],
     outputs: Vec<usize>,
 }
 
-/// `action` is the action's own key. The cache itself guards a verdict with the host's files.
-pub fn key(action: &[u8], built: &Sample, judged: &[usize], reruns: usize) -> Vec<u8> {
-    let outputs: Vec<_> = judged.iter().map(|number| built.outputs[*number].to_string()).collect();
-    let scenes =
-        [Variations::NONE, Variations::ALL].map(|set| format!("{:?}", set.machine_profile()));
-    let all = (VERSION, scenes, reruns, action, built.exit, outputs);
-    Sha256::digest(postcard::to_allocvec(&all).expect("plain data can be written")).to_vec()
+/// Returns the key of a verdict on what an action has `built`. It leaves out the host's files,
+/// with which the cache itself guards a verdict.
+pub fn key(action_key: &[u8], built: &RunSample, judged: &[usize], reruns: usize) -> [u8; 32] {
+    let (ending, code) = match built.exit {
+        ActionExit::Code(code) => ("code", code),
+        ActionExit::Signal(signal) => ("signal", signal),
+        ActionExit::TimedOut => ("timeout", 0),
+        ActionExit::Exceeded(LimitedResource::Memory) => ("memory", 0),
+        ActionExit::Exceeded(LimitedResource::Processes) => ("processes", 0),
+        ActionExit::Exceeded(LimitedResource::Output) => ("output", 0),
+    };
+    KeyEncoder::new(KEY_DOMAIN)
+        .list([Variations::NONE, Variations::ALL].map(|set| machine_key(set.machine_profile())))
+        .number(reruns as u64)
+        .field(action_key)
+        .field(ending)
+        .number(code)
+        .list(judged.iter().map(|number| built.outputs[*number].to_string()))
+        .finish()
 }
 
-impl Verdict {
-    pub fn recall(cache: &ResultCache, key: &[u8]) -> Result<Option<Self>> {
+fn machine_key(machine: MachineProfile) -> [u8; 32] {
+    // The pattern names every field, so that a new one cannot be forgotten here.
+    let MachineProfile {
+        clock,
+        nanoseconds,
+        directory,
+        user,
+        id,
+        host,
+        kernel,
+        umask,
+        zone,
+        first_pid,
+        input_mtime,
+    } = machine;
+    KeyEncoder::new("machine profile")
+        .number(clock)
+        .number(nanoseconds)
+        .field(directory)
+        .field(user)
+        .number(id)
+        .field(host)
+        .list(kernel)
+        .number(umask)
+        .list(zone.map(|(name, _)| name))
+        .number(zone.map_or(0, |(_, offset)| offset))
+        .number(first_pid)
+        .number(input_mtime)
+        .finish()
+}
+
+impl ActionVerdict {
+    pub fn lookup(cache: &ResultCache, key: &[u8]) -> Result<Option<Self>> {
         Ok(cache.look_up(Table::Verdicts, key)?.and_then(|(record, _)| Self::decode(record)))
     }
 
-    pub fn record(&self, cache: &ResultCache, key: &[u8], facts: Arc<Facts>) -> Result<()> {
+    pub fn insert(&self, cache: &ResultCache, key: &[u8], facts: Arc<Facts>) -> Result<()> {
         let mut objects = Vec::new();
-        let mut sample = |sample: &Sample| {
+        let mut sample = |sample: &RunSample| {
             objects.extend([&sample.stderr].into_iter().chain(&sample.outputs));
             (sample.exit, sample.outputs.len())
         };
-        let evidence = self.evidence.iter().map(|it| StoredEvidence {
+        let evidence = self.evidence.iter().map(|it| EvidenceRecord {
             cause: it.cause,
             settings: it.settings,
             samples: it.samples.each_ref().map(&mut sample),
             outputs: it.outputs.clone(),
         });
-        let stored = Stored { evidence: evidence.collect(), unapplied: self.unapplied.clone() };
+        let stored =
+            VerdictRecord { evidence: evidence.collect(), unapplied: self.unapplied.clone() };
         // An empty stderr has not been stored.
         for empty in objects.iter().filter(|object: &&Object| object.size == 0) {
             cache.store().put(empty.kind, b"")?;
@@ -78,17 +126,35 @@ impl Verdict {
     }
 
     fn decode(Record { objects, data }: Record) -> Option<Self> {
-        let Stored { evidence, unapplied } = postcard::from_bytes(&data).ok()?;
+        let VerdictRecord { evidence, unapplied } = postcard::from_bytes(&data).ok()?;
         let mut objects = objects.into_iter();
         let mut sample = |(exit, count)| {
             let stderr = objects.next()?;
             let outputs = (0..count).map(|_| objects.next()).collect::<Option<_>>()?;
-            Some(Sample { exit, outputs, stderr })
+            Some(RunSample { exit, outputs, stderr })
         };
         let evidence = evidence.into_iter().map(|it| {
             let samples = [sample(it.samples[0])?, sample(it.samples[1])?];
             Some(Evidence { cause: it.cause, settings: it.settings, samples, outputs: it.outputs })
         });
         Some(Self { evidence: evidence.collect::<Option<_>>()?, unapplied, reruns: 0 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use belljar_store::Kind;
+
+    use super::*;
+
+    #[test]
+    fn the_key_is_pinned() {
+        let [stderr, log, program] =
+            ["", "log", "program"].map(|text| Object::of(Kind::File, text.as_bytes()));
+        let built = RunSample { exit: ActionExit::Code(0), outputs: vec![log, program], stderr };
+        assert_eq!(
+            hex::encode(key(b"action", &built, &[1], 2)),
+            "aef664dad332be1f22db52ae8c057392ec4dfe35a30ef8cb171dfa4ad8e76a80"
+        );
     }
 }

@@ -10,11 +10,11 @@ use std::ops::Range;
 #[derive(Clone, Debug)]
 pub struct Node<Label, Name> {
     pub label: Label,
-    /// The index of the node that each edge leads to.
+    /// Each edge has a name, and leads to the node with this index.
     pub edges: BTreeMap<Name, usize>,
 }
 
-/// The class of each node. Classes are numbered from 0, in the order of their first nodes.
+/// Returns the class of each node. Classes are numbered from 0, in the order of their first nodes.
 ///
 /// Panics if an edge leads to no node.
 pub fn classes<Label: Ord, Name: Ord>(nodes: &[Node<Label, Name>]) -> Vec<usize> {
@@ -49,9 +49,9 @@ pub fn classes<Label: Ord, Name: Ord>(nodes: &[Node<Label, Name>]) -> Vec<usize>
 }
 
 struct Partition {
-    /// All nodes, those of a block side by side.
+    /// This lists all nodes, with those of one block side by side.
     order: Vec<usize>,
-    /// Where each node is in `order`.
+    /// This says where each node is in `order`.
     position: Vec<usize>,
     block_of: Vec<usize>,
     blocks: Vec<Block>,
@@ -59,7 +59,7 @@ struct Partition {
 
 struct Block {
     range: Range<usize>,
-    /// During a split, how many nodes at the start of the range are to go.
+    /// During a split, this many nodes at the start of the range are about to leave the block.
     marked: usize,
 }
 
@@ -85,7 +85,7 @@ impl Partition {
         Self { order, position, block_of, blocks }
     }
 
-    /// Parts `nodes`, of which none occurs twice, from the other nodes of their blocks.
+    /// Separates `nodes`, of which none occurs twice, from the other nodes of their blocks.
     fn split_off(&mut self, nodes: impl Iterator<Item = usize>) {
         let mut touched = Vec::new();
         for node in nodes {

@@ -1,4 +1,4 @@
-//! File operations that are safe in directories which somebody else has filled.
+//! Provides file operations that are safe in directories which somebody else has filled.
 //!
 //! Invariant: each function takes a directory handle and a single name, and follows no link.
 //! An action may have left any mode on what it owns, so a mode that is in the way is changed.
@@ -14,11 +14,11 @@ use cap_std::fs::Dir;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawDir, Stat};
 use rustix::io::Errno;
 
-/// How many directories removal keeps open.
+/// A removal keeps at most this many directories open.
 const OPEN_LEVELS: usize = 16;
 
-/// Whether cap-std has refused a path for leading out of its directory. A refusal by the kernel
-/// would have an error number.
+/// Returns whether cap-std has refused a path for leading out of its directory. A refusal by the
+/// kernel would have an error number.
 pub fn is_escape(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::PermissionDenied && error.raw_os_error().is_none()
 }
@@ -73,7 +73,7 @@ pub fn grant(handle: impl std::os::fd::AsFd, needed: Mode) -> io::Result<()> {
     Ok(())
 }
 
-/// The entries of a directory, each with its type if the file system tells it for free.
+/// Returns the entries of a directory, each with its type if the file system tells it for free.
 pub fn list(dir: &Dir) -> io::Result<Vec<(OsString, FileType)>> {
     fs::seek(dir, fs::SeekFrom::Start(0))?;
     let mut buffer = Vec::with_capacity(32 * 1024);
@@ -101,7 +101,7 @@ pub fn remove_tree(path: &Path) -> io::Result<()> {
     }
 }
 
-/// Like [`remove_tree`], for an entry of a directory.
+/// Works like [`remove_tree`], on an entry of a directory.
 pub fn remove(dir: &Dir, name: impl AsRef<OsStr>) -> io::Result<()> {
     let name = name.as_ref();
     if unlink(dir, name, FileType::Unknown)? {
@@ -130,7 +130,8 @@ fn unlink(dir: &Dir, name: &OsStr, hint: FileType) -> io::Result<bool> {
     }
 }
 
-/// Bounds stack and descriptors by lifting deep directories to the top, for a later pass.
+/// A removal bounds its stack and descriptors by lifting deep directories to the top, where a later
+/// pass finds them.
 struct Removal<'a> {
     top: &'a Dir,
     lifted: u64,

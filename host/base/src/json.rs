@@ -1,16 +1,16 @@
-//! JSON that belljar wrote itself. What users write is read by `belljar_report::JsonFile`.
+//! Reads jSON that belljar wrote itself. What users write is read by `belljar_report::JsonFile`.
 
 use serde::Deserialize;
 use serde_json::Value;
 
-/// The value of a text that the evaluator produced, however deeply its limits let it nest.
+/// Returns the value of a text that the evaluator produced, however deeply its limits let it nest.
 pub fn reparse(text: &str) -> Value {
     let mut parser = serde_json::Deserializer::from_str(text);
     parser.disable_recursion_limit();
     Value::deserialize(&mut parser).expect("the evaluator writes valid JSON")
 }
 
-/// `[target, configuration]` as logs show it: without the variables that are not set.
+/// Returns `[target, configuration]` as logs show it: without the variables that are not set.
 pub fn configured_target(target: &str, configuration: &str) -> String {
     let text = belljar_json::Text::decode(configuration.as_bytes());
     let Ok(belljar_json::Document { mut root, .. }) = belljar_json::parse(&text) else {

@@ -1,10 +1,11 @@
-//! What every part of the host needs, and what belongs to none of them.
+//! Holds the utilities that every part of the host needs, and that belong to none of them.
 //!
 //! Invariant: nothing here knows of the store, of targets or of actions.
 
 pub mod bisimulation;
 pub mod fs;
 pub mod json;
+pub mod key;
 pub mod parallel;
 pub mod path;
 pub mod size;

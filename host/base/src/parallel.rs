@@ -4,13 +4,13 @@ use std::num::NonZero;
 
 use parking_lot::Mutex;
 
-/// This is enough for the deepest tree, also in a debug build.
+/// This stack is enough to walk the deepest tree, also in a debug build.
 const STACK_BYTES: usize = 8 << 20;
 
 /// More threads than this only contend for the file system's locks.
 const MAX_FILE_THREADS: usize = 8;
 
-/// How many threads this process can run at the same time.
+/// Returns how many threads this process can run at the same time.
 pub fn processors() -> usize {
     std::thread::available_parallelism().map_or(1, NonZero::get)
 }

@@ -1,4 +1,5 @@
-//! Logical paths: relative, separated by `/`, and judged as text, never by the file system.
+//! Handles logical paths. They are relative, separated by `/`, and judged as text, never by the
+//! file system.
 
 pub use belljar_path::MAX_BYTES;
 
@@ -12,7 +13,7 @@ pub fn inside(path: &str) -> Option<String> {
     }
 }
 
-/// Why `path` cannot be staged as it is, if it cannot. Both `""` and `"."` are the top.
+/// Returns why `path` cannot be staged as it is, if it cannot. Both `""` and `"."` are the top.
 pub fn flaw(path: &str) -> Option<String> {
     if path.len() > MAX_BYTES {
         let start = &path[..path.floor_char_boundary(40)];
@@ -27,7 +28,7 @@ pub fn flaw(path: &str) -> Option<String> {
     (!is_normal).then(|| format!("the path {path:?} does not stay inside its directory"))
 }
 
-/// `path` in normal form, or why it cannot be staged.
+/// Returns `path` in normal form, or why it cannot be staged.
 pub fn checked(path: &str) -> Result<String, String> {
     let normal = inside(path).unwrap_or_else(|| path.to_owned());
     flaw(&normal).map_or(Ok(normal), Err)
@@ -37,7 +38,7 @@ pub fn is_top(path: &str) -> bool {
     matches!(path, "" | ".")
 }
 
-/// The spelling of the top that the graph and the file system use.
+/// Returns `path`, with the top spelt as `.`, as the graph and the file system spell it.
 pub fn or_dot(path: &str) -> &str {
     if path.is_empty() { "." } else { path }
 }
@@ -46,12 +47,12 @@ pub fn join(directory: &str, name: &str) -> String {
     if is_top(directory) { name.to_owned() } else { format!("{directory}/{name}") }
 }
 
-/// The directory and the last component.
+/// Returns the directory and the last component.
 pub fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or(("", path))
 }
 
-/// The directories that contain `path`, from the nearest to the top.
+/// Returns the directories that contain `path`, from the nearest to the top.
 pub fn ancestors(path: &str) -> impl Iterator<Item = &str> {
     let parents = path.rmatch_indices('/').map(|(at, _)| &path[..at]);
     parents.chain((!is_top(path)).then_some(""))

@@ -1,4 +1,4 @@
-//! Sizes in bytes, as people write and read them.
+//! Parses and formats sizes in bytes, such as `1.5 GiB`.
 
 use anyhow::{Context, Result, ensure};
 

@@ -8,7 +8,8 @@ use cap_std::fs::{Metadata, MetadataExt};
 /// clock stands still. The coarsest such clocks tick every two seconds.
 const CLOCK_TICK: Duration = Duration::from_secs(2);
 
-/// What changes when a file does. The change time is among it because no user can set it.
+/// Returns the parts of a status that change when the file does. They include the change time,
+/// because no user can set it.
 pub fn stamp(status: &Metadata) -> Vec<u8> {
     let times = [status.mtime(), status.mtime_nsec(), status.ctime(), status.ctime_nsec()]
         .map(i64::cast_unsigned);
@@ -16,18 +17,19 @@ pub fn stamp(status: &Metadata) -> Vec<u8> {
     times.into_iter().chain(identity).flat_map(u64::to_le_bytes).collect()
 }
 
-/// Whether any later change to the file is bound to change its stamp.
+/// Returns whether any later change to the file is bound to change its stamp.
 pub fn is_settled(status: &Metadata, now: SystemTime) -> bool {
     changed(status) + CLOCK_TICK < now
 }
 
-/// Whether the file system seems to keep a change time. FAT, SquashFS and SSHFS give a time that
-/// a user has chosen instead, and can be told by its steps of 10 ms or more.
+/// Returns whether the file system seems to keep a change time. FAT, SquashFS and SSHFS give a time
+/// that a user has chosen instead, and can be told by its steps of 10 ms or more.
 pub fn has_own_change_time(status: &Metadata) -> bool {
     status.ctime_nsec() % 10_000_000 != 0
 }
 
-/// Whether the file may have changed at or after `moment`, which is by the clock that dates files.
+/// Returns whether the file may have changed at or after `moment`, which is by the clock that dates
+/// files.
 pub fn may_have_changed_since(status: &Metadata, moment: SystemTime) -> bool {
     let has_whole_seconds = status.ctime_nsec() == 0;
     changed(status) + if has_whole_seconds { CLOCK_TICK } else { Duration::ZERO } >= moment

@@ -1,8 +1,8 @@
-//! Text for people to read or to paste.
+//! Formats text for people to read or to paste.
 
 use std::borrow::Cow;
 
-/// As a shell would take it.
+/// Quotes `word` for a shell, if it needs that.
 pub fn quoted(word: &str) -> Cow<'_, str> {
     if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "/._-+@,:=%".contains(c)) {
         word.into()
@@ -15,13 +15,14 @@ pub fn command_line(words: &[String]) -> String {
     words.iter().map(|word| quoted(word)).collect::<Vec<_>>().join(" ")
 }
 
-/// On one line, and with nothing that a terminal would obey.
+/// Escapes every control character, so that the text stays on one line and cannot command a
+/// terminal.
 pub fn printable(text: &str) -> String {
     let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     text.chars().map(escape).collect()
 }
 
-/// Leaves a terminal lines, tabs and colours to obey, and shows every other control.
+/// Escapes every control character but those for lines, tabs and colours.
 pub fn harmless(text: &str) -> String {
     let is_colour = |rest: &str| {
         let parameters = rest
@@ -41,7 +42,7 @@ pub fn harmless(text: &str) -> String {
     shown
 }
 
-/// At most `length` characters.
+/// Cuts `text` down to at most `length` characters, and marks the cut with `...`.
 pub fn shortened(text: &str, length: usize) -> Cow<'_, str> {
     if text.chars().nth(length).is_none() {
         return text.into();

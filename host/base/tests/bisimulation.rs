@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use belljar_base::bisimulation::{Node, classes};
 
-/// The definition: split classes by what their edges lead to, until nothing changes.
+/// Follows the definition: splits classes by what their edges lead to, until nothing changes.
 fn by_definition(nodes: &[Node<u8, u8>]) -> Vec<usize> {
     let mut classes = vec![0; nodes.len()];
     loop {

@@ -1,4 +1,4 @@
-//! The chain of actions that no number of jobs could have shortened.
+//! Finds the chain of actions that no number of jobs could have shortened.
 
 use std::time::Duration;
 
@@ -6,20 +6,20 @@ use rustc_hash::FxHashMap;
 
 use crate::{ActionIndex, ArtifactIndex, Graph, Step};
 
-/// The time that a chain takes, and its last action that ran.
-type End = Option<(Duration, ActionIndex)>;
+/// This holds the time that a chain takes, and its last action that ran.
+type ChainEnd = Option<(Duration, ActionIndex)>;
 
-struct Chains<'a> {
+struct ChainSearch<'a> {
     graph: &'a Graph,
     took: &'a FxHashMap<ActionIndex, Duration>,
-    ends: FxHashMap<Step, End>,
+    ends: FxHashMap<Step, ChainEnd>,
     before: FxHashMap<ActionIndex, ActionIndex>,
 }
 
-/// The longest chain of the actions that `took` time, from its start.
+/// Returns the longest chain of the actions that `took` time, from its start.
 pub fn critical_path(graph: &Graph, took: &FxHashMap<ActionIndex, Duration>) -> Vec<ActionIndex> {
     let mut chains =
-        Chains { graph, took, ends: FxHashMap::default(), before: FxHashMap::default() };
+        ChainSearch { graph, took, ends: FxHashMap::default(), before: FxHashMap::default() };
     // An artifact is declared after all that it is made from, so in this order nothing nests deeply.
     for artifact in (0..graph.counts().artifacts as u32).map(ArtifactIndex) {
         chains.end(Step::Artifact(artifact));
@@ -31,8 +31,8 @@ pub fn critical_path(graph: &Graph, took: &FxHashMap<ActionIndex, Duration>) -> 
     path
 }
 
-impl Chains<'_> {
-    fn end(&mut self, step: Step) -> End {
+impl ChainSearch<'_> {
+    fn end(&mut self, step: Step) -> ChainEnd {
         if let Some(end) = self.ends.get(&step) {
             return *end;
         }

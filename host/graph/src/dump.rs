@@ -1,41 +1,41 @@
-//! The graph as JSON, in the form of justbuild's graph file.
+//! Writes the graph as JSON, in the form of justbuild's graph file.
 //!
 //! Fields are declared in bytewise order, because ids are hashes of this text.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
+use belljar_base::json::reparse;
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
-use super::{
+use crate::{
     Action, ActionIndex, Artifact, ArtifactIndex, Graph, Id, LayerIndex, Origin, Overlay, Staged,
 };
-use belljar_base::json::reparse;
 
 #[derive(Serialize)]
-pub struct Description<'a> {
-    data: Data<'a>,
+pub struct ArtifactDescription<'a> {
+    data: ArtifactData<'a>,
     r#type: &'static str,
 }
 
 #[derive(Serialize)]
 #[serde(untagged)]
-enum Data<'a> {
+enum ArtifactData<'a> {
     Local { path: &'a str, repository: &'a str },
     Known { file_type: char, id: String, size: u64 },
     Output { id: Id, path: &'a str },
     Defined { id: Id },
 }
 
-/// Whether each action of a dumped graph lists the targets that declared it.
+/// This decides whether each action of a dumped graph lists the targets that declared it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Origins {
     Included,
     Omitted,
 }
 
-/// A map that is written while it is computed: a whole graph can be larger than memory.
+/// This map is written while it is computed, because a whole graph can be larger than memory.
 struct LazyMap<F>(F);
 
 impl<F: Fn() -> I, I: Iterator<Item = (K, V)>, K: Serialize, V: Serialize> Serialize
@@ -47,32 +47,37 @@ impl<F: Fn() -> I, I: Iterator<Item = (K, V)>, K: Serialize, V: Serialize> Seria
 }
 
 impl Graph {
-    pub(super) fn describe<'a>(&'a self, artifact: &'a Artifact) -> Description<'a> {
+    pub(super) fn describe<'a>(&'a self, artifact: &'a Artifact) -> ArtifactDescription<'a> {
         let (r#type, data) = match artifact {
             Artifact::Local { repository, path } => (
                 "LOCAL",
-                Data::Local { path, repository: &self.repository_names[repository.index()] },
+                ArtifactData::Local {
+                    path,
+                    repository: &self.repository_names[repository.index()],
+                },
             ),
             Artifact::Known(object) => {
                 let (file_type, id) = (object.kind.letter(), object.hash.to_string());
-                ("KNOWN", Data::Known { file_type, id, size: object.size })
+                ("KNOWN", ArtifactData::Known { file_type, id, size: object.size })
             }
             Artifact::Output { action, output } => (
                 "ACTION",
-                Data::Output {
+                ArtifactData::Output {
                     id: self.action_id(*action),
                     path: self.action(*action).output(*output),
                 },
             ),
-            Artifact::Tree(tree) => ("TREE", Data::Defined { id: self.trees.keys()[tree.index()] }),
+            Artifact::Tree(tree) => {
+                ("TREE", ArtifactData::Defined { id: self.trees.keys()[tree.index()] })
+            }
             Artifact::Overlay(overlay) => {
-                ("TREE_OVERLAY", Data::Defined { id: self.overlay_id(*overlay) })
+                ("TREE_OVERLAY", ArtifactData::Defined { id: self.overlay_id(*overlay) })
             }
         };
-        Description { data, r#type }
+        ArtifactDescription { data, r#type }
     }
 
-    pub fn describe_artifact(&self, index: ArtifactIndex) -> Description<'_> {
+    pub fn describe_artifact(&self, index: ArtifactIndex) -> ArtifactDescription<'_> {
         self.describe(self.artifact(index))
     }
 
@@ -112,7 +117,7 @@ impl Graph {
         entry
     }
 
-    /// What `--request-action-input` provides: all of an action but its inputs.
+    /// Returns what `--request-action-input` provides: all of an action but its inputs.
     pub fn describe_settings(&self, index: ActionIndex) -> Value {
         let action = self.action(index);
         let mut settings = optional_settings(action);
@@ -133,7 +138,7 @@ impl Graph {
     /// Writes the whole graph, sorted by id, so that equal graphs give equal files.
     pub fn write_all(&self, origins: Origins, mut out: impl io::Write) -> io::Result<()> {
         #[derive(Serialize)]
-        struct File<'a, A, T> {
+        struct GraphDump<'a, A, T> {
             actions: A,
             blobs: BTreeSet<&'a String>,
             #[serde(skip_serializing_if = "BTreeMap::is_empty")]
@@ -149,7 +154,7 @@ impl Graph {
             (id, entry)
         };
         let tree = |(id, index): (Id, usize)| (id, self.describe_stage(&self.trees[index]));
-        let file = File {
+        let file = GraphDump {
             actions: LazyMap(|| sorted(self.actions.keys()).map(action)),
             blobs: self.blobs.values().collect(),
             tree_overlays: self
@@ -163,7 +168,7 @@ impl Graph {
         writeln!(out)
     }
 
-    /// For each action, the targets that declared it, each with the action's number there.
+    /// Returns, for each action, the targets that declared it, each with the action's number there.
     fn requests(&self) -> Vec<Vec<(&Origin, usize)>> {
         let mut requests = vec![Vec::new(); self.actions.len()];
         for origin in &self.origins {
@@ -175,7 +180,7 @@ impl Graph {
     }
 }
 
-/// The ids in order, each with its index.
+/// Returns the ids in order, each with its index.
 fn sorted<'a>(ids: impl Iterator<Item = &'a Id>) -> impl Iterator<Item = (Id, usize)> {
     ids.copied().zip(0..).collect::<BTreeMap<_, _>>().into_iter()
 }
@@ -190,7 +195,7 @@ fn describe_requests(requests: &[(&Origin, usize)]) -> Value {
     requests.into_iter().map(describe).collect()
 }
 
-/// The settings that are written only where they are not the default.
+/// Returns the settings that are written only where they are not the default.
 fn optional_settings(action: &Action) -> Value {
     let properties = &action.execution_properties;
     let settings = [

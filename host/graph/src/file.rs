@@ -2,19 +2,17 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use belljar_base::path;
 use belljar_report::{Diagnostic, Field};
 use belljar_store::{Kind, Object, Scheme};
 
-use super::{
+use crate::{
     Action, ActionIndex, Artifact, ArtifactIndex, Graph, Origin, Overlay, RepositoryId, Stage,
     Staged,
 };
-use belljar_base::path;
 
-type Read<T> = Result<T, Diagnostic>;
-
-/// An entry of the file: its section, and its name there.
-type Name<'a> = (&'static str, &'a str);
+/// This names an entry of the file by its section and its key there.
+type EntryName<'a> = (&'static str, &'a str);
 
 const ACTIONS: &str = "actions";
 const TREES: &str = "trees";
@@ -24,17 +22,17 @@ pub struct GraphFile<'a> {
     file: Field<'a>,
     graph: Graph,
     actions: HashMap<&'a str, ActionIndex>,
-    trees: HashMap<Name<'a>, ArtifactIndex>,
+    trees: HashMap<EntryName<'a>, ArtifactIndex>,
 }
 
 impl<'a> GraphFile<'a> {
-    /// The graph, and in it the artifacts of `wanted`, a map from paths to descriptions.
+    /// Returns the graph, and in it the artifacts of `wanted`, a map from paths to descriptions.
     pub fn read(
         file: Field<'a>,
         wanted: Field<'a>,
         repository_names: Vec<String>,
         scheme: Scheme,
-    ) -> Read<(Graph, Staged)> {
+    ) -> Result<(Graph, Staged), Diagnostic> {
         let graph = Graph::new(repository_names, scheme);
         let mut reader = Self { file, graph, actions: HashMap::new(), trees: HashMap::new() };
         for blob in file.require("blobs")?.items()? {
@@ -46,7 +44,7 @@ impl<'a> GraphFile<'a> {
     }
 
     /// Defines what `artifacts` refer to, each entry after those that it refers to.
-    fn define_all(&mut self, artifacts: Vec<Field<'a>>) -> Read<()> {
+    fn define_all(&mut self, artifacts: Vec<Field<'a>>) -> Result<(), Diagnostic> {
         let mut open = HashSet::new();
         let mut stack: Vec<_> = artifacts.into_iter().map(|artifact| (artifact, false)).collect();
         while let Some((artifact, is_ready)) = stack.pop() {
@@ -63,7 +61,10 @@ impl<'a> GraphFile<'a> {
         Ok(())
     }
 
-    fn undefined_entry(&self, artifact: Field<'a>) -> Read<Option<(Name<'a>, Field<'a>)>> {
+    fn undefined_entry(
+        &self,
+        artifact: Field<'a>,
+    ) -> Result<Option<(EntryName<'a>, Field<'a>)>, Diagnostic> {
         let section = match artifact.require("type")?.string()? {
             "ACTION" => ACTIONS,
             "TREE" => TREES,
@@ -84,7 +85,7 @@ impl<'a> GraphFile<'a> {
         )))
     }
 
-    fn define(&mut self, name: Name<'a>, entry: Field<'a>) -> Read<()> {
+    fn define(&mut self, name: EntryName<'a>, entry: Field<'a>) -> Result<(), Diagnostic> {
         let (target, configuration) = (serde_json::json!(name.1).to_string(), "{}".to_owned());
         self.graph.add_origin(Origin {
             target,
@@ -104,7 +105,7 @@ impl<'a> GraphFile<'a> {
             let trees = inputs_of(name, entry)?
                 .into_iter()
                 .map(|tree| self.tree(tree))
-                .collect::<Read<_>>()?;
+                .collect::<Result<_, Diagnostic>>()?;
             let disjoint = entry.optional("disjoint", Field::boolean)?.unwrap_or(false);
             self.graph.add_overlay(Overlay { trees, disjoint })
         };
@@ -112,7 +113,7 @@ impl<'a> GraphFile<'a> {
         Ok(())
     }
 
-    fn action(&mut self, entry: Field<'a>) -> Read<Action> {
+    fn action(&mut self, entry: Field<'a>) -> Result<Action, Diagnostic> {
         let action = Action {
             command: entry.require("command")?.strings()?,
             cwd: entry
@@ -136,13 +137,13 @@ impl<'a> GraphFile<'a> {
         Ok(action)
     }
 
-    fn stage(&mut self, map: Field<'a>) -> Read<Stage> {
+    fn stage(&mut self, map: Field<'a>) -> Result<Stage, Diagnostic> {
         let staged = self.staged(map)?;
         Ok([self.graph.add_layer(staged.iter().map(|(path, artifact)| (path.as_str(), *artifact)))]
             .into())
     }
 
-    fn staged(&mut self, map: Field<'a>) -> Read<Staged> {
+    fn staged(&mut self, map: Field<'a>) -> Result<Staged, Diagnostic> {
         let mut staged = BTreeMap::new();
         for (path, description) in map.members()? {
             let path = normal(path, description)?;
@@ -162,7 +163,7 @@ impl<'a> GraphFile<'a> {
         Ok(staged)
     }
 
-    fn tree(&mut self, description: Field<'a>) -> Read<ArtifactIndex> {
+    fn tree(&mut self, description: Field<'a>) -> Result<ArtifactIndex, Diagnostic> {
         let artifact = self.artifact(description)?;
         if self.graph.is_tree(artifact) {
             Ok(artifact)
@@ -171,7 +172,7 @@ impl<'a> GraphFile<'a> {
         }
     }
 
-    fn artifact(&mut self, description: Field<'a>) -> Read<ArtifactIndex> {
+    fn artifact(&mut self, description: Field<'a>) -> Result<ArtifactIndex, Diagnostic> {
         let (kind, data) = (description.require("type")?, description.require("data")?);
         let text = |key| data.require(key)?.string();
         let artifact = match kind.string()? {
@@ -201,7 +202,7 @@ impl<'a> GraphFile<'a> {
     }
 }
 
-fn inputs_of<'a>((section, _): Name, entry: Field<'a>) -> Read<Vec<Field<'a>>> {
+fn inputs_of<'a>((section, _): EntryName, entry: Field<'a>) -> Result<Vec<Field<'a>>, Diagnostic> {
     match section {
         ACTIONS => Ok(entry.optional("input", values)?.unwrap_or_default()),
         TREES => values(entry),
@@ -209,7 +210,7 @@ fn inputs_of<'a>((section, _): Name, entry: Field<'a>) -> Read<Vec<Field<'a>>> {
     }
 }
 
-fn known(data: Field, scheme: Scheme) -> Read<Object> {
+fn known(data: Field, scheme: Scheme) -> Result<Object, Diagnostic> {
     let (id, letter) = (data.require("id")?, data.require("file_type")?);
     let kind = letter.string()?.parse().ok().and_then(Kind::from_letter);
     Ok(Object {
@@ -219,26 +220,26 @@ fn known(data: Field, scheme: Scheme) -> Read<Object> {
     })
 }
 
-fn normal(text: &str, near: Field) -> Read<String> {
+fn normal(text: &str, near: Field) -> Result<String, Diagnostic> {
     path::checked(text).map(|path| path::or_dot(&path).to_owned()).map_err(|flaw| near.error(flaw))
 }
 
-fn paths(list: Field) -> Read<Vec<String>> {
+fn paths(list: Field) -> Result<Vec<String>, Diagnostic> {
     let mut paths = list
         .items()?
         .into_iter()
         .map(|item| normal(item.string()?, item))
-        .collect::<Read<Vec<_>>>()?;
+        .collect::<Result<Vec<_>, Diagnostic>>()?;
     paths.sort();
     paths.dedup();
     Ok(paths)
 }
 
-fn values(map: Field) -> Read<Vec<Field>> {
+fn values(map: Field) -> Result<Vec<Field>, Diagnostic> {
     Ok(map.members()?.into_iter().map(|(_, value)| value).collect())
 }
 
-fn string_map(map: Field) -> Read<Vec<(String, String)>> {
+fn string_map(map: Field) -> Result<Vec<(String, String)>, Diagnostic> {
     map.members()?
         .into_iter()
         .map(|(key, value)| Ok((key.to_owned(), value.string()?.to_owned())))

@@ -1,43 +1,8 @@
-//! The ids of actions, trees and overlays. They are justbuild's, bit for bit.
-
-use std::fmt;
+//! Computes the ids of actions, trees and overlays. They are justbuild's, bit for bit.
 
 use sha2::{Digest, Sha256};
 
-use super::{Action, Artifact, Graph, LayerIndex, Overlay};
-
-/// A SHA-256 hash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Deserialize)]
-pub struct Id([u8; 32]);
-
-impl Id {
-    pub(super) fn of(bytes: impl AsRef<[u8]>) -> Self {
-        Self(Sha256::digest(bytes).into())
-    }
-
-    pub(super) fn parse(hex: &str) -> Option<Self> {
-        hex::FromHex::from_hex(hex).ok().map(Self)
-    }
-}
-
-impl fmt::Display for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut digits = [0; 64];
-        hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
-        f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
-    }
-}
-
-/// In hex where people read it. Only the other form is ever read back.
-impl serde::Serialize for Id {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if serializer.is_human_readable() {
-            serializer.collect_str(self)
-        } else {
-            self.0.serialize(serializer)
-        }
-    }
-}
+use crate::{Action, Artifact, Graph, Id, LayerIndex, Overlay};
 
 pub fn of_artifact(graph: &Graph, artifact: &Artifact) -> Id {
     of_json("@", &graph.describe(artifact))
@@ -98,7 +63,8 @@ fn of_map(entries: impl ExactSizeIterator<Item = (Id, Id)>) -> Id {
     Id::of(bytes)
 }
 
-/// As C's `printf("%+a")` writes it, except that zero has the exponent of the subnormal numbers.
+/// Formats `number` as C's `printf("%+a")` does, except that zero has the exponent of the subnormal
+/// numbers.
 fn hex_float(number: f64) -> String {
     let sign = if number.is_sign_negative() { '-' } else { '+' };
     let (biased, fraction) =

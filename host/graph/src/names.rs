@@ -1,19 +1,19 @@
-//! What to call an action: by the target that declared it, and by what it makes.
+//! Names an action by the target that declared it, and by what it makes.
 //!
 //! Unlike its id, such a name stays when the action's command or inputs change.
 
 use rustc_hash::FxHashMap;
 
-use super::{ActionIndex, Graph, Origin, OriginIndex};
+use crate::{ActionIndex, Graph, Origin, OriginIndex};
 
 pub struct Names(Vec<Option<(OriginIndex, u32)>>);
 
 pub struct Name<'a> {
-    /// The first that declared it. The actions of a graph file have none.
+    /// This is the first target that declared the action. The actions of a graph file have none.
     pub origin: Option<&'a Origin>,
-    /// Its first output.
+    /// This is the path of the action's first output.
     pub output: &'a str,
-    /// How many earlier actions of that target have the same first output.
+    /// This counts how many earlier actions of that target have the same first output.
     pub namesakes: u32,
 }
 

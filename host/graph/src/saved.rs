@@ -1,4 +1,4 @@
-//! A graph as bytes, so that a later build of this same program need not analyse again.
+//! Saves a graph as bytes, so that a later build of this same program need not analyse again.
 
 use std::sync::Arc;
 
@@ -8,19 +8,13 @@ use indexmap::IndexMap;
 use serde::ser::Serializer;
 use serde::{Deserialize, Serialize};
 
-use super::{Graph, Id, Origin, Table};
+use crate::definitions::{Id, Origin};
+use crate::graph::{FxIndexMap, Graph};
 
-/// The note that a graph is in, and the checksum of that.
-#[derive(Clone)]
-pub struct SavedAs {
-    pub name: Vec<u8>,
-    pub checksum: [u8; 32],
-}
-
-/// The number of a file among [`Files`], and a span in it.
+/// A saved place is the number of a file among [`Files`], and a span in it.
 pub type SavedPlace = (u32, u32, u32);
 
-/// The description files that places point into, each once.
+/// This table lists the description files that places point into, each once.
 #[derive(Default)]
 pub struct Files(IndexMap<*const SourceFile, Arc<SourceFile>>);
 
@@ -46,17 +40,23 @@ impl Graph {
         let texts = files.0.values().map(|source| (&source.name, source.text.as_str()));
         let paths = self.paths.iter().map(|(path, id)| (&**path, id));
         let tables = (
-            (&self.repository_names, All(texts), origins, All(paths), All(self.layers.iter())),
-            All(self.artifacts.iter()),
-            All(self.actions.iter()),
-            All(self.trees.iter()),
-            All(self.overlays.iter()),
-            All(self.blobs.iter()),
+            (
+                &self.repository_names,
+                AsSequence(texts),
+                origins,
+                AsSequence(paths),
+                AsSequence(self.layers.iter()),
+            ),
+            AsSequence(self.artifacts.iter()),
+            AsSequence(self.actions.iter()),
+            AsSequence(self.trees.iter()),
+            AsSequence(self.overlays.iter()),
+            AsSequence(self.blobs.iter()),
         );
         postcard::to_extend(&tables, bytes)
     }
 
-    /// `self` is an empty graph of the same scheme.
+    /// Reads back what [`Self::save`] wrote. `self` is an empty graph of the same scheme.
     pub fn restore(self, mut bytes: &[u8]) -> Option<(Self, Files)> {
         let bytes = &mut bytes;
         let repository_names = take(bytes)?;
@@ -87,10 +87,10 @@ impl Graph {
     }
 }
 
-/// Serialises as a vector of the items would.
-struct All<I>(I);
+/// This wrapper serialises an iterator as a vector of its items would be.
+struct AsSequence<I>(I);
 
-impl<I: Iterator<Item: Serialize> + Clone> Serialize for All<I> {
+impl<I: Iterator<Item: Serialize> + Clone> Serialize for AsSequence<I> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_seq(self.0.clone())
     }
@@ -102,7 +102,7 @@ fn take<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Option<T> {
     Some(value)
 }
 
-fn table<'a, K, V>(bytes: &mut &'a [u8]) -> Option<Table<K, V>>
+fn table<'a, K, V>(bytes: &mut &'a [u8]) -> Option<FxIndexMap<K, V>>
 where
     K: Deserialize<'a> + std::hash::Hash + Eq,
     V: Deserialize<'a>,

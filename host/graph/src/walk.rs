@@ -1,4 +1,4 @@
-//! What each part of a graph needs, and the one walk along those edges.
+//! Defines what each part of a graph needs, and the one walk along those edges.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use rustc_hash::FxBuildHasher;
 
 use crate::{ActionIndex, Artifact, ArtifactIndex, Graph, LayerIndex};
 
-/// A part of a graph that a build has to work out.
+/// A step is a part of a graph that a build has to work out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Step {
     Artifact(ArtifactIndex),
@@ -15,7 +15,7 @@ pub enum Step {
     Action(ActionIndex),
 }
 
-/// Steps in the order in which a walk has met them.
+/// This set keeps steps in the order in which a walk has met them.
 pub type StepSet = IndexSet<Step, FxBuildHasher>;
 
 impl Step {

@@ -1,14 +1,16 @@
-//! How two entries of one action differ, apart from their inputs.
+//! Finds how two entries of one action differ, apart from their inputs.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rustc_hash::FxHashMap;
-
-use super::{Cause, Change, Entry, Subject, Surroundings};
 use belljar_base::json::reparse;
 use belljar_build::host_files::{Answer, Fact, Question};
+use rustc_hash::FxHashMap;
 
-/// With the inputs, these are all the parts of an action's key.
+use crate::entry::Entry;
+use crate::report::{Cause, Change, Subject};
+use crate::sandbox::Surroundings;
+
+/// Compares the definitions. With the inputs, these are all the parts of an action's key.
 pub fn in_definition(before: &Entry, now: &Entry) -> Vec<Cause> {
     let outputs = |entry: &Entry| -> Vec<_> {
         let directories = entry.output_directories.iter().map(|path| format!("{path}/"));
@@ -64,13 +66,13 @@ pub fn in_host((Fact { question, answer }, now): (Fact, Option<Answer>)) -> Caus
     Cause::Differs { subject, name: question.subject().to_string_lossy().into(), change }
 }
 
-/// Goes by words, because one argument may be a whole script.
+/// Compares two commands word by word, because one argument may be a whole script.
 fn in_command(before: &[String], now: &[String]) -> Option<Cause> {
     (before != now)
         .then(|| Cause::Arguments { removed: surplus(before, now), added: surplus(now, before) })
 }
 
-/// The words of `command` that are left when each of `other` has taken one.
+/// Returns the words of `command` that remain once each word of `other` has cancelled an equal one.
 fn surplus(command: &[String], other: &[String]) -> Vec<String> {
     let mut counts = FxHashMap::<_, isize>::default();
     for word in other.iter().flat_map(|argument| argument.split_whitespace()) {

@@ -1,17 +1,18 @@
-//! All that is kept of one action: enough to see how another differs, and to set it up again.
+//! Defines what is kept of one action: enough to see how another differs, and to set it up again.
 
 use anyhow::Result;
-use belljar_store::Store;
+use belljar_build::host_files::Sha256;
+use belljar_store::{Hash, Kind, Store};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::packed::Packed;
-use super::{Surroundings, Title};
-use belljar_build::host_files::Sha256;
+use crate::sandbox::Surroundings;
+use crate::title::Title;
 
 #[derive(Serialize, Deserialize)]
 pub struct Entry {
     pub title: Title,
-    /// Of its target, as JSON.
+    /// This is the configuration of the action's target, as JSON.
     pub configuration: String,
     pub command: Vec<String>,
     pub cwd: String,
@@ -19,9 +20,9 @@ pub struct Entry {
     pub output_files: Vec<String>,
     pub output_directories: Vec<String>,
     pub execution_properties: Vec<(String, String)>,
-    pub(super) layers: Vec<Packed>,
-    pub(super) surroundings: Packed,
-    /// The id of what it used of the host, if that is known.
+    pub(super) layers: Vec<PackedValue>,
+    pub(super) surroundings: PackedValue,
+    /// This is the id of the facts about the host that the action used, if they are known.
     pub facts: Option<Sha256>,
     pub failed: bool,
 }
@@ -29,5 +30,33 @@ pub struct Entry {
 impl Entry {
     pub fn surroundings(&self, store: &Store) -> Result<Surroundings> {
         self.surroundings.unpack(store)
+    }
+}
+
+/// A packed value is inline if it is small, and otherwise an object of the store.
+///
+/// A large record would slow down every search of the index that passes it. And as an object,
+/// what many actions share is kept once.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum PackedValue {
+    Inline(Vec<u8>),
+    Stored(Hash),
+}
+
+impl PackedValue {
+    /// Serialises `value`, and keeps it inline if it takes at most `room` bytes.
+    pub fn new(value: &impl Serialize, room: usize, store: &Store) -> Result<Self> {
+        let bytes = postcard::to_allocvec(value)?;
+        if bytes.len() <= room {
+            return Ok(Self::Inline(bytes));
+        }
+        Ok(Self::Stored(store.put(Kind::File, &bytes)?.hash))
+    }
+
+    pub fn unpack<T: DeserializeOwned>(&self, store: &Store) -> Result<T> {
+        Ok(match self {
+            Self::Inline(bytes) => postcard::from_bytes(bytes)?,
+            Self::Stored(hash) => postcard::from_bytes(&store.read(*hash, Kind::File)?)?,
+        })
     }
 }

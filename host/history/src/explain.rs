@@ -4,45 +4,70 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
+use belljar_base::path;
+use belljar_build::Runner;
+use belljar_build::host_files::Sha256;
+use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, Graph, LayerIndex};
+use belljar_roots::{Repositories, RepositoryId};
 use belljar_store::Store;
 use indexmap::IndexSet;
 use rustc_hash::FxHashMap;
 
-use super::packed::Packed;
-use super::recorder::{News, Recorder};
-use super::report::Node;
-use super::{Cause, Change, Entry, Layers, Report, Subject, changes, inputs};
-use belljar_base::path;
-use belljar_build::host_files::Sha256;
-use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, Graph, LayerIndex};
-use belljar_roots::RepositoryId;
+use crate::changes;
+use crate::entry::{Entry, PackedValue};
+use crate::history::{History, HistoryRow, RowKey};
+use crate::inputs::{self, Layers};
+use crate::report::{Cause, Change, Report, ReportNode, Subject};
+use crate::title::Titles;
 
-struct Inquiry<'a> {
-    recorder: &'a Recorder,
+/// This is what an explanation needs to know of the build.
+#[derive(Clone, Copy)]
+pub struct BuildContext<'a> {
+    pub history: &'a History,
+    pub runner: &'a Runner,
+    pub repositories: &'a Repositories,
+    pub titles: &'a Titles,
+}
+
+/// This describes an action that ran, or that is not what it was in the last build.
+pub struct ChangedAction {
+    pub key: RowKey,
+    pub row: HistoryRow,
+    pub before: Option<PackedValue>,
+    pub ran: bool,
+}
+
+struct Explainer<'a> {
+    build: BuildContext<'a>,
     graph: &'a Graph,
     store: &'a Store,
-    news: &'a BTreeMap<ActionIndex, News>,
+    changed: &'a BTreeMap<ActionIndex, ChangedAction>,
     layers: Layers,
     in_host: FxHashMap<Sha256, Vec<Cause>>,
-    in_surroundings: FxHashMap<Packed, Vec<Cause>>,
+    in_surroundings: FxHashMap<PackedValue, Vec<Cause>>,
 }
 
 #[derive(Default)]
-struct Reasons {
+struct RerunReasons {
     causes: BTreeSet<Cause>,
-    /// The actions of this build that gave it other inputs.
+    /// These actions of the same build changed one of the action's inputs.
     after: BTreeSet<ActionIndex>,
 }
 
-pub fn explain(recorder: &Recorder, graph: &Graph, news: &BTreeMap<ActionIndex, News>) -> Report {
-    let store = &*recorder.history.store;
+pub fn explain(
+    build: BuildContext,
+    graph: &Graph,
+    changed: &BTreeMap<ActionIndex, ChangedAction>,
+) -> Report {
+    let store = &*build.history.store;
     let (layers, in_host, in_surroundings) = Default::default();
-    let mut inquiry = Inquiry { recorder, graph, store, news, layers, in_host, in_surroundings };
-    let mut pending: Vec<_> = news.iter().filter(|(_, it)| it.ran).map(|(it, _)| *it).collect();
+    let mut explainer =
+        Explainer { build, graph, store, changed, layers, in_host, in_surroundings };
+    let mut pending: Vec<_> = changed.iter().filter(|(_, it)| it.ran).map(|(it, _)| *it).collect();
     let (mut causes, mut found) = (IndexSet::new(), BTreeMap::new());
     while let Some(action) = pending.pop() {
         if let std::collections::btree_map::Entry::Vacant(slot) = found.entry(action) {
-            let Reasons { causes: own, after } = inquiry.reasons(action);
+            let RerunReasons { causes: own, after } = explainer.reasons(action);
             pending.extend(&after);
             slot.insert((
                 own.into_iter().map(|it| causes.insert_full(it).0 as u32).collect(),
@@ -51,31 +76,32 @@ pub fn explain(recorder: &Recorder, graph: &Graph, news: &BTreeMap<ActionIndex, 
         }
     }
     let positions: FxHashMap<_, u32> = found.keys().copied().zip(0..).collect();
-    let node = |(action, (causes, after)): (ActionIndex, (Vec<u32>, BTreeSet<ActionIndex>))| Node {
-        title: recorder.titles.get(graph, action),
-        ran: news[&action].ran,
-        causes,
-        after: after.iter().map(|earlier| positions[earlier]).collect(),
-    };
+    let node =
+        |(action, (causes, after)): (ActionIndex, (Vec<u32>, BTreeSet<ActionIndex>))| ReportNode {
+            title: build.titles.get(graph, action),
+            ran: changed[&action].ran,
+            causes,
+            after: after.iter().map(|earlier| positions[earlier]).collect(),
+        };
     let nodes = found.into_iter().map(node).collect();
     Report { causes: causes.into_iter().collect(), nodes, ..Report::default() }
 }
 
-impl Inquiry<'_> {
-    fn reasons(&mut self, action: ActionIndex) -> Reasons {
-        let news = &self.news[&action];
-        let mut reasons = Reasons::default();
+impl Explainer<'_> {
+    fn reasons(&mut self, action: ActionIndex) -> RerunReasons {
+        let changed = &self.changed[&action];
+        let mut reasons = RerunReasons::default();
         // Garbage collection may have taken a part of what is known, and then nothing is.
-        let compared = news.before.as_ref().and_then(|before| {
+        let compared = changed.before.as_ref().and_then(|before| {
             let (before, now) =
-                (before.unpack(self.store).ok()?, news.row.entry.unpack(self.store).ok()?);
+                (before.unpack(self.store).ok()?, changed.row.entry.unpack(self.store).ok()?);
             self.compare(action, &before, &now, &mut reasons).ok().map(|()| before)
         });
         let Some(before) = compared else {
-            return Reasons { causes: [Cause::New].into(), after: BTreeSet::new() };
+            return RerunReasons { causes: [Cause::New].into(), after: BTreeSet::new() };
         };
         if reasons.causes.is_empty() && reasons.after.is_empty() {
-            reasons.causes.insert(self.excuse(action, &before));
+            reasons.causes.insert(self.cause_without_change(action, &before));
         }
         reasons
     }
@@ -85,7 +111,7 @@ impl Inquiry<'_> {
         action: ActionIndex,
         before: &Entry,
         now: &Entry,
-        reasons: &mut Reasons,
+        reasons: &mut RerunReasons,
     ) -> Result<()> {
         reasons.causes.extend(changes::in_definition(before, now));
         if before.layers != now.layers {
@@ -110,7 +136,7 @@ impl Inquiry<'_> {
             reasons.causes.extend(self.in_surroundings[&before.surroundings].iter().cloned());
         }
         if let Some(facts) = before.facts.filter(|facts| Some(*facts) != now.facts) {
-            let outdated = || self.recorder.runner.host_files().outdated(facts).into_iter();
+            let outdated = || self.build.runner.host_files().outdated(facts).into_iter();
             let causes = self
                 .in_host
                 .entry(facts)
@@ -120,13 +146,13 @@ impl Inquiry<'_> {
         Ok(())
     }
 
-    /// For an action in which nothing has changed.
-    fn excuse(&self, action: ActionIndex, before: &Entry) -> Cause {
+    /// Returns why an action ran although nothing in it has changed.
+    fn cause_without_change(&self, action: ActionIndex, before: &Entry) -> Cause {
         match before {
-            _ if !self.news[&action].ran => Cause::MadeEarlier(before.title.to_string()),
+            _ if !self.changed[&action].ran => Cause::MadeEarlier(before.title.to_string()),
             _ if self.graph.action(action).no_cache => Cause::NeverCached,
             Entry { failed: true, .. } => Cause::FailedBefore,
-            _ if self.recorder.runner.settings().network => Cause::HasNetwork,
+            _ if self.build.runner.settings().network => Cause::HasNetwork,
             Entry { facts: None, .. } => Cause::Unwatched,
             _ => Cause::NotInCache,
         }
@@ -138,7 +164,7 @@ impl Inquiry<'_> {
         stage: &[LayerIndex],
         wanted: &str,
         change: &Change,
-        reasons: &mut Reasons,
+        reasons: &mut RerunReasons,
     ) -> bool {
         let staged_at = |above: &str| {
             stage.iter().rev().map(|layer| self.graph.layer(*layer)).find_map(|layer| {
@@ -157,7 +183,7 @@ impl Inquiry<'_> {
         artifact: ArtifactIndex,
         inner: &str,
         change: &Change,
-        reasons: &mut Reasons,
+        reasons: &mut RerunReasons,
     ) -> bool {
         match self.graph.artifact(artifact) {
             Artifact::Local { repository, path } => {
@@ -167,16 +193,16 @@ impl Inquiry<'_> {
                     change,
                 ));
             }
-            // That it is wanted is no doing of the action that makes it.
+            // If a whole output has become an input, the action that makes it is not the cause.
             Artifact::Output { .. } if inner.is_empty() && matches!(change, Change::Added(_)) => {
                 return false;
             }
-            Artifact::Output { action, .. } if self.news.contains_key(action) => {
+            Artifact::Output { action, .. } if self.changed.contains_key(action) => {
                 reasons.after.insert(*action);
             }
             Artifact::Output { action, .. } => {
                 reasons.causes.insert(Cause::MadeEarlier(
-                    self.recorder.titles.get(self.graph, *action).to_string(),
+                    self.build.titles.get(self.graph, *action).to_string(),
                 ));
             }
             Artifact::Tree(tree) => {
@@ -185,7 +211,7 @@ impl Inquiry<'_> {
             Artifact::Overlay(overlay) => {
                 // What a built tree holds is not at hand, so each that has changed is a suspect.
                 let is_suspect = |tree: &&ArtifactIndex| match self.graph.artifact(**tree) {
-                    Artifact::Output { action, .. } => self.news.contains_key(action),
+                    Artifact::Output { action, .. } => self.changed.contains_key(action),
                     _ => true,
                 };
                 let suspects = self.graph.overlay(*overlay).trees.iter().filter(is_suspect);
@@ -197,12 +223,12 @@ impl Inquiry<'_> {
         true
     }
 
-    /// The path from the top of the workspace, if it is in that.
+    /// Returns the path of a source, from the top of the workspace if it lies inside that.
     fn source(&self, repository: RepositoryId, path: &str) -> String {
-        let root = &self.recorder.repositories[repository].workspace;
+        let root = &self.build.repositories[repository].workspace;
         let Some(directory) = root.directory() else { return root.name_of(path) };
         let whole = directory.path().join(path);
-        whole.strip_prefix(&self.recorder.history.workspace).unwrap_or(&whole).display().to_string()
+        whole.strip_prefix(&self.build.history.workspace).unwrap_or(&whole).display().to_string()
     }
 }
 

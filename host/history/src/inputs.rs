@@ -1,28 +1,29 @@
-//! An action's inputs as they are kept, and where two such directories differ.
+//! Stores an action's inputs, and finds where two sets of inputs differ.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
+use belljar_base::path;
+use belljar_build::Content;
 use belljar_store::{Kind, Object, Store};
 use rustc_hash::FxHashMap;
 
-use super::packed::Packed;
-use super::{Change, Entry};
-use belljar_base::path;
-use belljar_build::Content;
+use crate::entry::{Entry, PackedValue};
+use crate::report::Change;
 
-/// Enough for a file or two. A larger layer is likely to be shared.
-const ROOM_FOR_A_LAYER: usize = 200;
+/// A layer of a file or two stays inline. A larger one is likely to be shared, so it becomes an
+/// object.
+const MAX_INLINE_LAYER_BYTES: usize = 200;
 
-type Listing = Vec<(String, Object)>;
+type LayerListing = Vec<(String, Object)>;
 
-pub fn pack(layer: &Content, store: &Store) -> Result<Packed> {
-    let mut listing = Listing::new();
+pub fn pack(layer: &Content, store: &Store) -> Result<PackedValue> {
+    let mut listing = LayerListing::new();
     list(layer, String::new(), &mut listing);
-    Packed::new(&listing, ROOM_FOR_A_LAYER, store)
+    PackedValue::new(&listing, MAX_INLINE_LAYER_BYTES, store)
 }
 
-fn list(content: &Content, at: String, listing: &mut Listing) {
+fn list(content: &Content, at: String, listing: &mut LayerListing) {
     match content {
         Content::Stored(object) => listing.push((path::or_dot(&at).into(), *object)),
         Content::Arranged(directory) => {
@@ -33,16 +34,16 @@ fn list(content: &Content, at: String, listing: &mut Listing) {
     }
 }
 
-/// Those that have been unpacked so far.
+/// This cache holds the layers that have been unpacked so far.
 #[derive(Default)]
-pub struct Layers(FxHashMap<Packed, Content>);
+pub struct Layers(FxHashMap<PackedValue, Content>);
 
 impl Layers {
-    /// The directory that an action was given.
+    /// Returns the directory that an action was given.
     pub fn inputs_of(&mut self, entry: &Entry, store: &Store) -> Result<Content> {
         for layer in &entry.layers {
             if !self.0.contains_key(layer) {
-                let listing: Listing = layer.unpack(store)?;
+                let listing: LayerListing = layer.unpack(store)?;
                 let objects: Vec<_> = listing.iter().map(|(path, it)| (&**path, *it)).collect();
                 self.0.insert(layer.clone(), Content::arrange(store, &objects)?);
             }
@@ -51,7 +52,7 @@ impl Layers {
     }
 }
 
-/// The paths of the files, links and empty directories that are not the same in both.
+/// Returns the paths of the files, links and empty directories that are not the same in both.
 pub fn differences(before: Content, now: Content, store: &Store) -> Vec<(String, Change)> {
     let (mut found, mut pending) = (Vec::new(), vec![(String::new(), Some(before), Some(now))]);
     while let Some((at, before, now)) = pending.pop() {
@@ -79,12 +80,13 @@ pub fn differences(before: Content, now: Content, store: &Store) -> Vec<(String,
     found
 }
 
-/// A tree does not tell the sizes of its entries.
+/// Returns what identifies `content`. The size is left out, because a tree does not record those of
+/// its entries.
 fn identity(content: &Content) -> (belljar_store::Hash, Kind) {
     (content.object().hash, content.object().kind)
 }
 
-/// None for a file, and for a tree that is only at an endpoint.
+/// Lists a directory. Returns `None` for a file, and for a tree that is only at an endpoint.
 fn entries(content: &Content, store: &Store) -> Option<BTreeMap<String, Content>> {
     Some(match content {
         Content::Arranged(directory) => {

@@ -1,48 +1,46 @@
 //! Follows a build, and keeps the actions that ran or are not what they were.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_store::Hash;
-use rustc_hash::FxHashMap;
-
-use super::explain::explain;
-use super::packed::Packed;
-use super::{Entry, History, Key, Report, Row, Shelf, Surroundings, Titles, inputs};
 use belljar_build::host_files::Sha256;
 use belljar_build::{Content, Runner, Visit};
 use belljar_graph::{ActionIndex, Graph};
 use belljar_roots::Repositories;
+use belljar_store::Hash;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
-/// Enough for most actions, and little enough for the index.
-const ROOM_FOR_AN_ENTRY: usize = 3500;
-const ROOM_FOR_SURROUNDINGS: usize = 250;
+use crate::entry::{Entry, PackedValue};
+use crate::explain::{BuildContext, ChangedAction, explain};
+use crate::history::{History, HistoryRow, HistorySection};
+use crate::inputs;
+use crate::report::Report;
+use crate::sandbox::Surroundings;
+use crate::title::Titles;
+
+/// This is enough to keep most actions inline, and little enough for the index.
+const MAX_INLINE_ENTRY_BYTES: usize = 3500;
+const MAX_INLINE_SANDBOX_BYTES: usize = 250;
 
 pub struct Recorder {
-    pub(super) history: History,
-    pub(super) runner: Arc<Runner>,
-    pub(super) repositories: Arc<Repositories>,
+    history: History,
+    runner: Arc<Runner>,
+    repositories: Arc<Repositories>,
     time: i64,
-    pub(super) titles: Arc<Titles>,
-    state: Mutex<State>,
+    titles: Arc<Titles>,
+    state: Mutex<RecorderState>,
 }
 
 #[derive(Default)]
-struct State {
-    news: BTreeMap<ActionIndex, News>,
+struct RecorderState {
+    changed: BTreeMap<ActionIndex, ChangedAction>,
     /// An action that stopped the build counts before one that was allowed to fail.
     last_failure: Option<(bool, ActionIndex)>,
-    layers: FxHashMap<Hash, Packed>,
-    surroundings: Option<Packed>,
+    layers: FxHashMap<Hash, PackedValue>,
+    surroundings: Option<PackedValue>,
     error: Option<anyhow::Error>,
-}
-
-pub(super) struct News {
-    key: Key,
-    pub row: Row,
-    pub before: Option<Packed>,
-    pub ran: bool,
 }
 
 impl Recorder {
@@ -58,26 +56,31 @@ impl Recorder {
 
     pub fn add(&self, graph: &Graph, visit: &Visit) {
         if let Err(error) = self.compare(graph, visit) {
-            self.state().error.get_or_insert(error);
+            self.state.lock().error.get_or_insert(error);
         }
     }
 
-    /// Writes all down, for a build that has `stopped` short of its goals or not.
+    /// Writes the history and the report of a build, which may have `stopped` short of its goals.
     pub fn finish(&self, graph: &Graph, requested: Option<String>, stopped: bool) -> Result<()> {
-        let State { news, last_failure, error, .. } = std::mem::take(&mut *self.state());
-        let failure_key = self.history.shelf(Shelf::LastFailure);
-        let failure = last_failure.map(|(_, action)| (&failure_key[..], &news[&action].row));
-        let rows = news.values().map(|it| (&it.key.0[..], &it.row)).chain(failure);
+        let RecorderState { changed, last_failure, error, .. } =
+            std::mem::take(&mut *self.state.lock());
+        let Self { history, runner, repositories, titles, .. } = self;
+        let build = BuildContext { history, runner, repositories, titles };
+        let failure_key = self.history.section_key(HistorySection::LastFailure);
+        let failure = last_failure.map(|(_, action)| (&failure_key[..], &changed[&action].row));
+        let rows = changed.values().map(|it| (&it.key.0[..], &it.row)).chain(failure);
         let report = self.history.write(rows).and(error.map_or(Ok(()), Err)).and_then(|()| {
             Ok(postcard::to_allocvec(&Report {
                 requested,
                 stopped,
-                ..explain(self, graph, &news)
+                ..explain(build, graph, &changed)
             })?)
         });
         // After an error, an empty note is better than the report of another build.
-        let (name, content) =
-            (self.history.shelf(Shelf::LastReport), report.as_deref().unwrap_or_default());
+        let (name, content) = (
+            self.history.section_key(HistorySection::LastReport),
+            report.as_deref().unwrap_or_default(),
+        );
         let noted = self.history.store.insert_snapshot(&name, content.to_vec());
         report.and(noted).map(drop)
     }
@@ -98,17 +101,20 @@ impl Recorder {
             return Ok(());
         }
         let entry = Entry { facts, failed, ..self.entry(graph, visit, surroundings)? };
-        let entry = Packed::new(&entry, ROOM_FOR_AN_ENTRY, &self.history.store)?;
-        let row = Row { fingerprint, time: self.time, entry };
-        let mut state = self.state();
-        state.news.insert(action, News { key, row, before: earlier.map(|it| it.row.entry), ran });
+        let entry = PackedValue::new(&entry, MAX_INLINE_ENTRY_BYTES, &self.history.store)?;
+        let row = HistoryRow { fingerprint, time: self.time, entry };
+        let mut state = self.state.lock();
+        state.changed.insert(
+            action,
+            ChangedAction { key, row, before: earlier.map(|it| it.row.entry), ran },
+        );
         if failed && state.last_failure.is_none_or(|(was_usable, _)| was_usable || !is_usable) {
             state.last_failure = Some((is_usable, action));
         }
         Ok(())
     }
 
-    fn entry(&self, graph: &Graph, visit: &Visit, surroundings: Packed) -> Result<Entry> {
+    fn entry(&self, graph: &Graph, visit: &Visit, surroundings: PackedValue) -> Result<Entry> {
         let action = graph.action(visit.action);
         let origin = self.titles.name(graph, visit.action).origin;
         Ok(Entry {
@@ -127,26 +133,27 @@ impl Recorder {
         })
     }
 
-    fn layer(&self, layer: &Content) -> Result<Packed> {
-        if let Some(packed) = self.state().layers.get(&layer.object().hash) {
+    fn layer(&self, layer: &Content) -> Result<PackedValue> {
+        if let Some(packed) = self.state.lock().layers.get(&layer.object().hash) {
             return Ok(packed.clone());
         }
         let packed = inputs::pack(layer, &self.history.store)?;
-        self.state().layers.insert(layer.object().hash, packed.clone());
+        self.state.lock().layers.insert(layer.object().hash, packed.clone());
         Ok(packed)
     }
 
-    /// Which level can be had is known only when the first action has a result.
-    fn surroundings(&self) -> Result<Packed> {
-        let mut state = self.state();
+    /// Returns the packed settings of the sandbox. They are read late, because the level in force
+    /// is known only once the first action has a result.
+    fn surroundings(&self) -> Result<PackedValue> {
+        let mut state = self.state.lock();
         let pack = || {
-            Packed::new(&Surroundings::of(&self.runner), ROOM_FOR_SURROUNDINGS, &self.history.store)
+            PackedValue::new(
+                &Surroundings::of(&self.runner),
+                MAX_INLINE_SANDBOX_BYTES,
+                &self.history.store,
+            )
         };
         let packed = state.surroundings.take().map_or_else(pack, Ok)?;
         Ok(state.surroundings.insert(packed).clone())
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,36 +1,36 @@
-//! Why the actions of one build ran.
+//! Records why the actions of one build ran.
 //!
 //! Each action has only its own causes, and those actions that changed one of its inputs.
 //! What follows from a cause is worked out when somebody asks.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cause, Title};
+use crate::title::Title;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Report {
-    /// The label of the target that was asked for, if that was only one.
+    /// This is the label of the target that was asked for, if that was only one.
     pub requested: Option<String>,
-    /// Whether the build stopped short of its goals.
+    /// This is set if the build stopped short of its goals.
     pub stopped: bool,
     pub(super) causes: Vec<Cause>,
-    pub(super) nodes: Vec<Node>,
+    pub(super) nodes: Vec<ReportNode>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Node {
+pub(super) struct ReportNode {
     pub title: Title,
-    /// If not, it came from the cache with another result than the last time.
+    /// An action that did not run came from the cache, with another result than the last time.
     pub ran: bool,
-    /// Positions among the causes.
+    /// These indices point into the report's causes.
     pub causes: Vec<u32>,
-    /// Positions among the nodes.
+    /// These indices point to the nodes that changed one of this action's inputs.
     pub after: Vec<u32>,
 }
 
 pub struct Consequences<'a> {
     pub cause: &'a Cause,
-    /// In the order of their analysis, so each comes after those that it needs.
+    /// The actions are in the order of their analysis, so each comes after those that it needs.
     pub actions: Vec<&'a Title>,
 }
 
@@ -39,7 +39,8 @@ impl Report {
         self.nodes.iter().filter(|node| node.ran).map(|node| &node.title)
     }
 
-    /// Each cause that made an action run which `counts`. The most consequential comes first.
+    /// Returns each cause that made an action run which `counts`. The most consequential comes
+    /// first.
     pub fn consequences(&self, counts: impl Fn(&Title) -> bool) -> Vec<Consequences<'_>> {
         let mut struck = vec![Vec::new(); self.causes.len()];
         let mut followers = vec![Vec::new(); self.nodes.len()];
@@ -66,4 +67,54 @@ impl Report {
         all.sort_by_key(|it| (std::cmp::Reverse(it.actions.len()), it.cause));
         all
     }
+}
+
+/// A cause is a reason for an action to run that is not another action of the same build.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Cause {
+    Differs {
+        subject: Subject,
+        name: String,
+        change: Change,
+    },
+    /// These words have left the command, and those have come. Both lists are empty if only the
+    /// order or spacing is new.
+    Arguments {
+        removed: Vec<String>,
+        added: Vec<String>,
+    },
+    /// An input comes from this action, which an earlier build ran.
+    MadeEarlier(String),
+    /// The actions see another view of the host, or go to another endpoint.
+    Confinement,
+    New,
+    FailedBefore,
+    NeverCached,
+    HasNetwork,
+    /// What the action used of the host was not known in full.
+    Unwatched,
+    NotInCache,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Subject {
+    Source,
+    /// An input is named by where the action finds it, since no more is known about it.
+    Input,
+    HostFile,
+    HostLibrary,
+    Configuration,
+    Environment,
+    Property,
+    Output,
+    Directory,
+    Option,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Change {
+    /// A file has no value to show, here or in the other variants.
+    Added(Option<String>),
+    Removed(Option<String>),
+    Changed(Option<(String, String)>),
 }

@@ -1,31 +1,31 @@
-//! What users call an action.
+//! Gives actions the titles by which users know them.
 
 use std::fmt;
 use std::sync::OnceLock;
 
-use serde::{Deserialize, Serialize};
-
 use belljar_graph::{ActionIndex, Graph, Name, Names};
+use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Title {
-    /// The label of its target.
+    /// This is the label of the action's target.
     pub target: String,
     pub output: String,
     pub namesakes: u32,
     pub id: String,
 }
 
-type Label = dyn Fn(&str) -> String + Send + Sync;
+type LabelFn = dyn Fn(&str) -> String + Send + Sync;
 
-/// Those of one graph. A build that needs none pays nothing.
+/// This gives titles to the actions of one graph. It is lazy, so a build that needs none pays
+/// nothing.
 pub struct Titles {
     names: OnceLock<Names>,
-    label: Box<Label>,
+    label: Box<LabelFn>,
 }
 
 impl Titles {
-    /// `label` is given a target's name as JSON.
+    /// Takes a function that turns a target's name, as JSON, into its label.
     pub fn new(label: impl Fn(&str) -> String + Send + Sync + 'static) -> Self {
         Self { names: OnceLock::new(), label: Box::new(label) }
     }

@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::ledger::host_file;
-use super::{Provenance, Recorded, Resource, Role, key};
 use belljar_build::host_files::Facts;
 
+use crate::collector::{Recorded, host_file};
+use crate::model::{Provenance, Resource, Role, key};
+
 pub struct Comparison<'a> {
-    /// Empty if the statement holds.
+    /// No subject has changed if the statement holds.
     pub subjects: Vec<(&'a String, Change<'a>)>,
     pub dependencies: Vec<(&'a (Role, String), Change<'a>)>,
-    /// The actions that came out differently, each after those that it needs.
+    /// These actions came out differently. Each comes after those that it needs.
     pub actions: Vec<Divergence<'a>>,
 }
 
@@ -23,7 +24,7 @@ pub struct Change<'a> {
 pub struct Divergence<'a> {
     pub action: &'a str,
     pub reasons: Vec<Reason>,
-    /// Those that differ: the path, and the object in the statement and here.
+    /// These outputs differ. Each has its path, then its object in the statement and in this build.
     pub outputs: Vec<(&'a str, [&'a str; 2])>,
 }
 
@@ -31,10 +32,10 @@ pub struct Divergence<'a> {
 pub enum Reason {
     /// The statement has no such action.
     New,
-    /// Its command, environment or list of outputs.
+    /// The action's command, environment or list of outputs differs.
     Definition,
     Inputs,
-    /// The host files that it used here, and that are not as stated.
+    /// The action used these host files, and they are not as stated.
     Tools(Vec<String>),
 }
 

@@ -10,14 +10,14 @@ use belljar_store::{Hash, Kind, Object, Store, Tree};
 use rustc_hash::FxHashMap;
 use sha2::{Digest, Sha256};
 
-use super::{GIT_TREE, Resource, SHA256, key};
+use crate::model::{GIT_TREE, Resource, SHA256, key};
 
-pub struct Digests<'a> {
+pub struct Sha256Digests<'a> {
     store: &'a Store,
     git_ids: FxHashMap<(Hash, Kind), Hash>,
 }
 
-impl<'a> Digests<'a> {
+impl<'a> Sha256Digests<'a> {
     pub fn new(store: &'a Store) -> Self {
         Self { store, git_ids: FxHashMap::default() }
     }
@@ -39,7 +39,8 @@ impl<'a> Digests<'a> {
         Ok(resource.with(key::KIND, kind))
     }
 
-    /// Without recursion, as an action can nest directories without bound.
+    /// Returns the id of a tree in a SHA-256 repository. It does not recurse, because an action can
+    /// nest directories without bound.
     fn git_id(&mut self, top: Hash) -> Result<Hash> {
         let mut pending = vec![(top, Kind::Tree)];
         while let Some(node @ (hash, kind)) = pending.pop() {
@@ -68,15 +69,15 @@ impl<'a> Digests<'a> {
     }
 
     fn hash_after(&self, header: &str, hash: Hash, kind: Kind) -> Result<Hash> {
-        let mut hasher = Hasher(Sha256::new_with_prefix(header));
+        let mut hasher = Sha256Writer(Sha256::new_with_prefix(header));
         self.store.copy_to(hash, kind, &mut hasher)?;
         Ok(Hash::Sha256(hasher.0.finalize().into()))
     }
 }
 
-struct Hasher(Sha256);
+struct Sha256Writer(Sha256);
 
-impl Write for Hasher {
+impl Write for Sha256Writer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.update(bytes);
         Ok(bytes.len())

@@ -1,25 +1,23 @@
-//! Provenance as a file: an in-toto Statement v1 with the SLSA Provenance v1 predicate.
+//! Writes and reads provenance as an in-toto Statement v1 with the SLSA Provenance v1 predicate.
 
 use std::collections::BTreeMap;
 
+use belljar_base::json::reparse;
 use belljar_report::{Diagnostic, Field};
 use serde_json::{Value, json};
 
-use super::{Confinement, Parameters, Provenance, Resource, Role, SHA256, key};
-use belljar_base::json::reparse;
+use crate::model::{Confinement, Parameters, Provenance, Resource, Role, SHA256, key};
 
 const STATEMENT_TYPE: &str = "https://in-toto.io/Statement/v1";
 const PREDICATE_TYPE: &str = "https://slsa.dev/provenance/v1";
-/// Ends in the version of all that SLSA leaves to us.
+/// The build type ends in the version of all that SLSA leaves to us.
 const BUILD_TYPE: &str = "urn:belljar:build:v1";
-/// Whoever ran the program. It vouches for nothing: that takes a signature.
+/// The builder is whoever ran the program. This id vouches for nothing: that takes a signature.
 const BUILDER: &str = "urn:belljar:local";
-/// The `uri` of a root that is a directory: in-toto wants one wherever there is no digest.
+/// This is the `uri` of a root that is a directory: in-toto wants one wherever there is no digest.
 const UNHASHED: &str = "urn:belljar:unhashed";
 const EVALUATOR: &str = "evaluator.wasm";
 const FILE_NAMES: [&str; 3] = ["targetFileName", "ruleFileName", "expressionFileName"];
-
-type Read<T> = Result<T, Diagnostic>;
 
 impl Provenance {
     pub fn to_statement(&self) -> Value {
@@ -53,7 +51,7 @@ impl Provenance {
         })
     }
 
-    pub fn from_statement(statement: Field) -> Read<Self> {
+    pub fn from_statement(statement: Field) -> Result<Self, Diagnostic> {
         if statement.get("payloadType")?.is_some() {
             let help =
                 "check its signature, and take the statement out: jq -r .payload FILE | base64 -d";
@@ -84,7 +82,8 @@ impl Provenance {
 }
 
 impl Parameters {
-    /// The sandbox's settings are the user's choice too, and SLSA wants all of those here.
+    /// Returns the external parameters. They include the sandbox's settings, because SLSA wants all
+    /// of the user's choices here.
     fn to_json(&self, confinement: &Confinement) -> Value {
         let [repository, module, name] = &self.target;
         let Confinement { level, launcher, exposed, network, .. } = confinement;
@@ -104,7 +103,7 @@ impl Parameters {
         parameters
     }
 
-    fn read(parameters: Field) -> Read<Self> {
+    fn read(parameters: Field) -> Result<Self, Diagnostic> {
         let known = ["target", "configuration", "compatible", "sandbox", "main", "actionInput"];
         for (key, _) in parameters.members()? {
             if !known.contains(&key) && !FILE_NAMES.contains(&key) {
@@ -113,7 +112,8 @@ impl Parameters {
             }
         }
         let target = parameters.require("target")?;
-        let words = target.items()?.into_iter().map(plain).collect::<Read<Vec<_>>>()?;
+        let words =
+            target.items()?.into_iter().map(plain).collect::<Result<Vec<_>, Diagnostic>>()?;
         let Ok(["@", repository, module, name]) =
             <[&str; 4]>::try_from(words.iter().map(String::as_str).collect::<Vec<_>>())
         else {
@@ -134,7 +134,7 @@ impl Parameters {
 }
 
 impl Confinement {
-    fn read(external: Field, internal: Field) -> Read<Self> {
+    fn read(external: Field, internal: Field) -> Result<Self, Diagnostic> {
         let sandbox = external.require("sandbox")?;
         Ok(Self {
             level: sandbox.require("level")?.string()?.to_owned(),
@@ -160,8 +160,8 @@ impl Resource {
         descriptor
     }
 
-    fn read(descriptor: Field) -> Read<Self> {
-        let strings = |map: Field| -> Read<_> {
+    fn read(descriptor: Field) -> Result<Self, Diagnostic> {
+        let strings = |map: Field| -> Result<_, Diagnostic> {
             let entry = |(key, it): (&str, Field)| Ok((key.to_owned(), it.string()?.to_owned()));
             map.members()?.into_iter().map(entry).collect()
         };
@@ -172,8 +172,9 @@ impl Resource {
     }
 }
 
-/// With no subject, or one without its hash, there would be nothing that could fail to match.
-fn subjects(statement: Field) -> Read<BTreeMap<String, Resource>> {
+/// Reads the subjects. With none, or with one that lacks its hash, nothing could fail to match, so
+/// both are errors.
+fn subjects(statement: Field) -> Result<BTreeMap<String, Resource>, Diagnostic> {
     let subjects = resources(statement, "subject", |subject| {
         subject.require("digest")?.require(SHA256)?;
         name(subject)
@@ -184,12 +185,13 @@ fn subjects(statement: Field) -> Read<BTreeMap<String, Resource>> {
     Ok(subjects)
 }
 
-/// Programs that handle statements as protobuf messages leave an empty list out.
+/// Reads a list of resources. It may be absent: programs that handle statements as protobuf
+/// messages leave an empty list out.
 fn resources<K: Ord>(
     parent: Field,
     list: &str,
-    key: impl Fn(Field) -> Read<K>,
-) -> Read<BTreeMap<K, Resource>> {
+    key: impl Fn(Field) -> Result<K, Diagnostic>,
+) -> Result<BTreeMap<K, Resource>, Diagnostic> {
     let mut resources = BTreeMap::new();
     for descriptor in parent.optional(list, Field::items)?.into_iter().flatten() {
         if resources.insert(key(descriptor)?, Resource::read(descriptor)?).is_some() {
@@ -199,18 +201,18 @@ fn resources<K: Ord>(
     Ok(resources)
 }
 
-fn name(descriptor: Field) -> Read<String> {
+fn name(descriptor: Field) -> Result<String, Diagnostic> {
     Ok(descriptor.require("name")?.string()?.to_owned())
 }
 
-fn role(descriptor: Field) -> Read<Role> {
+fn role(descriptor: Field) -> Result<Role, Diagnostic> {
     let field = descriptor.require("annotations")?.require(key::ROLE)?;
     let name = field.string()?;
     let role = Role::ALL.into_iter().find(|role| role.name() == name);
     role.ok_or_else(|| field.error(format!("there is no role {name:?}")))
 }
 
-fn expect(parent: Field, key: &str, expected: &str) -> Read<()> {
+fn expect(parent: Field, key: &str, expected: &str) -> Result<(), Diagnostic> {
     let field = parent.require(key)?;
     if field.string()? == expected {
         return Ok(());
@@ -218,12 +220,13 @@ fn expect(parent: Field, key: &str, expected: &str) -> Read<()> {
     Err(field.error(format!("this belljar verifies only the {key} {expected:?}")))
 }
 
-fn plain(field: Field) -> Read<String> {
+fn plain(field: Field) -> Result<String, Diagnostic> {
     without_controls(field, field.string()?.to_owned())
 }
 
-/// A build's messages quote its parameters, and trust them as they would the command line.
-fn without_controls(field: Field, text: String) -> Read<String> {
+/// Refuses control characters, because a build's messages quote its parameters and trust them as
+/// they would the command line.
+fn without_controls(field: Field, text: String) -> Result<String, Diagnostic> {
     if text.contains(char::is_control) {
         return Err(field.error("this has a control character in it"));
     }

@@ -15,9 +15,10 @@ use super::output::{to_file, to_file_or_stdout};
 use super::persona::Persona;
 use super::profile::Profile;
 use super::session::{Caches, Session};
-use belljar_audit::report::{Report, count};
+use belljar_audit::report::Report;
 use belljar_audit::{self as audit, AllowList, Describer};
 use belljar_base::json::reparse;
+use belljar_base::text::count;
 use belljar_build::Finished;
 use belljar_graph::Staged;
 

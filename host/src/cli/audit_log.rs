@@ -4,7 +4,8 @@ use belljar_diff::escape;
 use belljar_report::Log;
 use serde_json::json;
 
-use belljar_audit::report::{Finding, Proof, Report, count, some_of, visibility};
+use belljar_audit::report::{Finding, Proof, Report, some_of, visibility};
+use belljar_base::text::count;
 
 /// The findings after these get one line each.
 const FINDINGS_IN_FULL: usize = 10;

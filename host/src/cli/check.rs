@@ -15,7 +15,7 @@ use super::selection::all_by_default;
 use super::session::Caches;
 use super::witness::no_trace;
 use super::{portable, several};
-use belljar_audit::report::count;
+use belljar_base::text::count;
 
 #[derive(clap::Args)]
 #[command(mut_arg("words", all_by_default))]

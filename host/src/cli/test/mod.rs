@@ -26,7 +26,7 @@ use super::selection::all_by_default;
 use super::session::Caches;
 use super::several;
 use belljar_analysis::Analysed;
-use belljar_audit::report::count;
+use belljar_base::text::count;
 use belljar_base::text::harmless;
 
 #[derive(clap::Args)]

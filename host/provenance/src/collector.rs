@@ -1,41 +1,44 @@
 //! Gathers the provenance of a build, and of those behind its computed roots.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_executor::SandboxLevel;
-use belljar_store::Object;
-use rustc_hash::FxHashMap;
-use serde_json::json;
-
-use super::digests::Digests;
-use super::{Confinement, GIT_TREE, LISTING, Parameters, Provenance, Resource, Role, SHA256, key};
 use belljar_base::json::configured_target;
 use belljar_base::path;
 use belljar_build::host_files::{Answer, Fact, Facts, Sha256};
 use belljar_build::{Finished, Runner};
+use belljar_executor::SandboxLevel;
 use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, DescriptionKind, Graph};
 use belljar_roots::{Repositories, RepositoryId, Root};
+use belljar_store::Object;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use serde_json::json;
 
-/// The builds of one command with their goals, each after those that it needed.
+use crate::digests::Sha256Digests;
+use crate::model::{
+    Confinement, GIT_TREE, LISTING, Parameters, Provenance, Resource, Role, SHA256, key,
+};
+
+/// This collects the builds of one command with their goals, each after those that it needed.
 #[derive(Default)]
 pub struct Ledger(Mutex<Vec<(Finished, Vec<ArtifactIndex>)>>);
 
-/// Provenance, with what only the process that did the build knows.
+/// This is provenance, with what only the process that did the build knows.
 pub struct Recorded {
     pub provenance: Provenance,
-    /// Each action's name and what it used of the host, after those that it needed.
+    /// This lists each action's name and what it used of the host, after those that it needed.
     pub(super) steps: Vec<(String, Option<Arc<Facts>>)>,
 }
 
 impl Ledger {
     pub fn add(&self, finished: &Finished, goals: &[ArtifactIndex]) {
-        let mut builds = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        builds.push((finished.clone(), goals.to_vec()));
+        self.0.lock().push((finished.clone(), goals.to_vec()));
     }
 
-    /// `evaluator` is the SHA-256 of the component that has analysed the builds.
+    /// Makes the provenance of all builds that were added. `evaluator` is the SHA-256 of the
+    /// component that analysed them.
     pub fn record<'a>(
         &self,
         parameters: Parameters,
@@ -44,28 +47,28 @@ impl Ledger {
         runner: &Runner,
         evaluator: &str,
     ) -> Result<Recorded> {
-        let mut recorder = Recorder {
+        let mut builder = ProvenanceBuilder {
             repositories,
-            digests: Digests::new(runner.store()),
+            digests: Sha256Digests::new(runner.store()),
             consulted: BTreeSet::new(),
             dependencies: BTreeMap::new(),
             actions: BTreeMap::new(),
             steps: Vec::new(),
         };
-        for (finished, goals) in &*self.0.lock().unwrap_or_else(PoisonError::into_inner) {
+        for (finished, goals) in &*self.0.lock() {
             let steps = finished.graph().steps_behind(goals.iter().copied());
             let mut actions: Vec<_> = steps.iter().filter_map(|step| step.action()).collect();
             let mut artifacts: Vec<_> = steps.iter().filter_map(|step| step.artifact()).collect();
             // In the order of their declarations, each comes after all that it needs.
             actions.sort_unstable();
             artifacts.sort_unstable();
-            recorder.descriptions(finished.graph());
-            recorder.sources(finished, &artifacts)?;
-            recorder.actions(finished, &actions)?;
+            builder.descriptions(finished.graph());
+            builder.sources(finished, &artifacts)?;
+            builder.actions(finished, &actions)?;
         }
-        recorder.roots();
-        recorder.host(runner);
-        let Recorder { mut digests, dependencies, actions, steps, .. } = recorder;
+        builder.roots();
+        builder.host(runner);
+        let ProvenanceBuilder { mut digests, dependencies, actions, steps, .. } = builder;
         let subjects = subjects.map(|(name, object)| {
             Ok((path::or_dot(name).to_owned(), digests.describe(object)?.with(key::OBJECT, object)))
         });
@@ -102,16 +105,16 @@ impl Confinement {
     }
 }
 
-struct Recorder<'a> {
+struct ProvenanceBuilder<'a> {
     repositories: &'a Repositories,
-    digests: Digests<'a>,
+    digests: Sha256Digests<'a>,
     consulted: BTreeSet<RepositoryId>,
     dependencies: BTreeMap<(Role, String), Resource>,
     actions: BTreeMap<String, Resource>,
     steps: Vec<(String, Option<Arc<Facts>>)>,
 }
 
-impl Recorder<'_> {
+impl ProvenanceBuilder<'_> {
     fn descriptions(&mut self, graph: &Graph) {
         for ((repository, kind, path), hash) in &graph.readings.descriptions {
             let role = match kind {
@@ -123,7 +126,7 @@ impl Recorder<'_> {
         }
     }
 
-    /// `artifacts` is sorted.
+    /// Adds the sources among `artifacts`, which must be sorted.
     fn sources(&mut self, finished: &Finished, artifacts: &[ArtifactIndex]) -> Result<()> {
         let graph = finished.graph();
         let local = artifacts.iter().filter_map(|artifact| match graph.artifact(*artifact) {
@@ -196,8 +199,8 @@ impl Recorder<'_> {
     }
 }
 
-/// By first output and target. Of several targets that declare an action, the least name counts,
-/// so that the order of their analysis does not.
+/// Names each action by its first output and its target. Of several targets that declare an action,
+/// the least name counts, so that the order of their analysis does not.
 fn action_names(graph: &Graph) -> FxHashMap<ActionIndex, String> {
     let mut names = FxHashMap::<_, String>::default();
     for origin in graph.origins().iter().filter(|origin| !origin.actions.is_empty()) {
@@ -217,7 +220,7 @@ fn action_names(graph: &Graph) -> FxHashMap<ActionIndex, String> {
     names
 }
 
-/// A directory has no hash: of that, only the files that were used count.
+/// Describes a root. A directory has no hash, so only those of its files that were used count.
 fn describe_root(root: &Root) -> Resource {
     let Some(directory) = root.directory() else {
         let tree = root.fixed_tree().map(|tree| Resource::hashed(GIT_TREE, tree));
@@ -226,10 +229,14 @@ fn describe_root(root: &Root) -> Resource {
     let head =
         git2::Repository::discover(directory.path()).and_then(|git| git.refname_to_id("HEAD"));
     let resource = Resource::default().with(key::KIND, "directory");
-    head.into_iter().fold(resource, |resource, head| resource.with(key::HEAD, head))
+    match head {
+        Ok(head) => resource.with(key::HEAD, head),
+        Err(_) => resource,
+    }
 }
 
-/// What was read, followed or listed. What was only looked for shows once it is there and is read.
+/// Describes a host file that was read, followed or listed. One that was only looked for appears
+/// once it exists and is read.
 pub(super) fn host_file(Fact { question, answer }: &Fact) -> Option<(String, Resource)> {
     let resource = match answer {
         Answer::File { content, .. } => {

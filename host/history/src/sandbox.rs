@@ -1,14 +1,13 @@
-//! The settings that an action ran under.
+//! Records the settings that an action ran under.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use belljar_executor::{ActionLimits, SandboxLevel};
-use serde::{Deserialize, Serialize};
-
 use belljar_build::host_files::{HostFiles, Sha256};
 use belljar_build::{Runner, RunnerSettings};
+use belljar_executor::{ActionLimits, SandboxLevel};
+use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
 pub struct Surroundings {
@@ -20,7 +19,7 @@ pub struct Surroundings {
     network: bool,
     rootfs: Option<(OsString, Sha256)>,
     limits: ActionLimits,
-    /// What of all this stands beside a cache key, unless the level is a fallback.
+    /// This is the part of the cache key that these settings make, unless the level is a fallback.
     pub(super) confinement: Option<Vec<u8>>,
 }
 
@@ -41,7 +40,7 @@ impl Surroundings {
         }
     }
 
-    /// The same again, for one action at a time and with no limit on that time.
+    /// Returns the same settings for a runner, with one job and no timeout.
     pub fn settings(&self, host_files: &HostFiles) -> Result<RunnerSettings> {
         if let Some((archive, hash)) = &self.rootfs {
             let about = || format!("the action's root file system, {}", archive.display());
@@ -66,7 +65,7 @@ impl Surroundings {
         })
     }
 
-    /// The options that have a say in a cache key, each with its value if it is given.
+    /// Returns the options that have a say in a cache key, each with its value if it is given.
     pub(super) fn options(&self) -> Vec<(String, String)> {
         let exposed: Vec<_> = self.exposed.iter().map(|path| path.to_string_lossy()).collect();
         let options = [

@@ -1,0 +1,182 @@
+//! Holds the tables of a graph, and looks things up in them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use belljar_store::{Hash, Kind, Scheme};
+use indexmap::{IndexMap, IndexSet};
+use rustc_hash::{FxBuildHasher, FxHashSet};
+
+use crate::definitions::{
+    Action, ActionIndex, Artifact, ArtifactIndex, Id, Layer, LayerIndex, Origin, OriginIndex,
+    Overlay, OverlayIndex, PathIndex, RepositoryId, Stage, Staged, TreeIndex,
+};
+
+pub(crate) type FxIndexMap<K, V> = IndexMap<K, V, FxBuildHasher>;
+
+/// Each artifact and path is kept with its hash, which enters the id of every action that has it.
+pub struct Graph {
+    /// This is empty in a graph that was restored from the store.
+    pub readings: Readings,
+    /// This is set if a later build can restore this very graph, with the same indices.
+    pub saved_as: Option<SavedAs>,
+    pub(crate) repository_names: Vec<String>,
+    pub(crate) scheme: Scheme,
+    pub(crate) artifacts: FxIndexMap<Artifact, Id>,
+    pub(crate) paths: FxIndexMap<Arc<str>, Id>,
+    pub(crate) layers: IndexSet<Layer, FxBuildHasher>,
+    pub(crate) actions: FxIndexMap<Id, Action>,
+    pub(crate) trees: FxIndexMap<Id, Stage>,
+    pub(crate) overlays: FxIndexMap<Id, Overlay>,
+    pub(crate) blobs: FxIndexMap<Hash, String>,
+    pub(crate) origins: Vec<Origin>,
+}
+
+impl Graph {
+    pub fn new(repository_names: Vec<String>, scheme: Scheme) -> Self {
+        Self {
+            readings: Readings::default(),
+            saved_as: None,
+            repository_names,
+            scheme,
+            artifacts: FxIndexMap::default(),
+            paths: FxIndexMap::default(),
+            layers: IndexSet::default(),
+            actions: FxIndexMap::default(),
+            trees: FxIndexMap::default(),
+            overlays: FxIndexMap::default(),
+            blobs: FxIndexMap::default(),
+            origins: Vec::new(),
+        }
+    }
+
+    /// Returns the hashing scheme that names known artifacts.
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    pub fn artifact(&self, index: ArtifactIndex) -> &Artifact {
+        self.artifacts.get_index(index.index()).expect("the graph issued this index").0
+    }
+
+    pub fn path(&self, index: PathIndex) -> &Arc<str> {
+        self.paths.get_index(index.index()).expect("the graph issued this index").0
+    }
+
+    pub fn layer(&self, index: LayerIndex) -> &Layer {
+        &self.layers[index.index()]
+    }
+
+    pub fn action(&self, index: ActionIndex) -> &Action {
+        &self.actions[index.index()]
+    }
+
+    pub fn action_id(&self, index: ActionIndex) -> Id {
+        self.actions.keys()[index.index()]
+    }
+
+    pub fn find_action(&self, id: &str) -> Option<ActionIndex> {
+        self.actions.get_index_of(&Id::parse(id)?).map(|index| ActionIndex(index as u32))
+    }
+
+    pub fn tree(&self, index: TreeIndex) -> &Stage {
+        &self.trees[index.index()]
+    }
+
+    pub fn overlay(&self, index: OverlayIndex) -> &Overlay {
+        &self.overlays[index.index()]
+    }
+
+    pub fn overlay_id(&self, index: OverlayIndex) -> Id {
+        self.overlays.keys()[index.index()]
+    }
+
+    pub fn blob(&self, hash: Hash) -> Option<&str> {
+        self.blobs.get(&hash).map(String::as_str)
+    }
+
+    pub fn origin(&self, index: OriginIndex) -> &Origin {
+        &self.origins[index.index()]
+    }
+
+    pub fn origins(&self) -> &[Origin] {
+        &self.origins
+    }
+
+    pub fn is_tree(&self, index: ArtifactIndex) -> bool {
+        match self.artifact(index) {
+            Artifact::Local { .. } => false,
+            Artifact::Known(object) => object.kind == Kind::Tree,
+            Artifact::Output { action, output } => {
+                *output as usize >= self.action(*action).output_files.len()
+            }
+            Artifact::Tree(_) | Artifact::Overlay(_) => true,
+        }
+    }
+
+    /// Returns the entries of a stage that no later layer hides, sorted bytewise by path.
+    pub fn flatten(&self, stage: &[LayerIndex]) -> Vec<(PathIndex, ArtifactIndex)> {
+        // The sort is stable and merges sorted runs, so the last layer's entry comes first.
+        let mut entries: Vec<_> =
+            stage.iter().rev().flat_map(|layer| self.layer(*layer).iter().copied()).collect();
+        if stage.len() > 1 {
+            entries.sort_by_key(|(path, _)| self.path(*path));
+            entries.dedup_by_key(|(path, _)| *path);
+        }
+        entries
+    }
+
+    pub fn staged(&self, stage: &[LayerIndex]) -> Staged {
+        self.flatten(stage)
+            .into_iter()
+            .map(|(path, artifact)| (self.path(path).to_string(), artifact))
+            .collect()
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts {
+            artifacts: self.artifacts.len(),
+            layers: self.layers.len(),
+            actions: self.actions.len(),
+            overlays: self.overlays.len(),
+            trees: self.trees.len(),
+            blobs: self.blobs.len(),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Counts {
+    pub artifacts: usize,
+    pub layers: usize,
+    pub actions: usize,
+    pub overlays: usize,
+    pub trees: usize,
+    pub blobs: usize,
+}
+
+/// This identifies a saved graph by the name of its snapshot in the store, and that snapshot's
+/// checksum.
+#[derive(Clone)]
+pub struct SavedAs {
+    pub name: Vec<u8>,
+    pub checksum: [u8; 32],
+}
+
+/// These are the files that an analysis read, as far as the graph would not show them. Provenance
+/// lists them.
+#[derive(Default)]
+pub struct Readings {
+    /// This maps each description file to the SHA-256 of what was read.
+    pub descriptions: BTreeMap<(RepositoryId, DescriptionKind, String), [u8; 32]>,
+    /// These are the paths of sources in roots that are trees, whose artifacts tell only their
+    /// content.
+    pub known_sources: FxHashSet<(ArtifactIndex, RepositoryId, Box<str>)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum DescriptionKind {
+    Targets,
+    Rules,
+    Expressions,
+}
