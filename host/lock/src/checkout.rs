@@ -23,7 +23,7 @@ use crate::trees;
 
 const USUAL_CONFIG_FILES: [&str; 2] = ["repos.json", "etc/repos.json"];
 
-/// Does everything that needs other projects. Relative paths start at the working directory.
+/// Imports the repositories of other projects.
 pub struct Importer<'a> {
     repositories: Fetcher<'a>,
     pub(crate) store: &'a Store,
@@ -34,12 +34,13 @@ pub struct Importer<'a> {
 pub(crate) enum Checkout {
     Directory(PathBuf),
     Pinned {
-        /// The root that stands for all of `tree`, apart from the id of a "git tree".
+        /// This root stands for all of `tree`. A "git tree" has no id here, since that depends on
+        /// the subdirectory.
         root: RootDescription,
         tree: Hash,
-        /// Where in the tree the project is.
+        /// The project is in this directory of the tree.
         subdir: PathBuf,
-        /// What messages call it.
+        /// Messages call the project by this name.
         name: String,
     },
 }
@@ -181,7 +182,7 @@ impl<'a> Importer<'a> {
 }
 
 impl Checkout {
-    /// The project's own configuration.
+    /// Reads the project's own configuration.
     pub fn config(&self, file: &ConfigLocation, importer: &Importer) -> Result<JsonFile> {
         let candidates = match file {
             ConfigLocation::Usual => USUAL_CONFIG_FILES.to_vec(),
@@ -223,7 +224,7 @@ impl Checkout {
         Ok(Some(JsonFile::parse(name, &text, *log)?))
     }
 
-    /// The root by which another project reaches a "file" root of this one.
+    /// Returns the root by which another project reaches a "file" root of this one.
     pub fn relocate(&self, file: &RootDescription, importer: &Importer) -> Result<RootDescription> {
         let path = file.text("path").unwrap_or(".");
         let (root, tree, path) = match self {
@@ -257,7 +258,7 @@ impl Checkout {
     }
 }
 
-/// Leaves the file at its start.
+/// Computes the checksum of a file, and rewinds it.
 fn checksum<Sum: Digest>(file: &mut File) -> Result<String> {
     let (mut sum, mut buffer) = (Sum::new(), vec![0; 1 << 16]);
     while let length @ 1.. = file.read(&mut buffer)? {

@@ -15,10 +15,10 @@ use crate::import::normalise;
 use crate::{Importer, trees};
 
 pub struct CloneRequest {
-    /// Absolute, so that the configuration means the same from every directory.
+    /// The path is absolute, so that the configuration means the same from every directory.
     destination: PathBuf,
     start: String,
-    /// These lead from `start` to the repository that is cloned.
+    /// These bindings lead from `start` to the repository that is cloned.
     bindings: Vec<String>,
     place: Place,
 }
@@ -81,7 +81,7 @@ impl CloneRequest {
 }
 
 impl Importer<'_> {
-    /// Returns the repositories that must keep their names.
+    /// Makes the clones, and returns the repositories that must keep their names.
     pub(crate) fn clone_all(
         &self,
         requests: &[CloneRequest],
@@ -116,7 +116,8 @@ impl Importer<'_> {
         Ok(keep)
     }
 
-    /// The tree to write for the root that `owner` describes, and the root that this gives.
+    /// Fetches the root that `owner` describes. Returns the tree to write, and the root that names
+    /// the copy.
     fn fetch(
         &self,
         owner: &str,

@@ -26,7 +26,7 @@ pub struct ImportCommand {
 }
 
 impl ImportCommand {
-    /// `source` has the keys about the environment.
+    /// Reads a command, taking the keys about its environment from `source`.
     pub fn read(argv: Field, source: Field) -> Result<Self, Diagnostic> {
         Ok(Self {
             argv: arguments(argv)?,
@@ -46,7 +46,7 @@ impl ImportCommand {
             .help("if you trust it, pass --allow-fetch-commands"))
     }
 
-    /// Returns its standard output.
+    /// Runs the command, and returns its standard output.
     pub fn run(&self, directory: &Path, input: &str, options: &FetchSettings) -> Result<File> {
         self.check_allowed(options)?;
         // Files, because a pipe stays open for as long as any daemon that the command starts.
@@ -71,7 +71,7 @@ impl ImportCommand {
         Ok(stdout)
     }
 
-    /// Runs the command, and gives what `read` makes of the JSON that it prints.
+    /// Runs the command, and applies `read` to the JSON that it prints.
     pub fn run_for_json<T>(
         &self,
         directory: &Path,

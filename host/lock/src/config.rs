@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use belljar_report::{Diagnostic, Field, Place};
 use serde_json::{Map, Value};
 
-/// The keys that name a repository for its workspace root. Each defaults to the one before.
+/// These keys name a repository whose workspace root is used for descriptions. Each defaults to the
+/// one before.
 pub const LAYERS: [&str; 3] = ["target_root", "rule_root", "expression_root"];
 
 /// The keys that name description files, with their defaults.
@@ -40,8 +41,8 @@ impl ReposConfig {
         main.into_iter().chain([("repositories", Value::from_iter(repositories))]).collect()
     }
 
-    /// For each repository, the one that describes its workspace root. That may be a name
-    /// which the configuration leaves open.
+    /// Maps each repository to its owner: the one that describes its workspace root. An owner may
+    /// be a name that the configuration does not define.
     pub fn root_owners(&self) -> Result<BTreeMap<&str, &str>, Diagnostic> {
         let mut owners = BTreeMap::<&str, &str>::new();
         for mut name in self.repositories.keys().map(String::as_str) {
@@ -68,7 +69,7 @@ impl ReposConfig {
 #[derive(Clone, Debug)]
 pub struct RepositoryConfig {
     pub root: WorkspaceRoot,
-    /// In the order of [`LAYERS`].
+    /// The layers are in the order of [`LAYERS`].
     pub layers: [Option<String>; 3],
     pub bindings: Option<BTreeMap<String, String>>,
     /// The file names, and keys that mean nothing to us.
@@ -83,15 +84,15 @@ pub enum WorkspaceRoot {
     Described(RootDescription),
 }
 
-/// What one repository names another for.
+/// The purpose for which one repository names another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReferenceRole {
     Binding,
     WorkspaceRoot,
     Layer,
-    /// A computed or tree-structure root is derived from it.
+    /// A computed or tree-structure root is derived from the named repository.
     Origin,
-    /// A distdir root holds its archive.
+    /// A distdir root holds the archive of the named repository.
     Distfile,
 }
 
@@ -143,7 +144,7 @@ impl RepositoryConfig {
         }
     }
 
-    /// Every place where another repository is named.
+    /// Lists every name of another repository in this one.
     pub fn references(&mut self) -> Vec<(ReferenceRole, &mut String)> {
         let mut references = match &mut self.root {
             WorkspaceRoot::Of(name) => vec![(ReferenceRole::WorkspaceRoot, name)],
@@ -226,7 +227,7 @@ impl RootDescription {
         self.pragma(key).is_some_and(|value| *value != false)
     }
 
-    /// `None` removes the key, and the pragma too if it is then empty.
+    /// Sets a key of the pragma. `None` removes the key, and the pragma too if it is then empty.
     pub fn set_pragma(&mut self, key: &str, value: Option<Value>) {
         let mut pragma = match self.0.remove("pragma") {
             Some(Value::Object(pragma)) => pragma,

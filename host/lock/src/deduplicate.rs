@@ -13,7 +13,7 @@ use crate::config::{
 };
 use belljar_base::bisimulation::{self, Node};
 
-/// The configuration without duplicates. Its main repository and those in `keep` stay.
+/// Returns the configuration without duplicates. Its main repository and those in `keep` stay.
 pub fn deduplicate(input: Field, keep: &[String]) -> Result<Value, Diagnostic> {
     input.require("repositories")?;
     let mut output = input.to_json();
@@ -67,7 +67,8 @@ pub(crate) fn merge(config: &ReposConfig, keep: &[String]) -> Result<ReposConfig
 
 type EqualRepositories<'a> = Vec<(&'a String, &'a RepositoryConfig)>;
 
-/// The first of the class: absent only if all are, and a git tree if any is.
+/// Returns the first repository of the class, made absent only if all are, and a git tree if any
+/// is.
 fn with_merged_pragmas(class: &EqualRepositories) -> RepositoryConfig {
     let mut merged = class[0].1.clone();
     if let (WorkspaceRoot::Described(root), 2..) = (&mut merged.root, class.len()) {
@@ -97,13 +98,13 @@ enum DedupLabel<'a> {
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum DedupEdge<'a> {
-    /// The workspace root, then the layers.
+    /// Root 0 is the workspace root, and the layers follow.
     Root(usize),
     Binding(&'a str),
     Origin,
 }
 
-/// Groups of equal repositories, each sorted by name.
+/// Groups equal repositories. Each group is sorted by name.
 fn classes<'a>(
     config: &'a ReposConfig,
     owners: &BTreeMap<&'a str, &'a str>,
@@ -164,7 +165,7 @@ fn describe<'a>(
     (DedupLabel::FileNames(file_names), edges)
 }
 
-/// What decides the content of a root, apart from the repository that it is derived from.
+/// Returns what decides the content of a root, apart from the repository that it is derived from.
 fn identity(root: &RootDescription) -> Value {
     let (kind, get) = (root.kind(), |key| root.0.get(key));
     let (subdir, special) = (root.text("subdir").unwrap_or("."), root.pragma("special"));

@@ -14,11 +14,11 @@ use crate::config::{ReferenceRole, RepositoryConfig, RootDescription, WorkspaceR
 /// What to take from a project, and what to call it.
 #[derive(Clone, Debug, Default)]
 pub struct ImportRequest {
-    /// The project's name for the repository. By default, its main repository.
+    /// This is the project's name for the repository. It defaults to the project's main repository.
     pub repository: Option<String>,
-    /// Our name for it. By default, theirs.
+    /// This is our name for the repository. It defaults to the project's.
     pub alias: Option<String>,
-    /// Their names, each with the repository of ours that stands in for it.
+    /// Maps names of the project to the repositories of ours that stand in for them.
     pub map: BTreeMap<String, String>,
     pub absent: bool,
     pub to_git: bool,
@@ -40,7 +40,7 @@ impl ImportRequest {
     }
 }
 
-/// The repositories to add to a configuration that has the names which are `taken`.
+/// Returns the repositories to add to a configuration that has the names which are `taken`.
 ///
 /// `relocate` turns a "file" root of the project into a root that works from outside it.
 pub(crate) fn import(
@@ -90,8 +90,8 @@ enum ImportScope {
     Whole,
 }
 
-/// `main` and all that it refers to, each cut down to what is needed of it. They are in
-/// the order in which they get their names.
+/// Returns `main` and all that it refers to, each cut down to what is needed of it, in the order in
+/// which they get their names.
 fn needed(
     all: &BTreeMap<&str, Field>,
     main: &str,
@@ -139,7 +139,7 @@ fn needed(
     Ok(needed.into_iter().map(|(name, (_, repository))| (name, repository)).collect())
 }
 
-/// `ALIAS` for the main repository and `ALIAS/NAME` for the others, numbered if that is taken.
+/// Names the main repository `ALIAS` and the others `ALIAS/NAME`, with a number if that is taken.
 fn new_names<'a>(
     names: impl Iterator<Item = &'a String>,
     main: &str,

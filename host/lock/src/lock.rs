@@ -20,7 +20,7 @@ const SOURCES_AT_ONCE: usize = 8;
 const STACK_BYTES: usize = 8 << 20;
 
 impl Importer<'_> {
-    /// The `repos.json` for a `repos.in.json`.
+    /// Returns the `repos.json` for a `repos.in.json`.
     pub fn lock(&self, input: Field, clones: &[CloneRequest]) -> Result<Value> {
         let mut config = ReposConfig::read(input)?;
         if config.repositories.is_empty() {
@@ -58,7 +58,7 @@ impl Importer<'_> {
         Ok(merge(&config, &keep)?.to_json())
     }
 
-    /// `input`, with the repositories that `request` asks of a git repository.
+    /// Returns `input` with the repositories that `request` asks of a git repository.
     pub fn import_git(
         &self,
         input: Field,

@@ -1,4 +1,4 @@
-//! What the `"imports"` of a `repos.in.json` can say, checked.
+//! Parses the `"imports"` of a `repos.in.json`.
 
 use belljar_report::{Diagnostic, Field, Place};
 use belljar_store::Hash;
@@ -36,19 +36,19 @@ pub enum ImportOrigin {
 pub struct GitImport {
     pub url: String,
     pub branch: String,
-    /// By default, the one that the branch is at.
+    /// The commit defaults to the head of the branch.
     pub commit: Option<Hash>,
     pub mirrors: Vec<String>,
     pub inherit: Vec<String>,
 }
 
 pub struct ArchiveImport {
-    /// The type of the roots that are made of it.
+    /// The roots that are made of the archive have this `"type"`.
     pub kind: &'static str,
     pub url: String,
     pub mirrors: Vec<String>,
     pub content: Option<Hash>,
-    /// Each with its key.
+    /// Each checksum comes with its key, such as `"sha256"`.
     pub checksums: Vec<(&'static str, String)>,
     pub subdir: String,
 }
@@ -56,7 +56,7 @@ pub struct ArchiveImport {
 /// A project that a command writes into an empty directory.
 pub struct CommandImport {
     pub command: ImportCommand,
-    /// Whether the command only prints the real one.
+    /// A generator only prints the command that writes the project.
     pub is_generator: bool,
     pub subdir: String,
 }
@@ -66,7 +66,7 @@ pub struct CommandImport {
 pub enum ConfigLocation {
     Usual,
     At(String),
-    /// It is taken to be a single repository, with this pragma `special`.
+    /// The project has none, and is taken as a single repository with this pragma `special`.
     Plain {
         special: Option<String>,
     },
@@ -75,7 +75,7 @@ pub enum ConfigLocation {
 type Parsed<T> = Result<T, Diagnostic>;
 
 impl ImportStep {
-    /// None for a source from which nothing is imported.
+    /// Returns `None` for a source from which nothing is imported.
     pub fn read(field: Field) -> Parsed<Option<Self>> {
         let kind = field.require("source")?;
         let read_origin = match kind.string()? {

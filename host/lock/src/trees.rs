@@ -11,10 +11,10 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use belljar_store::{Hash, Kind, MAX_TREE_ENTRIES, Store};
 
-/// As many as Linux follows.
+/// A path may lead through as many links as Linux follows.
 const MAX_LINKS: usize = 40;
 
-/// What is at `path`, if anything, after following links.
+/// Returns the object at `path`, if there is one, after following links.
 pub fn find(store: &Store, root: Hash, path: &Path) -> Result<Option<(Hash, Kind)>> {
     let reversed = |path: &Path| path.iter().rev().map(OsString::from).collect::<Vec<_>>();
     let (mut found, mut parents) = ((root, Kind::Tree), Vec::new());

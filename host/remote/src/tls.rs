@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
 
-/// Each file is in the PEM format.
+/// The files for one end of a TLS connection. Each is in the PEM format.
 #[derive(Clone, Debug, Default)]
 pub struct TlsFiles {
-    /// Who must have signed the other end's certificate.
+    /// This authority must have signed the other end's certificate.
     pub authority: Option<PathBuf>,
-    /// What this end shows.
+    /// This end shows this certificate.
     pub certificate: Option<PathBuf>,
     pub key: Option<PathBuf>,
 }
@@ -20,7 +20,7 @@ impl TlsFiles {
         self.authority.is_some() || self.certificate.is_some() || self.key.is_some()
     }
 
-    /// Without an authority, the system's are trusted.
+    /// Configures a client. Without an authority, it trusts those of the system.
     pub fn client(&self) -> Result<ClientTlsConfig> {
         let config = match self.authority()? {
             Some(authority) => ClientTlsConfig::new().ca_certificate(authority),
@@ -29,7 +29,8 @@ impl TlsFiles {
         Ok(self.identity()?.into_iter().fold(config, ClientTlsConfig::identity))
     }
 
-    /// None if no file is named. With an authority, every client must show a certificate.
+    /// Configures a server, or returns `None` if no file is named. With an authority, every client
+    /// must show a certificate.
     pub fn server(&self) -> Result<Option<ServerTlsConfig>> {
         let Some(identity) = self.identity()? else {
             ensure!(!self.is_wanted(), "a server needs a certificate and a key of its own for TLS");
@@ -57,7 +58,8 @@ impl TlsFiles {
     }
 }
 
-/// A file without the right section would be taken for an empty list, and fail much later.
+/// Reads a PEM file and checks for a `label` section. A file without one would be taken for an
+/// empty list, and fail much later.
 fn read_pem(path: &Path, label: &str) -> Result<String> {
     let name = path.display();
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;

@@ -19,7 +19,7 @@ pub struct Place {
     pub span: Span,
 }
 
-/// `FILE:LINE:COLUMN`
+/// Writes `FILE:LINE:COLUMN`.
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let position = self.source.text.position(self.span.start);
@@ -30,7 +30,7 @@ impl fmt::Display for Place {
 #[derive(Clone, Debug)]
 pub struct Diagnostic {
     pub message: String,
-    /// The offending text first, then the places that led there.
+    /// The first label marks the offending text, and the others the places that led there.
     pub labels: Vec<(Place, String)>,
     pub notes: Vec<String>,
     pub help: Option<String>,
@@ -77,7 +77,7 @@ impl Diagnostic {
         }
     }
 
-    /// Any error as a diagnostic. Context that was added to a diagnostic becomes its notes.
+    /// Converts any error. The context that was added to a diagnostic becomes its notes.
     pub fn from_error(error: &anyhow::Error) -> Self {
         let mut context = Vec::new();
         for cause in error.chain() {
@@ -89,7 +89,7 @@ impl Diagnostic {
         Self::new(context.join(": "))
     }
 
-    /// The message, and below it the snippets, the notes and the help.
+    /// Draws the message, and below it the snippets, the notes and the help.
     pub fn render(&self, colour: bool) -> String {
         crate::snippet::render(self, colour)
     }

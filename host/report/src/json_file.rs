@@ -13,7 +13,7 @@ use crate::{Diagnostic, Level, Log, Place, SourceFile};
 /// The limit on a description or configuration file.
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
 
-/// All of `file`, unless that is more than `limit` bytes.
+/// Reads all of `file`, and fails if that is more than `limit` bytes.
 pub fn read_limited(file: File, limit: u64) -> io::Result<Vec<u8>> {
     let size = file.metadata()?.len();
     let mut bytes = Vec::new();
@@ -87,7 +87,7 @@ impl<'a> Field<'a> {
         self.place_of(self.node.span)
     }
 
-    /// Where this map spells `key`, or else the map itself.
+    /// Returns the place of `key` in this map, or of the map itself if it has no such key.
     pub fn place_of_key(self, key: &str) -> Place {
         self.place_of(self.node.member(key).map_or(self.node.span, |member| member.key_span))
     }
@@ -127,7 +127,7 @@ impl<'a> Field<'a> {
         self.items()?.into_iter().map(|item| item.string().map(String::from)).collect()
     }
 
-    /// Sorted bytewise by key.
+    /// Returns the members of this map, sorted bytewise by key.
     pub fn members(self) -> Result<Vec<(&'a str, Field<'a>)>, Diagnostic> {
         let members = self.node.as_object().ok_or_else(|| self.expected("a map"))?;
         Ok(members
@@ -136,13 +136,13 @@ impl<'a> Field<'a> {
             .collect())
     }
 
-    /// The value at `key` of this map. `null` counts as absent.
+    /// Returns the value at `key` of this map. `null` counts as absent.
     pub fn get(self, key: &str) -> Result<Option<Field<'a>>, Diagnostic> {
         self.node.as_object().ok_or_else(|| self.expected("a map"))?;
         Ok(self.node.get(key).filter(|node| !node.is_null()).map(|node| Field { node, ..self }))
     }
 
-    /// What `read` makes of the value at `key`, if there is one.
+    /// Applies `read` to the value at `key`, if there is one.
     pub fn optional<T, E: From<Diagnostic>>(
         self,
         key: &str,
@@ -162,7 +162,7 @@ impl<'a> Field<'a> {
         })
     }
 
-    /// The value without its places. An integer stays an integer.
+    /// Converts the value to plain JSON. An integer stays an integer.
     pub fn to_json(self) -> serde_json::Value {
         let convert = |node| Field { node, ..self }.to_json();
         match &self.node.value {

@@ -1,10 +1,10 @@
-//! Where libraries send their messages. Only the command line implements this for real.
+//! The sink for the messages of libraries. Only the command line shows them.
 
 use std::sync::Arc;
 
 use crate::Diagnostic;
 
-/// In order of rising verbosity; the number is that of `--log-limit`.
+/// The levels are in order of rising verbosity, and have the numbers that `--log-limit` takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
     Error = 0,
@@ -31,12 +31,12 @@ pub trait Log: Send + Sync {
         self.message(Level::Warning, text);
     }
 
-    /// A line of justbuild's log that only says how far things have come.
+    /// Logs one of justbuild's lines that only say how far a build has come.
     fn narrate(&self, text: &str) {
         self.info(text);
     }
 
-    /// Whether [`status`](Self::status) has any effect.
+    /// Says whether [`status`](Self::status) has any effect.
     fn shows_status(&self) -> bool {
         false
     }

@@ -8,9 +8,10 @@ use belljar_json::Position;
 
 use crate::{Diagnostic, Place};
 
-/// How many bytes of a line are shown from a label's start on.
+/// A line is shown for this many bytes from the start of a label.
 const AFTER: usize = 120;
-/// How many before it the renderer gets. It is slow on a line that is a whole generated file.
+/// The renderer gets this many bytes before a label. It is slow on a line that is a whole generated
+/// file.
 const BEFORE: usize = 1000;
 
 pub fn render(diagnostic: &Diagnostic, colour: bool) -> String {

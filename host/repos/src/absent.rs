@@ -1,7 +1,7 @@
 //! Roots that only the serve endpoint needs to have.
 //!
-//! What is at hand is handed over. Anything else is left to the server, and is fetched only if
-//! the server cannot get it for itself.
+//! Content that this machine has is uploaded. Anything else is left to the server, and is fetched
+//! only if the server cannot get it for itself.
 
 use std::path::Path;
 
@@ -34,8 +34,9 @@ impl<'a> Fetcher<'a> {
         )
     }
 
-    /// The tree of a root that is named by something other than its tree. `ask` puts the question
-    /// to the server, and `set_up` makes the root here, which takes no fetching if it `is_local`.
+    /// Returns the tree of a root that is named by something other than its tree. `ask` puts the
+    /// question to the server, and `set_up` makes the root here, which needs no download if it
+    /// `is_local`.
     fn absent_root(
         &self,
         is_local: bool,
@@ -87,19 +88,21 @@ impl<'a> Fetcher<'a> {
         Ok(tree.id)
     }
 
-    /// Sees to it that the serve endpoint, if there is one, has this root.
+    /// Makes sure that the serve endpoint, if there is one, has this root.
     pub(crate) fn ensure_root(&self, root: &LocatedTree) -> Result<()> {
         let Some(service) = self.serve else { return Ok(()) };
         service.shared().store().add_repository(GitObjects::open(&root.repository)?.into());
         service.ensure_root(root.tree).context("cannot hand its root over")
     }
 
-    /// Gets an object into the store. Otherwise says why not, if there is a serve endpoint.
+    /// Gets an object from the serve endpoint into the store. The error has the cause, or `None` if
+    /// there is no such endpoint.
     pub(crate) fn fetch_from_serve(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
         self.try_serve(|service| Ok(service.fetch(hash, kind)?.then_some(())))
     }
 
-    /// The same for the tree of a commit, which is on the server's word alone.
+    /// Gets the tree of a commit from the serve endpoint. Only the server vouches that it is that
+    /// commit's.
     pub(crate) fn fetch_commit_from_serve(&self, commit: Hash) -> Result<Hash, Option<String>> {
         self.try_serve(|service| {
             let Some(served) = service.client()?.commit_tree(commit, "", true)? else {

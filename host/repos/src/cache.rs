@@ -9,7 +9,7 @@
 //! ```
 //!
 //! A process holds a shared lock on each generation that it uses, and a generation is only
-//! removed when it can be locked exclusively. What is used moves to the youngest.
+//! removed when it can be locked exclusively. A tree that is used is copied to the youngest.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -71,7 +71,8 @@ impl RepositoryCache {
         self.write(|writer| writer.copy_tree(tree, |hash, kind| from.read(hash, kind)))
     }
 
-    /// Whether the tree is in the youngest generation, after bringing it there if need be.
+    /// Says whether the youngest generation has the tree, after copying it there if an older one
+    /// has.
     pub fn has_tree(&self, tree: Hash) -> bool {
         let has = |generation: &CacheGeneration| {
             matches!(generation.objects.find(tree, Kind::Tree), Ok(Some(_)))
@@ -88,7 +89,7 @@ impl RepositoryCache {
         self.generations().find_map(|generation| generation.objects.read(hash, Kind::File).ok()?)
     }
 
-    /// The tree that `key` stands for. `make` adds it, and runs only if no process has yet.
+    /// Returns the tree that `key` stands for. `make` adds it, and runs only if no process has yet.
     pub fn lookup_or_insert(&self, key: &str, make: impl FnOnce() -> Result<Hash>) -> Result<Hash> {
         if let Some(tree) = self.young.record(key).filter(|tree| self.has_tree(*tree)) {
             return Ok(tree);
@@ -134,15 +135,15 @@ impl CacheGeneration {
         Ok(Self { objects: GitObjects::open(&path)?, path, lease, database })
     }
 
-    /// May overlook a pack that is very new, since looking for those would cost a directory
-    /// listing per object. The object is then stored twice.
+    /// Says whether the generation has an object. A very new pack may be overlooked, since looking
+    /// for those would cost a directory listing per object. The object is then stored twice.
     pub fn has(&self, hash: Hash) -> bool {
         Oid::from_bytes(hash.as_bytes())
             .is_ok_and(|id| self.database.exists_ext(id, OdbLookupFlags::NO_REFRESH))
     }
 
     pub fn refresh_packs(&self) {
-        // Failing only means that more is overlooked.
+        // A failure only means that more objects are stored twice.
         _ = self.database.refresh();
     }
 
@@ -159,7 +160,7 @@ impl CacheGeneration {
     }
 }
 
-/// The repositories that set-ups have left under `build_root`, for reading objects from.
+/// Opens the git repositories that set-ups have left under `build_root`, to read objects from.
 pub fn cached_objects(build_root: &Path) -> Result<Vec<Arc<GitObjects>>> {
     if !build_root.join(DIRECTORY).exists() {
         return Ok(Vec::new());
@@ -171,7 +172,7 @@ pub fn cached_objects(build_root: &Path) -> Result<Vec<Arc<GitObjects>>> {
 #[derive(Debug, Default)]
 pub struct CacheGcSummary {
     pub freed_bytes: u64,
-    /// Generations that were due, but that a running process uses.
+    /// This many generations were due for removal, but a running process uses them.
     pub in_use: usize,
 }
 
@@ -186,7 +187,7 @@ pub fn collect_garbage(build_root: &Path, rotate: bool) -> Result<CacheGcSummary
         for number in numbers.iter().skip(1) {
             let path = layout.path_of(*number);
             match File::open(&path)?.try_lock() {
-                // In one step, so that a kill leaves no half of a generation in use.
+                // A rename is one step, so a kill leaves no half of a generation in use.
                 Ok(()) => fs::rename(path, trash.join(number.to_string()))?,
                 Err(_) => collected.in_use += 1,
             }
@@ -237,7 +238,7 @@ impl CacheLayout {
         Ok(Self { path: path.canonicalize()?, _lock: file })
     }
 
-    /// The youngest first.
+    /// Lists the numbers of the generations, the youngest first.
     fn generations(&self) -> io::Result<Vec<u64>> {
         let names = fs::read_dir(self.path.join("generations"))?.flatten();
         let mut numbers: Vec<u64> =

@@ -8,12 +8,12 @@ use std::process::{Command, ExitStatus, Stdio};
 
 use anyhow::{Context, Result};
 
-/// How much of the end of a stream a message shows.
+/// A message shows this much of the end of a stream.
 const EXCERPT_BYTES: u64 = 8 << 10;
 
 pub type CommandEnvironment = Vec<(OsString, OsString)>;
 
-/// Those of the named variables that are set.
+/// Returns those of the named variables that are set, with their values.
 pub fn inherited<'a>(names: impl IntoIterator<Item = &'a str>) -> CommandEnvironment {
     names.into_iter().filter_map(|name| Some((name.into(), std::env::var_os(name)?))).collect()
 }
@@ -46,7 +46,7 @@ pub fn run(
     Ok(CommandOutput { status, stdout, stderr })
 }
 
-/// The end of what was written to `stream`.
+/// Returns the end of what was written to `stream`.
 pub fn excerpt(mut stream: &File) -> io::Result<String> {
     let skipped = stream.metadata()?.len().saturating_sub(EXCERPT_BYTES);
     stream.seek(SeekFrom::Start(skipped))?;

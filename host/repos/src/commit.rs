@@ -33,12 +33,12 @@ impl Fetcher<'_> {
         self.cached(subtree(&cache.young.objects, tree, &commit.subdir)?)
     }
 
-    /// Whether its tree can be had without fetching.
+    /// Says whether the commit's tree can be had without fetching.
     pub(crate) fn has_commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<bool> {
         Ok(self.in_place(commit, base).is_some() || self.cache()?.lookup(&key(commit)).is_some())
     }
 
-    /// The commit's whole tree, in a repository on this machine.
+    /// Finds the commit's whole tree in a repository on this machine.
     fn in_place(&self, commit: &GitCommit<'_>, base: &Path) -> Option<LocatedTree> {
         let checkout = self.options.locations.checkouts.get(commit.url).cloned();
         checkout.into_iter().chain(local_path(commit.url, base)).find_map(|repository| {
@@ -77,7 +77,7 @@ fn key(commit: &GitCommit<'_>) -> String {
     format!("commit-{}", commit.id)
 }
 
-/// The directory that `url` names, if it names one.
+/// Returns the directory that `url` names, if it names one.
 pub fn local_path(url: &str, base: &Path) -> Option<PathBuf> {
     let is_path = url == "." || ["/", "./", "../"].iter().any(|start| url.starts_with(start));
     let path = url.strip_prefix("file://").or(is_path.then_some(url))?;
@@ -93,7 +93,7 @@ pub fn tree_of(repository: &Path, commit: Hash) -> Result<Option<Hash>> {
     }
 }
 
-/// Without the library's classes and codes.
+/// Converts an error of libgit2, leaving out its class and code.
 pub fn git_error(error: git2::Error) -> anyhow::Error {
     anyhow!("{}", error.message())
 }

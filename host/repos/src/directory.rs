@@ -11,7 +11,7 @@ use crate::commit::git_error;
 use crate::roots::{LocatedTree, subtree};
 
 impl Fetcher<'_> {
-    /// The tree that is committed at `path`, if that is in a git checkout.
+    /// Returns the tree that is committed at `path`, if that is in a git checkout.
     pub(crate) fn committed(
         &self,
         path: &Path,
@@ -42,7 +42,7 @@ impl Fetcher<'_> {
         self.cached(self.with_links(tree, &objects, links)?).map(Some)
     }
 
-    /// The tree of what is at `path` now.
+    /// Copies what is at `path` now into the cache.
     pub(crate) fn imported(&self, path: &Path, links: SymlinkPolicy) -> Result<LocatedTree> {
         self.cached(
             self.cache()?

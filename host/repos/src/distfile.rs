@@ -53,7 +53,8 @@ impl Fetcher<'_> {
         Ok(all_or_report(outcomes, self.log)?.len())
     }
 
-    /// The file, from the store, the cache, a distdir, an endpoint or the network.
+    /// Opens the file, after getting it from the cache, a distdir, an endpoint or the network if
+    /// the store lacks it.
     pub(crate) fn open_distfile(&self, file: &Distfile) -> Result<File> {
         let _working = self.cache()?.lock(&format!("file-{}", file.content))?;
         // A damaged copy is dropped by reading it, and is then fetched like a missing one.
@@ -100,7 +101,7 @@ impl Fetcher<'_> {
         })
     }
 
-    /// Stores `file` if it is what it should be.
+    /// Stores `file` if it has the expected id and checksums.
     fn keep(
         &self,
         file: &mut File,
@@ -155,7 +156,7 @@ fn distfile_of<'a>(defined: &'a RootDefinition<'_>) -> Option<&'a Distfile> {
     }
 }
 
-/// The distfiles of these repositories, one for each name in a distdir.
+/// Lists the distfiles of these repositories, one for each name in a distdir.
 pub fn by_name<'a>(
     repositories: impl Iterator<Item = (&'a str, &'a RootDefinition<'a>)>,
 ) -> Result<Vec<&'a Distfile>> {
@@ -174,7 +175,7 @@ pub fn by_name<'a>(
     Ok(files.into_values().map(|(_, _, file)| file).collect())
 }
 
-/// Only those that are asked for are worked out.
+/// Computes those checksums that a description asks for.
 struct Checksums(Option<Sha256>, Option<Sha512>);
 
 impl Write for Checksums {

@@ -14,13 +14,13 @@ use ureq::{Agent, Proxy};
 use crate::url;
 
 pub const MAX_DOWNLOAD_BYTES: u64 = 16 << 30;
-/// One pause before each further attempt.
+/// A download is retried once after each of these pauses.
 const PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);
 
-/// Whom to trust. By default that is the system's certificate authorities.
+/// Says which servers to trust. By default, the system's certificate authorities decide.
 #[derive(Clone, Debug, Default)]
 pub struct DownloadTls {
     pub skip_verification: bool,
@@ -149,7 +149,7 @@ fn progress(url: &str, received: u64, size: Option<u64>) -> String {
     format!("{:.1}{total} MiB from {}", mebibytes(received), url::without_password(url))
 }
 
-/// The variables that name a proxy, as curl reads them: each scheme has its own.
+/// Reads the variables that name a proxy as curl does: each scheme has its own.
 fn proxy_for(scheme: &str) -> Result<Option<Proxy>> {
     let variable = |name: &str| {
         let spellings = [format!("{name}_proxy"), format!("{name}_proxy").to_uppercase()];

@@ -19,17 +19,17 @@ const ALWAYS_INHERITED: &str = "PATH HOME XDG_CONFIG_HOME GIT_EXEC_PATH \
     http_proxy https_proxy HTTPS_PROXY all_proxy ALL_PROXY no_proxy NO_PROXY \
     GIT_SSL_CAINFO GIT_SSL_CAPATH GIT_SSL_NO_VERIFY SSL_CERT_FILE SSL_CERT_DIR";
 
-/// These win over the user's settings.
+/// These settings override the user's.
 const SETTINGS: &str = "'protocol.ext.allow=never' 'protocol.fd.allow=never' \
     'gc.auto=0' 'maintenance.auto=false' 'http.lowSpeedLimit=1' 'http.lowSpeedTime=300'";
 
 #[derive(Clone, Debug)]
 pub struct GitProgram {
-    /// A name in `PATH`, or a path.
+    /// The program is a name in `PATH`, or an absolute path.
     pub program: PathBuf,
-    /// Goes before the program.
+    /// These words go before the program.
     pub launcher: Vec<String>,
-    /// Further variables that git may see.
+    /// Git may see these variables too.
     pub inherit: Vec<String>,
 }
 
@@ -70,9 +70,10 @@ impl GitProgram {
         self.run(directory, &arguments).map(drop)
     }
 
-    /// The commit that `branch` is at, or else the tag of that name. `url` must not be relative.
+    /// Returns the commit that `branch` is at, or else the tag of that name. `url` must not be
+    /// relative.
     pub fn head_of(&self, url: &str, branch: &str) -> Result<Hash> {
-        // In a repository of our own, so that git reads the settings of no other.
+        // Git runs in a repository of our own, so that it reads the settings of no other.
         let scratch = tempfile::tempdir()?;
         init_bare(scratch.path())?;
         let tag = format!("refs/tags/{branch}");

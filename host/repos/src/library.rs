@@ -15,14 +15,14 @@ use crate::{FetchSettings, Fetcher};
 
 pub struct LocalSources {
     store: Arc<Store>,
-    /// In the order in which they are searched.
+    /// The repositories are searched in this order.
     repositories: Vec<Arc<GitObjects>>,
     cache: crate::cache::RepositoryCache,
     log: Arc<dyn Log>,
 }
 
 impl LocalSources {
-    /// From now on `store` finds the objects of all the library's repositories.
+    /// Also makes `store` find the objects of all these repositories.
     pub fn open(store: Arc<Store>, repositories: &[PathBuf], log: Arc<dyn Log>) -> Result<Self> {
         let cache = crate::cache::RepositoryCache::open(store.build_root())?;
         let repositories = repositories.iter().map(|path| GitObjects::open(path).map(Arc::new));
@@ -35,7 +35,8 @@ impl LocalSources {
         Ok(Self { store, repositories, cache, log })
     }
 
-    /// A git repository that has the tree. One that only the store has is copied to the cache.
+    /// Returns a git repository that has the tree. A tree that only the store has is copied to the
+    /// cache.
     pub fn locate(&self, tree: Hash) -> Result<Option<&Path>> {
         if !self.cache.has_tree(tree) {
             for repository in &self.repositories {
@@ -52,7 +53,7 @@ impl LocalSources {
         Ok(Some(&self.cache.young.path))
     }
 
-    /// `subdir` is normalised, as in all that follows.
+    /// Returns the tree at `subdir` in a commit. Here and below, `subdir` must be normalised.
     pub fn commit_tree(&self, commit: Hash, subdir: &Path) -> Result<Option<Hash>> {
         if let Some(tree) = self.cache.lookup(&format!("commit-{commit}")) {
             return subtree(&self.cache.young.objects, tree, subdir).map(Some);
@@ -66,18 +67,19 @@ impl LocalSources {
         Ok(None)
     }
 
-    /// Whether [`archive_tree`](Self::archive_tree) can do without the archive itself.
+    /// Says whether [`archive_tree`](Self::archive_tree) can do without the archive itself.
     pub fn has_unpacked(&self, archive: Hash) -> bool {
         self.cache.lookup(&format!("archive-{archive}")).is_some()
     }
 
-    /// The archive has to be in the store, unless it has been unpacked before.
+    /// Returns the tree at `subdir` in an archive, which must be in the store unless it was
+    /// unpacked before.
     pub fn archive_tree(&self, archive: Hash, subdir: &Path, links: SymlinkPolicy) -> Result<Hash> {
         let file = local_distfile(archive, archive.to_string().as_ref());
         Ok(self.with_repositories(|it| it.archive(&file, subdir, links))?.tree)
     }
 
-    /// The tree of these blobs, which have to be in the store.
+    /// Returns the tree of these blobs, which must be in the store.
     pub fn distdir_tree(&self, files: &[(&Path, Hash, Kind)]) -> Result<Hash> {
         let distfiles: Vec<_> =
             files.iter().map(|(path, hash, _)| local_distfile(*hash, path)).collect();
@@ -92,7 +94,7 @@ impl LocalSources {
     }
 }
 
-/// A file that has no address.
+/// Describes a file that has no address.
 fn local_distfile(content: Hash, name: &Path) -> Distfile {
     let (url, mirrors) = Default::default();
     Distfile { content, url, mirrors, name: name.to_owned(), sha256: None, sha512: None }

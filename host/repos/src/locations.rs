@@ -9,7 +9,7 @@ use crate::url;
 
 #[derive(Clone, Debug, Default)]
 pub struct CheckoutLocations {
-    /// By the address of a git repository.
+    /// Maps the address of a git repository to the user's checkout of it.
     pub checkouts: BTreeMap<String, PathBuf>,
     pub local_mirrors: BTreeMap<String, Vec<String>>,
     pub preferred_hosts: Vec<String>,
@@ -34,7 +34,8 @@ impl CheckoutLocations {
         Ok(locations)
     }
 
-    /// Where to try, in order: local mirrors, preferred hosts, and the rest as they are given.
+    /// Lists the addresses to try, in order: local mirrors, preferred hosts, and the rest as they
+    /// are given.
     pub fn addresses<'a>(&'a self, primary: &'a str, mirrors: &'a [String]) -> Vec<&'a str> {
         let mut public: Vec<_> =
             [primary].into_iter().chain(mirrors.iter().map(String::as_str)).collect();

@@ -24,7 +24,7 @@ pub struct PackWriter {
     file: BufWriter<NamedTempFile>,
     length: u64,
     objects: BTreeMap<Hash, PackEntry>,
-    /// Kept, because making one costs more than compressing a small file.
+    /// The compressor is reused, because making one costs more than compressing a small file.
     compressor: ZlibEncoder<Vec<u8>>,
 }
 
@@ -102,13 +102,13 @@ impl PackWriter {
     }
 }
 
-/// A file that whoever can read `directory` can read, and that goes unless it is given a name.
+/// Makes a temporary file that is readable by all, and is removed unless it is given a name.
 pub fn temporary(directory: &Path) -> io::Result<NamedTempFile> {
     let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o444);
     tempfile::Builder::new().prefix("tmp_").permissions(permissions).tempfile_in(directory)
 }
 
-/// The type and the size, seven bits at a time.
+/// Encodes the type and the size of a pack's entry, seven bits at a time.
 fn entry_header(kind: Kind, size: u64) -> Vec<u8> {
     let object_type = if kind == Kind::Tree { 2 } else { 3 };
     let (mut header, mut byte, mut rest) =

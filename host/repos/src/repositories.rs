@@ -16,20 +16,20 @@ use crate::{CheckoutLocations, DownloadTls, Downloader, GitProgram};
 /// The user's choices. None of them may come from a project.
 #[derive(Clone, Debug, Default)]
 pub struct FetchSettings {
-    /// Where to look for a file before it is downloaded.
+    /// These directories are searched for a file before it is downloaded.
     pub distdirs: Vec<PathBuf>,
     pub locations: CheckoutLocations,
     pub tls: DownloadTls,
-    /// Its launcher also goes before the command of a `"git tree"`.
+    /// Git's launcher also goes before the command of a `"git tree"`.
     pub git: GitProgram,
-    /// Whether the command of a `"git tree"` may run. It runs outside the sandbox.
+    /// Lets the command of a `"git tree"` run, which it does outside the sandbox.
     pub allow_commands: bool,
-    /// The repositories that are absent, whatever their pragmas say.
-    /// One that only shares the root of another follows that other.
+    /// If this is set, exactly these repositories are absent, whatever their pragmas say. A
+    /// repository that shares the root of another is absent if that other is.
     pub absent: Option<BTreeSet<String>>,
-    /// No root that can be fetched is absent.
+    /// Makes every root present that can be fetched.
     pub fetch_absent: bool,
-    /// Whether what is fetched into a distdir also goes to the endpoint.
+    /// Also uploads to the execution endpoint what is fetched into a distdir.
     pub backup_to_remote: bool,
     pub jobs: Option<usize>,
 }
@@ -88,8 +88,8 @@ impl<'a> Fetcher<'a> {
         outcome
     }
 
-    /// What `fetch` gives for the first address at which it works. Otherwise `failure`, with
-    /// what went wrong at each.
+    /// Returns what `fetch` gives for the first address at which it works. If it works at none, the
+    /// error is `failure` with a note on each.
     pub(crate) fn try_each<T>(
         &self,
         addresses: Vec<&str>,
@@ -121,7 +121,7 @@ fn get_or_make<T>(cell: &OnceLock<T>, make: impl FnOnce() -> Result<T>) -> Resul
     }
 }
 
-/// All the values, or else one failure, after the others have been logged.
+/// Returns all the values, or else the last failure after logging the others.
 pub fn all_or_report<T>(outcomes: Vec<Result<T, Diagnostic>>, log: &dyn Log) -> Result<Vec<T>> {
     let (mut values, mut failure) = (Vec::new(), None);
     for outcome in outcomes {

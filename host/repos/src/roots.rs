@@ -44,8 +44,8 @@ impl Fetcher<'_> {
         self.cached(self.with_links(tree, objects, links)?)
     }
 
-    /// The tree of the whole archive. It has the links, unless the archive has entries that no
-    /// tree can hold and `may_drop` allows leaving out both.
+    /// Returns the tree of the whole archive. It has the links, unless the archive has entries that
+    /// no tree can hold and `may_drop` allows leaving out both.
     fn unpacked(&self, file: &Distfile, may_drop: bool) -> Result<Hash> {
         let cache = self.cache()?;
         let unpack = |links| {
@@ -73,7 +73,7 @@ impl Fetcher<'_> {
         })
     }
 
-    /// What becomes of a tree in `objects` when its links are dropped or resolved.
+    /// Returns what a tree in `objects` becomes when its links are dropped or resolved.
     pub(crate) fn with_links(
         &self,
         tree: Hash,
@@ -119,7 +119,7 @@ impl Fetcher<'_> {
     }
 }
 
-/// The id of the tree of these files, which takes none of their content.
+/// Computes the id of the tree of these files, without reading them.
 pub fn collection_id(files: &[DistfileEntry<'_>]) -> Result<Hash> {
     collect(files, &mut HashOnlySink)
 }
@@ -133,7 +133,7 @@ fn collect(files: &[DistfileEntry<'_>], sink: &mut dyn ObjectSink) -> Result<Has
     builder.finish(SymlinkPolicy::Keep, sink)
 }
 
-/// The directory at `subdir`, which is normalised. No link is followed.
+/// Returns the directory at `subdir`, which must be normalised. No link is followed.
 pub fn subtree(objects: &GitObjects, mut hash: Hash, subdir: &Path) -> Result<Hash> {
     const NAMES_SHOWN: usize = 8;
     let mut path = PathBuf::new();

@@ -16,10 +16,10 @@ use crate::{CacheLease, Fetcher, ReposFile, RepositorySelection, distfile};
 use belljar_base::parallel;
 
 pub struct SetupResult {
-    /// The configuration, in the store.
+    /// The repository configuration is at this path in the store.
     pub path: PathBuf,
     pub id: Hash,
-    /// How many repositories it has.
+    /// The configuration has this many repositories.
     pub repositories: usize,
     /// The repositories whose roots are absent, though there is no serve endpoint.
     pub absent: Vec<String>,
@@ -27,11 +27,11 @@ pub struct SetupResult {
     pub imported: Vec<PathBuf>,
     /// The computed and tree-structure roots, each with where it is written.
     pub derived: Vec<(Value, Place)>,
-    /// To be held for as long as the roots are read.
+    /// The caller holds this for as long as it reads the roots.
     pub lease: Option<CacheLease>,
 }
 
-/// A source, by its definer, and whether its root is to be absent.
+/// The repository that describes a root, and whether that root is to be absent.
 type RootJob<'a> = (&'a str, bool);
 
 struct ResolvedRoot {
@@ -208,12 +208,12 @@ impl Fetcher<'_> {
     }
 }
 
-/// Whether the root is a directory that is read as it is at the time.
+/// Says whether the root is a directory that each build reads as it then is.
 fn is_live_directory(source: &RootSource<'_>) -> bool {
     matches!(source.origin, RootOrigin::Directory { to_git: false, .. })
 }
 
-/// The archives among what a distdir lists. Everything else is passed over.
+/// Lists the archives among the repositories of a distdir. Other roots are ignored.
 fn distdir<'a>(
     plan: &'a SetupPlan<'a>,
     defined: &'a RootDefinition<'a>,

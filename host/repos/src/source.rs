@@ -1,4 +1,4 @@
-//! What the `"repository"` of a description can say, checked.
+//! Parses the description of a root: the `"repository"` of an entry in `repos.json`.
 
 use std::path::{Component, Path, PathBuf};
 
@@ -46,7 +46,7 @@ pub struct Distfile {
     pub content: Hash,
     pub url: String,
     pub mirrors: Vec<String>,
-    /// What it is called in a distdir: a relative path without `..`.
+    /// The file has this name in a distdir. It is a relative path without `..`.
     pub name: PathBuf,
     pub sha256: Option<String>,
     pub sha512: Option<String>,
@@ -64,7 +64,7 @@ pub struct GitCommit<'a> {
 /// A `"git tree"`: a command that promises to write the tree `id`.
 pub struct ExportedTree<'a> {
     pub id: Hash,
-    /// Empty for a tree that only a store or an endpoint has.
+    /// The command is empty for a tree that only a store or an endpoint has.
     pub command: Vec<String>,
     pub environment: Vec<(&'a str, &'a str)>,
     pub inherit: Vec<String>,

@@ -10,7 +10,7 @@ use crate::repositories::all_or_report;
 use crate::{FetchSettings, ReposFile, source, url};
 use belljar_base::parallel;
 
-/// The configuration, with the current commit for each of the named repositories.
+/// Returns the configuration with the current commit for each of the named repositories.
 pub fn update(
     configuration: &ReposFile,
     names: &[String],
@@ -34,7 +34,7 @@ pub fn update(
     Ok(updated)
 }
 
-/// The old commit is not looked at: it may be a placeholder.
+/// Asks for the head of a root's branch. The old commit is not looked at: it may be a placeholder.
 fn head(configuration: &ReposFile, root: Field<'_>, options: &FetchSettings) -> Result<String> {
     let type_name = root.require("type")?;
     if type_name.string()? != "git" {

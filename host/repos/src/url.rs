@@ -6,7 +6,7 @@ pub fn scheme(url: &str) -> Option<&str> {
     Some(url.split_once("://")?.0)
 }
 
-/// Also of git's short form, `user@host:path`.
+/// Returns the host of a URL, or of git's short form `user@host:path`.
 pub fn host(url: &str) -> &str {
     let authority = &url[authority(url)];
     let address = authority.rsplit_once('@').map_or(authority, |(_, address)| address);
@@ -17,7 +17,7 @@ pub fn host(url: &str) -> &str {
     .unwrap_or_default()
 }
 
-/// For messages, which end up in logs.
+/// Hides the password in a URL. Messages need that, as they end up in logs.
 pub fn without_password(url: &str) -> String {
     let authority = authority(url);
     let user = url[authority.clone()].rsplit_once('@').map_or("", |(user, _)| user);

@@ -17,7 +17,7 @@ use crate::pack::{PackWriter, temporary};
 
 /// Up to this size an object is hashed first, so that a known one is not compressed.
 const SMALL_OBJECT: u64 = 1 << 20;
-/// So few objects go into files of their own, because every pack slows every look-up down.
+/// Up to this many objects are written as loose files, because every pack slows every look-up down.
 const FEW_OBJECTS: usize = 24;
 
 pub struct CacheWriter<'a> {
@@ -93,7 +93,7 @@ impl<'a> CacheWriter<'a> {
         Ok(hash)
     }
 
-    /// Whether the object is new, in which case the caller has to add it.
+    /// Says whether the object is new, in which case the caller has to add it.
     fn claim(&mut self, hash: Hash) -> bool {
         !self.generation.has(hash) && self.added.insert(hash)
     }

@@ -1,4 +1,4 @@
-//! A tree that is being put together from a directory, an archive or a git tree.
+//! Builds a tree from a directory, an archive or a git tree.
 //!
 //! Invariant: entries are only ever placed in directories, never through a link, so
 //! whatever the source says, nothing lands outside the tree.
@@ -18,7 +18,7 @@ pub const MAX_TREE_ENTRIES: usize = 2_000_000;
 pub const MAX_TREE_DEPTH: usize = 256;
 const MAX_NAME_BYTES: usize = 255;
 
-/// Where the objects of a tree go. A tree is put after everything that is in it.
+/// Receives the objects of a tree. A tree arrives after everything that is in it.
 pub trait ObjectSink {
     fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash>;
     fn put_file(&mut self, file: &mut File, executable: bool) -> Result<Hash>;
@@ -43,7 +43,7 @@ impl ObjectSink for &Store {
     }
 }
 
-/// Works out git ids, and keeps nothing.
+/// Computes git ids, and stores nothing.
 pub struct HashOnlySink;
 
 impl ObjectSink for HashOnlySink {
@@ -61,13 +61,13 @@ pub struct TreeNodeIndex(pub(crate) usize);
 
 #[derive(Clone, Debug)]
 pub enum TreeNode {
-    /// Its bytes are in the sink already.
+    /// A file, whose bytes are in the sink already.
     File(Hash, Kind),
     Link(PathBuf),
     Directory(BTreeMap<OsString, TreeNodeIndex>),
     /// A directory that was reached a second time by following links.
     Same(TreeNodeIndex),
-    /// What no tree can hold, such as "a device".
+    /// Something that no tree can hold, with a description such as "a device".
     Special(&'static str),
 }
 
@@ -128,13 +128,13 @@ impl TreeBuilder {
         Ok(())
     }
 
-    /// What is at `path`. No link is followed.
+    /// Returns the node at `path`, without following links.
     pub fn get(&self, path: &Path) -> Option<&TreeNode> {
         let mut names = names_of(path).ok()?.into_iter();
         Some(self.content(names.try_fold(Self::ROOT, |parent, name| self.child(parent, name))?))
     }
 
-    /// Everything but the root, each directory before what is in it.
+    /// Visits everything but the root, each directory before what is in it.
     pub fn iter(&self) -> impl Iterator<Item = (PathBuf, &TreeNode)> {
         (1..self.entries.len())
             .map(TreeNodeIndex)

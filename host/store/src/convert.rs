@@ -7,13 +7,13 @@ use crate::{Hash, Kind, Object, Record, Scheme, Store, Table, Tree, TreeEntry};
 
 enum ConvertStep {
     Visit(Hash, Kind),
-    /// Comes after all that is in the tree.
+    /// Stores the tree. This step comes after those for its entries.
     Put(Hash, Tree),
 }
 
 impl Store {
-    /// Stores a blob, or a tree with all that is in it, under its id in the scheme `to`.
-    /// The answer is remembered, so only what is new is read.
+    /// Stores a blob, or a tree with all that is in it, under its id in the scheme `to`. Each
+    /// conversion is recorded, so only new objects are read.
     pub fn convert(&self, hash: Hash, kind: Kind, to: Scheme) -> Result<Object> {
         if hash.scheme() == to {
             return self.require(hash, kind);
@@ -60,7 +60,7 @@ impl Store {
     }
 
     fn convert_blob(&self, hash: Hash, kind: Kind, to: Scheme) -> Result<Object> {
-        // What a repository has need not be stored twice.
+        // A blob that a git repository has is converted from there, so it is not stored twice.
         if let Some(content) = self.read_from_git(hash, kind)? {
             return self.put_as(to, kind, &content);
         }

@@ -1,11 +1,12 @@
-//! Noticing that an object is damaged or lost, and getting it out of the way of a rebuild.
+//! Detects objects that are damaged or lost, and removes what would stop a build from remaking
+//! them.
 //!
 //! A look-up goes by a file's size, mode and date alone, so a build with nothing to do reads no
 //! content. Content is hashed when it is used, once in a process. Nothing cheaper would do: the
 //! date can be put back, the disk can fail, and each hard link to a file changes its ctime.
 //!
-//! Damage seldom comes alone, and meeting it one object at a time would take a build for each.
-//! So a store can be made *wary*: from then on, a look-up checks all content below what it finds.
+//! Damage seldom comes alone, and meeting it one object at a time would take a build for each. So
+//! after `Store::verify_all_reads`, a look-up hashes all content below what it finds.
 
 use std::io::{self, Read};
 use std::path::PathBuf;
@@ -20,7 +21,7 @@ use rustix::io::Errno;
 use crate::layout::{Generation, object_at, object_path, storage_kind};
 use crate::{Hash, Kind, Object, Store};
 
-/// For how long a check counts, in a process that runs for longer.
+/// A long-running process hashes an object again once this much time has passed.
 const VERIFICATION_LIFETIME: Duration = Duration::from_secs(600);
 
 /// What this process knows of the objects in the youngest generation.
@@ -34,9 +35,9 @@ pub struct Integrity {
 #[derive(Default)]
 struct Verified {
     since: Option<Instant>,
-    /// Hashed when it was written or read.
+    /// These objects were hashed when they were written or read.
     sound: FxHashSet<(Hash, Kind)>,
-    /// Trees in which a wary store has found everything.
+    /// Everything below these trees has been verified.
     whole: FxHashSet<Hash>,
 }
 
@@ -65,8 +66,9 @@ impl Integrity {
 }
 
 impl Store {
-    /// What was wrong with the first object that could not be used, unless the store is wary
-    /// already. Work that failed since is worth doing again, after [`verify_all_reads`](Self::verify_all_reads).
+    /// Describes the first object that turned out damaged or missing, unless all reads are verified
+    /// already. Work that has failed since is worth retrying after
+    /// [`verify_all_reads`](Self::verify_all_reads).
     pub fn first_damage(&self) -> Option<&str> {
         self.health
             .first_damage
@@ -75,13 +77,13 @@ impl Store {
             .map(String::as_str)
     }
 
-    /// From now on, nothing is found whose content has not been checked.
+    /// Makes every later look-up hash the content of what it finds.
     pub fn verify_all_reads(&self) {
         self.health.verifies_all_reads.store(true, Ordering::Relaxed);
         self.health.checked().sound.clear();
     }
 
-    /// The object, if the youngest generation has it. Of a tree, this says nothing of the entries.
+    /// Returns the object if the youngest generation has it. A tree's entries are not checked.
     pub(crate) fn held(&self, hash: Hash, kind: Kind) -> io::Result<Option<Object>> {
         match self.young.stat(hash, kind) {
             Some(_) if self.health.verifies_all_reads() && !self.verify(hash, kind)? => Ok(None),
@@ -89,14 +91,14 @@ impl Store {
         }
     }
 
-    /// The tree, if the youngest generation can be taken to have all that is in it.
+    /// Returns the tree if the youngest generation can be trusted to have all that is in it.
     pub(crate) fn held_complete(&self, tree: Hash) -> io::Result<Option<Object>> {
         let is_trusted =
             !self.health.verifies_all_reads() || self.health.checked().whole.contains(&tree);
         if is_trusted { self.held(tree, Kind::Tree) } else { Ok(None) }
     }
 
-    /// Whether the youngest generation's copy has the right content. If not, it is removed.
+    /// Says whether the youngest generation's copy has the right content, and removes it if not.
     pub(crate) fn verify(&self, hash: Hash, kind: Kind) -> io::Result<bool> {
         if self.health.checked().sound.contains(&(hash, storage_kind(kind))) {
             return Ok(true);
@@ -113,7 +115,7 @@ impl Store {
         Ok(verify)
     }
 
-    /// The generations mostly share one file.
+    /// Removes an object from every generation, since they usually link to the same file.
     pub(crate) fn remove_copies(&self, hash: Hash, kind: Kind) {
         self.generations().for_each(|generation| _ = generation.remove(&object_path(hash, kind)));
     }
@@ -135,7 +137,7 @@ impl Store {
     }
 }
 
-/// What the disk cannot read counts as wrong.
+/// Says whether `file` hashes to `hash`. Content that the disk cannot read counts as wrong.
 pub fn has_content(size: u64, file: &mut impl Read, hash: Hash, kind: Kind) -> io::Result<bool> {
     match hash.scheme().copy_and_hash_exact(kind, size, file, &mut io::sink()) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => Ok(false),
@@ -143,15 +145,15 @@ pub fn has_content(size: u64, file: &mut impl Read, hash: Hash, kind: Kind) -> i
     }
 }
 
-/// For each object, the trees that have it as an entry.
+/// Maps the path of each object to the paths of the trees that have it as an entry.
 pub type ParentTrees = FxHashMap<PathBuf, Vec<PathBuf>>;
 
 impl Generation {
-    /// Removes every tree that holds `lost`, and gives their paths. Such a tree would vouch for
-    /// what is no longer there, and keep alive the records that stand in the way of a rebuild.
+    /// Removes every tree that contains `lost`, and returns their paths. Such a tree would vouch
+    /// for what is no longer there, and keep alive the records that stand in the way of a rebuild.
     pub fn remove_ancestors(&self, parent_trees: &mut ParentTrees, lost: PathBuf) -> Vec<PathBuf> {
         let (mut pending, mut removed) = (vec![lost], Vec::new());
-        // Outermost first, so that a kill leaves no tree with a new hole.
+        // The outermost tree goes first, so that a kill leaves no tree with a new hole.
         while let Some(path) = pending.last() {
             match parent_trees.get_mut(path).and_then(Vec::pop) {
                 Some(tree) => pending.push(tree),
@@ -164,7 +166,7 @@ impl Generation {
         removed
     }
 
-    /// This reads every tree.
+    /// Reads every tree of the generation, to find the parents of each object.
     pub fn parent_trees(&self) -> ParentTrees {
         let read = |path: &PathBuf| {
             let mut bytes = Vec::new();

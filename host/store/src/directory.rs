@@ -46,7 +46,7 @@ struct DigestMessage {
     size_bytes: i64,
 }
 
-/// The entries may come in any order, and must have their sizes.
+/// Encodes a `Directory` message. The entries may come in any order, and must have their sizes.
 pub fn encode<'a>(
     entries: impl IntoIterator<Item = (&'a OsStr, Object)>,
     link_target: impl Fn(Hash) -> Result<Vec<u8>>,

@@ -11,12 +11,13 @@ use crate::{Hash, Kind, Object, Scheme, Store, Tree};
 
 enum PromoteStep {
     Visit(Hash, Kind),
-    /// Comes after all that is in the tree.
+    /// Stores the tree. This step comes after those for its entries.
     Put(Hash, Vec<u8>),
 }
 
 impl Store {
-    /// The object, if it can be had. It is then in the youngest generation, with all that is in it.
+    /// Returns the object if any generation or repository has it, after promoting it to the
+    /// youngest generation with all that is in it.
     pub fn find(&self, hash: Hash, kind: Kind) -> Result<Option<Object>> {
         if kind == Kind::Tree {
             return self.promote_tree(hash);
@@ -27,7 +28,7 @@ impl Store {
         }
     }
 
-    /// Like [`find`](Self::find), but the size must be right too.
+    /// Says whether [`find`](Self::find) finds the object with this very size.
     pub fn has(&self, object: Object) -> Result<bool> {
         let found = self.find(object.hash, object.kind)?;
         if found.is_some_and(|found| found != object) {
@@ -41,7 +42,7 @@ impl Store {
         self.find(hash, kind)?.ok_or_else(|| self.missing(hash, kind))
     }
 
-    /// Where an object is, once its content has been checked. The file may be read and linked
+    /// Returns the path of an object, after verifying its content. The file may be read and linked
     /// to, but never changed.
     pub fn file(&self, hash: Hash, kind: Kind) -> Result<PathBuf> {
         self.require(hash, kind)?;
@@ -51,8 +52,8 @@ impl Store {
         Ok(self.young.path.join(object_path(hash, kind)))
     }
 
-    /// Copies an object's content, and fails afterwards if that was not what its id says.
-    /// What cannot take bytes back calls [`file`](Self::file) first.
+    /// Copies an object's content, and fails afterwards if that does not match its id. A caller
+    /// that cannot take bytes back verifies them first, with [`file`](Self::file).
     pub fn copy_to(&self, hash: Hash, kind: Kind, to: &mut impl Write) -> Result<()> {
         let size = self.require(hash, kind)?.size;
         let file = self.young.open(&object_path(hash, kind))?;
@@ -75,14 +76,14 @@ impl Store {
         Ok(content)
     }
 
-    /// One level of a tree. What is in it stays where it is, and only [`find`](Self::find)
-    /// tells whether all of that is still there.
+    /// Reads one level of a tree. Its entries are not promoted, and only [`find`](Self::find) tells
+    /// whether all of them are still there.
     pub fn read_tree(&self, hash: Hash) -> Result<Tree> {
         let bytes = self.peek_tree(hash)?.ok_or_else(|| self.missing(hash, Kind::Tree))?;
         self.decode_tree(hash.scheme(), &bytes)
     }
 
-    /// The bytes of a tree, whether or not all that is in it can be had.
+    /// Returns the bytes of a tree, whether or not its entries are available.
     pub fn peek_tree(&self, hash: Hash) -> Result<Option<Vec<u8>>> {
         let read = |mut file: File| {
             let mut bytes = Vec::new();
@@ -99,7 +100,7 @@ impl Store {
         }
     }
 
-    /// The files, in any generation, whose name says that they have the object's bytes.
+    /// Opens the files, in any generation, whose name says that they have the object's bytes.
     fn same_bytes(&self, hash: Hash, kind: Kind) -> impl Iterator<Item = File> {
         let kinds: &[Kind] = match (hash.scheme(), kind) {
             (Scheme::Git, Kind::Tree) => &[Kind::Tree],
@@ -148,7 +149,8 @@ impl Store {
         Ok(true)
     }
 
-    /// Only a wary store enters trees that it holds, and so can find them to have a hole.
+    /// Removes the trees that were being promoted when an entry turned out missing. The youngest
+    /// generation can have them only if all reads are verified: otherwise they are not entered.
     fn remove_unfinished(&self, steps: Vec<PromoteStep>) {
         for step in steps.into_iter().filter(|_| self.health.verifies_all_reads()) {
             if let PromoteStep::Put(hash, _) = step {
@@ -166,7 +168,7 @@ impl Store {
                 return Ok(Some(object));
             }
         }
-        // A copy serves where a link cannot, and so do the same bytes on another shelf.
+        // If no link could be made, the bytes are copied, from a file of any kind that has them.
         for mut file in self.same_bytes(hash, kind) {
             let object = Object { hash, size: file.metadata()?.len(), kind };
             if self.put_verified(object, &mut file)? {

@@ -4,7 +4,7 @@
 //! unfinished counts as damage. Collections wait.
 //!
 //! Only the youngest generation vouches for what is in its trees and records. What comes from an
-//! older one is checked as it is taken over, and `gc` leaves holes there on purpose.
+//! older one is checked as it is promoted, and `gc` leaves holes there on purpose.
 
 use std::fmt;
 use std::num::NonZero;
@@ -25,7 +25,7 @@ pub struct FsckReport {
     /// A file with several links counts once.
     pub objects: u64,
     pub bytes: u64,
-    /// Each has been repaired. The paths are relative to the store.
+    /// Each finding has been repaired. The paths are relative to the store.
     pub findings: Vec<(PathBuf, Flaw)>,
 }
 
@@ -34,7 +34,7 @@ pub enum Flaw {
     Content,
     ModeOrDate,
     Stray,
-    /// Lacked by a tree, but to be had elsewhere in the store.
+    /// A tree lacked this object, but the store had a copy elsewhere.
     Restored,
     /// A tree that lacks this object, however deep down.
     Hole(PathBuf),
@@ -79,7 +79,7 @@ pub fn check(build_root: &Path, waiting: &dyn Fn(&Path)) -> Result<FsckReport> {
         store.remove_damaged_unpacked()?.iter().for_each(|place| check.found(place, Flaw::Content));
         let mut report = std::mem::take(&mut check.progress().report);
         report.findings.sort();
-        // Nothing tells which objects they vouch for.
+        // Any snapshot may depend on an object that was removed.
         store.remove_snapshots();
         anyhow::Ok(report)
     };
@@ -94,7 +94,7 @@ struct Checker<'a> {
 #[derive(Default)]
 struct FsckProgress {
     report: FsckReport,
-    /// Each with the name under which it was hashed.
+    /// Each inode is paired with the id that its content was found to have.
     sound_inodes: FxHashSet<(u64, Hash)>,
 }
 

@@ -118,7 +118,7 @@ impl<'a> Collection<'a> {
         Ok(())
     }
 
-    /// Returns the generations from before. No process will start to write to any of them.
+    /// Starts a generation and returns the earlier ones, to which no process will start to write.
     fn start_generation(&self, lock: &LayoutLock) -> Result<Vec<u64>> {
         let numbers = self.layout.generations(lock)?;
         let next = numbers.first().map_or(Some(0), |youngest| youngest.checked_add(1));
@@ -144,7 +144,7 @@ impl<'a> Collection<'a> {
         Ok(self.survey()?.0)
     }
 
-    /// Each goes whole or not at all.
+    /// Removes the unpacked directories that are not in use. None can be removed in part.
     fn remove_unpacked(&mut self) -> Result<()> {
         let lock = lock(&self.layout, self.waiting)?;
         self.layout.idle_unpacked(&lock).iter().try_for_each(|place| self.move_to_trash(place))
@@ -152,7 +152,7 @@ impl<'a> Collection<'a> {
 
     /// Frees `excess` bytes, and returns by how much it fell short.
     fn remove_oldest(&mut self, mut excess: u64, idle: Vec<IdleGeneration>) -> Result<u64> {
-        // Oldest first: by the time that a file is removed, no older generation has a link to it.
+        // The oldest generation goes first, so no older one has a link to a file that is removed.
         for IdleGeneration { number, mut files } in idle.into_iter().rev() {
             let size: u64 = files.iter().map(StoredFile::bytes).sum();
             let generation = self.layout.generation_path(number);
@@ -164,7 +164,7 @@ impl<'a> Collection<'a> {
                 excess = excess.saturating_sub(size);
                 continue;
             }
-            // Making a link to an object changes this time, as staging and adopting it do.
+            // Making a link to an object changes its ctime, as staging and promoting it do.
             files.sort_by_key(|file| Reverse((file.status.ctime(), file.status.ctime_nsec())));
             while let Some(file) = files.pop().filter(|_| excess > 0) {
                 self.move_to_trash(&file.path)?;
@@ -175,7 +175,7 @@ impl<'a> Collection<'a> {
         Ok(excess)
     }
 
-    /// The size of the store, and the generations before the youngest that could go, youngest first.
+    /// Measures the store, and lists the idle generations other than the youngest, younger first.
     fn survey(&self) -> Result<(GcSummary, Vec<IdleGeneration>)> {
         let lock = lock(&self.layout, self.waiting)?;
         let numbers = self.layout.generations(&lock)?;
@@ -247,7 +247,7 @@ impl StoredFile {
     }
 }
 
-/// All but directories. What vanishes meanwhile, or cannot be read, is left out.
+/// Lists everything but directories. What vanishes meanwhile, or cannot be read, is left out.
 fn files_below(root: &Path) -> Vec<StoredFile> {
     let (mut files, mut directories) = (Vec::new(), vec![root.to_owned()]);
     while let Some(directory) = directories.pop() {

@@ -36,7 +36,7 @@ impl GitObjects {
         &self.path
     }
 
-    /// The object with its size, if the repository has it.
+    /// Returns the object with its size, if the repository has it.
     pub fn find(&self, hash: Hash, kind: Kind) -> Result<Option<Object>> {
         let header = self.look_for(hash, |id| self.database.read_header(id))?;
         let size =
@@ -44,7 +44,7 @@ impl GitObjects {
         Ok(size.map(|size| Object { hash, size, kind }))
     }
 
-    /// The object's content, which libgit2 has checked against its id.
+    /// Returns the object's content, which libgit2 has checked against its id.
     pub fn read(&self, hash: Hash, kind: Kind) -> Result<Option<Vec<u8>>> {
         let object = self.look_for(hash, |id| self.database.read(id))?;
         Ok(object

@@ -28,7 +28,7 @@ impl TreeBuilder {
         DirectoryImporter::run(path, true, sink)
     }
 
-    /// The files stay in `repository`: only trees and links are read.
+    /// Reads the trees and links of a git tree. Its files stay in `repository`.
     pub fn of_git_tree(repository: &GitObjects, root: Hash) -> Result<Self> {
         let mut builder = Self::default();
         let mut pending = vec![(Self::ROOT, root)];
@@ -59,7 +59,8 @@ struct DirectoryImporter<'a> {
     builder: TreeBuilder,
     sink: &'a mut dyn ObjectSink,
     follow_links: bool,
-    /// By device and inode, so that a directory is read once however many links lead to it.
+    /// Directories are known by device and inode, so each is read once however many links lead to
+    /// it.
     seen: FxHashMap<(u64, u64), TreeNodeIndex>,
 }
 
@@ -114,7 +115,7 @@ impl<'a> DirectoryImporter<'a> {
         if status.is_dir() {
             Ok(ImportedEntry::Directory(dir.open_dir_nofollow(name)?, path.to_owned()))
         } else if status.is_file() {
-            // It may have become a link or a pipe since.
+            // The file may have become a link or a pipe since the `stat`.
             let mut options = OpenOptions::new();
             options.read(true).follow(FollowSymlinks::No).nonblock(true);
             self.file(dir.open_with(name, &options)?.into_std())

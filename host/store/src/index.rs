@@ -1,4 +1,4 @@
-//! Records: what is known about objects, such as the outputs of an action.
+//! The SQLite database of a generation, which holds records such as the outputs of an action.
 
 use std::path::Path;
 use std::sync::Mutex;
@@ -36,7 +36,7 @@ pub enum Table {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Record {
-    /// The record is void without these.
+    /// The record counts only while the store has all of these objects.
     pub objects: Vec<Object>,
     pub data: Vec<u8>,
 }
@@ -50,11 +50,12 @@ impl Record {
 pub struct ScannedRecord {
     pub key: Vec<u8>,
     pub data: Vec<u8>,
-    /// If not, a garbage collection will take it unless it is written again.
+    /// A record that is not in the youngest generation is collected unless it is inserted again.
     pub is_young: bool,
 }
 
-/// Opened on first use: many commands need no record.
+/// Holds the databases of all generations. They are opened on first use, as many commands need
+/// none.
 #[derive(Default)]
 pub struct RecordIndex(Mutex<Option<Databases>>);
 
@@ -64,7 +65,8 @@ struct Databases {
 }
 
 impl Store {
-    /// The record under `key`, if all its objects can be had. Using it keeps it for another generation.
+    /// Returns the record under `key` if all its objects are available, and promotes it to the
+    /// youngest generation.
     pub fn lookup(&self, table: Table, key: &[u8]) -> Result<Option<Record>> {
         let number = self.number_of(table);
         let found = self.with_databases(|databases| {
@@ -88,8 +90,8 @@ impl Store {
         Ok(Some(record))
     }
 
-    /// The newest record under each key that has this prefix and at most 64 bytes after it.
-    /// This neither checks their objects nor keeps them for another generation.
+    /// Lists the newest record under each key that has this prefix and at most 64 bytes after it.
+    /// The records are not promoted, and their objects are not checked.
     pub fn scan(&self, table: Table, prefix: &[u8]) -> Result<Vec<ScannedRecord>> {
         let range = (self.number_of(table), prefix, [prefix, &[u8::MAX; 64]].concat());
         let scan = |database: &Connection, is_young| -> rusqlite::Result<Vec<_>> {
@@ -108,7 +110,7 @@ impl Store {
         })
     }
 
-    /// The object of a [`Record::of`].
+    /// Looks up a record that was made by [`Record::of`], and returns its object.
     pub fn lookup_object(&self, table: Table, key: &[u8]) -> Result<Option<Object>> {
         Ok(self.lookup(table, key)?.and_then(|record| record.objects.first().copied()))
     }
@@ -190,11 +192,11 @@ impl Store {
             let query = "SELECT kind, key, objects FROM records WHERE length(objects) > 0";
             databases.young.prepare(query)?.query_map((), |row| row.try_into())?.collect()
         })?;
-        // What cannot be told now is given the benefit of the doubt.
+        // An object that cannot be checked now counts as present.
         let is_there = |object: &Object| self.has(*object).unwrap_or(true);
         let is_whole = |row: &RecordRow| decode(&row.2).is_some_and(|all| all.iter().all(is_there));
         let void: Vec<_> = rows.into_iter().filter(|row| !is_whole(row)).collect();
-        // One that a build has replaced meanwhile stays.
+        // A record that a build has replaced meanwhile stays.
         let delete = "DELETE FROM records WHERE kind = ? AND key = ? AND objects = ?";
         self.with_databases(|databases| {
             void.into_iter().map(|row| Ok(databases.young.execute(delete, row)? as u64)).sum()
@@ -208,7 +210,7 @@ impl Generation {
         if !self.dir.exists(FILE_NAME) {
             return Ok(false);
         }
-        // As in `open_databases`, the first access is under the lock.
+        // As when the index is opened for a build, the first access is under the lock.
         let lock = layout.lock()?;
         let database = create(&self.path);
         drop(lock);

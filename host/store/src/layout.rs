@@ -36,7 +36,7 @@ pub struct StoreLayout {
     pub path: PathBuf,
 }
 
-/// Held while generations or scratch directories are listed, made or retired.
+/// This lock is held while generations or scratch directories are listed, made or retired.
 pub struct LayoutLock {
     _file: File,
 }
@@ -48,7 +48,7 @@ impl StoreLayout {
         Ok(Self { path: path.canonicalize()? })
     }
 
-    /// Also checks the format version, or writes it into a new store.
+    /// Takes the lock, and checks the format version or writes it into a new store.
     pub fn lock(&self) -> Result<LayoutLock> {
         self.lock_or_notify(|| {})
     }
@@ -82,7 +82,7 @@ impl StoreLayout {
         Ok(turn)
     }
 
-    /// The numbers of the generations, the youngest first.
+    /// Lists the numbers of the generations, the youngest first.
     pub fn generations(&self, _: &LayoutLock) -> io::Result<Vec<u64>> {
         fs::create_dir_all(self.path.join("generations"))?;
         self.list_generations()
@@ -133,7 +133,7 @@ impl StoreLayout {
         })
     }
 
-    /// A new scratch directory, and the file that marks it as in use.
+    /// Makes a scratch directory, and returns it with the file that marks it as in use.
     pub fn scratch_in_use(&self, _: &LayoutLock) -> io::Result<(PathBuf, File)> {
         let parent = self.path.join("scratch");
         fs::create_dir_all(&parent)?;
@@ -147,7 +147,8 @@ impl StoreLayout {
         Ok(abandoned.iter().try_for_each(|(_claim, path)| belljar_base::fs::remove_tree(path))?)
     }
 
-    /// Scratch directories that have no user, each with a lock that keeps other sweepers off.
+    /// Lists the scratch directories that have no user, each with a lock that keeps other sweepers
+    /// off.
     pub fn abandoned_scratch(&self, _: &LayoutLock) -> io::Result<Vec<(File, PathBuf)>> {
         let entries = fs::read_dir(self.path.join("scratch"))?.flatten();
         Ok(entries.filter_map(|entry| Some((claim(&entry.path())?, entry.path()))).collect())
@@ -157,9 +158,10 @@ impl StoreLayout {
 /// What a garbage collection found out about a generation that is not the youngest.
 #[derive(Clone, Copy)]
 pub enum GenerationMark {
-    /// Nothing has been written to it since the last collection, so the next one removes it.
+    /// Nothing has been written to the generation since the last collection, so the next one
+    /// removes it.
     Expired,
-    /// It was to be removed, but was in use. No process that starts now reads from it.
+    /// The generation was due for removal, but in use. No process that starts now reads from it.
     Dropped,
 }
 
@@ -186,7 +188,7 @@ pub fn mark_in_use(directory: &Path) -> io::Result<File> {
     Ok(handle)
 }
 
-/// An exclusive lock on a directory, if nobody uses it.
+/// Locks a directory exclusively, if nobody uses it.
 pub fn claim(directory: &Path) -> Option<File> {
     File::open(directory).ok().filter(|handle| handle.try_lock().is_ok())
 }
@@ -197,9 +199,10 @@ pub struct Generation {
 }
 
 impl Generation {
-    /// The object, if its file looks as it did when it was stored. Its content is not read.
+    /// Returns the object if its file looks as it did when it was stored. Its content is not read.
     pub fn stat(&self, hash: Hash, kind: Kind) -> Option<Object> {
-        // One system call, where cap-std takes three. The path is ours, so there is nothing to confine.
+        // This is one system call, where cap-std takes three. The path is ours, so it needs no
+        // confining.
         let status = statat(&self.dir, object_path(hash, kind), AtFlags::SYMLINK_NOFOLLOW).ok()?;
         // A power cut can leave a file that has its name but lost its content, and whoever
         // writes to a file gives it a new date. Neither counts until it has been hashed again.
@@ -209,7 +212,7 @@ impl Generation {
         (size > 0 || hash.is_id_of(kind, b"")).then_some(Object { hash, size, kind })
     }
 
-    /// None if there is no regular file that we may read.
+    /// Opens `path`, or returns `None` if it is not a regular file that we may read.
     pub fn open(&self, path: &Path) -> io::Result<Option<File>> {
         Ok(self.open_with_size(path)?.map(|(file, _)| file))
     }
@@ -232,12 +235,12 @@ impl Generation {
         Ok(status.is_file().then_some((file, status.len())))
     }
 
-    /// Says whether there was anything to remove.
+    /// Removes `path`, and says whether there was anything to remove.
     pub fn remove(&self, path: &Path) -> bool {
         self.dir.remove_file(path).or_else(|_| self.dir.remove_dir_all(path)).is_ok()
     }
 
-    /// The paths of all that is on the shelf of `kind`.
+    /// Lists the paths of everything in the directory for objects of `kind`.
     pub fn list(&self, kind: Kind) -> impl Iterator<Item = PathBuf> {
         let list = |directory: PathBuf| match self.dir.read_dir(&directory) {
             Ok(entries) => entries.flatten().map(|it| directory.join(it.file_name())).collect(),
@@ -262,15 +265,15 @@ pub fn storage_kind(kind: Kind) -> Kind {
     if kind == Kind::Symlink { Kind::File } else { kind }
 }
 
-/// Where an object is within a generation. An executable is apart from the same bytes
-/// as a plain file, because hard links share their mode.
+/// Returns the path of an object within a generation. An executable is kept apart from a plain file
+/// with the same bytes, because hard links share their mode.
 pub fn object_path(hash: Hash, kind: Kind) -> PathBuf {
     let shelf = storage_kind(kind).letter();
     let name = hash.to_string();
     format!("{shelf}/{}/{}", &name[..2], &name[2..]).into()
 }
 
-/// The object that belongs at this path, if any does.
+/// Returns the object that belongs at this path, if any does.
 pub fn object_at(path: &Path) -> Option<(Hash, Kind)> {
     let (shelf, name) = path.to_str()?.split_once('/')?;
     let hash = Hash::from_bytes(&hex::decode(name.replace('/', "")).ok()?)?;

@@ -6,8 +6,8 @@
 //! - If the generation that is written to has a tree, it has everything in that tree.
 //! - A record is handed out only together with every object that it refers to.
 //!
-//! Objects of both schemes lie side by side, and each is read as its own id says. The scheme
-//! that a store is opened with names what is put into it, and has records of its own.
+//! Objects of both schemes lie side by side, and each is read as its own id says. The scheme that a
+//! store is opened with names what is put into it, and has records of its own.
 //!
 //! Any number of processes may use one store at once, and any may be killed at any moment.
 

@@ -1,7 +1,7 @@
 //! Finishes a [`TreeBuilder`] as a tree, keeping, dropping or resolving its links.
 //!
 //! Each directory and each link is worked out once, so the cost follows the size of the
-//! draft. The size that the tree has when every resolved link counts as a copy is limited too.
+//! builder. The size that the tree has when every resolved link counts as a copy is limited too.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -15,7 +15,7 @@ use crate::{
     Hash, Kind, ObjectSink, TreeBuilder, TreeEntry, TreeNode, TreeNodeIndex, leads_upwards,
 };
 
-/// How many directories and links may wait for one another. It bounds the stack.
+/// At most this many directories and links may wait for one another, which bounds the stack.
 const MAX_NESTING: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +51,7 @@ impl TreeBuilder {
 struct WrittenEntry {
     hash: Hash,
     kind: Kind,
-    /// Of what is below it.
+    /// This and `depth` measure what is below the entry.
     entries: usize,
     depth: usize,
 }
@@ -68,9 +68,9 @@ struct TreeWriter<'a> {
     links: SymlinkPolicy,
     sink: &'a mut dyn ObjectSink,
     directories: FxHashMap<TreeNodeIndex, WrittenEntry>,
-    /// The answers of [`follow`](Self::follow).
+    /// Caches the answers of [`follow`](Self::follow).
     ends: FxHashMap<(TreeNodeIndex, bool), TreeNodeIndex>,
-    /// What is being worked out, outermost first.
+    /// These tasks are under way, the outermost first.
     waiting: Vec<(ResolveTask, TreeNodeIndex)>,
 }
 
@@ -140,7 +140,7 @@ impl TreeWriter<'_> {
         }
     }
 
-    /// Where the chain of links that starts at `index` ends.
+    /// Returns the node at which the chain of links that starts at `index` ends.
     fn follow(&mut self, index: TreeNodeIndex, stop_if_it_stays: bool) -> Result<TreeNodeIndex> {
         let TreeNode::Link(target) = self.builder.content(index) else { return Ok(index) };
         if stop_if_it_stays && self.stays(index, target)? {
@@ -157,7 +157,7 @@ impl TreeWriter<'_> {
         Ok(end)
     }
 
-    /// As in justbuild, `..` is taken away together with the name before it.
+    /// Returns the node that a link names. As in justbuild, `..` cancels the name before it.
     fn named_by(&mut self, link: TreeNodeIndex, target: &Path) -> Result<TreeNodeIndex> {
         let builder = self.builder;
         let fault = |what| format!("the link {:?} leads to {target:?}, {what}", builder.path(link));

@@ -17,17 +17,17 @@ const OLD_ENTRY_BYTES: usize = 12;
 /// No path is longer, and the bound keeps the work linear however the strings overlap.
 const MAX_STRING_BYTES: usize = 4096;
 
-/// For each name, its files in the order in which the loader considers them.
+/// Maps each name to its files, in the order in which the loader considers them.
 pub type SharedLibraries<'a> = BTreeMap<&'a [u8], Vec<SharedLibrary<'a>>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SharedLibrary<'a> {
-    /// Says which kind of program it is for, such as 32 or 64 bits.
+    /// The flags say which kind of program the library is for, such as 32 or 64 bits.
     pub flags: u32,
     pub path: &'a [u8],
 }
 
-/// `None` if the file is damaged, or of a format that is not known here.
+/// Returns `None` if the file is damaged, or of an unknown format.
 pub fn parse(file: &[u8]) -> Option<SharedLibraries<'_>> {
     let cache = after_old_table(file)?;
     let count = number(cache.strip_prefix(MAGIC)?, 0)? as usize;

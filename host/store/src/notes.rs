@@ -19,7 +19,8 @@ pub struct Snapshot {
 }
 
 impl Store {
-    /// A damaged note counts as none. So does any in a wary store, as it vouches for objects.
+    /// Reads the snapshot called `name`. A damaged one counts as missing. So does any once all
+    /// reads are verified, because a snapshot vouches for objects.
     pub fn snapshot(&self, name: &[u8]) -> Option<Snapshot> {
         let path = Some(self.snapshot_path(name)).filter(|_| !self.health.verifies_all_reads())?;
         let mut content = self.young.dir.read(path).ok()?;
@@ -28,7 +29,7 @@ impl Store {
         (Sha256::digest(&content) == checksum).then_some(Snapshot { content, checksum })
     }
 
-    /// Gives the note's checksum.
+    /// Replaces the snapshot called `name`, and returns the new checksum.
     pub fn insert_snapshot(
         &self,
         name: &[u8],
@@ -45,7 +46,7 @@ impl Store {
         written.map(|()| checksum).with_context(|| self.write_error_context())
     }
 
-    /// For when an object is lost that any of them may vouch for.
+    /// Removes all snapshots, because an object is lost that any of them may depend on.
     pub(crate) fn remove_snapshots(&self) {
         _ = self.young.dir.remove_dir_all(DIRECTORY);
     }

@@ -115,12 +115,12 @@ pub enum Hash {
 }
 
 impl Hash {
-    /// The git id. What works in either scheme calls [`Scheme::hash`].
+    /// Computes the git id. Code that works in either scheme calls [`Scheme::hash`].
     pub fn of(kind: Kind, content: &[u8]) -> Self {
         Scheme::Git.hash(kind, content)
     }
 
-    /// The git id, by [`Scheme::copy_and_hash`].
+    /// Computes the git id with [`Scheme::copy_and_hash`].
     pub fn copy_and_hash(
         kind: Kind,
         size: u64,
@@ -130,7 +130,7 @@ impl Hash {
         Scheme::Git.copy_and_hash(kind, size, from, to)
     }
 
-    /// The length tells the scheme.
+    /// Reads an id of either scheme, which the length tells apart.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         bytes.try_into().map(Self::Git).or_else(|_| bytes.try_into().map(Self::Sha256)).ok()
     }
@@ -149,7 +149,7 @@ impl Hash {
         }
     }
 
-    /// Whether this is the id of `content`.
+    /// Says whether this is the id of `content`.
     pub fn is_id_of(self, kind: Kind, content: &[u8]) -> bool {
         self.scheme().hash(kind, content) == self
     }
@@ -167,7 +167,7 @@ impl fmt::Debug for Hash {
     }
 }
 
-/// A git id. What works in either scheme calls [`Scheme::parse`].
+/// Parses a git id. Code that works in either scheme calls [`Scheme::parse`].
 impl FromStr for Hash {
     type Err = anyhow::Error;
 
@@ -180,7 +180,7 @@ impl FromStr for Hash {
 pub enum Kind {
     File,
     Executable,
-    /// Its content is the link's target.
+    /// A link's content is its target.
     Symlink,
     Tree,
 }
@@ -214,20 +214,20 @@ pub struct Object {
 }
 
 impl Object {
-    /// With its git id. What works in either scheme calls [`Scheme::object`].
+    /// Names `content` by its git id. Code that works in either scheme calls [`Scheme::object`].
     pub fn of(kind: Kind, content: &[u8]) -> Self {
         Scheme::Git.object(kind, content)
     }
 }
 
-/// `[id:size:type]`, which `install-cas` takes.
+/// Writes `[id:size:type]`, which `install-cas` takes.
 impl fmt::Display for Object {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "[{}:{}:{}]", self.hash, self.size, self.kind.letter())
     }
 }
 
-/// Whether a link with this target, read as text, leaves the directory that it is in.
+/// Says whether a link with this target, read as text, leaves the directory that it is in.
 pub fn leads_upwards(target: &[u8]) -> bool {
     let depth =
         target.split(|byte| *byte == b'/').try_fold(0_usize, |depth, component| match component {

@@ -44,7 +44,7 @@ impl Store {
         self.put_as(scheme, Kind::Tree, &bytes)
     }
 
-    /// The bytes of a tree with these entries, of which only the links need be in the store.
+    /// Encodes a tree with these entries, of which only the links need be in the store.
     pub fn encode_tree<'a>(
         &self,
         entries: impl IntoIterator<Item = (&'a OsStr, Object)>,

@@ -21,7 +21,7 @@ pub struct Store {
     pub(crate) older: Vec<Generation>,
     pub(crate) index: RecordIndex,
     pub(crate) health: Integrity,
-    /// Where else to look for an object.
+    /// Objects that the store lacks are looked for in these repositories.
     pub(crate) repositories: RwLock<Vec<Arc<GitObjects>>>,
     pub(crate) scratch: ScratchDirectory,
     scratch_names: AtomicU64,
@@ -61,23 +61,23 @@ impl Store {
         open().with_context(|| format!("cannot use the store in {}", build_root.display()))
     }
 
-    /// How what is put into the store is named.
+    /// Returns the scheme in which new objects are named.
     pub fn scheme(&self) -> Scheme {
         self.scheme
     }
 
-    /// The directory that holds all of the store.
+    /// Returns the directory that holds all of the store.
     pub fn path(&self) -> &Path {
         &self.layout.path
     }
 
-    /// The directory that the store was opened under.
+    /// Returns the directory that the store was opened under.
     pub fn build_root(&self) -> &Path {
         &self.build_root
     }
 
-    /// Whether opening the store now would give the same generation. A process that runs for long
-    /// opens it anew when not, so that garbage can be collected and a deleted store comes back.
+    /// Says whether opening the store now would give the same generation. If not, a long-running
+    /// process reopens it, so that garbage can be collected and a deleted store comes back.
     pub fn is_current(&self) -> bool {
         let identity = |status: std::fs::Metadata| (status.dev(), status.ino());
         let held = self.young_in_use.metadata().map(identity).ok();
@@ -85,15 +85,16 @@ impl Store {
             && self.layout.is_youngest(&self.young)
     }
 
-    /// A new, empty directory on the store's file system. It goes when the store is closed.
+    /// Makes an empty directory on the store's file system, which is removed when the store is
+    /// closed.
     pub fn scratch_directory(&self) -> Result<PathBuf> {
         let name = self.scratch_name();
         self.scratch.dir.create_dir(&name).with_context(|| self.write_error_context())?;
         Ok(self.scratch.path.join(name))
     }
 
-    /// A new, empty directory for a program that outlives this one. It stays for as long as any
-    /// process has the file open, and goes with the next sweep after that.
+    /// Makes an empty directory for a program that outlives this one. It stays for as long as any
+    /// process has the returned file open, and the next sweep after that removes it.
     pub fn detached_directory(&self) -> Result<(PathBuf, File)> {
         // What cannot be removed is in nobody's way.
         _ = self.sweep_scratch();

@@ -10,11 +10,11 @@ use crate::{Hash, Kind, Object, Scheme};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TreeEntry {
-    /// One path component. It need not be UTF-8.
+    /// The name is one path component, and need not be UTF-8.
     pub name: OsString,
     pub hash: Hash,
     pub kind: Kind,
-    /// Zero if it is not known: git's trees give no sizes.
+    /// The size is zero if it is not known: git's trees give no sizes.
     pub size: u64,
 }
 
@@ -31,9 +31,9 @@ impl TreeEntry {
 /// A decoded tree. Every name in it is safe to create in a directory, and occurs once.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Tree {
-    /// Sorted bytewise by name.
+    /// The entries are sorted bytewise by name.
     pub entries: Vec<TreeEntry>,
-    /// A git repository can have these, but has none of their content.
+    /// A git tree can name submodules, but its repository has none of their content.
     pub submodules: Vec<OsString>,
     /// The content of the links, which a `Directory` message has in it and a git tree has not.
     pub link_targets: Vec<Vec<u8>>,
@@ -57,13 +57,13 @@ impl Tree {
         Some(&self.entries[index])
     }
 
-    /// For a tree that is needed whole. `hash` is its own id.
+    /// Fails if this tree, whose id is `hash`, has a submodule and so cannot be had whole.
     pub fn refuse_submodules(&self, hash: Hash) -> Result<()> {
         let Some(name) = self.submodules.first() else { return Ok(()) };
         bail!("{name:?} in the tree {hash} is a git submodule, whose content is not in the tree")
     }
 
-    /// Git's encoding of a tree with these entries, which may come in any order.
+    /// Encodes a git tree with these entries, which may come in any order.
     pub fn encode<'a>(entries: impl IntoIterator<Item = (&'a OsStr, Hash, Kind)>) -> Vec<u8> {
         let mut entries: Vec<_> = entries.into_iter().collect();
         entries.sort_by(|a, b| git_order((a.0, a.2), (b.0, b.2)));

@@ -22,7 +22,7 @@ const CONTENT: &str = "content";
 const ID: &str = "id";
 const EXPIRED: &str = "expired";
 
-/// A directory that stays for as long as this does.
+/// Keeps an unpacked directory from being collected.
 pub struct UnpackedDirectory {
     content: PathBuf,
     _in_use: File,
@@ -41,7 +41,8 @@ impl UnpackedDirectory {
 }
 
 impl Store {
-    /// The directory called `name`. If the store lacks it, `fill` is given an empty one.
+    /// Returns the unpacked directory called `name`. If the store lacks it, `fill` is given an
+    /// empty one to fill.
     pub fn unpacked(
         &self,
         name: &str,
@@ -67,14 +68,15 @@ impl Store {
         Ok(UnpackedDirectory::open(&place, &lock)?)
     }
 
-    /// Takes away each directory whose content has changed, and gives their places.
+    /// Removes each unpacked directory whose content has changed, and returns their paths.
     pub(crate) fn remove_damaged_unpacked(&self) -> Result<Vec<PathBuf>> {
         let entries = fs::read_dir(self.layout.unpacked_path()).into_iter().flatten().flatten();
         let verify = |place: &PathBuf| {
             fs::read_to_string(place.join(ID)).is_ok_and(|id| id_of(place).is_ok_and(|it| it == id))
         };
         let damaged: Vec<_> = entries.map(|it| it.path()).filter(|it| !verify(it)).collect();
-        // Also from under a build that uses it: that is better failed than trusted.
+        // A directory is removed even if a build uses it: that build had better fail than be
+        // trusted.
         for place in &damaged {
             let trash = self.scratch_directory()?.join(CONTENT);
             let _lock = self.layout.lock()?;
@@ -94,14 +96,15 @@ impl StoreLayout {
         self.path.join("unpacked")
     }
 
-    /// Those that no process uses. None gets a user while the lock is held.
+    /// Lists the unpacked directories that no process uses. None gets a user while the lock is
+    /// held.
     pub(crate) fn idle_unpacked(&self, _: &LayoutLock) -> Vec<PathBuf> {
         let entries = fs::read_dir(self.unpacked_path()).into_iter().flatten().flatten();
         entries.map(|entry| entry.path()).filter(|place| claim(place).is_some()).collect()
     }
 }
 
-/// Marks a directory, and says whether it has had no user since it was last marked.
+/// Marks an unpacked directory, and says whether it has had no user since it was last marked.
 pub(crate) fn expire(place: &Path) -> io::Result<bool> {
     match File::create_new(place.join(EXPIRED)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(true),

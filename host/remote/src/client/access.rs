@@ -1,4 +1,4 @@
-//! What it takes to be let in by a server.
+//! The settings for connecting to a server: TLS, headers and retries.
 
 use std::str::FromStr;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue};
 
 use crate::TlsFiles;
 
-/// What all servers of one invocation have in common.
+/// All servers of one invocation are reached with the same settings.
 #[derive(Clone, Default)]
 pub struct ConnectionSettings {
     pub instance: String,
@@ -17,7 +17,7 @@ pub struct ConnectionSettings {
     pub retry: RetryPolicy,
 }
 
-/// Sent with every call. Its value may be a secret, so no message ever has it.
+/// A header that is sent with every call. Its value may be a secret, so no message ever has it.
 #[derive(Clone)]
 pub struct RequestHeader {
     pub(super) name: AsciiMetadataKey,
@@ -60,7 +60,7 @@ impl Default for RetryPolicy {
 }
 
 impl RetryPolicy {
-    /// How long to wait after `failures` attempts, unless it is time to give up.
+    /// Returns how long to wait after `failures` attempts, or `None` if it is time to give up.
     pub(super) fn pause(&self, failures: u32, has_answered: bool) -> Option<Duration> {
         let attempts = self.attempts.unwrap_or(if has_answered { 6 } else { 1 });
         let doubled = self.first_pause.saturating_mul(2_u32.saturating_pow(failures - 1));

@@ -1,4 +1,4 @@
-//! Recalls and runs actions.
+//! Looks up and runs actions.
 //!
 //! A cached action takes one call, and sends nothing. One that runs takes three: the look-up, one
 //! upload, and the execution. Only inputs that are many or large are asked about in between.
@@ -22,7 +22,7 @@ use crate::wire::re::action_cache_client::ActionCacheClient;
 use crate::wire::re::execution_client::ExecutionClient;
 use crate::wire::{self, protobuf, re};
 
-/// All paths are normalised, and relative to the root of the inputs.
+/// An action to run remotely. All paths are normalised, and relative to the root of the inputs.
 pub struct RemoteActionSpec<'a> {
     pub command: &'a [String],
     pub cwd: &'a str,
@@ -31,7 +31,7 @@ pub struct RemoteActionSpec<'a> {
     pub inputs: Object,
     pub output_files: &'a [String],
     pub output_directories: &'a [String],
-    /// None leaves it to the server.
+    /// Without a timeout, the server chooses one.
     pub timeout: Option<Duration>,
     pub no_cache: bool,
 }
@@ -48,7 +48,7 @@ pub struct PreparedAction {
 
 pub struct DeclaredOutput {
     pub declared: String,
-    /// The protocol starts from the working directory.
+    /// The protocol names outputs relative to the working directory.
     pub from_cwd: String,
 }
 
@@ -90,7 +90,7 @@ impl RemoteClient {
         Ok(PreparedAction { action, command, inputs, messages, files, directories })
     }
 
-    /// The server's cached result, if it is a success with all its outputs.
+    /// Returns the server's cached result, if it is a success with all its outputs.
     pub fn lookup(&self, prepared: &PreparedAction) -> Result<Option<RemoteResult>> {
         let answer = self.endpoint.call("look up an action", async |channel| {
             let request = re::GetActionResultRequest {
@@ -168,8 +168,9 @@ impl RemoteClient {
         })
     }
 
-    /// None if the server knows of no such operation. A proxy may cut the stream of a long action
-    /// any number of times, so a break counts as a failure only if nothing came before it.
+    /// Resumes waiting for an operation, or returns `None` if the server does not know it. A proxy
+    /// may cut the stream of a long action any number of times, so a break counts as a failure only
+    /// if no update came before it.
     async fn rejoin(
         &self,
         channel: &Channel,

@@ -1,4 +1,4 @@
-//! Where a server is.
+//! The address of a server.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
@@ -12,7 +12,7 @@ pub struct Address {
     /// An IPv6 address is in brackets.
     pub host: String,
     pub port: u16,
-    /// What the scheme says, if there is one.
+    /// This is set if the address has a scheme.
     pub uses_tls: Option<bool>,
 }
 

@@ -18,18 +18,18 @@ use crate::wire::re::digest_function::Value as DigestFunction;
 use crate::wire::semver::SemVer;
 use crate::wire::{self, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, re};
 
-/// More than a digest, a status and their framing take in a message.
+/// A digest, a status and their framing take less than this in a message.
 const BYTES_PER_ENTRY: u64 = 128;
 const STREAM_PIECE_BYTES: u64 = 1 << 20;
-/// The answer may be larger than any request: an action can have any number of outputs.
+/// An answer may be larger than any request: an action can have any number of outputs.
 pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 
 pub struct ServerFeatures {
-    /// The most that the entries of one message may take.
+    /// The entries of one message may take this many bytes.
     batch_bytes: u64,
     pub splits: bool,
     pub splices: bool,
-    /// Whether it speaks version 2.0 of the protocol, and none after 2.1.
+    /// The server speaks version 2.0 of the protocol, and none after 2.1.
     pub is_old: bool,
 }
 
@@ -97,7 +97,7 @@ impl RemoteClient {
         }
     }
 
-    /// Those of `objects` that the server does not have.
+    /// Returns those of `objects` that the server does not have.
     pub(super) fn find_missing(&self, objects: &[Object]) -> Result<Vec<Object>> {
         if objects.is_empty() {
             return Ok(Vec::new());
@@ -136,7 +136,7 @@ impl RemoteClient {
         })?)
     }
 
-    /// The verified content of each object, in order.
+    /// Downloads and verifies the content of each object, in order.
     pub(super) fn read_batch(&self, objects: &[Object]) -> Result<Vec<Vec<u8>>> {
         let found = self.endpoint.call("download blobs", async |channel| {
             let request = re::BatchReadBlobsRequest {
@@ -169,7 +169,7 @@ impl RemoteClient {
         self.write_stream(object, || File::open(path))
     }
 
-    /// Each attempt calls `open`, and starts from the beginning.
+    /// Uploads an object as a stream. Each attempt calls `open`, and starts from the beginning.
     pub(super) fn write_stream<R: Read + Send + 'static>(
         &self,
         object: Object,
@@ -186,7 +186,7 @@ impl RemoteClient {
         Ok(())
     }
 
-    /// What the server gives for an object, and its size. It is yet to be verified.
+    /// Downloads an object, and returns its content and size. The caller has to verify them.
     pub(super) fn read_stream(&self, object: Object, limit: u64) -> Result<(SpooledTempFile, u64)> {
         let directory = match self.spool.get() {
             Some(directory) => directory,
@@ -219,7 +219,7 @@ impl RemoteClient {
         spooled.with_context(|| format!("cannot write to {}", directory.display()))
     }
 
-    /// The chunks that the server says a blob is made of.
+    /// Asks the server which chunks a blob is made of.
     pub(super) fn split(&self, blob: Object) -> Result<Vec<Object>> {
         let answer = self.endpoint.call(&format!("split {blob}"), async |channel| {
             let request = re::SplitBlobRequest {
@@ -266,7 +266,8 @@ fn digests(objects: &[Object]) -> Vec<re::Digest> {
     objects.iter().copied().map(wire::digest).collect()
 }
 
-/// If reading fails, the stream ends unfinished, and so the server keeps nothing.
+/// Cuts an upload into messages. If reading fails, the stream ends unfinished, and so the server
+/// keeps nothing.
 fn pieces(
     resource_name: String,
     size: u64,

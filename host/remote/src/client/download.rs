@@ -22,14 +22,15 @@ const WORTH_SPLITTING_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DownloadOptions {
-    /// Have large blobs split, and keep the chunks, so that a similar blob costs little.
+    /// Has large blobs split, and keeps the chunks, so that a similar blob costs little.
     pub splits: bool,
-    /// For sources whose links are yet to be resolved.
+    /// Accepts links that lead out of their directory, as sources have before their links are
+    /// resolved.
     pub allows_upward_links: bool,
 }
 
 impl RemoteClient {
-    /// Stores these with all that is in them, and gives them with their sizes.
+    /// Downloads these objects with all that is in them, and returns them with their sizes.
     pub fn fetch(&self, objects: &[Object]) -> Result<Vec<Object>> {
         self.fetch_with(objects, DownloadOptions::default())
     }
@@ -73,7 +74,7 @@ impl RemoteClient {
         Ok(())
     }
 
-    /// Sees to it that the bytes of these trees are at hand.
+    /// Makes sure that the bytes of these trees are on this machine.
     pub(super) fn download_trees(&self, trees: &[Object]) -> Result<()> {
         let mut wanted = Vec::new();
         for tree in trees {
@@ -113,7 +114,7 @@ impl RemoteClient {
         self.store.put_verified(blob, &mut ConcatReader::new(&self.store, chunks))
     }
 
-    /// The verified content of something that is to be decoded.
+    /// Downloads an object into memory, and verifies it.
     pub(super) fn read_whole(&self, object: Object) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         if !object.hash.is_id_of(object.kind, &bytes) {
@@ -123,8 +124,8 @@ impl RemoteClient {
         Ok(bytes)
     }
 
-    /// What is known to be small comes in batches, and goes to `keep` verified. Each of the
-    /// others is left to `stream`.
+    /// Downloads the objects that are known to be small in batches, verifies them and passes them
+    /// to `keep`. Each of the others is left to `stream`.
     fn download(
         &self,
         objects: Vec<Object>,

@@ -117,13 +117,14 @@ fn connect(address: &Address, access: &ConnectionSettings) -> Result<tonic::tran
     Ok(endpoint.connect_lazy())
 }
 
-/// Gives up on a server that keeps silent about something that takes it no time.
+/// Fails a call that takes the server no time, if the answer is overdue.
 pub async fn with_timeout<T>(answer: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
     let late = |_| Err(Status::unavailable(format!("no answer within {ANSWER_WITHIN:?}")));
     tokio::time::timeout(ANSWER_WITHIN, answer).await.unwrap_or_else(late)
 }
 
-/// Only a status that was made on this side, for a broken connection, has a source.
+/// Says whether a call is worth retrying. Only a status that was made on this side, for a broken
+/// connection, has a source.
 pub(super) fn is_transient(status: &Status) -> bool {
     use Code::{Aborted, Cancelled, ResourceExhausted, Unavailable};
     matches!(status.code(), Unavailable | ResourceExhausted | Aborted | Cancelled)
@@ -151,7 +152,7 @@ pub struct CallError {
 }
 
 impl CallError {
-    /// Whether the server did answer, if only to refuse.
+    /// Says whether the server did answer, if only to refuse.
     pub fn is_answer(&self) -> bool {
         !is_transient(&self.status)
     }

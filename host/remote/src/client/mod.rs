@@ -42,9 +42,9 @@ pub struct RemoteClient {
     features: OnceLock<ServerFeatures>,
     presence: PresenceCache,
     trees: Mutex<FxHashMap<Hash, Arc<[u8]>>>,
-    /// Whether a cached result counts only once its outputs have been asked for.
+    /// Once this is set, a cached result counts only if the server still has its outputs.
     verifies_cached_results: AtomicBool,
-    /// Where a download waits to be verified.
+    /// Downloads wait in this directory until they are verified.
     spool: OnceLock<PathBuf>,
 }
 
@@ -76,12 +76,14 @@ impl RemoteClient {
         &self.store
     }
 
-    /// Whether the server has been seen to have the object, with all that is in it. Asks nothing.
+    /// Says whether the server has been seen to have the object, with all that is in it. No call is
+    /// made.
     pub fn is_known(&self, object: Object) -> bool {
         self.presence.has(object)
     }
 
-    /// For after a [`MissingObject`]: forgets what the server had, and from now on checks cached results.
+    /// Forgets what the server had, and from now on checks the outputs of cached results. This is
+    /// the cure for a [`MissingObject`].
     pub fn verify_cached_results(&self) {
         self.verifies_cached_results.store(true, Ordering::Relaxed);
         self.presence.clear();
@@ -107,7 +109,7 @@ impl fmt::Display for MissingObject {
 
 impl std::error::Error for MissingObject {}
 
-/// None if what went wrong is a [`MissingObject`].
+/// Turns a [`MissingObject`] error into `None`.
 pub fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
         Err(error) if error.is::<MissingObject>() => Ok(None),

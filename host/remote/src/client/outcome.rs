@@ -1,4 +1,5 @@
-//! Reads what a server says came of an action, and checks it against what the action declared.
+//! Reads the result that a server reports for an action, and checks it against what the action
+//! declared.
 
 use std::time::Duration;
 
@@ -13,17 +14,17 @@ use super::{PreparedAction, RemoteClient};
 use crate::wire::{self, FlatTree, protobuf, re};
 
 pub struct RemoteResult {
-    /// None if its time ran out.
+    /// There is no exit code if the action timed out.
     pub exit_code: Option<i32>,
-    /// For each file and then each directory, the object or what is wrong with it. Only links
-    /// are in the store.
+    /// This has the object, or what is wrong with it, for each output file and then each directory.
+    /// Of these, only links are in the store.
     pub outputs: Vec<Result<Object, String>>,
-    /// Both are in the store.
+    /// Both streams are in the store.
     pub stdout: Object,
     pub stderr: Object,
-    /// None if it comes from the cache.
+    /// A result from the cache has no duration.
     pub took: Option<Duration>,
-    /// What else the server has to say, such as which of its limits was exceeded. Often empty.
+    /// The server may add a remark, such as which of its limits was exceeded. It is often empty.
     pub remark: String,
 }
 
@@ -134,7 +135,7 @@ impl RemoteClient {
     }
 }
 
-/// What was not declared is never looked at.
+/// Indexes the reported outputs by path. Those that the action did not declare are never looked up.
 #[expect(deprecated)]
 fn by_path(result: &re::ActionResult) -> FxHashMap<&str, ReportedOutput<'_>> {
     let links =

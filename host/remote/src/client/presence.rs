@@ -1,4 +1,4 @@
-//! What the server is known to have, and what is on its way there.
+//! Tracks which objects the server is known to have, and which are being uploaded.
 
 use std::sync::{Condvar, Mutex, PoisonError};
 
@@ -31,7 +31,8 @@ impl PresenceCache {
         lock(&self.present).extend(keys);
     }
 
-    /// The server says that it has these. Some servers leave what is empty out of their store.
+    /// Records that the server has these outputs. Empty ones are left out, as some servers do not
+    /// store them.
     pub fn add_outputs(&self, outputs: impl IntoIterator<Item = Object>) {
         let is_stored = |output: &Object| output.size > 0 && output.kind != Kind::Symlink;
         self.add(outputs.into_iter().filter(is_stored).map(key));

@@ -1,4 +1,4 @@
-//! Trees, one level at a time, wherever their content is.
+//! Reads and makes trees one level at a time, whichever side has their content.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::{RemoteClient, lock};
 
 impl RemoteClient {
-    /// Downloads nothing that is in the tree.
+    /// Reads one level of a tree, without downloading its entries.
     pub fn read_tree(&self, tree: Object) -> Result<Tree> {
         self.decode(tree.hash, &self.tree_bytes(tree)?)
     }
@@ -41,7 +41,7 @@ impl RemoteClient {
     }
 }
 
-/// The keys of `trees`, each after those that it lists. No depth overflows the stack.
+/// Orders the keys of `trees`, each after those that it lists. No depth overflows the stack.
 pub fn children_first(trees: &FxHashMap<Hash, Vec<Hash>>) -> Vec<Hash> {
     let (mut order, mut seen) = (Vec::new(), FxHashSet::default());
     let mut steps: Vec<_> = trees.keys().map(|hash| (*hash, false)).collect();

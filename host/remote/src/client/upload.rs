@@ -25,7 +25,7 @@ const NOT_WORTH_ASKING_BYTES: u64 = 64 << 10;
 pub type InlineBlobs = FxHashMap<Hash, Arc<[u8]>>;
 
 impl RemoteClient {
-    /// Sees to it that the server has these, with all that is in them.
+    /// Makes sure that the server has these objects, with all that is in them.
     pub fn upload(&self, objects: &[Object]) -> Result<()> {
         self.upload_with(objects, &InlineBlobs::default(), false)
     }
@@ -115,7 +115,7 @@ impl RemoteClient {
         }
     }
 
-    /// The object with its size, if this side can send it.
+    /// Returns the object with its size, if this side can send it.
     fn find_local(&self, object: Object, inline: &InlineBlobs) -> Result<Option<Object>> {
         match self.in_memory(object, inline)? {
             Some(bytes) => Ok(Some(Object { size: bytes.len() as u64, ..object })),
@@ -138,7 +138,7 @@ struct UploadPlanner<'a> {
 }
 
 impl UploadPlanner<'_> {
-    /// Goes as far as one question to the server leads.
+    /// Examines as many objects as one question to the server can settle.
     fn take_round(&mut self) -> Result<()> {
         let mut uncertain = Vec::new();
         while let Some(object) = self.unseen.pop() {
@@ -161,7 +161,8 @@ impl UploadPlanner<'_> {
         missing.into_iter().try_for_each(|object| self.lacks(object))
     }
 
-    /// All of these, if they can go along with something fresh at hardly any cost.
+    /// Returns all of `objects`, if sending them along with the inline blobs is cheaper than
+    /// asking.
     fn few_small_blobs(&self, objects: &[Object]) -> Result<Option<Vec<Object>>> {
         let mut total = 0;
         for object in objects {

@@ -13,20 +13,22 @@ use crate::wire::{self, re};
 /// The limit on what has to be read whole: a directory, an action or a command.
 pub const MAX_DECODED_BYTES: u64 = 64 << 20;
 
-/// What a digest names. Only git's ids tell a tree from a blob.
+/// Returns the object that a digest names. Only git's ids tell a tree from a blob.
 pub fn named(store: &Store, digest: Option<&re::Digest>) -> Result<Object, Status> {
     let digest = digest.ok_or_else(|| Status::invalid_argument("a digest is missing"))?;
     wire::object(store.scheme(), digest).map_err(invalid)
 }
 
-/// The object with its size, if it is here. With git's ids, a size of 0 stands for any.
+/// Returns the object with its size, if the store has it. With git's ids, a size of 0 stands for
+/// any.
 pub fn held(store: &Store, wanted: Object) -> Result<Option<Object>, Status> {
     let any_size = wanted.size == 0 && store.scheme() == Scheme::Git;
     let found = store.find(wanted.hash, wanted.kind).map_err(internal)?;
     Ok(found.filter(|found| any_size || found.size == wanted.size))
 }
 
-/// For reading, where a size of 0 always stands for any: a user may give `install-cas` a bare hash.
+/// Finds an object that a client wants to read. Here a size of 0 always stands for any: a user may
+/// give `install-cas` a bare hash.
 pub fn required(store: &Store, wanted: Object) -> Result<Object, Status> {
     let found = store.find(wanted.hash, wanted.kind).map_err(internal)?;
     found
@@ -34,7 +36,7 @@ pub fn required(store: &Store, wanted: Object) -> Result<Object, Status> {
         .ok_or_else(|| Status::not_found(format!("{wanted} is not in the store")))
 }
 
-/// `what` is the name of the message.
+/// Decodes a stored message. Errors call it `what`.
 pub fn decode<T: Message + Default>(store: &Store, blob: Object, what: &str) -> Result<T, Status> {
     fits_in_memory(blob)?;
     let bytes = store.read(blob.hash, blob.kind).map_err(internal)?;

@@ -128,7 +128,7 @@ struct UploadReader {
     unread: Cursor<Vec<u8>>,
     received: u64,
     is_finished: bool,
-    /// What a failed `read` stands for.
+    /// This is why the last `read` failed.
     failure: Option<Status>,
 }
 

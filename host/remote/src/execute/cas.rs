@@ -153,7 +153,8 @@ fn read(store: &Store, digests: Vec<re::Digest>) -> Result<re::BatchReadBlobsRes
     Ok(re::BatchReadBlobsResponse { responses: responses.collect() })
 }
 
-/// Breadth first, so a page's token is the number of directories before it.
+/// Sends the directories of a tree breadth first, so a page's token is the number of directories
+/// before it.
 fn list_tree(
     store: &Store,
     request: &re::GetTreeRequest,

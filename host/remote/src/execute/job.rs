@@ -18,9 +18,9 @@ pub struct ExecutionJob {
     pub command: Vec<String>,
     pub cwd: String,
     pub environment: Vec<(String, String)>,
-    /// In the store, with all that is in it.
+    /// This tree is in the store, with all that is in it.
     pub inputs: Object,
-    /// Relative to `cwd`, as the client spelt them.
+    /// The outputs are relative to `cwd`, as the client spelt them.
     pub output_files: Vec<String>,
     pub output_directories: Vec<String>,
     /// The client has not said which outputs are directories, and all count as `output_files`.
@@ -37,12 +37,12 @@ impl ExecutionJob {
 
 pub struct JobResult<'a> {
     pub ending: JobExit,
-    /// For each of the job's outputs, the object or why there is none.
+    /// This has the object, or why there is none, for each of the job's outputs.
     pub outputs: Vec<Result<Object, String>>,
     pub stdout: Object,
     pub stderr: Object,
     pub took: Duration,
-    /// None if it is not known what the result depends on.
+    /// This is `None` if the runner does not know what the result depends on.
     pub insert: Option<CacheInsert<'a>>,
 }
 
@@ -53,14 +53,14 @@ pub enum JobExit {
     Code(i32),
     Signal(i32),
     TimedOut,
-    /// Says which limit was exceeded.
+    /// The action exceeded the limit that this text describes.
     Exceeded(String),
 }
 
 pub enum JobError {
     /// The action is at fault.
     Invalid(String),
-    /// This machine is.
+    /// The server is at fault.
     Failed(anyhow::Error),
 }
 
@@ -133,7 +133,7 @@ struct Violation {
     subject: String,
 }
 
-/// The error on which a client uploads the inputs again.
+/// Makes the error on which a client uploads the inputs again.
 fn missing(objects: &[Object]) -> Status {
     let violations = objects.iter().take(MAX_MISSING_NAMED).map(|object| {
         let re::Digest { hash, size_bytes } = wire::digest(*object);

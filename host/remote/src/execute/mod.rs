@@ -38,28 +38,29 @@ pub use job::{CacheInsert, ExecutionJob, JobError, JobExit, JobResult};
 use operations::OperationTable;
 use trees::ValidatedTrees;
 
-/// What one batch may carry. With its digests, that fits the 4 MiB that clients take by default.
+/// One batch may carry this much. With its digests, that fits the 4 MiB that clients take by
+/// default.
 const MAX_BATCH_BYTES: u64 = 3 << 20;
 
-/// Every call blocks, and many may be under way at once.
+/// Runs the actions of a server. Every call blocks, and many may be under way at once.
 pub trait JobRunner: Send + Sync {
     fn store(&self) -> &Arc<Store>;
 
-    /// What [`JobResult::insert`] was given under this key, if running the action again would be
-    /// no different.
+    /// Returns the record that [`JobResult::insert`] was given under this key, if running the
+    /// action again would be no different.
     fn lookup(&self, key: &[u8]) -> Result<Option<Record>>;
 
     fn run(&self, job: &ExecutionJob) -> Result<JobResult<'_>, JobError>;
 }
 
 pub struct ExecutionServerSettings {
-    /// How many actions run at once.
+    /// This many actions run at once.
     pub jobs: usize,
-    /// How many finished operations a client can still ask for.
+    /// Clients can still ask for this many finished operations.
     pub kept_operations: usize,
 }
 
-/// The services. `open` is called now, and again whenever the store has to be opened anew.
+/// Makes the services. `open` is called now, and again whenever the store has to be reopened.
 pub fn routes(
     open: impl Fn() -> Result<Box<dyn JobRunner>> + Send + Sync + 'static,
     settings: &ExecutionServerSettings,

@@ -34,9 +34,9 @@ pub struct OperationTable {
 #[derive(Default)]
 struct OperationIndex {
     by_name: FxHashMap<String, Arc<Operation>>,
-    /// Those under way that a second request for the same action may share.
+    /// These operations are under way, and a second request for the same action may share them.
     by_action: FxHashMap<Hash, Arc<Operation>>,
-    /// The oldest first.
+    /// The names of the finished operations are kept with the oldest first.
     finished: VecDeque<String>,
 }
 
@@ -69,7 +69,8 @@ impl OperationTable {
         self.entries().find(name).map(|operation| operation.updates())
     }
 
-    /// False if all its clients have gone. It is then forgotten, and one that returns asks anew.
+    /// Starts an operation, unless all its clients have gone. It is then forgotten, the result is
+    /// false, and a client that returns asks anew.
     pub fn start(&self, operation: &Operation) -> bool {
         let mut entries = self.entries();
         let is_wanted = operation.state.receiver_count() > 0;
@@ -123,12 +124,12 @@ impl Operation {
     }
 }
 
-/// An operation that is done as it begins.
+/// Reports an operation that is done as it begins.
 pub fn done(action: Object, response: &re::ExecuteResponse) -> OperationUpdates {
     Box::pin(stream::iter([Ok(state(&new_name(), action, Stage::Completed, Some(response)))]))
 }
 
-/// Random, so that a name from before a restart means nothing after it.
+/// The name is random, so that one from before a restart means nothing after it.
 fn new_name() -> String {
     format!("operations/{}", wire::uuid())
 }

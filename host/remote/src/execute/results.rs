@@ -1,4 +1,4 @@
-//! What came of an action, as the protocol has it and as the action cache keeps it.
+//! Encodes the result of an action for the protocol, and for the action cache.
 
 use std::time::{Duration, SystemTime};
 
@@ -27,7 +27,7 @@ pub fn lookup(runner: &dyn JobRunner, action: Object) -> Result<Option<re::Actio
     Ok(record.and_then(|record| re::ActionResult::decode(&*record.data).ok()))
 }
 
-/// Puts a run into words, and into the cache if it succeeded.
+/// Makes the response for a job that has run, and caches it if it succeeded.
 pub fn respond(
     store: &Store,
     action: Object,
@@ -75,7 +75,7 @@ pub fn respond(
     })
 }
 
-/// Gives the objects that a client may now ask for.
+/// Adds an output to `result`, and returns the objects that a client may now ask for.
 #[expect(deprecated, reason = "version 2.0 of the protocol has only these fields for links")]
 fn add_output(
     store: &Store,

@@ -1,4 +1,5 @@
-//! What a client's tree has to be like: whole, of bounded size, and without a link that leads out.
+//! Validates the trees of clients: each must be complete, of bounded size, and without a link that
+//! leads out.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -12,7 +13,7 @@ use super::blobs::{fits_in_memory, held};
 use crate::server::{internal, invalid};
 use crate::wire::MAX_LINK_BYTES;
 
-/// When more trees than this have been inspected, all are forgotten.
+/// When more trees than this have been validated, all are forgotten.
 const MAX_VALIDATED: usize = 1 << 20;
 
 /// Stores a git tree whose bytes are right, if all that is in it came before.
@@ -52,7 +53,7 @@ fn check_link(store: &Store, entry: &TreeEntry, link: Object) -> Result<(), Stat
 #[derive(Default)]
 pub struct ValidatedTrees(Mutex<FxHashMap<Hash, TreeExtent>>);
 
-/// What a tree comes to when it is staged, where a directory counts as often as it occurs.
+/// The size of a tree when it is staged, where a directory counts as often as it occurs.
 #[derive(Clone, Copy, Default)]
 struct TreeExtent {
     entries: usize,
@@ -130,7 +131,7 @@ impl TreeValidator<'_> {
     }
 }
 
-/// One level of a tree, if that much is here.
+/// Reads one level of a tree, if the store has that much.
 fn entries_of(store: &Store, tree: Object) -> Result<Option<Vec<TreeEntry>>, Status> {
     let kind = if store.scheme() == Scheme::Git { Kind::Tree } else { Kind::File };
     let Some(found) = held(store, Object { kind, ..tree })? else { return Ok(None) };

@@ -28,7 +28,8 @@ pub struct ServeClient {
 #[derive(Clone, Copy, Debug)]
 pub struct ServedTree {
     pub tree: Hash,
-    /// In the shared store. None if no copy was asked for, or the server failed to make one.
+    /// The copy is in the shared store. There is none if it was not asked for, or the server failed
+    /// to make it.
     pub copy: Option<Object>,
 }
 
@@ -49,12 +50,13 @@ pub struct DistdirEntry {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct ExportName {
     pub target_root: Hash,
-    /// With its module, as in `src/TARGETS`.
+    /// The file is named with its module, as in `src/TARGETS`.
     pub targets_file: String,
     pub name: String,
 }
 
-/// All three blobs have to be in the shared store before it is sent.
+/// A client's request for an export target. Its three blobs must be in the shared store before it
+/// is sent.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct TargetRequest {
     /// The key in the target-level cache.
@@ -64,7 +66,7 @@ pub struct TargetRequest {
     /// The list of `--endpoint-configuration` as JSON, which is `[]` if there is none.
     pub dispatch: Object,
     pub properties: BTreeMap<String, String>,
-    /// Whether the server is to keep the tree of the artifacts, as a root for later requests.
+    /// Asks the server to keep the tree of the artifacts, as a root for later requests.
     pub keeps_root: bool,
 }
 
@@ -74,7 +76,7 @@ pub enum TargetAnswer {
     Value(Object),
     /// The log of the analysis or the build that failed.
     Failed(Object),
-    /// Why the server cannot even try. The client may try for itself.
+    /// The server cannot even try, for this reason. The client may try for itself.
     Unknown(String),
 }
 
@@ -136,7 +138,8 @@ impl ServeClient {
         Ok(())
     }
 
-    /// None if the server does not know the commit, as in all that follows. `sync` asks for a copy.
+    /// Asks for the tree of a commit. Here and below, `None` means that the server does not know
+    /// the object, and `sync` asks for a copy in the shared store.
     pub fn commit_tree(
         &self,
         commit: Hash,
@@ -246,7 +249,8 @@ impl ServeClient {
         Ok(call!(self, &what, TargetClient::serve_target_variables, request)?.flexible_config)
     }
 
-    /// A JSON object with what the target has of `doc`, `config_doc` and `flexible_config`.
+    /// Asks for a JSON object with what the target has of `doc`, `config_doc` and
+    /// `flexible_config`.
     pub fn description(&self, target: &ExportName) -> Result<Object> {
         let what = format!("get the description of {target}");
         let request = proto::ServeTargetDescriptionRequest {
@@ -258,7 +262,7 @@ impl ServeClient {
         self.object(Kind::File, reply.description_id)
     }
 
-    /// Takes as long as the build does.
+    /// Asks for the value of an export target. The call takes as long as the build does.
     pub fn target(&self, request: &TargetRequest) -> Result<TargetAnswer> {
         let what = format!("get the export target with the key {}", request.key);
         let properties = request.properties.clone().into_iter();

@@ -45,7 +45,8 @@ impl ServeEndpoint {
         agreement.map(|()| &self.client).map_err(|error| anyhow!("{error:#}"))
     }
 
-    /// Gets a blob or a tree into the store by its git id. False if the server does not have it.
+    /// Gets a blob or a tree into the store by its git id. Returns false if the server does not
+    /// have it.
     pub fn fetch(&self, hash: Hash, kind: Kind) -> Result<bool> {
         let client = self.client()?;
         let copy = if kind == Kind::Tree { client.tree(hash)? } else { client.content(hash)? };
@@ -53,7 +54,8 @@ impl ServeEndpoint {
         self.fetch_copy(hash, copy).map(|()| true)
     }
 
-    /// The same, for what the server says it has put into the shared store as `copy`.
+    /// Downloads what the server has put into the shared store as `copy`, and checks that its git
+    /// id is `hash`.
     pub fn fetch_copy(&self, hash: Hash, copy: Object) -> Result<()> {
         self.shared.fetch_with(
             &[copy],
@@ -64,7 +66,8 @@ impl ServeEndpoint {
         Ok(())
     }
 
-    /// A blob of the shared store that an answer names, unless it has more than `limit` bytes.
+    /// Reads a blob of the shared store that an answer names, unless it has more than `limit`
+    /// bytes.
     pub fn read(&self, blob: Object, limit: u64) -> Result<Vec<u8>> {
         let check = |size| {
             let address = self.address();
@@ -76,7 +79,7 @@ impl ServeEndpoint {
         self.shared.store().read(blob.hash, blob.kind)
     }
 
-    /// Sees to it that the server has a root that the store can read.
+    /// Makes sure that the server has a root that the store can read.
     pub fn ensure_root(&self, tree: Hash) -> Result<()> {
         if self.client()?.has_root(tree)? {
             return Ok(());
@@ -92,7 +95,8 @@ impl ServeEndpoint {
         Ok(is_shared && unless_missing(self.send_root(tree))?.is_some())
     }
 
-    /// Each part of the tree, which is in the shared store's terms, is in one of the two stores.
+    /// Gives the server a tree, which is named in the shared store's scheme. Each part of it must
+    /// be in one of the two stores.
     pub fn send_root(&self, tree: Object) -> Result<()> {
         self.shared.upload(&[tree])?;
         self.client()?.hand_over_root(tree)

@@ -13,7 +13,7 @@ use tonic::Status;
 
 use super::internal;
 
-/// How long an idle server goes on holding a store that is out of date.
+/// An idle server holds a store that is out of date for at most this long.
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 
 pub trait UsesStore: Send + Sync + 'static {
@@ -35,7 +35,7 @@ impl<T: UsesStore> CurrentStore<T> {
         Ok(current)
     }
 
-    /// Blocks.
+    /// Returns the store, reopened if it was out of date. The call blocks.
     pub fn get(&self) -> Result<Arc<T>, Status> {
         if let Some(usable) = self.usable() {
             return Ok(usable);
@@ -47,7 +47,7 @@ impl<T: UsesStore> CurrentStore<T> {
         }
     }
 
-    /// What is held, unless it is out of date. Then it is let go of.
+    /// Returns the open store, unless it is out of date. In that case it is closed.
     fn usable(&self) -> Option<Arc<T>> {
         let seen = self.held().clone()?;
         if seen.store().is_current() {

@@ -23,9 +23,9 @@ const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, Default)]
 pub struct ListenSettings {
-    /// An address or a host name. Without one, only this machine can connect.
+    /// This is an address or a host name. Without one, only this machine can connect.
     pub interface: Option<String>,
-    /// 0 takes any that is free.
+    /// Port 0 takes any port that is free.
     pub port: u16,
     pub tls: TlsFiles,
     pub pid_file: Option<PathBuf>,
@@ -106,7 +106,7 @@ impl BoundServer {
     }
 }
 
-/// A reader sees the whole text, or none of it.
+/// Replaces a file, so that a reader sees the whole text or none of it.
 fn replace(path: &Path, text: &str) -> std::io::Result<()> {
     if path.symlink_metadata().is_ok_and(|status| !status.is_file()) {
         return std::fs::write(path, text);

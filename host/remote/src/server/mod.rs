@@ -41,7 +41,7 @@ pub(crate) fn replies<T: Send + 'static>(
     Response::new(ReceiverStream::new(receiver))
 }
 
-/// A fault of this machine.
+/// Reports a fault of this machine.
 pub(crate) fn internal(error: anyhow::Error) -> Status {
     use std::io::ErrorKind::{QuotaExceeded, StorageFull};
     let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<std::io::Error>());
@@ -50,12 +50,12 @@ pub(crate) fn internal(error: anyhow::Error) -> Status {
     Status::new(code, format!("{error:#}"))
 }
 
-/// A fault of the request.
+/// Reports a fault of the request.
 pub(crate) fn invalid(error: anyhow::Error) -> Status {
     Status::invalid_argument(format!("{error:#}"))
 }
 
-/// How a part of a call went, as a field of the response.
+/// Encodes the outcome of one part of a call, as a field of the response.
 pub(crate) fn rpc_status(failure: Option<&Status>) -> rpc::Status {
     let Some(status) = failure else { return rpc::Status::default() };
     let details = rpc::Status::decode(status.details()).unwrap_or_default().details;

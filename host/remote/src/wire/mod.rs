@@ -21,7 +21,7 @@ pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 pub(crate) const MAX_LINK_BYTES: u64 = 4096;
 pub(crate) const MAX_CHUNK_BYTES: usize = 512 << 10;
 
-/// A status inside a message, where none means success.
+/// Converts a status inside a message to a result. A missing status means success.
 pub fn check(status: Option<rpc::Status>) -> Result<(), Status> {
     match status {
         None | Some(rpc::Status { code: 0, .. }) => Ok(()),

@@ -17,7 +17,8 @@ pub fn digest(Object { hash, size, kind }: Object) -> re::Digest {
     re::Digest { hash: format!("{marker}{hash}"), size_bytes: size.cast_signed() }
 }
 
-/// What a digest names. That is a file, unless it is a git id that is marked as a tree's.
+/// Returns the object that a digest names. That is a file, unless it is a git id that is marked as
+/// a tree's.
 pub fn object(scheme: Scheme, digest: &re::Digest) -> Result<Object> {
     let re::Digest { hash, size_bytes } = digest;
     let (kind, hash) = match (scheme, hash.split_at_checked(2)) {
@@ -30,7 +31,7 @@ pub fn object(scheme: Scheme, digest: &re::Digest) -> Result<Object> {
     Ok(Object { hash: scheme.parse(hash)?, size, kind })
 }
 
-/// What a digest names, in a place where only an object of this kind can stand.
+/// Returns the object that a digest names, in a place where only an object of this kind can stand.
 pub fn object_of(scheme: Scheme, kind: Kind, digest: Option<&re::Digest>) -> Result<Object> {
     let found = object(scheme, digest.context("a digest is missing")?)?;
     let fits = scheme == Scheme::Compatible || (found.kind == Kind::Tree) == (kind == Kind::Tree);
@@ -38,20 +39,21 @@ pub fn object_of(scheme: Scheme, kind: Kind, digest: Option<&re::Digest>) -> Res
     Ok(Object { kind, ..found })
 }
 
-/// The name under which `ByteStream` reads an object.
+/// Returns the name under which `ByteStream` reads an object.
 pub fn read_resource(instance: &str, object: Object) -> String {
     let re::Digest { hash, size_bytes } = digest(object);
     let slash = if instance.is_empty() { "" } else { "/" };
     format!("{instance}{slash}blobs/{hash}/{size_bytes}")
 }
 
-/// A name for one upload, which no other has.
+/// Returns a unique name for one upload.
 pub fn write_resource(instance: &str, object: Object) -> String {
     let slash = if instance.is_empty() { "" } else { "/" };
     format!("{instance}{slash}uploads/{}/{}", uuid(), read_resource("", object))
 }
 
-/// The object in a name for reading or for writing. No part of an instance's name may be `blobs`.
+/// Returns the object in a name for reading or for writing. No part of an instance's name may be
+/// `blobs`.
 pub fn parse_resource(scheme: Scheme, name: &str) -> Result<Object> {
     let mut parts = name.split('/').skip_while(|part| *part != "blobs").skip(1);
     let (Some(hash), Some(Ok(size_bytes))) = (parts.next(), parts.next().map(str::parse)) else {
@@ -60,7 +62,7 @@ pub fn parse_resource(scheme: Scheme, name: &str) -> Result<Object> {
     object(scheme, &re::Digest { hash: hash.to_owned(), size_bytes })
 }
 
-/// A random UUID, of version 4.
+/// Returns a random UUID, of version 4.
 pub fn uuid() -> String {
     let bits = fastrand::u128(..) & !(0xf << 76 | 0x3 << 62) | 0x4 << 76 | 0x2 << 62;
     let digits = format!("{bits:032x}");

@@ -21,7 +21,7 @@ fn tree_of_directory(fixture: &RepoFixture, name: &str) -> String {
     builder.finish(SymlinkPolicy::Keep, &mut store).unwrap().to_string()
 }
 
-/// A header that says whatever it is told to, which `tar` would not write.
+/// Makes a tar header with any content, even such as `tar` would refuse to write.
 fn header(kind: EntryType, name: &str, target: &str, size: u64) -> Vec<u8> {
     let mut header = Header::new_gnu();
     header.as_old_mut().name[..name.len()].copy_from_slice(name.as_bytes());

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::fixture::RepoFixture;
 
-/// An archive of so many files, which is gone once it has been set up.
+/// Sets up an archive of so many files, and then deletes the archive.
 fn set_up_once(fixture: &RepoFixture, files: usize) -> Value {
     fixture.sh(&format!(
         "rm -rf d; mkdir d; for n in $(seq {files}); do seq $n > d/$n; done; tar cf x.tar d"

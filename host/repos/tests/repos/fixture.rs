@@ -54,7 +54,8 @@ impl RepoFixture {
         String::from_utf8_lossy(&output.stdout).trim().into()
     }
 
-    /// The root of type "archive" for a file in the project directory, which is a distdir.
+    /// Describes the root of type "archive" for a file in the project directory, which is a
+    /// distdir.
     pub fn archive(&self, name: &str) -> Value {
         let content = Hash::of(Kind::File, &fs::read(self.path(name)).unwrap()).to_string();
         json!({"type": "archive", "content": content, "fetch": format!("{NOWHERE}/{name}")})
@@ -92,7 +93,7 @@ impl RepoFixture {
         Ok(read_json(&done.path)["repositories"].take())
     }
 
-    /// What one repository, called "lib", gets as its root.
+    /// Sets up one repository, called "lib", and returns its root.
     pub fn root(&self, source: &Value) -> Result<Value, String> {
         Ok(self.set_up(json!({"lib": {"repository": source}}))?["lib"]["workspace_root"].take())
     }
@@ -102,7 +103,7 @@ impl RepoFixture {
         root[1].as_str().unwrap().into()
     }
 
-    /// The root's files as git reads them, each as `MODE PATH`.
+    /// Lists the root's files as git reads them, each as `MODE PATH`.
     pub fn listing(&self, source: &Value) -> String {
         let root = self.root(source).unwrap_or_else(|error| panic!("{error}"));
         let (tree, repository) = (&root[1], &root[2]);
@@ -120,7 +121,7 @@ impl RepoFixture {
         error
     }
 
-    /// The files below a directory of the build root that hold objects or records.
+    /// Lists the files below a directory of the build root that hold objects or records.
     pub fn kept(&self, directory: &str) -> String {
         let kinds = "-path '*/objects/*' -o -path '*/refs/*' -o -path '*/[fxt]/??/*'";
         self.sh(&format!("cd build; find {directory} -type f \\( {kinds} \\)"))
@@ -131,7 +132,7 @@ pub fn read_json(path: &Path) -> Value {
     serde_json::from_slice(&fs::read(path).unwrap()).unwrap()
 }
 
-/// `value` with further keys.
+/// Returns `value` with further keys.
 pub fn with(value: &Value, more: Value) -> Value {
     let mut value = value.clone();
     value.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 use crate::fixture::{RepoFixture, special, with};
 use crate::server::{HttpServer, listen, response};
 
-/// A repository `upstream` with two commits on `main`, and the source for the first.
+/// Makes a repository `upstream` with two commits on `main`. Returns the root for the first, and
+/// its tree.
 fn upstream(fixture: &RepoFixture) -> (Value, String) {
     let ids = fixture.sh("git init -q -b main upstream; cd upstream; mkdir sub
         echo '* text eol=crlf' > .gitattributes; echo one > sub/file; git add .; git commit -qm 1

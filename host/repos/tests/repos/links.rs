@@ -2,7 +2,7 @@ use serde_json::{Value, json};
 
 use crate::fixture::{RepoFixture, special, with};
 
-/// The same directory as an archive, as a directory, and as committed to git.
+/// Describes the same directory as an archive, as a directory, and as committed to git.
 fn sources(fixture: &RepoFixture, script: &str) -> [Value; 3] {
     fixture.sh(&format!(
         "rm -rf d g; mkdir -p d/sub; cd d; echo x > file; echo y > sub/inner; {script}

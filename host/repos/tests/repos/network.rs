@@ -13,7 +13,7 @@ fn archive_at(url: &str) -> Value {
     json!({"type": "zip", "content": Hash::of(Kind::File, &sample("zip")).to_string(), "fetch": url})
 }
 
-/// Behaves as the start of the path says.
+/// Starts a server that behaves as the start of each path says.
 fn server() -> HttpServer {
     let mut flaky = ["503 Busy", "200 OK"].into_iter();
     HttpServer::start(move |path| match path.split('/').nth(1).unwrap() {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::*;
 
-/// As a failing disk would: the file keeps its inode, its mode and its date.
+/// Changes an object as a failing disk would: the file keeps its inode, its mode and its date.
 pub fn overwrite(store: &Store, object: Object, content: impl AsRef<[u8]>) {
     let path = path_of(store, object);
     let mode = fs::metadata(&path).unwrap().permissions();
@@ -14,7 +14,7 @@ pub fn overwrite(store: &Store, object: Object, content: impl AsRef<[u8]>) {
     fs::set_permissions(&path, mode).unwrap();
 }
 
-/// Where the object is in the first generation.
+/// Returns the path of the object in the first generation.
 pub fn path_of(store: &Store, object: Object) -> PathBuf {
     let (shelf, name) = (object.kind.letter(), object.hash.to_string());
     store.path().join(format!("generations/0/{shelf}/{}/{}", &name[..2], &name[2..]))

@@ -6,7 +6,7 @@ use belljar_store::fsck::{Flaw, check};
 use crate::damage::{overwrite, path_of};
 use crate::*;
 
-/// What a check finds, after which a second one must find nothing.
+/// Returns what a check finds, and asserts that a second one finds nothing.
 fn flaws(root: &BuildRoot) -> Vec<Flaw> {
     let [first, second] = [(); 2].map(|()| check(root.path(), &|_| {}).unwrap().findings);
     assert_eq!(second, []);
@@ -15,7 +15,7 @@ fn flaws(root: &BuildRoot) -> Vec<Flaw> {
     flaws
 }
 
-/// A file, the tree that holds it and the tree that holds that, which has a record.
+/// Stores a file, a tree that holds it, and a tree that holds that one and has a record.
 fn nest(store: &Store) -> [Object; 3] {
     let leaf = file(store, "good");
     let inner = tree(store, &[("f", leaf)]);

@@ -55,7 +55,7 @@ fn lookup(store: &Store, key: &str) -> Option<Record> {
     store.lookup(Table::Actions, key.as_bytes()).unwrap()
 }
 
-/// Bytes that no file system can compress.
+/// Returns bytes that no file system can compress.
 fn noise(seed: u64, size: usize) -> Vec<u8> {
     let mut bytes = vec![0; size];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);

@@ -1,4 +1,5 @@
-//! The serving end: takes requests apart, leaves the work to a [`ServeBackend`], and words its answers.
+//! The serving end: it decodes requests, leaves the work to a [`ServeBackend`], and encodes the
+//! answers.
 
 mod source_tree;
 mod target;
@@ -21,7 +22,8 @@ use crate::client::Address;
 use crate::server::blocking;
 use target::ActiveBuilds;
 
-/// One is opened for each request, so an idle server holds on to nothing. Every call blocks.
+/// Does the work of a serve endpoint. One is opened for each request, so an idle server holds on to
+/// nothing. Every call blocks.
 ///
 /// "The shared store" is that of the execution endpoint, and a [`Hash`] is a git id.
 pub trait ServeBackend {
@@ -38,7 +40,7 @@ pub trait ServeBackend {
 
     fn tree_structure(&self, tree: Hash) -> Result<Hash, ServeError>;
 
-    /// Does not turn to the shared store.
+    /// Fails unless the server has the root, without looking in the shared store.
     fn check_root(&self, tree: Hash) -> Result<(), ServeError>;
 
     /// Takes a tree from the shared store.
@@ -49,10 +51,10 @@ pub trait ServeBackend {
 
     fn share_text(&self, text: &str) -> Result<Object, ServeError>;
 
-    /// A target as its file has it, of whatever type.
+    /// Returns the definition of a target as its file has it, of whatever type.
     fn definition(&self, target: &ExportName) -> Result<Value, ServeError>;
 
-    /// The value in the shared store, if nothing has to be built for it.
+    /// Returns the target's value in the shared store, if nothing has to be built for it.
     fn cached(&self, export: &ExportRequest) -> Result<Option<Object>, ServeError>;
 
     fn build(
@@ -62,7 +64,7 @@ pub trait ServeBackend {
     ) -> Result<ExportResult, ServeError>;
 }
 
-/// Whether a client still waits for a build. Once it is false, it stays so.
+/// Says whether a client still waits for a build. Once it is false, it stays so.
 pub type WantedCheck = Arc<dyn Fn() -> bool + Send + Sync>;
 
 /// A request for an export target. Its blobs are in the shared store.
@@ -71,12 +73,12 @@ pub struct ExportRequest {
     pub key: Object,
     pub dispatch: Object,
     pub properties: BTreeMap<String, String>,
-    /// Has the sizes of blobs that the key names by hash alone.
+    /// These objects give the sizes of blobs that the key names by hash alone.
     pub sized: Vec<Object>,
     pub keeps_root: bool,
 }
 
-/// Each is a blob in the shared store.
+/// The outcome of building an export target, as a blob in the shared store.
 #[derive(Clone, Copy, Debug)]
 pub enum ExportResult {
     Value(Object),
@@ -116,10 +118,11 @@ impl From<anyhow::Error> for ServeError {
 
 pub struct ServeServerSettings {
     pub scheme: Scheme,
-    /// As clients reach it. None if this process is its own execution endpoint.
+    /// Clients reach the execution endpoint at this address. There is none if this process is that
+    /// endpoint.
     pub execution_address: Option<Address>,
     pub instance: String,
-    /// How many export targets are analysed and built at once.
+    /// This many export targets are analysed and built at once.
     pub builds: usize,
 }
 
@@ -147,7 +150,8 @@ struct ServeService {
 }
 
 impl ServeService {
-    /// Logs a refusal, since most responses have no room for its cause.
+    /// Runs `work` on a new backend. It logs a failure, since most responses have no room for the
+    /// cause.
     async fn with_backend<T: Send + 'static>(
         &self,
         call: String,

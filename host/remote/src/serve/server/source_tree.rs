@@ -12,7 +12,7 @@ use crate::wire::{self, re};
 
 type RpcResult<T> = Result<Response<T>, Status>;
 
-/// The number of an outcome in a response's own type of status. Those agree only in their names.
+/// Encodes an outcome in a response's own type of status. Those types agree only in their names.
 macro_rules! status {
     ($type:ty, $reason:expr) => {
         <$type>::from_str_name(status_name($reason)).unwrap_or(<$type>::InternalError).into()

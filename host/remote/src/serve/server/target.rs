@@ -25,7 +25,7 @@ type BuildOutcome = Result<ExportResult, Status>;
 /// Tells the outcome to each client that waits for it.
 type BuildChannel = watch::Sender<Option<BuildOutcome>>;
 
-/// The builds that are queued or running. Equal orders share one.
+/// The builds that are queued or running. Equal requests share one.
 pub struct ActiveBuilds {
     by_request: Mutex<FxHashMap<ExportRequest, BuildChannel>>,
     places: Semaphore,
@@ -79,7 +79,7 @@ impl ServeService {
         build.send_replace(Some(outcome.map_err(|failure| status(&failure, Code::NotFound))));
     }
 
-    /// What is cached does not wait behind builds.
+    /// Looks in the cache first, so that a cached value does not wait behind builds.
     async fn lookup_or_build(
         &self,
         export: ExportRequest,
@@ -172,7 +172,8 @@ fn export_target(
     }
 }
 
-/// `unknown` is the code by which this call says that the server lacks something.
+/// Converts an error. `unknown` is the code by which this call says that the server lacks
+/// something.
 fn status(failure: &ServeError, unknown: Code) -> Status {
     let code = match failure.reason {
         ServeErrorKind::Unknown => unknown,
