@@ -19,7 +19,7 @@ use tree::{Tree, TreeEntry};
 
 fn encode(scheme: Scheme, tree: &Tree) -> Vec<u8> {
     let entries = tree.entries.iter().map(|entry| (&*entry.name, entry.object()));
-    let target = |link: Hash| tree.link_targets.iter().find(|it| link.names(Kind::Symlink, it));
+    let target = |link: Hash| tree.link_targets.iter().find(|it| link.is_id_of(Kind::Symlink, it));
     match scheme {
         Scheme::Git => Tree::encode(entries.map(|(name, it)| (name, it.hash, it.kind))),
         Scheme::Compatible => {

@@ -1,4 +1,4 @@
-//! Reads tar, zip and 7z archives into a [`Draft`].
+//! Reads tar, zip and 7z archives into a [`TreeBuilder`].
 //!
 //! Invariant: no name from an archive reaches the file system while the archive is read.
 //! The format is told from the content, whatever the file is called.

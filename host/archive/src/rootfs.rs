@@ -21,7 +21,7 @@ pub fn unpack(file: File, destination: &Path) -> Result<()> {
         is_system,
         "it has neither bin nor usr at its top; make it with `tar -C ROOT -c .` or `docker export`"
     );
-    // A draft has entries only in directories, so none of these paths leads through a link.
+    // A builder has entries only in directories, so none of these paths leads through a link.
     let entries = builder.iter().filter(|(_, content)| !matches!(content, TreeNode::Special(_)));
     let entries: Vec<_> =
         entries.map(|(path, content)| (destination.join(path), content)).collect();

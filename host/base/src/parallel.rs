@@ -1,6 +1,7 @@
 //! Works on several items at once.
 
 use std::num::NonZero;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
@@ -41,6 +42,22 @@ pub fn map<T: Send, R: Send>(
     results.into_iter().flatten().collect()
 }
 
+/// Works like [`map`], but starts no further item once one has failed. It returns the error of the
+/// first item that did.
+pub fn try_map<T: Send, R: Send, E: Send>(
+    threads: usize,
+    items: impl IntoIterator<Item = T>,
+    work: impl Fn(T) -> Result<R, E> + Sync,
+) -> Result<Vec<R>, E> {
+    let has_failed = AtomicBool::new(false);
+    let results = map(threads, items, |item| {
+        let result = (!has_failed.load(Ordering::Relaxed)).then(|| work(item))?;
+        has_failed.fetch_or(result.is_err(), Ordering::Relaxed);
+        Some(result)
+    });
+    results.into_iter().flatten().collect()
+}
+
 /// Calls [`map`] with as many threads as work on files can use.
 pub fn for_each<T: Send>(items: impl IntoIterator<Item = T>, work: impl Fn(T) + Sync) {
     map(processors().min(MAX_FILE_THREADS), items, work);
@@ -52,5 +69,15 @@ mod tests {
     fn results_keep_the_order_of_the_items() {
         let squares: Vec<_> = (0..1000).map(|number| number * number).collect();
         assert_eq!(super::map(7, 0..1000, |number| number * number), squares);
+    }
+
+    #[test]
+    fn no_item_is_started_after_a_failure() {
+        let work = |number| match number {
+            0 => Ok(number),
+            1 => Err("failed"),
+            _ => panic!("item {number} was started"),
+        };
+        assert_eq!(super::try_map(1, 0..9, work), Err("failed"));
     }
 }

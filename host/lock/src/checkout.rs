@@ -4,20 +4,19 @@
 //! checks and limits apply, and a later build finds it in the cache.
 
 use std::fs::File;
-use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use belljar_path::{join, normalise};
 use belljar_report::{Diagnostic, JsonFile, Log, MAX_FILE_BYTES, read_limited};
+use belljar_repos::config::{ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot};
+use belljar_repos::url::without_password;
 use belljar_repos::{Downloader, FetchSettings, Fetcher, ReposFile, RepositorySelection};
 use belljar_store::{GitObjects, Hash, Kind, Store, SymlinkPolicy, TreeBuilder};
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256, Sha512};
 
 use crate::command::{ImportCommand, arguments};
-use crate::config::{ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot};
-use crate::import::normalise;
 use crate::source::{ArchiveImport, CommandImport, ConfigLocation, GitImport, ImportOrigin};
 use crate::trees;
 
@@ -25,29 +24,35 @@ const USUAL_CONFIG_FILES: [&str; 2] = ["repos.json", "etc/repos.json"];
 
 /// Imports the repositories of other projects.
 pub struct Importer<'a> {
-    repositories: Fetcher<'a>,
+    fetcher: Fetcher<'a>,
     pub(crate) store: &'a Store,
-    pub(crate) options: &'a FetchSettings,
+    pub(crate) settings: &'a FetchSettings,
+    /// Relative paths start in this directory, which is absolute.
+    pub(crate) base: &'a Path,
     pub(crate) log: &'a dyn Log,
 }
 
 pub(crate) enum Checkout {
-    Directory(PathBuf),
+    Directory(String),
     Pinned {
-        /// This root stands for all of `tree`. A "git tree" has no id here, since that depends on
-        /// the subdirectory.
+        /// This root stands for all of `tree`. A "git tree" gets its id when it is relocated.
         root: RootDescription,
         tree: Hash,
         /// The project is in this directory of the tree.
-        subdir: PathBuf,
+        subdir: String,
         /// Messages call the project by this name.
         name: String,
     },
 }
 
 impl<'a> Importer<'a> {
-    pub fn new(store: &'a Store, options: &'a FetchSettings, log: &'a dyn Log) -> Self {
-        Self { repositories: Fetcher::new(store, options, log), store, options, log }
+    pub fn new(
+        store: &'a Store,
+        settings: &'a FetchSettings,
+        base: &'a Path,
+        log: &'a dyn Log,
+    ) -> Self {
+        Self { fetcher: Fetcher::new(store, settings, log), store, settings, base, log }
     }
 
     pub(crate) fn check_out(&self, origin: &ImportOrigin) -> Result<Checkout> {
@@ -64,8 +69,8 @@ impl<'a> Importer<'a> {
         let head = || {
             self.first_that_works(url, mirrors, |url| {
                 let is_relative = url == "." || url.starts_with("./") || url.starts_with("../");
-                let url = if is_relative { std::path::absolute(url)? } else { url.into() };
-                self.options.git.head_of(&url.to_string_lossy(), branch)
+                let url = if is_relative { self.base.join(url) } else { url.into() };
+                self.settings.git.head_of(&url.to_string_lossy(), branch)
             })
         };
         let commit = source.commit.map_or_else(head, Ok)?.to_string();
@@ -78,7 +83,7 @@ impl<'a> Importer<'a> {
             .with_list("mirrors", mirrors)
             .with_list("inherit env", &source.inherit);
         let tree = self.tree_of(&root, ReposConfig::default())?;
-        Ok(Checkout::Pinned { root, tree, subdir: PathBuf::new(), name })
+        Ok(Checkout::Pinned { root, tree, subdir: String::new(), name })
     }
 
     fn archive(&self, source: &ArchiveImport) -> Result<Checkout> {
@@ -89,25 +94,18 @@ impl<'a> Importer<'a> {
             .with("fetch", &*source.url)
             .with("content", content)
             .with_list("mirrors", &source.mirrors);
-        let root = source.checksums.iter().fold(root, |root, (key, sum)| root.with(key, &**sum));
+        let root = source.checksums.0.iter().fold(root, |root, (key, sum)| root.with(key, &**sum));
         let tree = self.tree_of(&root, ReposConfig::default())?;
-        Ok(Checkout::Pinned { root, tree, subdir: source.subdir.clone().into(), name })
+        Ok(Checkout::Pinned { root, tree, subdir: source.subdir.clone(), name })
     }
 
     /// Stores an archive whose id is not known yet.
     fn download(&self, source: &ArchiveImport) -> Result<Hash> {
-        let downloader = Downloader::new(&self.options.tls)?;
+        let downloader = Downloader::new(&self.settings.tls)?;
         let mut file = tempfile::tempfile_in(self.store.scratch_directory()?)?;
         self.first_that_works(&source.url, &source.mirrors, |url| {
             downloader.download(url, &mut file, self.log)?;
-            for (key, expected) in &source.checksums {
-                let sum = if *key == "sha256" { checksum::<Sha256> } else { checksum::<Sha512> };
-                let found = sum(&mut file)?;
-                ensure!(
-                    found.eq_ignore_ascii_case(expected),
-                    "its {key:?} is {found}, not {expected}"
-                );
-            }
+            source.checksums.verify(&mut file)?;
             Ok(self.store.put_file(&mut file, false)?.hash)
         })
     }
@@ -116,10 +114,11 @@ impl<'a> Importer<'a> {
         let mut command = source.command.clone();
         if source.is_generator {
             let directory = self.store.scratch_directory()?;
-            command.argv = command.run_for_json(&directory, "", self, arguments)?;
+            command.argv =
+                command.run_for_json(&directory, "", self.settings, self.log, arguments)?;
         }
         let directory = self.store.scratch_directory()?;
-        command.run(&directory, "", self.options)?;
+        command.run(&directory, "", self.settings)?;
         let tree = self.tree_of_directory(&directory)?;
         self.log.info(&format!("Importing the tree {tree} from {}", json!(command.argv)));
         let ImportCommand { argv, environment, inherit, .. } = command;
@@ -127,7 +126,7 @@ impl<'a> Importer<'a> {
             .with("cmd", argv)
             .with("env", Value::from_iter(environment))
             .with_list("inherit env", &inherit);
-        let (subdir, name) = (source.subdir.clone().into(), format!("<tree {tree}>"));
+        let (subdir, name) = (source.subdir.clone(), format!("<tree {tree}>"));
         Ok(Checkout::Pinned { root, tree, subdir, name })
     }
 
@@ -139,10 +138,10 @@ impl<'a> Importer<'a> {
         let root = RepositoryConfig::new(WorkspaceRoot::Described(root.clone()));
         others.repositories.insert(name.clone(), root);
         let file = JsonFile::parse("", others.to_json().to_string().as_bytes(), self.log)?;
-        let configuration = ReposFile { file, base: std::env::current_dir()? };
+        let configuration = ReposFile { file, base: self.base.to_owned() };
         let selection =
             RepositorySelection { main: Some(name.clone()), ..RepositorySelection::default() };
-        let set_up = self.repositories.set_up(&configuration, &selection).map_err(|error| {
+        let set_up = self.fetcher.set_up(&configuration, &selection).map_err(|error| {
             // The user has never seen this configuration, or this name.
             let error = Diagnostic::from_error(&error);
             let message = error.message.replacen(&format!("repository {name:?}: "), "", 1);
@@ -165,19 +164,10 @@ impl<'a> Importer<'a> {
         &self,
         url: &str,
         mirrors: &[String],
-        mut fetch: impl FnMut(&str) -> Result<T>,
+        fetch: impl FnMut(&str) -> Result<T>,
     ) -> Result<T> {
-        let mut failure = Diagnostic::new(format!("cannot fetch {}", without_password(url)));
-        for address in self.options.locations.addresses(url, mirrors) {
-            match fetch(address) {
-                Ok(value) => return Ok(value),
-                Err(error) => {
-                    let note = format!("{address}: {error:#}");
-                    failure.notes.push(note.replace(address, &without_password(address)));
-                }
-            }
-        }
-        bail!(failure)
+        let failure = Diagnostic::new(format!("cannot fetch {}", without_password(url)));
+        self.settings.locations.try_each(url, mirrors, failure, fetch)
     }
 }
 
@@ -190,12 +180,8 @@ impl Checkout {
             ConfigLocation::Plain { special } => {
                 let mut root = RootDescription::of_directory(".");
                 root.set_pragma("special", special.clone().map(Value::from));
-                let config = json!({"repositories": {"": {"repository": root.0}}});
-                return Ok(JsonFile::parse(
-                    "<plain>",
-                    config.to_string().as_bytes(),
-                    importer.log,
-                )?);
+                let config = json!({"repositories": {"": {"repository": root.0}}}).to_string();
+                return Ok(JsonFile::parse("<plain>", config.as_bytes(), importer.log)?);
             }
         };
         for path in &candidates {
@@ -207,19 +193,34 @@ impl Checkout {
         bail!(error.help("name its configuration file, or import it as a plain repository"))
     }
 
-    fn read(&self, path: &str, Importer { store, log, .. }: &Importer) -> Result<Option<JsonFile>> {
-        let (tree, path) = match self {
+    fn read(
+        &self,
+        path: &str,
+        Importer { store, base, log, .. }: &Importer,
+    ) -> Result<Option<JsonFile>> {
+        let (name, file) = match self {
             Self::Directory(directory) => {
-                ensure!(directory.is_dir(), "there is no directory {}", directory.display());
-                let path = directory.join(path);
-                return path.is_file().then(|| JsonFile::read(&path, *log)).transpose();
+                ensure!(
+                    !directory.is_empty() && base.join(directory).is_dir(),
+                    "there is no directory {directory}"
+                );
+                let name = join(directory, path);
+                let file = base.join(&name);
+                if !file.is_file() {
+                    return Ok(None);
+                }
+                (name, file)
             }
-            Self::Pinned { tree, subdir, .. } => (*tree, subdir.join(path)),
+            Self::Pinned { tree, subdir, name, .. } => {
+                let path = join(subdir, path);
+                let found = trees::find(store, *tree, path.as_ref())?;
+                let Some((hash, kind)) = found.filter(|(_, kind)| *kind != Kind::Tree) else {
+                    return Ok(None);
+                };
+                (format!("{name}:{}", normalise(&path)), store.file(hash, kind)?)
+            }
         };
-        let found = trees::find(store, tree, &path)?.filter(|(_, kind)| *kind != Kind::Tree);
-        let Some((hash, kind)) = found else { return Ok(None) };
-        let name = format!("{}:{}", self.name(), normalise(&path));
-        let text = read_limited(File::open(store.file(hash, kind)?)?, MAX_FILE_BYTES);
+        let text = File::open(file).and_then(|file| read_limited(file, MAX_FILE_BYTES));
         let text = text.with_context(|| format!("cannot read {name}"))?;
         Ok(Some(JsonFile::parse(name, &text, *log)?))
     }
@@ -229,10 +230,11 @@ impl Checkout {
         let path = file.text("path").unwrap_or(".");
         let (root, tree, path) = match self {
             Self::Directory(directory) => {
-                let path = directory.join(normalise(path));
-                return Ok(file.clone().with("path", path.to_string_lossy()));
+                return Ok(file.clone().with("path", join(directory, &normalise(path))));
             }
-            Self::Pinned { root, tree, subdir, .. } => (root, *tree, normalise(subdir.join(path))),
+            Self::Pinned { root, tree, subdir, .. } => {
+                (root, *tree, normalise(&join(subdir, path)).into_owned())
+            }
         };
         let root = root.clone().with_pragmas_of(file, &["special", "absent"]);
         if root.kind() == "git tree" {
@@ -241,39 +243,15 @@ impl Checkout {
             };
             return Ok(root.with("id", id.to_string()));
         }
-        if path.starts_with('/') || Path::new(&path).starts_with("..") {
-            let name = self.name();
-            importer
-                .log
-                .warn(&format!("{path:?} is outside {name}, so that root cannot be set up"));
+        if belljar_path::is_outside(&path) {
+            let (name, log) = (self.name(), importer.log);
+            log.warn(&format!("{path:?} is outside {name}, so that root cannot be set up"));
         }
         Ok(if path == "." { root } else { root.with("subdir", path) })
     }
 
-    fn name(&self) -> String {
-        match self {
-            Self::Directory(path) => path.display().to_string(),
-            Self::Pinned { name, .. } => name.clone(),
-        }
+    fn name(&self) -> &str {
+        let (Self::Directory(name) | Self::Pinned { name, .. }) = self;
+        name
     }
-}
-
-/// Computes the checksum of a file, and rewinds it.
-fn checksum<Sum: Digest>(file: &mut File) -> Result<String> {
-    let (mut sum, mut buffer) = (Sum::new(), vec![0; 1 << 16]);
-    while let length @ 1.. = file.read(&mut buffer)? {
-        sum.update(&buffer[..length]);
-    }
-    file.rewind()?;
-    Ok(hex::encode(sum.finalize()))
-}
-
-/// For messages, which end up in logs.
-fn without_password(url: &str) -> String {
-    let hide = || {
-        let (scheme, rest) = url.split_once("://")?;
-        let (user, _) = rest.split('/').next()?.rsplit_once('@')?;
-        Some(format!("{scheme}://{}:***{}", user.split_once(':')?.0, &rest[user.len()..]))
-    };
-    hide().unwrap_or_else(|| url.to_owned())
 }

@@ -8,10 +8,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use belljar_report::{Diagnostic, Field, Place};
+use belljar_repos::config::{ReposConfig, RootDescription, WorkspaceRoot, resolve_path};
 use belljar_store::Hash;
 
-use crate::config::{ReposConfig, RootDescription, WorkspaceRoot};
-use crate::import::normalise;
 use crate::{Importer, trees};
 
 pub struct CloneRequest {
@@ -24,14 +23,15 @@ pub struct CloneRequest {
 }
 
 impl CloneRequest {
-    /// Reads a map from each destination to a repository and a list of bindings.
-    pub fn read_all(map: Field) -> Result<Vec<Self>> {
+    /// Reads a map from each destination to a repository and a list of bindings. A relative
+    /// destination starts at `base`.
+    pub fn read_all(map: Field, base: &Path) -> Result<Vec<Self>> {
         let read = |(destination, field): (&str, Field)| {
             let [start, bindings] = field.items()?[..] else {
                 bail!(field.error("expected a list of a repository and a list of bindings"));
             };
             Ok(Self {
-                destination: normalise(std::env::current_dir()?.join(destination)).into(),
+                destination: resolve_path(base, destination),
                 start: start.string()?.into(),
                 bindings: bindings.strings()?,
                 place: field.place(),
@@ -95,10 +95,8 @@ impl Importer<'_> {
             let fetched = self.fetch(owners[target], &request.destination, config);
             let (tree, root) = fetched.map_err(|error| {
                 let error = Diagnostic::from_error(&error).at(request.place.clone());
-                Diagnostic {
-                    message: format!("cannot clone {target:?}: {}", error.message),
-                    ..error
-                }
+                let message = format!("cannot clone {target:?}: {}", error.message);
+                Diagnostic { message, ..error }
             })?;
             clones.push((request, target.to_owned(), tree, root));
         }
@@ -116,8 +114,7 @@ impl Importer<'_> {
         Ok(keep)
     }
 
-    /// Fetches the root that `owner` describes. Returns the tree to write, and the root that names
-    /// the copy.
+    /// Fetches the root of `owner`. Returns the tree to write, and the root that names the copy.
     fn fetch(
         &self,
         owner: &str,
@@ -131,7 +128,9 @@ impl Importer<'_> {
         whole.0.remove("pragma");
         let mut path = destination.to_owned();
         let tree = match original.kind() {
-            "file" => self.tree_of_directory(original.text("path").unwrap_or(".").as_ref())?,
+            "file" => {
+                self.tree_of_directory(&self.base.join(original.text("path").unwrap_or(".")))?
+            }
             "computed" | "tree structure" => bail!("its root exists only during a build"),
             "distdir" => self.tree_of(&whole, config.clone())?,
             "git" => {
@@ -141,7 +140,7 @@ impl Importer<'_> {
             }
             _ => self.tree_of(&whole, ReposConfig::default())?,
         };
-        let root = RootDescription::of_directory(&normalise(path));
+        let root = RootDescription::of_directory(&belljar_path::normalise(&path.to_string_lossy()));
         Ok((tree, root.with_pragmas_of(original, &["special", "to_git"])))
     }
 

@@ -2,20 +2,16 @@
 //! environment that the file asks for.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::fs::File;
-use std::io::{Read, Seek, SeekFrom, Write};
+use std::io::{Seek, Write};
 use std::path::Path;
-use std::{env, process};
 
 use anyhow::{Context, Result, bail};
-use belljar_report::{Diagnostic, Field, JsonFile, MAX_FILE_BYTES, Place, read_limited};
+use belljar_report::{Diagnostic, Field, JsonFile, Log, MAX_FILE_BYTES, Place, read_limited};
 use belljar_repos::FetchSettings;
+use belljar_repos::command::{self, CommandEnvironment, CommandOutput};
 use serde_json::json;
-use tempfile::tempfile;
-
-use crate::Importer;
-use crate::config::string_map;
-use crate::source::strings;
 
 #[derive(Clone)]
 pub struct ImportCommand {
@@ -30,14 +26,14 @@ impl ImportCommand {
     pub fn read(argv: Field, source: Field) -> Result<Self, Diagnostic> {
         Ok(Self {
             argv: arguments(argv)?,
-            environment: source.optional("env", string_map)?.unwrap_or_default(),
-            inherit: strings(source, "inherit env")?,
+            environment: source.optional("env", Field::string_map)?.unwrap_or_default(),
+            inherit: source.strings_at("inherit env")?,
             place: argv.place(),
         })
     }
 
-    pub fn check_allowed(&self, options: &FetchSettings) -> Result<(), Diagnostic> {
-        if options.allow_commands {
+    pub fn check_allowed(&self, settings: &FetchSettings) -> Result<(), Diagnostic> {
+        if settings.allow_commands {
             return Ok(());
         }
         Err(self
@@ -47,24 +43,23 @@ impl ImportCommand {
     }
 
     /// Runs the command, and returns its standard output.
-    pub fn run(&self, directory: &Path, input: &str, options: &FetchSettings) -> Result<File> {
-        self.check_allowed(options)?;
-        // Files, because a pipe stays open for as long as any daemon that the command starts.
-        let (mut stdin, mut stdout, mut stderr) = (tempfile()?, tempfile()?, tempfile()?);
+    pub fn run(&self, directory: &Path, input: &str, settings: &FetchSettings) -> Result<File> {
+        self.check_allowed(settings)?;
+        let mut stdin = tempfile::tempfile()?;
         stdin.write_all(input.as_bytes())?;
         stdin.rewind()?;
-        let argv = [&options.git.launcher[..], &self.argv].concat();
-        let inherited = self.inherit.iter().filter_map(|name| Some((name, env::var_os(name)?)));
-        let mut process = process::Command::new(&argv[0]);
-        process.args(&argv[1..]).current_dir(directory);
-        process.env_clear().envs(&self.environment).envs(inherited);
-        process.stdin(stdin).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
-        let status = process.status().map_err(|error| {
-            self.error(format!("cannot run {:?} in {}: {error}", argv[0], directory.display()))
-        })?;
+        let argv: Vec<OsString> =
+            settings.git.launcher.iter().chain(&self.argv).map(Into::into).collect();
+        let mut environment: CommandEnvironment =
+            self.environment.iter().map(|(name, value)| (name.into(), value.into())).collect();
+        environment.extend(command::inherited(self.inherit.iter().map(String::as_str)));
+        let CommandOutput { status, mut stdout, stderr } =
+            command::run(&argv, environment, directory, stdin.into()).map_err(|error| {
+                self.error(format!("{error} in {}: {}", directory.display(), error.root_cause()))
+            })?;
         if !status.success() {
-            let output = [last_words(&mut stdout)?, last_words(&mut stderr)?].concat();
-            let output = Some(output.trim_end().to_owned()).filter(|text| !text.is_empty());
+            let output = [command::excerpt(&stdout)?, command::excerpt(&stderr)?].join("\n");
+            let output = Some(output.trim().to_owned()).filter(|text| !text.is_empty());
             bail!(Diagnostic { output, ..self.error(format!("the command failed ({status})")) });
         }
         stdout.rewind()?;
@@ -76,13 +71,14 @@ impl ImportCommand {
         &self,
         directory: &Path,
         input: &str,
-        Importer { options, log, .. }: &Importer,
+        settings: &FetchSettings,
+        log: &dyn Log,
         read: impl FnOnce(Field) -> Result<T, Diagnostic>,
     ) -> Result<T> {
-        let stdout = self.run(directory, input, options)?;
+        let stdout = self.run(directory, input, settings)?;
         let text =
             read_limited(stdout, MAX_FILE_BYTES).context("cannot read a command's output")?;
-        let answer = JsonFile::parse("<output>", &text, *log).and_then(|file| read(file.root()));
+        let answer = JsonFile::parse("<output>", &text, log).and_then(|file| read(file.root()));
         Ok(answer.map_err(|error| error.label(self.place.clone(), "this command printed it"))?)
     }
 
@@ -95,12 +91,4 @@ impl ImportCommand {
 pub fn arguments(field: Field) -> Result<Vec<String>, Diagnostic> {
     let argv = Some(field.strings()?).filter(|argv| !argv.is_empty());
     argv.ok_or_else(|| field.error("the command is empty"))
-}
-
-fn last_words(stream: &mut File) -> Result<String> {
-    const BYTES: u64 = 8 << 10;
-    stream.seek(SeekFrom::Start(stream.metadata()?.len().saturating_sub(BYTES)))?;
-    let mut end = Vec::new();
-    stream.take(BYTES).read_to_end(&mut end)?;
-    Ok(String::from_utf8_lossy(&end).into_owned())
 }

@@ -5,13 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use belljar_base::bisimulation::{self, Node};
 use belljar_report::{Diagnostic, Field};
-use serde_json::{Value, json};
-
-use crate::config::{
+use belljar_repos::config::{
     FILE_NAMES, ReferenceRole, ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot,
 };
-use belljar_base::bisimulation::{self, Node};
+use serde_json::{Value, json};
 
 /// Returns the configuration without duplicates. Its main repository and those in `keep` stay.
 pub fn deduplicate(input: Field, keep: &[String]) -> Result<Value, Diagnostic> {
@@ -67,8 +66,7 @@ pub(crate) fn merge(config: &ReposConfig, keep: &[String]) -> Result<ReposConfig
 
 type EqualRepositories<'a> = Vec<(&'a String, &'a RepositoryConfig)>;
 
-/// Returns the first repository of the class, made absent only if all are, and a git tree if any
-/// is.
+/// Returns the first of the class, made absent only if all are, and a git tree if any is.
 fn with_merged_pragmas(class: &EqualRepositories) -> RepositoryConfig {
     let mut merged = class[0].1.clone();
     if let (WorkspaceRoot::Described(root), 2..) = (&mut merged.root, class.len()) {
@@ -82,22 +80,22 @@ fn with_merged_pragmas(class: &EqualRepositories) -> RepositoryConfig {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum DedupVertex<'a> {
+enum Vertex<'a> {
     Repository(&'a str),
     /// The workspace root that this repository describes.
     Root(&'a str),
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum DedupLabel<'a> {
+enum VertexLabel<'a> {
     FileNames([&'a str; 3]),
     Root(String),
     /// A name that the configuration does not define equals only itself.
-    Open(DedupVertex<'a>),
+    Open(Vertex<'a>),
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum DedupEdge<'a> {
+enum EdgeName<'a> {
     /// Root 0 is the workspace root, and the layers follow.
     Root(usize),
     Binding(&'a str),
@@ -109,16 +107,16 @@ fn classes<'a>(
     config: &'a ReposConfig,
     owners: &BTreeMap<&'a str, &'a str>,
 ) -> Vec<EqualRepositories<'a>> {
-    let mut subjects: Vec<_> =
-        config.repositories.keys().map(|name| DedupVertex::Repository(name)).collect();
-    let mut indices: BTreeMap<_, _> = subjects.iter().copied().zip(0..).collect();
+    let mut vertices: Vec<_> =
+        config.repositories.keys().map(|name| Vertex::Repository(name)).collect();
+    let mut indices: BTreeMap<_, _> = vertices.iter().copied().zip(0..).collect();
     let mut nodes = Vec::new();
-    while let Some(subject) = subjects.get(nodes.len()) {
-        let (label, edges) = describe(*subject, config, owners);
+    while let Some(vertex) = vertices.get(nodes.len()) {
+        let (label, edges) = describe(*vertex, config, owners);
         let edges = edges.into_iter().map(|(edge, target)| {
             let index = indices.entry(target).or_insert_with(|| {
-                subjects.push(target);
-                subjects.len() - 1
+                vertices.push(target);
+                vertices.len() - 1
             });
             (edge, *index)
         });
@@ -132,37 +130,32 @@ fn classes<'a>(
 }
 
 fn describe<'a>(
-    subject: DedupVertex<'a>,
+    vertex: Vertex<'a>,
     config: &'a ReposConfig,
     owners: &BTreeMap<&'a str, &'a str>,
-) -> (DedupLabel<'a>, Vec<(DedupEdge<'a>, DedupVertex<'a>)>) {
-    let (DedupVertex::Repository(name) | DedupVertex::Root(name)) = subject;
+) -> (VertexLabel<'a>, Vec<(EdgeName<'a>, Vertex<'a>)>) {
+    let (Vertex::Repository(name) | Vertex::Root(name)) = vertex;
     let Some(repository) = config.repositories.get(name) else {
-        return (DedupLabel::Open(subject), Vec::new());
+        return (VertexLabel::Open(vertex), Vec::new());
     };
-    if let (DedupVertex::Root(_), Some(root)) = (subject, repository.description()) {
+    if let (Vertex::Root(_), Some(root)) = (vertex, repository.description()) {
         let derived = matches!(root.kind(), "computed" | "tree structure");
-        let origin = root.text("repo").filter(|_| derived).map(DedupVertex::Repository);
-        let edges = origin.into_iter().map(|origin| (DedupEdge::Origin, origin));
-        return (DedupLabel::Root(identity(root).to_string()), edges.collect());
+        let origin = root.text("repo").filter(|_| derived).map(Vertex::Repository);
+        let edges = origin.into_iter().map(|origin| (EdgeName::Origin, origin));
+        return (VertexLabel::Root(identity(root).to_string()), edges.collect());
     }
 
     let mut edges = Vec::new();
     let mut source = name;
     for (index, layer) in [&None].into_iter().chain(&repository.layers).enumerate() {
         source = layer.as_deref().unwrap_or(source);
-        edges.push((
-            DedupEdge::Root(index),
-            DedupVertex::Root(owners.get(source).unwrap_or(&source)),
-        ));
+        edges.push((EdgeName::Root(index), Vertex::Root(owners.get(source).unwrap_or(&source))));
     }
     let bindings = repository.bindings.iter().flatten();
-    edges.extend(
-        bindings.map(|(local, name)| (DedupEdge::Binding(local), DedupVertex::Repository(name))),
-    );
+    edges.extend(bindings.map(|(local, to)| (EdgeName::Binding(local), Vertex::Repository(to))));
     let file_names = FILE_NAMES
         .map(|(key, default)| repository.other.get(key).and_then(Value::as_str).unwrap_or(default));
-    (DedupLabel::FileNames(file_names), edges)
+    (VertexLabel::FileNames(file_names), edges)
 }
 
 /// Returns what decides the content of a root, apart from the repository that it is derived from.

@@ -4,12 +4,10 @@
 //! leads to something added or to a name that the user mapped it to.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Component, Path, PathBuf};
 
 use anyhow::Result;
 use belljar_report::{Diagnostic, Field, Place};
-
-use crate::config::{ReferenceRole, RepositoryConfig, RootDescription, WorkspaceRoot, string_map};
+use belljar_repos::config::{ReferenceRole, RepositoryConfig, RootDescription, WorkspaceRoot};
 
 /// What to take from a project, and what to call it.
 #[derive(Clone, Debug, Default)]
@@ -32,7 +30,7 @@ impl ImportRequest {
         Ok(Self {
             repository: field.optional("repo", Field::string)?.map(String::from),
             alias: field.optional("alias", Field::string)?.map(String::from),
-            map: field.optional("map", string_map)?.unwrap_or_default(),
+            map: field.optional("map", Field::string_map)?.unwrap_or_default(),
             absent: flag("absent")?.unwrap_or(false),
             to_git: flag("to_git")?.unwrap_or(false),
             place: Some(field.place()),
@@ -90,8 +88,7 @@ enum ImportScope {
     Whole,
 }
 
-/// Returns `main` and all that it refers to, each cut down to what is needed of it, in the order in
-/// which they get their names.
+/// Returns what is needed of `main` and of all that it refers to, in the order of naming.
 fn needed(
     all: &BTreeMap<&str, Field>,
     main: &str,
@@ -160,18 +157,4 @@ fn new_names<'a>(
         new_names.insert(name.clone(), free.expect("only so many names are taken"));
     }
     new_names
-}
-
-/// `path` without `.`, and with `..` only at its start. The file system is not asked.
-pub(crate) fn normalise(path: impl AsRef<Path>) -> String {
-    let mut normal = PathBuf::new();
-    for component in path.as_ref().components() {
-        match component {
-            Component::CurDir => {}
-            Component::ParentDir if normal.file_name().is_some() => _ = normal.pop(),
-            Component::ParentDir if normal.has_root() => {}
-            _ => normal.push(component),
-        }
-    }
-    if normal.as_os_str().is_empty() { ".".into() } else { normal.display().to_string() }
 }

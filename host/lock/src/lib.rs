@@ -7,7 +7,6 @@
 mod checkout;
 mod clone;
 mod command;
-mod config;
 mod deduplicate;
 mod import;
 mod lock;

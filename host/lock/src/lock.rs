@@ -1,23 +1,18 @@
 //! The two ways to import: all that a `repos.in.json` lists, or one git repository.
 
-use std::panic::resume_unwind;
-use std::path::Path;
-use std::thread;
-
 use anyhow::Result;
+use belljar_base::parallel;
 use belljar_report::{Diagnostic, Field, Place};
+use belljar_repos::config::{ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot};
 use serde_json::Value;
 
 use crate::checkout::Checkout;
-use crate::config::{ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot};
 use crate::deduplicate::merge;
 use crate::import::import;
-use crate::source::{ImportSource, ImportStep, strings};
+use crate::source::{ImportSource, ImportStep};
 use crate::{CloneRequest, ConfigLocation, GitImport, ImportRequest, Importer};
 
 const SOURCES_AT_ONCE: usize = 8;
-/// Enough to import the deepest directory that a tree may have.
-const STACK_BYTES: usize = 8 << 20;
 
 impl Importer<'_> {
     /// Returns the `repos.json` for a `repos.in.json`.
@@ -27,15 +22,14 @@ impl Importer<'_> {
             let here = WorkspaceRoot::Described(RootDescription::of_directory("."));
             config.repositories.insert(String::new(), RepositoryConfig::new(here));
         }
-        let mut keep = strings(input, "keep")?;
+        let mut keep = input.strings_at("keep")?;
         let steps = input.optional("imports", Field::items)?.into_iter().flatten();
         let steps = steps.filter_map(|step| ImportStep::read(step).transpose());
         let steps = steps.collect::<Result<Vec<_>, _>>()?;
         // What is bound to fail does so before anything is fetched or run.
-        steps
-            .iter()
-            .filter_map(ImportStep::command)
-            .try_for_each(|it| it.check_allowed(self.options))?;
+        for command in steps.iter().filter_map(ImportStep::command) {
+            command.check_allowed(self.settings)?;
+        }
         clones.iter().try_for_each(CloneRequest::check_destination)?;
 
         let mut checkouts = self.check_out_all(&steps)?.into_iter();
@@ -47,10 +41,9 @@ impl Importer<'_> {
                 }
                 ImportStep::Filter { command, directory } => {
                     let input = config.to_json().to_string();
-                    config =
-                        command.run_for_json(Path::new(directory), &input, self, |output| {
-                            output.require("repositories").and_then(|_| ReposConfig::read(output))
-                        })?;
+                    let cwd = self.base.join(directory);
+                    let read = |it: Field| it.require("repositories").and(ReposConfig::read(it));
+                    config = command.run_for_json(&cwd, &input, self.settings, self.log, read)?;
                 }
             }
         }
@@ -86,24 +79,9 @@ impl Importer<'_> {
             ImportStep::Import(source) => Some(source),
             ImportStep::Filter { .. } => None,
         });
-        let check_out = |source: &&ImportSource| {
+        Ok(parallel::try_map(SOURCES_AT_ONCE, sources, |source| {
             self.check_out(&source.origin).map_err(|error| in_import(error, &source.place))
-        };
-        let sources: Vec<_> = sources.collect();
-        let mut checkouts = Vec::new();
-        for sources in sources.chunks(SOURCES_AT_ONCE) {
-            thread::scope(|scope| {
-                let start = |source| {
-                    let thread = thread::Builder::new().stack_size(STACK_BYTES);
-                    thread.spawn_scoped(scope, move || check_out(source))
-                };
-                for thread in sources.iter().map(start).collect::<Vec<_>>() {
-                    checkouts.push(thread?.join().unwrap_or_else(|panic| resume_unwind(panic))?);
-                }
-                anyhow::Ok(())
-            })?;
-        }
-        Ok(checkouts)
+        })?)
     }
 
     fn import_all(
@@ -112,12 +90,12 @@ impl Importer<'_> {
         checkout: &Checkout,
         config: &mut ReposConfig,
     ) -> Result<()> {
-        let in_import = |error| in_import(error, &source.place);
-        let foreign = checkout.config(&source.config, self).map_err(in_import)?;
+        let locate = |error| in_import(error, &source.place);
+        let foreign = checkout.config(&source.config, self).map_err(locate)?;
         for request in &source.requests {
             let taken = |name: &str| config.repositories.contains_key(name);
             let imported = import(foreign.root(), request, taken, |it| checkout.relocate(it, self));
-            config.repositories.extend(imported.map_err(in_import)?);
+            config.repositories.extend(imported.map_err(locate)?);
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Parses the `"imports"` of a `repos.in.json`.
 
 use belljar_report::{Diagnostic, Field, Place};
+use belljar_repos::Checksums;
 use belljar_store::Hash;
 
 use crate::command::ImportCommand;
@@ -48,8 +49,7 @@ pub struct ArchiveImport {
     pub url: String,
     pub mirrors: Vec<String>,
     pub content: Option<Hash>,
-    /// Each checksum comes with its key, such as `"sha256"`.
-    pub checksums: Vec<(&'static str, String)>,
+    pub checksums: Checksums,
     pub subdir: String,
 }
 
@@ -72,11 +72,9 @@ pub enum ConfigLocation {
     },
 }
 
-type Parsed<T> = Result<T, Diagnostic>;
-
 impl ImportStep {
     /// Returns `None` for a source from which nothing is imported.
-    pub fn read(field: Field) -> Parsed<Option<Self>> {
+    pub fn read(field: Field) -> Result<Option<Self>, Diagnostic> {
         let kind = field.require("source")?;
         let read_origin = match kind.string()? {
             "git" => branch,
@@ -95,7 +93,7 @@ impl ImportStep {
             }
         };
         let requests = field.require("repos")?.items()?.into_iter().map(ImportRequest::read);
-        let requests = requests.collect::<Parsed<Vec<_>>>()?;
+        let requests = requests.collect::<Result<Vec<_>, Diagnostic>>()?;
         if requests.is_empty() {
             return Ok(None);
         }
@@ -114,37 +112,33 @@ impl ImportStep {
     }
 }
 
-fn branch(field: Field) -> Parsed<ImportOrigin> {
+fn branch(field: Field) -> Result<ImportOrigin, Diagnostic> {
     Ok(ImportOrigin::Branch(GitImport {
         url: field.require("url")?.string()?.into(),
         branch: field.require("branch")?.string()?.into(),
         commit: field.optional("commit", id)?,
-        mirrors: strings(field, "mirrors")?,
-        inherit: strings(field, "inherit env")?,
+        mirrors: field.strings_at("mirrors")?,
+        inherit: field.strings_at("inherit env")?,
     }))
 }
 
-fn archive(field: Field) -> Parsed<ImportOrigin> {
+fn archive(field: Field) -> Result<ImportOrigin, Diagnostic> {
     let kind = field.optional("type", |kind| match kind.string()? {
         "tar" | "archive" => Ok("archive"),
         "zip" => Ok("zip"),
         _ => Err(kind.error("expected \"tar\" or \"zip\"")),
     })?;
-    let mut checksums = Vec::new();
-    for key in ["sha256", "sha512"] {
-        checksums.extend(field.optional(key, Field::string)?.map(|sum| (key, sum.to_owned())));
-    }
     Ok(ImportOrigin::Archive(ArchiveImport {
         kind: kind.unwrap_or("archive"),
         url: field.require("fetch")?.string()?.into(),
-        mirrors: strings(field, "mirrors")?,
+        mirrors: field.strings_at("mirrors")?,
         content: field.optional("content", id)?,
-        checksums,
+        checksums: Checksums::read(field)?,
         subdir: path(field, "subdir")?,
     }))
 }
 
-fn export(field: Field) -> Parsed<ImportOrigin> {
+fn export(field: Field) -> Result<ImportOrigin, Diagnostic> {
     let (argv, is_generator) = match (field.get("cmd")?, field.get("cmd gen")?) {
         (Some(argv), None) => (argv, false),
         (None, Some(argv)) => (argv, true),
@@ -158,7 +152,7 @@ fn export(field: Field) -> Parsed<ImportOrigin> {
     }))
 }
 
-fn config_file(field: Field) -> Parsed<ConfigLocation> {
+fn config_file(field: Field) -> Result<ConfigLocation, Diagnostic> {
     if field.optional("as plain", Field::boolean)? == Some(true) {
         let special = field.optional("pragma", |all| all.optional("special", Field::string))?;
         return Ok(ConfigLocation::Plain { special: special.flatten().map(String::from) });
@@ -167,14 +161,10 @@ fn config_file(field: Field) -> Parsed<ConfigLocation> {
     Ok(path.map_or(ConfigLocation::Usual, |path| ConfigLocation::At(path.into())))
 }
 
-pub fn strings(field: Field, key: &str) -> Parsed<Vec<String>> {
-    Ok(field.optional(key, Field::strings)?.unwrap_or_default())
-}
-
-fn path(field: Field, key: &str) -> Parsed<String> {
+fn path(field: Field, key: &str) -> Result<String, Diagnostic> {
     Ok(field.optional(key, Field::string)?.unwrap_or(".").into())
 }
 
-fn id(field: Field) -> Parsed<Hash> {
+fn id(field: Field) -> Result<Hash, Diagnostic> {
     field.string()?.parse().map_err(|error: anyhow::Error| field.error(error.to_string()))
 }

@@ -44,14 +44,8 @@ impl JobRunner for CountingRunner {
         self.1.count.fetch_add(1, Ordering::SeqCst);
         drop(self.1.gate.lock());
         let (stdout, took) = (self.0.scheme().object(Kind::File, b""), Duration::ZERO);
-        Ok(JobResult {
-            ending: JobExit::Code(0),
-            outputs: vec![],
-            stdout,
-            stderr: stdout,
-            took,
-            insert: None,
-        })
+        let ending = JobExit::Code(0);
+        Ok(JobResult { ending, outputs: vec![], stdout, stderr: stdout, took, insert: None })
     }
 }
 

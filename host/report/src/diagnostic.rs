@@ -27,7 +27,7 @@ impl fmt::Display for Place {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Diagnostic {
     pub message: String,
     /// The first label marks the offending text, and the others the places that led there.
@@ -40,13 +40,7 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub fn new(message: impl Into<String>) -> Self {
-        Self {
-            message: message.into(),
-            labels: Vec::new(),
-            notes: Vec::new(),
-            help: None,
-            output: None,
-        }
+        Self { message: message.into(), ..Self::default() }
     }
 
     pub fn at(self, place: Place) -> Self {
@@ -88,17 +82,4 @@ impl Diagnostic {
         }
         Self::new(context.join(": "))
     }
-
-    /// Draws the message, and below it the snippets, the notes and the help.
-    pub fn render(&self, colour: bool) -> String {
-        crate::snippet::render(self, colour)
-    }
 }
-
-impl fmt::Display for Diagnostic {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.render(false))
-    }
-}
-
-impl std::error::Error for Diagnostic {}

@@ -1,5 +1,6 @@
 //! The host's own input files, with typed access that points at what is wrong.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -127,13 +128,15 @@ impl<'a> Field<'a> {
         self.items()?.into_iter().map(|item| item.string().map(String::from)).collect()
     }
 
+    pub fn string_map(self) -> Result<BTreeMap<String, String>, Diagnostic> {
+        let entry = |(key, value): (&str, Self)| Ok((key.to_owned(), value.string()?.to_owned()));
+        self.members()?.into_iter().map(entry).collect()
+    }
+
     /// Returns the members of this map, sorted bytewise by key.
     pub fn members(self) -> Result<Vec<(&'a str, Field<'a>)>, Diagnostic> {
         let members = self.node.as_object().ok_or_else(|| self.expected("a map"))?;
-        Ok(members
-            .iter()
-            .map(|member| (&*member.key, Field { node: &member.value, ..self }))
-            .collect())
+        Ok(members.iter().map(|it| (&*it.key, Field { node: &it.value, ..self })).collect())
     }
 
     /// Returns the value at `key` of this map. `null` counts as absent.
@@ -149,6 +152,11 @@ impl<'a> Field<'a> {
         read: impl FnOnce(Field<'a>) -> Result<T, E>,
     ) -> Result<Option<T>, E> {
         self.get(key)?.map(read).transpose()
+    }
+
+    /// Returns the list of strings at `key`, which is empty if the key is absent.
+    pub fn strings_at(self, key: &str) -> Result<Vec<String>, Diagnostic> {
+        Ok(self.optional(key, Field::strings)?.unwrap_or_default())
     }
 
     pub fn require(self, key: &str) -> Result<Field<'a>, Diagnostic> {

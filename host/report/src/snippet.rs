@@ -1,5 +1,6 @@
 //! Draws a diagnostic. Each label shows one line, so the height is known beforehand.
 
+use std::fmt;
 use std::iter::{once, repeat};
 use std::ops::Range;
 
@@ -10,24 +11,36 @@ use crate::{Diagnostic, Place};
 
 /// A line is shown for this many bytes from the start of a label.
 const AFTER: usize = 120;
-/// The renderer gets this many bytes before a label. It is slow on a line that is a whole generated
-/// file.
+/// The renderer gets only this many bytes before a label, because it is slow on very long lines.
 const BEFORE: usize = 1000;
 
-pub fn render(diagnostic: &Diagnostic, colour: bool) -> String {
-    let Diagnostic { message, labels, notes, help, output } = diagnostic;
-    let excerpts: Vec<_> = labels.iter().map(|(place, label)| Excerpt::new(place, label)).collect();
-    let kinds = once(AnnotationKind::Primary).chain(repeat(AnnotationKind::Context));
-    let group = Group::with_title(Level::ERROR.no_name().secondary_title(printable(message)))
-        .elements(excerpts.iter().zip(kinds).map(|(excerpt, kind)| excerpt.snippet(kind)))
-        .elements(notes.iter().map(|note| Level::NOTE.message(printable(note))))
-        .elements(help.iter().map(|help| Level::HELP.message(printable(help))));
-    let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
-    let drawn = excerpts.iter().fold(renderer.render(&[group]), |drawn, it| it.mend_column(drawn));
-    // Of the control characters in a quoted line, the renderer replaces only those of ASCII.
-    let drawn = drawn.replace(|c: char| c.is_control() && !c.is_ascii(), "\u{fffd}");
-    output.iter().fold(drawn, |drawn, output| format!("{drawn}\n{output}"))
+impl Diagnostic {
+    /// Draws the message, and below it the snippets, the notes and the help.
+    pub fn render(&self, colour: bool) -> String {
+        let Self { message, labels, notes, help, output } = self;
+        let excerpts: Vec<_> =
+            labels.iter().map(|(place, label)| Excerpt::new(place, label)).collect();
+        let kinds = once(AnnotationKind::Primary).chain(repeat(AnnotationKind::Context));
+        let group = Group::with_title(Level::ERROR.no_name().secondary_title(printable(message)))
+            .elements(excerpts.iter().zip(kinds).map(|(excerpt, kind)| excerpt.snippet(kind)))
+            .elements(notes.iter().map(|note| Level::NOTE.message(printable(note))))
+            .elements(help.iter().map(|help| Level::HELP.message(printable(help))));
+        let renderer = if colour { Renderer::styled() } else { Renderer::plain() };
+        let drawn =
+            excerpts.iter().fold(renderer.render(&[group]), |drawn, it| it.mend_column(drawn));
+        // Of the control characters in a quoted line, the renderer replaces only those of ASCII.
+        let drawn = drawn.replace(|c: char| c.is_control() && !c.is_ascii(), "\u{fffd}");
+        output.iter().fold(drawn, |drawn, output| format!("{drawn}\n{output}"))
+    }
 }
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.render(false))
+    }
+}
+
+impl std::error::Error for Diagnostic {}
 
 /// The part of a line around a label.
 struct Excerpt<'a> {

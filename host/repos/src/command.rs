@@ -30,6 +30,7 @@ pub fn run(
     argv: &[OsString],
     environment: CommandEnvironment,
     directory: &Path,
+    stdin: Stdio,
 ) -> Result<CommandOutput> {
     let (program, arguments) = argv.split_first().context("the command is empty")?;
     let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
@@ -38,7 +39,7 @@ pub fn run(
         .env_clear()
         .envs(environment)
         .current_dir(directory)
-        .stdin(Stdio::null())
+        .stdin(stdin)
         .stdout(stdout.try_clone()?)
         .stderr(stderr.try_clone()?)
         .status()

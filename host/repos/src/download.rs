@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use belljar_report::{Level, Log};
+use anyhow::{Context, Result, anyhow, ensure};
+use belljar_report::{Diagnostic, Field, Level, Log};
+use sha2::{Digest, Sha256, Sha512};
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig};
 use ureq::{Agent, Proxy};
 
@@ -181,8 +182,35 @@ fn authorities(tls: &DownloadTls) -> Result<RootCerts> {
             _ => None,
         })
         .collect();
-    if bundle.is_empty() {
-        bail!("{} holds no certificate in the PEM format", path.display());
-    }
+    ensure!(!bundle.is_empty(), "{} holds no certificate in the PEM format", path.display());
     Ok(bundle.into())
+}
+
+/// The checksums that a description gives for a download, each with its key.
+#[derive(Clone, Default)]
+pub struct Checksums(pub Vec<(&'static str, String)>);
+
+impl Checksums {
+    pub fn read(field: Field) -> Result<Self, Diagnostic> {
+        let read = |key| field.optional(key, |sum| Ok((key, sum.string()?.to_owned()))).transpose();
+        ["sha256", "sha512"].into_iter().filter_map(read).collect::<Result<_, _>>().map(Self)
+    }
+
+    /// Reads `file` from its start, where it also leaves it.
+    pub fn verify(&self, file: &mut File) -> Result<()> {
+        for (key, expected) in &self.0 {
+            let found = if *key == "sha256" { sum::<Sha256>(file) } else { sum::<Sha512>(file) }?;
+            ensure!(found.eq_ignore_ascii_case(expected), "its {key:?} is {found}, not {expected}");
+        }
+        Ok(())
+    }
+}
+
+fn sum<Sum: Digest>(file: &mut File) -> Result<String> {
+    let (mut sum, mut buffer) = (Sum::new(), vec![0; 1 << 16]);
+    while let length @ 1.. = file.read(&mut buffer)? {
+        sum.update(&buffer[..length]);
+    }
+    file.rewind()?;
+    Ok(hex::encode(sum.finalize()))
 }

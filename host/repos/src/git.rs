@@ -6,6 +6,7 @@
 use std::ffi::{OsStr, OsString};
 use std::io::Seek;
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 
 use anyhow::{Context, Result, bail};
 use belljar_report::{MAX_FILE_BYTES, read_limited};
@@ -40,19 +41,23 @@ impl Default for GitProgram {
 }
 
 impl GitProgram {
+    /// Takes `program` as a user writes it: a name in `PATH`, or a path that may be relative to
+    /// `base`. Git runs in other directories, where a relative path would mean something else.
+    pub fn with_program(self, program: PathBuf, base: &Path) -> Self {
+        let is_path = program.components().count() > 1;
+        Self { program: if is_path { base.join(program) } else { program }, ..self }
+    }
+
     pub fn inheriting(&self, names: &[String]) -> Self {
         Self { inherit: [&self.inherit, names].concat(), ..self.clone() }
     }
 
     /// Runs git in `directory` and returns its standard output. An error has git's own words.
     pub fn run(&self, directory: &Path, arguments: &[impl AsRef<OsStr>]) -> Result<Vec<u8>> {
-        let is_path = self.program.components().count() > 1;
-        let program =
-            if is_path { std::path::absolute(&self.program)? } else { self.program.clone() };
         let mut argv: Vec<OsString> = self.launcher.iter().map(Into::into).collect();
-        argv.push(program.into());
+        argv.push(self.program.clone().into());
         argv.extend(arguments.iter().map(Into::into));
-        let mut finished = command::run(&argv, self.environment(), directory)?;
+        let mut finished = command::run(&argv, self.environment(), directory, Stdio::null())?;
         if !finished.status.success() {
             let said = [command::excerpt(&finished.stderr)?, command::excerpt(&finished.stdout)?];
             bail!("git failed ({}): {}", finished.status, said.join("\n").trim());
@@ -70,8 +75,7 @@ impl GitProgram {
         self.run(directory, &arguments).map(drop)
     }
 
-    /// Returns the commit that `branch` is at, or else the tag of that name. `url` must not be
-    /// relative.
+    /// Returns the commit of `branch`, or else of the tag of that name. `url` must be absolute.
     pub fn head_of(&self, url: &str, branch: &str) -> Result<Hash> {
         // Git runs in a repository of our own, so that it reads the settings of no other.
         let scratch = tempfile::tempdir()?;

@@ -7,34 +7,22 @@
 //!
 //! [`ReposFile`] reads the file, and [`Fetcher`] acts on it.
 
-mod absent;
 mod cache;
-mod command;
-mod commit;
-mod configuration;
-mod directory;
-mod distfile;
+pub mod command;
+pub mod config;
 mod download;
-mod endpoint;
-mod exported_tree;
+mod fetcher;
 mod git;
-mod library;
-mod locations;
-mod pack;
-mod repositories;
-mod roots;
-mod setup;
-mod source;
+mod local_sources;
+mod settings;
 mod update;
-mod url;
-mod writer;
+pub mod url;
 
 pub use cache::{CacheGcSummary, CacheLease, cached_objects, collect_garbage};
-pub use configuration::{ReposFile, RepositorySelection};
-pub use download::{DownloadTls, Downloader};
+pub use config::plan::{ReposFile, RepositorySelection};
+pub use download::{Checksums, DownloadTls, Downloader};
+pub use fetcher::{Fetcher, SetupResult};
 pub use git::{GitProgram, init_bare};
-pub use library::LocalSources;
-pub use locations::CheckoutLocations;
-pub use repositories::{FetchSettings, Fetcher};
-pub use setup::SetupResult;
+pub use local_sources::LocalSources;
+pub use settings::{CheckoutLocations, FetchSettings};
 pub use update::update;

@@ -29,3 +29,8 @@ fn authority(url: &str) -> Range<usize> {
     let start = url.find("://").map_or(0, |separator| separator + 3);
     start..url[start..].find(['/', '?', '#']).map_or(url.len(), |length| start + length)
 }
+
+/// Says what went wrong at `url`, with its password hidden in the error's own text too.
+pub fn failure_at(url: &str, error: &anyhow::Error) -> String {
+    format!("{url}: {error:#}").replace(url, &without_password(url))
+}

@@ -117,12 +117,10 @@ impl Lock {
         let file = read_json(&input, log)?;
         let clones = JsonFile::parse("--clone", self.clone.as_bytes(), log)?;
         let launcher = JsonFile::parse("--local-launcher", self.local_launcher.as_bytes(), log)?;
+        let here = std::env::current_dir()?;
+        let git = GitProgram { launcher: launcher.root().strings()?, ..users_git() };
         let options = FetchSettings {
-            git: GitProgram {
-                program: self.git,
-                launcher: launcher.root().strings()?,
-                ..users_git()
-            },
+            git: git.with_program(self.git, &here),
             allow_commands: persona != Persona::Belljar
                 || self.allow_fetch_commands
                 || self.sandbox == Sandbox::Off
@@ -130,8 +128,8 @@ impl Lock {
             ..FetchSettings::default()
         };
         let store = Store::open(&self.store.build_root()?)?;
-        let importer = Importer::new(&store, &options, log);
-        let config = importer.lock(file.root(), &CloneRequest::read_all(clones.root())?)?;
+        let importer = Importer::new(&store, &options, &here, log);
+        let config = importer.lock(file.root(), &CloneRequest::read_all(clones.root(), &here)?)?;
         if output.as_os_str() == "-" {
             return Ok(Some(config));
         }
@@ -216,7 +214,8 @@ impl ImportGit {
         let root = tempfile::tempdir().context("cannot make a temporary directory")?;
         let store = Store::open(root.path())?;
         let options = FetchSettings { git: users_git(), ..FetchSettings::default() };
-        let importer = Importer::new(&store, &options, log);
+        let here = std::env::current_dir()?;
+        let importer = Importer::new(&store, &options, &here, log);
         importer.import_git(input.root(), &branch, &file, &request)
     }
 }

@@ -6,17 +6,16 @@
 //! Only the youngest generation vouches for what is in its trees and records. What comes from an
 //! older one is checked as it is promoted, and `gc` leaves holes there on purpose.
 
-use std::fmt;
-use std::num::NonZero;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::{io, thread};
+use std::{fs, io};
 
 use anyhow::{Context, Result};
+use belljar_base::parallel;
+use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
-use crate::damage::has_content;
+use crate::integrity::has_content;
 use crate::layout::{Generation, StoreLayout, object_at, seal};
 use crate::{Hash, Kind, Store};
 
@@ -29,32 +28,23 @@ pub struct FsckReport {
     pub findings: Vec<(PathBuf, Flaw)>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 pub enum Flaw {
+    #[error("its content was damaged; removed")]
     Content,
+    #[error("its mode or date was changed; set right")]
     ModeOrDate,
+    #[error("no object has this name; removed")]
     Stray,
-    /// A tree lacked this object, but the store had a copy elsewhere.
+    #[error("it was missing from a tree; restored from a copy")]
     Restored,
-    /// A tree that lacks this object, however deep down.
+    /// The tree lacked the object at this path, however deep down.
+    #[error("this tree lacked {}; removed", .0.display())]
     Hole(PathBuf),
+    #[error("its index was damaged; removed")]
     Index,
-    VoidRecords(u64),
-}
-
-impl fmt::Display for Flaw {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Content => write!(f, "its content was damaged; removed"),
-            Self::ModeOrDate => write!(f, "its mode or date was changed; set right"),
-            Self::Stray => write!(f, "no object has this name; removed"),
-            Self::Restored => write!(f, "it was missing from a tree; restored from a copy"),
-            Self::Hole(lost) => write!(f, "this tree lacked {}; removed", lost.display()),
-            Self::Index => write!(f, "its index was damaged; removed"),
-            Self::VoidRecords(1) => write!(f, "1 record lacked an object; removed"),
-            Self::VoidRecords(count) => write!(f, "{count} records lacked an object; removed"),
-        }
-    }
+    #[error("{count} {} lacked an object; removed", if *.count == 1 { "record" } else { "records" })]
+    DanglingRecords { count: u64 },
 }
 
 /// Checks the store under `build_root`. Calls `waiting` with the name of a lock before it waits.
@@ -74,10 +64,10 @@ pub fn check(build_root: &Path, waiting: &dyn Fn(&Path)) -> Result<FsckReport> {
         }
         check.trees()?;
         if let count @ 1.. = store.remove_dangling_records()? {
-            check.found(&store.young.path, Flaw::VoidRecords(count));
+            check.found(&store.young.path, Flaw::DanglingRecords { count });
         }
-        store.remove_damaged_unpacked()?.iter().for_each(|place| check.found(place, Flaw::Content));
-        let mut report = std::mem::take(&mut check.progress().report);
+        check.unpacked()?;
+        let mut report = std::mem::take(&mut check.progress.lock().report);
         report.findings.sort();
         // Any snapshot may depend on an object that was removed.
         store.remove_snapshots();
@@ -101,21 +91,18 @@ struct FsckProgress {
 impl Checker<'_> {
     fn objects(&self, generation: &Generation) -> Result<()> {
         let kinds = [Kind::File, Kind::Executable, Kind::Tree];
-        let paths = Mutex::new(kinds.into_iter().flat_map(|shelf| generation.list(shelf)));
-        let next = || paths.lock().unwrap_or_else(PoisonError::into_inner).next();
-        let check = |path: PathBuf| {
-            let whole = generation.path.join(&path);
+        let paths = kinds.into_iter().flat_map(|kind| generation.list(kind));
+        let checked = parallel::try_map(parallel::processors(), paths, |path| {
+            let absolute = generation.path.join(&path);
             let flaw = self.object(generation, &path);
-            let flaw = flaw.with_context(|| format!("cannot check {}", whole.display()))?;
-            flaw.into_iter().for_each(|flaw| self.found(&whole, flaw));
-            anyhow::Ok(())
-        };
-        let jobs = thread::available_parallelism().map_or(1, NonZero::get);
-        thread::scope(|scope| {
-            let work = || std::iter::from_fn(next).try_for_each(check);
-            let workers: Vec<_> = (0..jobs).map(|_| scope.spawn(work)).collect();
-            workers.into_iter().try_for_each(|worker| worker.join().expect("no worker panics"))
-        })
+            if let Some(flaw) =
+                flaw.with_context(|| format!("cannot check {}", absolute.display()))?
+            {
+                self.found(&absolute, flaw);
+            }
+            Ok(())
+        });
+        checked.map(drop)
     }
 
     fn object(&self, generation: &Generation, path: &Path) -> io::Result<Option<Flaw>> {
@@ -129,11 +116,11 @@ impl Checker<'_> {
         let Some((hash, kind)) = object_at(path) else { return remove(Flaw::Stray) };
         let Some(mut file) = generation.open(path)? else { return remove(Flaw::Content) };
         let status = file.metadata()?;
-        if !self.progress().sound_inodes.contains(&(status.ino(), hash)) {
+        if !self.progress.lock().sound_inodes.contains(&(status.ino(), hash)) {
             if !has_content(status.len(), &mut file, hash, kind)? {
                 return remove(Flaw::Content);
             }
-            let mut progress = self.progress();
+            let mut progress = self.progress.lock();
             progress.sound_inodes.insert((status.ino(), hash));
             progress.report.objects += 1;
             progress.report.bytes += status.len();
@@ -167,12 +154,19 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn found(&self, path: &Path, flaw: Flaw) {
-        let path = path.strip_prefix(self.store.path()).unwrap_or(path).to_owned();
-        self.progress().report.findings.push((path, flaw));
+    /// Removes a damaged directory even if a build uses it: that build had better fail.
+    fn unpacked(&self) -> Result<()> {
+        for place in self.store.layout.damaged_unpacked() {
+            let trash = self.store.scratch_directory()?.join("damaged");
+            let _lock = self.store.layout.lock()?;
+            fs::rename(&place, trash)?;
+            self.found(&place, Flaw::Content);
+        }
+        Ok(())
     }
 
-    fn progress(&self) -> MutexGuard<'_, FsckProgress> {
-        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+    fn found(&self, path: &Path, flaw: Flaw) {
+        let path = path.strip_prefix(self.store.path()).unwrap_or(path).to_owned();
+        self.progress.lock().report.findings.push((path, flaw));
     }
 }

@@ -191,10 +191,8 @@ impl<'a> Collection<'a> {
         };
         let busy_bytes: u64 =
             busy.into_iter().flat_map(&mut unseen_files).map(|file| file.bytes()).sum();
-        let mut idle: Vec<_> = idle
-            .into_iter()
-            .map(|number| IdleGeneration { number, files: unseen_files(number) })
-            .collect();
+        let generation = |number| IdleGeneration { number, files: unseen_files(number) };
+        let mut idle: Vec<_> = idle.into_iter().map(generation).collect();
         let idle_bytes: u64 = idle.iter().flat_map(|idle| &idle.files).map(StoredFile::bytes).sum();
         let unpacked = files_below(&self.layout.unpacked_path()).into_iter();
         let unpacked = unpacked.filter(|file| seen.insert(file.status.ino()));

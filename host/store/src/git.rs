@@ -47,9 +47,8 @@ impl GitObjects {
     /// Returns the object's content, which libgit2 has checked against its id.
     pub fn read(&self, hash: Hash, kind: Kind) -> Result<Option<Vec<u8>>> {
         let object = self.look_for(hash, |id| self.database.read(id))?;
-        Ok(object
-            .filter(|object| object.kind() == object_type(kind))
-            .map(|object| object.data().to_vec()))
+        let object = object.filter(|object| object.kind() == object_type(kind));
+        Ok(object.map(|object| object.data().to_vec()))
     }
 
     pub fn read_tree(&self, hash: Hash) -> Result<Tree> {

@@ -1,15 +1,13 @@
 //! The SQLite database of a generation, which holds records such as the outputs of an action.
 
 use std::path::Path;
-use std::sync::Mutex;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
-use rustix::fs::fstatvfs;
+use anyhow::Result;
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use crate::layout::{Generation, LayoutLock, StoreLayout};
-use crate::{Hash, Kind, Object, Scheme, Store};
+use crate::{Hash, Kind, Object};
 
 const FILE_NAME: &str = "index.sqlite";
 
@@ -54,159 +52,84 @@ pub struct ScannedRecord {
     pub is_young: bool,
 }
 
-/// Holds the databases of all generations. They are opened on first use, as many commands need
-/// none.
-#[derive(Default)]
-pub struct RecordIndex(Mutex<Option<Databases>>);
-
-struct Databases {
+/// The databases of all generations. A table is given by the number that it has in them.
+pub struct RecordIndex {
     young: Connection,
     older: Vec<Connection>,
 }
 
-impl Store {
-    /// Returns the record under `key` if all its objects are available, and promotes it to the
-    /// youngest generation.
-    pub fn lookup(&self, table: Table, key: &[u8]) -> Result<Option<Record>> {
-        let number = self.number_of(table);
-        let found = self.with_databases(|databases| {
-            if let Some(record) = select(&databases.young, number, key)? {
-                return Ok(Some((record, true)));
+impl RecordIndex {
+    /// SQLite does not wait for others when it switches a new file to write-ahead logging, so this
+    /// needs the lock.
+    pub fn open(young: &Generation, older: &[Generation], lock: &LayoutLock) -> Result<Self> {
+        let young = match create(&young.path) {
+            Err(error) if is_damage(&error) => {
+                young.remove_index(lock);
+                create(&young.path)?
             }
-            let mut older = databases.older.iter();
-            Ok(older
-                .find_map(|database| select(database, number, key).ok()?)
-                .map(|record| (record, false)))
-        })?;
-        let Some((record, is_young)) = found else { return Ok(None) };
-        for object in &record.objects {
-            if !self.has(*object)? {
-                return Ok(None);
-            }
-        }
-        if !is_young {
-            self.insert(table, [(key, &record)])?;
-        }
-        Ok(Some(record))
+            database => database?,
+        };
+        let older = older.iter().flat_map(|older| connect(&older.path, OpenFlags::empty()));
+        Ok(Self { young, older: older.collect() })
     }
 
-    /// Lists the newest record under each key that has this prefix and at most 64 bytes after it.
-    /// The records are not promoted, and their objects are not checked.
-    pub fn scan(&self, table: Table, prefix: &[u8]) -> Result<Vec<ScannedRecord>> {
-        let range = (self.number_of(table), prefix, [prefix, &[u8::MAX; 64]].concat());
+    /// Returns the newest record under `key`, and whether it is in the youngest generation.
+    pub fn lookup(&self, table: u8, key: &[u8]) -> rusqlite::Result<Option<(Record, bool)>> {
+        if let Some(record) = select(&self.young, table, key)? {
+            return Ok(Some((record, true)));
+        }
+        let record = self.older.iter().find_map(|database| select(database, table, key).ok()?);
+        Ok(record.map(|record| (record, false)))
+    }
+
+    pub fn scan(&self, table: u8, prefix: &[u8]) -> rusqlite::Result<Vec<ScannedRecord>> {
+        let last = [prefix, &[u8::MAX; 64]].concat();
         let scan = |database: &Connection, is_young| -> rusqlite::Result<Vec<_>> {
             let query = "SELECT key, data FROM records WHERE kind = ? AND key BETWEEN ? AND ?";
             let read = |row: &rusqlite::Row| {
                 Ok(ScannedRecord { key: row.get(0)?, data: row.get(1)?, is_young })
             };
-            database.prepare_cached(query)?.query_map((range.0, range.1, &range.2), read)?.collect()
+            database.prepare_cached(query)?.query_map((table, prefix, &last), read)?.collect()
         };
-        self.with_databases(|databases| {
-            let mut found = scan(&databases.young, true)?;
-            found.extend(databases.older.iter().flat_map(|older| scan(older, false)).flatten());
-            found.sort_by(|a, b| a.key.cmp(&b.key));
-            found.dedup_by(|later, earlier| later.key == earlier.key);
-            Ok(found)
-        })
+        let mut found = scan(&self.young, true)?;
+        found.extend(self.older.iter().flat_map(|older| scan(older, false)).flatten());
+        found.sort_by(|a, b| a.key.cmp(&b.key));
+        found.dedup_by(|later, earlier| later.key == earlier.key);
+        Ok(found)
     }
 
-    /// Looks up a record that was made by [`Record::of`], and returns its object.
-    pub fn lookup_object(&self, table: Table, key: &[u8]) -> Result<Option<Object>> {
-        Ok(self.lookup(table, key)?.and_then(|record| record.objects.first().copied()))
-    }
-
-    /// Writes records, all or none. Their objects must be in the store already.
     pub fn insert<'a>(
-        &self,
-        table: Table,
+        &mut self,
+        table: u8,
         records: impl IntoIterator<Item = (&'a [u8], &'a Record)>,
-    ) -> Result<()> {
-        self.with_databases(|databases| {
-            let transaction = databases
-                .young
-                .transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
-            for (key, record) in records {
-                let mut insert = transaction
-                    .prepare_cached("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?)")?;
-                insert.execute((
-                    self.number_of(table),
-                    key,
-                    encode(&record.objects),
-                    &record.data,
-                ))?;
-            }
-            transaction.commit()
-        })
+    ) -> rusqlite::Result<()> {
+        let transaction = self.young.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let query = "INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?)";
+        for (key, Record { objects, data }) in records {
+            transaction.prepare_cached(query)?.execute((table, key, encode(objects), data))?;
+        }
+        transaction.commit()
     }
 
-    /// Each scheme has tables of its own.
-    fn number_of(&self, table: Table) -> u8 {
-        table as u8 | if self.scheme() == Scheme::Compatible { 0x80 } else { 0 }
+    /// Lists the youngest generation's records that refer to objects.
+    pub fn rows_with_objects(&self) -> rusqlite::Result<Vec<RecordRow>> {
+        let query = "SELECT kind, key, objects FROM records WHERE length(objects) > 0";
+        self.young.prepare(query)?.query_map((), |row| row.try_into())?.collect()
     }
 
-    /// A damaged index is dropped, and counts as empty: every record can be made again.
-    fn with_databases<T: Default>(
-        &self,
-        work: impl FnOnce(&mut Databases) -> rusqlite::Result<T>,
-    ) -> Result<T> {
-        let mut slot = self.index.0.lock().expect("no panic holds this lock");
-        let run = || {
-            let databases = match &mut *slot {
-                Some(databases) => databases,
-                empty => empty.insert(self.open_databases()?),
-            };
-            match work(databases) {
-                Err(error) if is_damage(&error) => {
-                    *slot = None;
-                    self.young.remove_index(&self.layout.lock()?);
-                    Ok(T::default())
-                }
-                outcome => anyhow::Ok(outcome?),
-            }
-        };
-        // SQLite calls a full disk an I/O error, if its shared memory is what cannot grow.
-        let is_full = || fstatvfs(&self.young.dir).is_ok_and(|disk| disk.f_bavail == 0);
-        run()
-            .map_err(|error| if is_full() { error.context("the disk is full") } else { error })
-            .with_context(|| format!("cannot use the index in {}", self.young.path.display()))
-    }
-
-    fn open_databases(&self) -> Result<Databases> {
-        // SQLite does not wait for others when it switches a new file to write-ahead logging.
-        let lock = self.layout.lock()?;
-        let young = match create(&self.young.path) {
-            Err(error) if is_damage(&error) => {
-                self.young.remove_index(&lock);
-                create(&self.young.path)?
-            }
-            young => young?,
-        };
-        let older = self.older.iter().map(|older| connect(&older.path, OpenFlags::empty()));
-        Ok(Databases { young, older: older.flatten().collect() })
-    }
-
-    /// Removes the youngest generation's records that lack an object, and counts them.
-    pub(crate) fn remove_dangling_records(&self) -> Result<u64> {
-        type RecordRow = (u8, Vec<u8>, Vec<u8>);
-        let rows: Vec<RecordRow> = self.with_databases(|databases| {
-            let query = "SELECT kind, key, objects FROM records WHERE length(objects) > 0";
-            databases.young.prepare(query)?.query_map((), |row| row.try_into())?.collect()
-        })?;
-        // An object that cannot be checked now counts as present.
-        let is_there = |object: &Object| self.has(*object).unwrap_or(true);
-        let is_whole = |row: &RecordRow| decode(&row.2).is_some_and(|all| all.iter().all(is_there));
-        let void: Vec<_> = rows.into_iter().filter(|row| !is_whole(row)).collect();
-        // A record that a build has replaced meanwhile stays.
-        let delete = "DELETE FROM records WHERE kind = ? AND key = ? AND objects = ?";
-        self.with_databases(|databases| {
-            void.into_iter().map(|row| Ok(databases.young.execute(delete, row)? as u64)).sum()
-        })
+    /// Deletes and counts records. One that a build has replaced since it was listed stays.
+    pub fn delete(&self, rows: Vec<RecordRow>) -> rusqlite::Result<u64> {
+        let query = "DELETE FROM records WHERE kind = ? AND key = ? AND objects = ?";
+        rows.into_iter().map(|row| Ok(self.young.execute(query, row)? as u64)).sum()
     }
 }
 
+/// A record's table, its key, and its objects for [`decode`].
+pub type RecordRow = (u8, Vec<u8>, Vec<u8>);
+
 impl Generation {
     /// Removes the index unless SQLite finds it sound, and says whether it did.
-    pub(crate) fn remove_index_if_damaged(&self, layout: &StoreLayout) -> Result<bool> {
+    pub fn remove_index_if_damaged(&self, layout: &StoreLayout) -> Result<bool> {
         if !self.dir.exists(FILE_NAME) {
             return Ok(false);
         }
@@ -214,14 +137,14 @@ impl Generation {
         let lock = layout.lock()?;
         let database = create(&self.path);
         drop(lock);
-        let verify = database.and_then(|database| {
+        let is_sound = database.and_then(|database| {
             let verdict: String =
                 database.query_row("PRAGMA integrity_check(1)", (), |row| row.get(0))?;
             let odd = "SELECT count(*) FROM records
                 WHERE typeof(key) != 'blob' OR typeof(objects) != 'blob' OR typeof(data) != 'blob'";
             Ok(verdict == "ok" && database.query_row(odd, (), |row| row.get::<_, i64>(0))? == 0)
         });
-        match verify {
+        match is_sound {
             Ok(true) => return Ok(false),
             Err(error) if !is_damage(&error) => return Err(error.into()),
             _ => self.remove_index(&layout.lock()?),
@@ -229,7 +152,7 @@ impl Generation {
         Ok(true)
     }
 
-    fn remove_index(&self, _: &LayoutLock) {
+    pub fn remove_index(&self, _: &LayoutLock) {
         for suffix in ["-shm", "-wal", ""] {
             _ = self.dir.remove_file(format!("{FILE_NAME}{suffix}"));
         }
@@ -248,7 +171,7 @@ fn create(generation: &Path) -> rusqlite::Result<Connection> {
     Ok(database)
 }
 
-fn is_damage(error: &rusqlite::Error) -> bool {
+pub fn is_damage(error: &rusqlite::Error) -> bool {
     let code = error.sqlite_error_code();
     matches!(code, Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt))
         || matches!(error, rusqlite::Error::InvalidColumnType(..))
@@ -280,7 +203,7 @@ fn encode(objects: &[Object]) -> Vec<u8> {
     objects.iter().flat_map(bytes).collect()
 }
 
-fn decode(mut bytes: &[u8]) -> Option<Vec<Object>> {
+pub fn decode(mut bytes: &[u8]) -> Option<Vec<Object>> {
     let mut objects = Vec::new();
     while let Some(letter) = bytes.split_off_first() {
         let kind = Kind::from_letter(char::from(*letter))?;

@@ -7,6 +7,7 @@
 //!     generations/N/          the highest N is the youngest, and the only one written to
 //!         f/ x/ t/ 01/23ab..  files and links, executables, trees: read-only, dated 1970
 //!         index.sqlite        records
+//!         notes/              snapshots
 //!         expired, dropped    marks that `gc` leaves for later
 //!     staged/                 links to objects that earlier releases left, until `gc`
 //!     scratch/NAME/           one process's unfinished work
@@ -55,11 +56,8 @@ impl StoreLayout {
 
     /// Like [`lock`](Self::lock), but calls `waiting` before it waits for another process.
     pub fn lock_or_notify(&self, waiting: impl FnOnce()) -> Result<LayoutLock> {
-        let mut file = OpenOptions::new()
-            .read(true)
-            .append(true)
-            .create(true)
-            .open(self.path.join("format"))?;
+        let path = self.path.join("format");
+        let mut file = OpenOptions::new().read(true).append(true).create(true).open(path)?;
         lock_or_notify(&file, waiting)?;
         let mut format = String::new();
         if (&file).take(64).read_to_string(&mut format)? == 0 {
@@ -147,8 +145,7 @@ impl StoreLayout {
         Ok(abandoned.iter().try_for_each(|(_claim, path)| belljar_base::fs::remove_tree(path))?)
     }
 
-    /// Lists the scratch directories that have no user, each with a lock that keeps other sweepers
-    /// off.
+    /// Lists the idle scratch directories, each with a lock that keeps other sweepers off.
     pub fn abandoned_scratch(&self, _: &LayoutLock) -> io::Result<Vec<(File, PathBuf)>> {
         let entries = fs::read_dir(self.path.join("scratch"))?.flatten();
         Ok(entries.filter_map(|entry| Some((claim(&entry.path())?, entry.path()))).collect())
@@ -158,8 +155,7 @@ impl StoreLayout {
 /// What a garbage collection found out about a generation that is not the youngest.
 #[derive(Clone, Copy)]
 pub enum GenerationMark {
-    /// Nothing has been written to the generation since the last collection, so the next one
-    /// removes it.
+    /// The generation was not written to since the last collection, so the next one removes it.
     Expired,
     /// The generation was due for removal, but in use. No process that starts now reads from it.
     Dropped,
@@ -201,8 +197,7 @@ pub struct Generation {
 impl Generation {
     /// Returns the object if its file looks as it did when it was stored. Its content is not read.
     pub fn stat(&self, hash: Hash, kind: Kind) -> Option<Object> {
-        // This is one system call, where cap-std takes three. The path is ours, so it needs no
-        // confining.
+        // This is one system call, where cap-std takes three. The path is ours, so it is safe.
         let status = statat(&self.dir, object_path(hash, kind), AtFlags::SYMLINK_NOFOLLOW).ok()?;
         // A power cut can leave a file that has its name but lost its content, and whoever
         // writes to a file gives it a new date. Neither counts until it has been hashed again.
@@ -268,16 +263,16 @@ pub fn storage_kind(kind: Kind) -> Kind {
 /// Returns the path of an object within a generation. An executable is kept apart from a plain file
 /// with the same bytes, because hard links share their mode.
 pub fn object_path(hash: Hash, kind: Kind) -> PathBuf {
-    let shelf = storage_kind(kind).letter();
+    let letter = storage_kind(kind).letter();
     let name = hash.to_string();
-    format!("{shelf}/{}/{}", &name[..2], &name[2..]).into()
+    format!("{letter}/{}/{}", &name[..2], &name[2..]).into()
 }
 
 /// Returns the object that belongs at this path, if any does.
 pub fn object_at(path: &Path) -> Option<(Hash, Kind)> {
-    let (shelf, name) = path.to_str()?.split_once('/')?;
+    let (letter, name) = path.to_str()?.split_once('/')?;
     let hash = Hash::from_bytes(&hex::decode(name.replace('/', "")).ok()?)?;
-    let kind = Kind::from_letter(shelf.parse().ok()?)?;
+    let kind = Kind::from_letter(letter.parse().ok()?)?;
     (object_path(hash, kind) == path).then_some((hash, kind))
 }
 

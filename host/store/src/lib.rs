@@ -12,34 +12,25 @@
 //! Any number of processes may use one store at once, and any may be killed at any moment.
 
 mod builder;
-mod convert;
-mod damage;
-mod directory;
-mod find;
 pub mod fsck;
 pub mod gc;
 mod git;
-mod import;
 mod index;
+mod integrity;
 mod layout;
-mod links;
 pub mod loader_cache;
-mod notes;
 mod object;
-mod put;
 mod store;
 mod tree;
 mod unpacked;
 
 pub use builder::{
-    HashOnlySink, MAX_TREE_DEPTH, MAX_TREE_ENTRIES, ObjectSink, TreeBuilder, TreeNode,
-    TreeNodeIndex,
+    HashOnlySink, MAX_TREE_DEPTH, MAX_TREE_ENTRIES, ObjectSink, SymlinkPolicy, TreeBuilder,
+    TreeNode,
 };
 pub use git::GitObjects;
 pub use index::{Record, ScannedRecord, Table};
-pub use links::SymlinkPolicy;
-pub use notes::Snapshot;
 pub use object::{Hash, Kind, Object, Scheme, leads_upwards};
-pub use store::Store;
+pub use store::{Snapshot, Store};
 pub use tree::{Tree, TreeEntry};
 pub use unpacked::UnpackedDirectory;

@@ -30,19 +30,7 @@ impl Scheme {
         Object { hash: self.hash(kind, content), size: content.len() as u64, kind }
     }
 
-    /// Hashes `size` bytes while copying them. Fails unless that is all that `from` has.
-    pub fn copy_and_hash(
-        self,
-        kind: Kind,
-        size: u64,
-        from: &mut impl Read,
-        to: &mut impl Write,
-    ) -> io::Result<Hash> {
-        self.copy_and_hash_exact(kind, size, from, to)?
-            .ok_or_else(|| io::Error::other("its size changed while it was being read"))
-    }
-
-    /// Like [`copy_and_hash`](Self::copy_and_hash), but another size gives no hash and is no error.
+    /// Hashes `size` bytes while copying them. There is no hash unless that is all that `from` has.
     pub(crate) fn copy_and_hash_exact(
         self,
         kind: Kind,
@@ -120,14 +108,15 @@ impl Hash {
         Scheme::Git.hash(kind, content)
     }
 
-    /// Computes the git id with [`Scheme::copy_and_hash`].
+    /// Computes the git id of `size` bytes while copying them. Fails if `from` has another size.
     pub fn copy_and_hash(
         kind: Kind,
         size: u64,
         from: &mut impl Read,
         to: &mut impl Write,
     ) -> io::Result<Self> {
-        Scheme::Git.copy_and_hash(kind, size, from, to)
+        let hash = Scheme::Git.copy_and_hash_exact(kind, size, from, to)?;
+        hash.ok_or_else(|| io::Error::other("its size changed while it was being read"))
     }
 
     /// Reads an id of either scheme, which the length tells apart.

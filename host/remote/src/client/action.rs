@@ -57,7 +57,7 @@ impl RemoteClient {
         let outputs = |paths: &[String]| -> Vec<_> {
             let output = |path: &String| DeclaredOutput {
                 declared: path.clone(),
-                from_cwd: relative_path(action.cwd, path),
+                from_cwd: belljar_path::relative(path, action.cwd),
             };
             paths.iter().map(output).collect()
         };
@@ -277,27 +277,4 @@ fn platform(action: &RemoteActionSpec) -> Option<re::Platform> {
     };
     let properties: Vec<_> = action.properties.iter().map(property).collect();
     (!properties.is_empty()).then_some(re::Platform { properties })
-}
-
-/// The relative path that leads from one directory to a path.
-fn relative_path(from: &str, to: &str) -> String {
-    fn names(path: &str) -> Vec<&str> {
-        path.split('/').filter(|name| !matches!(*name, "" | ".")).collect()
-    }
-    let (from, to) = (names(from), names(to));
-    let shared = from.iter().zip(&to).take_while(|(a, b)| a == b).count();
-    let steps = [vec![".."; from.len() - shared], to[shared..].to_vec()].concat();
-    if steps.is_empty() { ".".to_owned() } else { steps.join("/") }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn outputs_are_named_from_the_working_directory() {
-        let cases =
-            [("", "a/b", "a/b"), ("a", "a/b", "b"), ("a/b", "a/c", "../c"), ("a", "a", ".")];
-        for (cwd, output, expected) in cases {
-            assert_eq!(super::relative_path(cwd, output), expected);
-        }
-    }
 }

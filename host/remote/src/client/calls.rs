@@ -266,8 +266,7 @@ fn digests(objects: &[Object]) -> Vec<re::Digest> {
     objects.iter().copied().map(wire::digest).collect()
 }
 
-/// Cuts an upload into messages. If reading fails, the stream ends unfinished, and so the server
-/// keeps nothing.
+/// Cuts an upload into messages. If reading fails it ends unfinished, so the server keeps nothing.
 fn pieces(
     resource_name: String,
     size: u64,

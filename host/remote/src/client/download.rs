@@ -6,15 +6,15 @@
 use std::ffi::OsStr;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Mutex;
 
 use anyhow::{Result, ensure};
+use belljar_base::parallel;
 use belljar_store::{Kind, Object, TreeEntry, leads_upwards};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::RemoteClient;
 use super::calls::MAX_ANSWER_BYTES;
 use super::trees::{children_first, subtrees};
-use super::{RemoteClient, lock};
 use crate::wire::{ConcatReader, MAX_LINK_BYTES};
 
 const CALLS_AT_ONCE: usize = 16;
@@ -24,8 +24,7 @@ const WORTH_SPLITTING_BYTES: u64 = 1 << 20;
 pub struct DownloadOptions {
     /// Has large blobs split, and keeps the chunks, so that a similar blob costs little.
     pub splits: bool,
-    /// Accepts links that lead out of their directory, as sources have before their links are
-    /// resolved.
+    /// Accepts links that lead out of their directory, which unresolved sources may have.
     pub allows_upward_links: bool,
 }
 
@@ -35,7 +34,7 @@ impl RemoteClient {
         self.fetch_with(objects, DownloadOptions::default())
     }
 
-    pub fn fetch_with(&self, objects: &[Object], how: DownloadOptions) -> Result<Vec<Object>> {
+    pub fn fetch_with(&self, objects: &[Object], options: DownloadOptions) -> Result<Vec<Object>> {
         let (mut level, mut seen) = (objects.to_vec(), FxHashSet::default());
         let (mut blobs, mut links, mut trees) = (Vec::new(), Vec::new(), FxHashMap::default());
         while !level.is_empty() {
@@ -53,8 +52,10 @@ impl RemoteClient {
                 links.extend(tree.entries.into_iter().filter(|it| it.kind == Kind::Symlink));
             }
         }
-        self.download_blobs(blobs, how.splits)?;
-        links.iter().filter(|_| !how.allows_upward_links).try_for_each(|it| self.check_link(it))?;
+        self.download_blobs(blobs, options.splits)?;
+        if !options.allows_upward_links {
+            links.iter().try_for_each(|link| self.check_link(link))?;
+        }
         for hash in children_first(&trees) {
             let bytes = self.tree_bytes(Object { hash, size: 0, kind: Kind::Tree })?;
             self.store.put_as(hash.scheme(), Kind::Tree, &bytes)?;
@@ -83,7 +84,7 @@ impl RemoteClient {
             }
         }
         let keep = |tree: Object, bytes: Vec<u8>| {
-            lock(&self.trees).insert(tree.hash, bytes.into());
+            self.trees.lock().insert(tree.hash, bytes.into());
             Ok(())
         };
         self.download(wanted, keep, |tree| keep(tree, self.read_whole(tree)?))
@@ -139,28 +140,13 @@ impl RemoteClient {
         let is_small = |object: &Object| object.size > 0 && features.fits_batch(*object);
         let (small, others): (Vec<_>, Vec<_>) = objects.into_iter().partition(is_small);
         let calls: Vec<_> = others.chunks(1).chain(features.batches(&small)).collect();
-        side_by_side(&calls, |objects| match **objects {
+        parallel::try_map(CALLS_AT_ONCE, calls, |objects| match *objects {
             [only] if !is_small(&only) => stream(only),
             _ => {
                 let mut contents = objects.iter().zip(self.read_batch(objects)?);
                 contents.try_for_each(|(object, bytes)| keep(*object, bytes))
             }
-        })
+        })?;
+        Ok(())
     }
-}
-
-/// After a failure, nothing more is begun.
-fn side_by_side<T: Sync>(items: &[T], work: impl Fn(&T) -> Result<()> + Sync) -> Result<()> {
-    let (rest, outcome) = (Mutex::new(items.iter()), Mutex::new(Ok(())));
-    let next = || lock(&rest).next().filter(|_| lock(&outcome).is_ok());
-    let serve = || {
-        if let Err(error) = std::iter::from_fn(next).try_for_each(&work) {
-            *lock(&outcome) = Err(error);
-        }
-    };
-    std::thread::scope(|scope| {
-        (1..items.len().min(CALLS_AT_ONCE)).for_each(|_| _ = scope.spawn(serve));
-        serve();
-    });
-    std::mem::replace(&mut lock(&outcome), Ok(()))
 }

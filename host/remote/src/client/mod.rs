@@ -14,26 +14,25 @@ mod presence;
 mod trees;
 mod upload;
 
-use std::fmt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use belljar_report::Log;
 use belljar_store::{Hash, Object, Store};
+use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 pub use access::{ConnectionSettings, RequestHeader, RetryPolicy};
 pub use action::{PreparedAction, RemoteActionSpec};
 pub use address::Address;
+use calls::ServerFeatures;
 pub use download::DownloadOptions;
 pub use endpoint::{CallError, Channel, Endpoint, with_timeout};
 pub use outcome::RemoteResult;
-pub use upload::InlineBlobs;
-
-use calls::ServerFeatures;
 use presence::PresenceCache;
+pub use upload::InlineBlobs;
 
 pub struct RemoteClient {
     endpoint: Endpoint,
@@ -76,8 +75,7 @@ impl RemoteClient {
         &self.store
     }
 
-    /// Says whether the server has been seen to have the object, with all that is in it. No call is
-    /// made.
+    /// Says whether the server is known to have the object, with all that is in it.
     pub fn is_known(&self, object: Object) -> bool {
         self.presence.has(object)
     }
@@ -95,19 +93,12 @@ impl RemoteClient {
 }
 
 /// Neither side has an object that is needed. If an action made it, that must run again.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{object} is neither in the store nor at {address}")]
 pub struct MissingObject {
     pub object: Object,
     address: Address,
 }
-
-impl fmt::Display for MissingObject {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} is neither in the store nor at {}", self.object, self.address)
-    }
-}
-
-impl std::error::Error for MissingObject {}
 
 /// Turns a [`MissingObject`] error into `None`.
 pub fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
@@ -115,9 +106,4 @@ pub fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
         Err(error) if error.is::<MissingObject>() => Ok(None),
         outcome => outcome.map(Some),
     }
-}
-
-/// Nothing that these locks guard is ever half changed.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

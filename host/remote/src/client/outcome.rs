@@ -1,5 +1,4 @@
-//! Reads the result that a server reports for an action, and checks it against what the action
-//! declared.
+//! Reads the result that a server reports, and checks it against what the action declared.
 
 use std::time::Duration;
 
@@ -63,28 +62,23 @@ impl RemoteClient {
     }
 
     fn take(&self, found: Option<&ReportedOutput>, is_directory: bool) -> Result<CheckedOutput> {
+        use ReportedOutput::{Directory, File, Link};
         let scheme = self.store.scheme();
         let object = match (found, is_directory) {
             (None, _) => return Ok(Err("it was not created".into())),
-            (Some(ReportedOutput::File(_)), true) => {
-                return Ok(Err("it is not a directory".into()));
-            }
-            (Some(ReportedOutput::Directory(_)), false) => {
-                return Ok(Err("it is a directory".into()));
-            }
-            (Some(ReportedOutput::Link(target)), _) if leads_upwards(target.as_bytes()) => {
+            (Some(File(_)), true) => return Ok(Err("it is not a directory".into())),
+            (Some(Directory(_)), false) => return Ok(Err("it is a directory".into())),
+            (Some(Link(target)), _) if leads_upwards(target.as_bytes()) => {
                 return Ok(Err(format!("it is {}", upward_link(target.as_bytes()))));
             }
-            (Some(ReportedOutput::Link(target)), _) => {
-                self.store.put(Kind::Symlink, target.as_bytes())?
-            }
-            (Some(ReportedOutput::File(file)), false) => {
+            (Some(Link(target)), _) => self.store.put(Kind::Symlink, target.as_bytes())?,
+            (Some(File(file)), false) => {
                 wire::object_of(scheme, Kind::of_file(file.is_executable), file.digest.as_ref())?
             }
-            (Some(ReportedOutput::Directory(it)), true) if scheme == Scheme::Git => {
+            (Some(Directory(it)), true) if scheme == Scheme::Git => {
                 wire::object_of(scheme, Kind::Tree, it.tree_digest.as_ref())?
             }
-            (Some(ReportedOutput::Directory(it)), true) => {
+            (Some(Directory(it)), true) => {
                 let message = wire::object_of(scheme, Kind::File, it.tree_digest.as_ref())?;
                 return self.unflatten(FlatTree::decode(&*self.read_whole(message)?)?);
             }

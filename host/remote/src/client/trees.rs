@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use belljar_store::{Hash, Kind, Object, Tree};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{RemoteClient, lock};
+use super::RemoteClient;
 
 impl RemoteClient {
     /// Reads one level of a tree, without downloading its entries.
@@ -22,12 +22,12 @@ impl RemoteClient {
     /// Makes a tree of entries that either side has. It is sent once it is needed.
     pub fn keep_tree(&self, bytes: Vec<u8>) -> Object {
         let tree = self.store.scheme().object(Kind::Tree, &bytes);
-        lock(&self.trees).insert(tree.hash, bytes.into());
+        self.trees.lock().insert(tree.hash, bytes.into());
         tree
     }
 
     pub(super) fn local_tree(&self, hash: Hash) -> Result<Option<Arc<[u8]>>> {
-        if let Some(bytes) = lock(&self.trees).get(&hash) {
+        if let Some(bytes) = self.trees.lock().get(&hash) {
             return Ok(Some(bytes.clone()));
         }
         Ok(self.store.peek_tree(hash)?.map(Arc::from))

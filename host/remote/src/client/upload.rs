@@ -161,8 +161,7 @@ impl UploadPlanner<'_> {
         missing.into_iter().try_for_each(|object| self.lacks(object))
     }
 
-    /// Returns all of `objects`, if sending them along with the inline blobs is cheaper than
-    /// asking.
+    /// Returns all of `objects`, if sending them with the inline blobs is cheaper than asking.
     fn few_small_blobs(&self, objects: &[Object]) -> Result<Option<Vec<Object>>> {
         let mut total = 0;
         for object in objects {

@@ -9,7 +9,7 @@ use tonic::{Request, Response, Status};
 use super::blobs::named;
 use super::operations::{Operation, OperationUpdates, done};
 use super::{ExecutionService, JobError, OpenRunner, job, results};
-use crate::server::{UsesStore, internal, rpc_status};
+use crate::server::{RpcResult, UsesStore, internal, rpc_status};
 use crate::wire::re;
 use crate::wire::re::action_cache_server::ActionCache;
 use crate::wire::re::execution_server::Execution;
@@ -19,7 +19,7 @@ impl ActionCache for ExecutionService {
     async fn get_action_result(
         &self,
         request: Request<re::GetActionResultRequest>,
-    ) -> Result<Response<re::ActionResult>, Status> {
+    ) -> RpcResult<re::ActionResult> {
         let request = request.into_inner();
         self.log_call("GetActionResult", &request.instance_name);
         self.with_runner(move |state| {
@@ -33,7 +33,7 @@ impl ActionCache for ExecutionService {
     async fn update_action_result(
         &self,
         _: Request<re::UpdateActionResultRequest>,
-    ) -> Result<Response<re::ActionResult>, Status> {
+    ) -> RpcResult<re::ActionResult> {
         Err(Status::permission_denied("this service caches only what it has run itself"))
     }
 }
@@ -42,17 +42,23 @@ impl ActionCache for ExecutionService {
 impl Execution for ExecutionService {
     type ExecuteStream = OperationUpdates;
 
-    async fn execute(
-        &self,
-        request: Request<re::ExecuteRequest>,
-    ) -> Result<Response<OperationUpdates>, Status> {
+    async fn execute(&self, request: Request<re::ExecuteRequest>) -> RpcResult<OperationUpdates> {
         let request = request.into_inner();
         self.log_call("Execute", &request.instance_name);
-        let (action, plan) = self.with_runner(move |state| plan(state, &request)).await?;
-        let may_be_shared = match plan {
-            ExecuteDecision::Answer(response) => return Ok(Response::new(done(action, &response))),
-            ExecuteDecision::Run { may_be_shared } => may_be_shared,
+        let prepare = move |state: &OpenRunner| {
+            let action = named(state.store(), request.action_digest.as_ref())?;
+            let cached = match request.skip_cache_lookup {
+                true => None,
+                false => results::lookup(&*state.runner, action).map_err(internal)?,
+            };
+            let may_be_shared = cached.is_none() && job::load(state, action)?.may_be_cached;
+            Ok((action, cached, may_be_shared))
         };
+        let (action, result, may_be_shared) = self.with_runner(prepare).await?;
+        if result.is_some() {
+            let cached = re::ExecuteResponse { result, cached_result: true, ..Default::default() };
+            return Ok(Response::new(done(action, &cached)));
+        }
         let (updates, new) = self.operations.join(action, may_be_shared);
         if let Some(operation) = new {
             tokio::spawn(self.clone().run_operation(operation, action));
@@ -65,28 +71,9 @@ impl Execution for ExecutionService {
     async fn wait_execution(
         &self,
         request: Request<re::WaitExecutionRequest>,
-    ) -> Result<Response<OperationUpdates>, Status> {
+    ) -> RpcResult<OperationUpdates> {
         self.operations.follow(&request.get_ref().name).map(Response::new)
     }
-}
-
-enum ExecuteDecision {
-    Answer(Box<re::ExecuteResponse>),
-    Run { may_be_shared: bool },
-}
-
-fn plan(
-    state: &OpenRunner,
-    request: &re::ExecuteRequest,
-) -> Result<(Object, ExecuteDecision), Status> {
-    let action = named(state.store(), request.action_digest.as_ref())?;
-    if !request.skip_cache_lookup
-        && let result @ Some(_) = results::lookup(&*state.runner, action).map_err(internal)?
-    {
-        let response = re::ExecuteResponse { result, cached_result: true, ..Default::default() };
-        return Ok((action, ExecuteDecision::Answer(Box::new(response))));
-    }
-    Ok((action, ExecuteDecision::Run { may_be_shared: job::load(state, action)?.may_be_cached }))
 }
 
 impl ExecutionService {
@@ -108,9 +95,9 @@ impl ExecutionService {
 fn run(state: &OpenRunner, action: Object) -> Result<re::ExecuteResponse, Status> {
     // The store may have been collected or deleted while the action was in the queue.
     let job = job::load(state, action)?;
-    let ran = state.runner.run(&job).map_err(|error| match error {
+    let result = state.runner.run(&job).map_err(|error| match error {
         JobError::Invalid(cause) => Status::invalid_argument(cause),
         JobError::Failed(error) => internal(error),
     })?;
-    results::respond(state.store(), action, &job, ran).map_err(internal)
+    results::respond(state.store(), action, &job, result).map_err(internal)
 }

@@ -19,8 +19,7 @@ pub fn named(store: &Store, digest: Option<&re::Digest>) -> Result<Object, Statu
     wire::object(store.scheme(), digest).map_err(invalid)
 }
 
-/// Returns the object with its size, if the store has it. With git's ids, a size of 0 stands for
-/// any.
+/// Finds the object and its size in the store. With git's ids, a size of 0 stands for any.
 pub fn held(store: &Store, wanted: Object) -> Result<Option<Object>, Status> {
     let any_size = wanted.size == 0 && store.scheme() == Scheme::Git;
     let found = store.find(wanted.hash, wanted.kind).map_err(internal)?;
@@ -68,9 +67,6 @@ pub fn receive(store: &Store, claimed: Object, from: &mut impl Read) -> Result<(
     } else {
         store.put_verified(claimed, from).map_err(internal)?
     };
-    if is_genuine {
-        Ok(())
-    } else {
-        Err(Status::invalid_argument(format!("the content that was sent is not that of {claimed}")))
-    }
+    let wrong = || format!("the content that was sent is not that of {claimed}");
+    if is_genuine { Ok(()) } else { Err(Status::invalid_argument(wrong())) }
 }

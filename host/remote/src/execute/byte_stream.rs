@@ -9,7 +9,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::ExecutionService;
 use super::blobs::{held, receive, required};
 use crate::runtime;
-use crate::server::{ReplyStream, UsesStore, internal, invalid, replies};
+use crate::server::{ReplyStream, RpcResult, UsesStore, internal, invalid, replies};
 use crate::wire;
 use crate::wire::bytestream::byte_stream_server::ByteStream;
 use crate::wire::bytestream::{
@@ -24,20 +24,14 @@ const NEXT_PART_WITHIN: Duration = Duration::from_secs(120);
 impl ByteStream for ExecutionService {
     type ReadStream = ReplyStream<ReadResponse>;
 
-    async fn read(
-        &self,
-        request: Request<ReadRequest>,
-    ) -> Result<Response<Self::ReadStream>, Status> {
+    async fn read(&self, request: Request<ReadRequest>) -> RpcResult<Self::ReadStream> {
         let request = request.into_inner();
         self.log_call("Read", instance_of(&request.resource_name));
         let state = self.state.clone();
         Ok(replies(move |send| download(state.get()?.store(), &request, send)))
     }
 
-    async fn write(
-        &self,
-        request: Request<Streaming<WriteRequest>>,
-    ) -> Result<Response<WriteResponse>, Status> {
+    async fn write(&self, request: Request<Streaming<WriteRequest>>) -> RpcResult<WriteResponse> {
         let mut parts = request.into_inner();
         let first = parts.message().await?;
         let first = first.ok_or_else(|| Status::invalid_argument("the upload has no message"))?;
@@ -56,16 +50,14 @@ impl ByteStream for ExecutionService {
     async fn query_write_status(
         &self,
         request: Request<QueryWriteStatusRequest>,
-    ) -> Result<Response<QueryWriteStatusResponse>, Status> {
+    ) -> RpcResult<QueryWriteStatusResponse> {
         let resource = request.into_inner().resource_name;
         self.log_call("QueryWriteStatus", instance_of(&resource));
         self.with_runner(move |state| {
             let found = held(state.store(), named(state.store(), &resource)?)?;
             let committed_size = found.map_or(0, |object| object.size.cast_signed());
-            Ok(Response::new(QueryWriteStatusResponse {
-                committed_size,
-                complete: found.is_some(),
-            }))
+            let complete = found.is_some();
+            Ok(Response::new(QueryWriteStatusResponse { committed_size, complete }))
         })
         .await
     }

@@ -10,11 +10,9 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::blobs::{decode, held, named, receive, required};
 use super::{ExecutionService, MAX_BATCH_BYTES};
-use crate::server::{ReplyStream, UsesStore, internal, rpc_status};
+use crate::server::{ReplyStream, RpcResult, UsesStore, internal, rpc_status};
 use crate::wire::re::content_addressable_storage_server::ContentAddressableStorage;
 use crate::wire::{self, ConcatReader, re};
-
-type RpcResult<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl ContentAddressableStorage for ExecutionService {
@@ -153,8 +151,7 @@ fn read(store: &Store, digests: Vec<re::Digest>) -> Result<re::BatchReadBlobsRes
     Ok(re::BatchReadBlobsResponse { responses: responses.collect() })
 }
 
-/// Sends the directories of a tree breadth first, so a page's token is the number of directories
-/// before it.
+/// Lists a tree breadth first, so a page's token is the number of directories before it.
 fn list_tree(
     store: &Store,
     request: &re::GetTreeRequest,

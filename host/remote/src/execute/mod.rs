@@ -4,7 +4,7 @@
 //! - The action cache holds only what ran here. No client can write to it.
 //! - No request holds more than a bounded number of bytes in memory: large blobs are streamed.
 //!
-//! How an action is run and its result guarded is the business of a [`JobRunner`].
+//! How an action is run and its result guarded is left to a [`JobRunner`].
 
 mod actions;
 mod blobs;
@@ -24,7 +24,7 @@ use tokio::sync::Semaphore;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::server::{CurrentStore, MAX_REQUEST_BYTES, UsesStore, blocking};
+use crate::server::{CurrentStore, MAX_REQUEST_BYTES, RpcResult, UsesStore, blocking};
 use crate::wire::bytestream::byte_stream_server::ByteStreamServer;
 use crate::wire::longrunning::operations_server::OperationsServer;
 use crate::wire::re;
@@ -38,8 +38,7 @@ pub use job::{CacheInsert, ExecutionJob, JobError, JobExit, JobResult};
 use operations::OperationTable;
 use trees::ValidatedTrees;
 
-/// One batch may carry this much. With its digests, that fits the 4 MiB that clients take by
-/// default.
+/// A batch of this size fits, with its digests, into the 4 MiB that clients take by default.
 const MAX_BATCH_BYTES: u64 = 3 << 20;
 
 /// Runs the actions of a server. Every call blocks, and many may be under way at once.
@@ -123,7 +122,7 @@ impl Capabilities for ExecutionService {
     async fn get_capabilities(
         &self,
         request: Request<re::GetCapabilitiesRequest>,
-    ) -> Result<Response<re::ServerCapabilities>, Status> {
+    ) -> RpcResult<re::ServerCapabilities> {
         self.log_call("GetCapabilities", &request.get_ref().instance_name);
         let function = match self.with_runner(|state| Ok(state.store().scheme())).await? {
             // Git's ids are not plain SHA-1, but the clients that use them do not look.

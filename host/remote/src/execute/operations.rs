@@ -2,16 +2,18 @@
 
 use std::collections::VecDeque;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use belljar_store::{Hash, Object};
 use futures_util::{Stream, stream};
+use parking_lot::Mutex;
 use prost::Message;
 use rustc_hash::FxHashMap;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status};
 
 use super::ExecutionService;
+use crate::server::RpcResult;
 use crate::wire::longrunning::operations_server::Operations;
 use crate::wire::re::execution_stage::Value as Stage;
 use crate::wire::{self, longrunning, protobuf, re};
@@ -51,7 +53,7 @@ impl OperationTable {
         action: Object,
         may_share: bool,
     ) -> (OperationUpdates, Option<Arc<Operation>>) {
-        let mut entries = self.entries();
+        let mut entries = self.entries.lock();
         if let Some(shared) = entries.by_action.get(&action.hash) {
             return (shared.updates(), None);
         }
@@ -66,13 +68,13 @@ impl OperationTable {
     }
 
     pub fn follow(&self, name: &str) -> Result<OperationUpdates, Status> {
-        self.entries().find(name).map(|operation| operation.updates())
+        self.entries.lock().find(name).map(|operation| operation.updates())
     }
 
     /// Starts an operation, unless all its clients have gone. It is then forgotten, the result is
     /// false, and a client that returns asks anew.
     pub fn start(&self, operation: &Operation) -> bool {
-        let mut entries = self.entries();
+        let mut entries = self.entries.lock();
         let is_wanted = operation.state.receiver_count() > 0;
         if is_wanted {
             operation.enter(Stage::Executing, None);
@@ -84,7 +86,7 @@ impl OperationTable {
     }
 
     pub fn finish(&self, operation: &Operation, response: &re::ExecuteResponse) {
-        let mut entries = self.entries();
+        let mut entries = self.entries.lock();
         operation.enter(Stage::Completed, Some(response));
         entries.by_action.remove(&operation.action.hash);
         entries.finished.push_back(operation.name.clone());
@@ -93,10 +95,6 @@ impl OperationTable {
         {
             entries.by_name.remove(&oldest);
         }
-    }
-
-    fn entries(&self) -> MutexGuard<'_, OperationIndex> {
-        self.entries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -164,8 +162,8 @@ impl Operations for ExecutionService {
     async fn get_operation(
         &self,
         request: Request<longrunning::GetOperationRequest>,
-    ) -> Result<Response<longrunning::Operation>, Status> {
-        let operation = self.operations.entries().find(&request.get_ref().name)?.clone();
+    ) -> RpcResult<longrunning::Operation> {
+        let operation = self.operations.entries.lock().find(&request.get_ref().name)?.clone();
         let state = operation.state.borrow().clone();
         Ok(Response::new(state))
     }
@@ -173,28 +171,28 @@ impl Operations for ExecutionService {
     async fn list_operations(
         &self,
         _: Request<longrunning::ListOperationsRequest>,
-    ) -> Result<Response<longrunning::ListOperationsResponse>, Status> {
+    ) -> RpcResult<longrunning::ListOperationsResponse> {
         Err(Status::unimplemented("operations are not listed"))
     }
 
     async fn delete_operation(
         &self,
         _: Request<longrunning::DeleteOperationRequest>,
-    ) -> Result<Response<protobuf::Empty>, Status> {
+    ) -> RpcResult<protobuf::Empty> {
         Err(Status::unimplemented("operations are forgotten in their turn"))
     }
 
     async fn cancel_operation(
         &self,
         _: Request<longrunning::CancelOperationRequest>,
-    ) -> Result<Response<protobuf::Empty>, Status> {
+    ) -> RpcResult<protobuf::Empty> {
         Err(Status::unimplemented("a queued action is dropped when its last client hangs up"))
     }
 
     async fn wait_operation(
         &self,
         _: Request<longrunning::WaitOperationRequest>,
-    ) -> Result<Response<longrunning::Operation>, Status> {
+    ) -> RpcResult<longrunning::Operation> {
         Err(Status::unimplemented("use WaitExecution"))
     }
 }

@@ -32,10 +32,10 @@ pub fn respond(
     store: &Store,
     action: Object,
     job: &ExecutionJob,
-    ran: JobResult,
+    run: JobResult,
 ) -> Result<re::ExecuteResponse> {
     let mut flaws = Vec::new();
-    let (exit_code, failure) = match ran.ending {
+    let (exit_code, failure) = match run.ending {
         JobExit::Code(code) => (code, None),
         JobExit::Signal(signal) => (SIGNALLED + signal, None),
         JobExit::TimedOut => {
@@ -48,13 +48,13 @@ pub fn respond(
     };
     let mut result = re::ActionResult {
         exit_code,
-        stdout_digest: Some(wire::digest(ran.stdout)),
-        stderr_digest: Some(wire::digest(ran.stderr)),
-        execution_metadata: Some(metadata(ran.took)),
+        stdout_digest: Some(wire::digest(run.stdout)),
+        stderr_digest: Some(wire::digest(run.stderr)),
+        execution_metadata: Some(metadata(run.took)),
         ..Default::default()
     };
-    let mut objects = vec![ran.stdout, ran.stderr];
-    for (index, (path, output)) in job.outputs().zip(ran.outputs).enumerate() {
+    let mut objects = vec![run.stdout, run.stderr];
+    for (index, (path, output)) in job.outputs().zip(run.outputs).enumerate() {
         let declared = if index < job.output_files.len() { Kind::File } else { Kind::Tree };
         let declared = (!job.any_kind).then_some(declared);
         match output {
@@ -64,7 +64,7 @@ pub fn respond(
     }
     // Bazel declares outputs that need not come to be. For justbuild and belljar, that is a failure.
     let is_whole = flaws.is_empty() || (job.any_kind && store.scheme() == Scheme::Compatible);
-    if let Some(insert) = ran.insert.filter(|_| exit_code == 0 && is_whole && job.may_be_cached) {
+    if let Some(insert) = run.insert.filter(|_| exit_code == 0 && is_whole && job.may_be_cached) {
         insert(&key(action), Record { objects, data: result.encode_to_vec() })?;
     }
     Ok(re::ExecuteResponse {

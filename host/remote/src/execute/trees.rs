@@ -1,11 +1,9 @@
-//! Validates the trees of clients: each must be complete, of bounded size, and without a link that
-//! leads out.
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
+//! Validates the trees of clients: each must be complete and bounded, and no link may lead out.
 
 use belljar_store::{
     Hash, Kind, MAX_TREE_DEPTH, MAX_TREE_ENTRIES, Object, Scheme, Store, TreeEntry, leads_upwards,
 };
+use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tonic::Status;
 
@@ -69,17 +67,13 @@ impl ValidatedTrees {
         if walk.missing.is_empty() {
             // With SHA-256, directories arrive as blobs. This files them as trees.
             store.find(root.hash, Kind::Tree).map_err(internal)?;
-            let mut known = self.known();
+            let mut known = self.0.lock();
             if known.len() > MAX_VALIDATED {
                 known.clear();
             }
             known.extend(walk.seen);
         }
         Ok(walk.missing.into_iter().collect())
-    }
-
-    fn known(&self) -> MutexGuard<'_, FxHashMap<Hash, TreeExtent>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -93,7 +87,7 @@ struct TreeValidator<'a> {
 impl TreeValidator<'_> {
     fn directory(&mut self, tree: Object, depth: usize) -> Result<TreeExtent, Status> {
         let known = self.seen.get(&tree.hash).copied();
-        let extent = match known.or_else(|| self.validated.known().get(&tree.hash).copied()) {
+        let extent = match known.or_else(|| self.validated.0.lock().get(&tree.hash).copied()) {
             Some(extent) => extent,
             None if depth > MAX_TREE_DEPTH => TreeExtent::default(),
             None => self.measure(tree, depth)?,

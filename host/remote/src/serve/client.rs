@@ -28,8 +28,7 @@ pub struct ServeClient {
 #[derive(Clone, Copy, Debug)]
 pub struct ServedTree {
     pub tree: Hash,
-    /// The copy is in the shared store. There is none if it was not asked for, or the server failed
-    /// to make it.
+    /// This copy in the shared store is missing if it was not asked for, or could not be made.
     pub copy: Option<Object>,
 }
 
@@ -55,8 +54,7 @@ pub struct ExportName {
     pub name: String,
 }
 
-/// A client's request for an export target. Its three blobs must be in the shared store before it
-/// is sent.
+/// A client's request for an export target. Its three blobs must be in the shared store first.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct TargetRequest {
     /// The key in the target-level cache.
@@ -109,10 +107,8 @@ impl ServeClient {
     pub fn check_agreement(&self, execution: &Address, instance: &str) -> Result<()> {
         let (theirs, mode) = self.endpoint.call("ask for the configuration", async |channel| {
             let mut service = ConfigurationClient::new(channel);
-            let endpoint = with_timeout(
-                service.remote_execution_endpoint(proto::RemoteExecutionEndpointRequest {}),
-            )
-            .await?;
+            let request = proto::RemoteExecutionEndpointRequest {};
+            let endpoint = with_timeout(service.remote_execution_endpoint(request)).await?;
             let mode = with_timeout(service.compatibility(proto::CompatibilityRequest {})).await?;
             Ok((endpoint.into_inner(), mode.into_inner()))
         })?;
@@ -249,8 +245,7 @@ impl ServeClient {
         Ok(call!(self, &what, TargetClient::serve_target_variables, request)?.flexible_config)
     }
 
-    /// Asks for a JSON object with what the target has of `doc`, `config_doc` and
-    /// `flexible_config`.
+    /// Asks for a JSON object with the target's `doc`, `config_doc` and `flexible_config`.
     pub fn description(&self, target: &ExportName) -> Result<Object> {
         let what = format!("get the description of {target}");
         let request = proto::ServeTargetDescriptionRequest {

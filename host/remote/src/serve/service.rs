@@ -45,8 +45,7 @@ impl ServeEndpoint {
         agreement.map(|()| &self.client).map_err(|error| anyhow!("{error:#}"))
     }
 
-    /// Gets a blob or a tree into the store by its git id. Returns false if the server does not
-    /// have it.
+    /// Gets an object into the store by its git id. Returns false if the server lacks it.
     pub fn fetch(&self, hash: Hash, kind: Kind) -> Result<bool> {
         let client = self.client()?;
         let copy = if kind == Kind::Tree { client.tree(hash)? } else { client.content(hash)? };
@@ -54,8 +53,7 @@ impl ServeEndpoint {
         self.fetch_copy(hash, copy).map(|()| true)
     }
 
-    /// Downloads what the server has put into the shared store as `copy`, and checks that its git
-    /// id is `hash`.
+    /// Downloads the server's `copy` from the shared store, and checks that its git id is `hash`.
     pub fn fetch_copy(&self, hash: Hash, copy: Object) -> Result<()> {
         self.shared.fetch_with(
             &[copy],
@@ -66,8 +64,7 @@ impl ServeEndpoint {
         Ok(())
     }
 
-    /// Reads a blob of the shared store that an answer names, unless it has more than `limit`
-    /// bytes.
+    /// Reads a blob from the shared store, unless it has more than `limit` bytes.
     pub fn read(&self, blob: Object, limit: u64) -> Result<Vec<u8>> {
         let check = |size| {
             let address = self.address();

@@ -4,11 +4,12 @@
 //! been deleted it leads nowhere. So a server lets go of a store as soon as that is out of date.
 //! Requests that are under way finish on the one they began with.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::Result;
 use belljar_store::Store;
+use parking_lot::Mutex;
 use tonic::Status;
 
 use super::internal;
@@ -40,7 +41,7 @@ impl<T: UsesStore> CurrentStore<T> {
         if let Some(usable) = self.usable() {
             return Ok(usable);
         }
-        let mut held = self.held();
+        let mut held = self.held.lock();
         match &*held {
             Some(opened_meanwhile) => Ok(opened_meanwhile.clone()),
             None => Ok(held.insert(Arc::new((self.open)().map_err(internal)?)).clone()),
@@ -49,11 +50,11 @@ impl<T: UsesStore> CurrentStore<T> {
 
     /// Returns the open store, unless it is out of date. In that case it is closed.
     fn usable(&self) -> Option<Arc<T>> {
-        let seen = self.held().clone()?;
+        let seen = self.held.lock().clone()?;
         if seen.store().is_current() {
             return Some(seen);
         }
-        self.held().take_if(|held| Arc::ptr_eq(held, &seen));
+        self.held.lock().take_if(|held| Arc::ptr_eq(held, &seen));
         None
     }
 
@@ -61,9 +62,5 @@ impl<T: UsesStore> CurrentStore<T> {
         while watched.upgrade().map(|current| current.usable()).is_some() {
             std::thread::sleep(CHECK_EVERY);
         }
-    }
-
-    fn held(&self) -> MutexGuard<'_, Option<Arc<T>>> {
-        self.held.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

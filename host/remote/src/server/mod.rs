@@ -16,6 +16,7 @@ pub use tonic::service::Routes;
 /// The limit on a request that carries content or a list of digests. Others may have 4 MiB.
 pub(crate) const MAX_REQUEST_BYTES: usize = 16 << 20;
 
+pub(crate) type RpcResult<T> = Result<Response<T>, Status>;
 pub(crate) type ReplyStream<T> = ReceiverStream<Result<T, Status>>;
 
 /// Does `work` on a thread that may block.

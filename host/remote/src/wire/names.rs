@@ -17,8 +17,7 @@ pub fn digest(Object { hash, size, kind }: Object) -> re::Digest {
     re::Digest { hash: format!("{marker}{hash}"), size_bytes: size.cast_signed() }
 }
 
-/// Returns the object that a digest names. That is a file, unless it is a git id that is marked as
-/// a tree's.
+/// Returns the object that a digest names: a file, unless it is a git id marked as a tree's.
 pub fn object(scheme: Scheme, digest: &re::Digest) -> Result<Object> {
     let re::Digest { hash, size_bytes } = digest;
     let (kind, hash) = match (scheme, hash.split_at_checked(2)) {
@@ -52,8 +51,7 @@ pub fn write_resource(instance: &str, object: Object) -> String {
     format!("{instance}{slash}uploads/{}/{}", uuid(), read_resource("", object))
 }
 
-/// Returns the object in a name for reading or for writing. No part of an instance's name may be
-/// `blobs`.
+/// Returns the object in a resource's name. No part of an instance's name may be `blobs`.
 pub fn parse_resource(scheme: Scheme, name: &str) -> Result<Object> {
     let mut parts = name.split('/').skip_while(|part| *part != "blobs").skip(1);
     let (Some(hash), Some(Ok(size_bytes))) = (parts.next(), parts.next().map(str::parse)) else {

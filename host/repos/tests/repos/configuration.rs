@@ -128,10 +128,10 @@ fn an_absent_root_has_no_repository_and_runs_no_command() {
     let present = json!({"type": "git tree", "id": id, "cmd": ["false"]});
     let absent = with(&present, json!({"pragma": {"absent": true}}));
     assert_eq!(fixture.root(&absent).unwrap(), json!(["git tree", id]));
-    fixture.options.absent = Some([].into());
+    fixture.settings.absent = Some([].into());
     fixture.refuses(&absent, &["--allow-fetch-commands"]);
-    fixture.options.absent = Some(["lib".into()].into());
+    fixture.settings.absent = Some(["lib".into()].into());
     assert_eq!(fixture.root(&present).unwrap(), json!(["git tree", id]));
-    fixture.options.fetch_absent = true;
+    fixture.settings.fetch_absent = true;
     fixture.refuses(&absent, &["--allow-fetch-commands"]);
 }

@@ -24,16 +24,16 @@ impl Log for CollectedLog {
 
 pub struct RepoFixture {
     directory: tempfile::TempDir,
-    pub options: FetchSettings,
+    pub settings: FetchSettings,
     pub log: CollectedLog,
 }
 
 impl RepoFixture {
     pub fn new() -> Self {
         let directory = tempfile::tempdir().unwrap();
-        let options =
+        let settings =
             FetchSettings { distdirs: vec![directory.path().into()], ..FetchSettings::default() };
-        Self { directory, options, log: CollectedLog::default() }
+        Self { directory, settings, log: CollectedLog::default() }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -54,8 +54,7 @@ impl RepoFixture {
         String::from_utf8_lossy(&output.stdout).trim().into()
     }
 
-    /// Describes the root of type "archive" for a file in the project directory, which is a
-    /// distdir.
+    /// Describes an "archive" root for a file in the project directory, which is a distdir.
     pub fn archive(&self, name: &str) -> Value {
         let content = Hash::of(Kind::File, &fs::read(self.path(name)).unwrap()).to_string();
         json!({"type": "archive", "content": content, "fetch": format!("{NOWHERE}/{name}")})
@@ -72,7 +71,7 @@ impl RepoFixture {
     ) -> Result<T, String> {
         let build_root = self.path("build");
         let store = Store::open(&build_root).unwrap();
-        let outcome = work(&Fetcher::new(&store, &self.options, &self.log));
+        let outcome = work(&Fetcher::new(&store, &self.settings, &self.log));
         outcome.map_err(|error| Diagnostic::from_error(&error).to_string())
     }
 

@@ -6,8 +6,7 @@ use serde_json::{Value, json};
 use crate::fixture::{RepoFixture, special, with};
 use crate::server::{HttpServer, listen, response};
 
-/// Makes a repository `upstream` with two commits on `main`. Returns the root for the first, and
-/// its tree.
+/// Makes a repository `upstream` with two commits. Returns the root of the first, and its tree.
 fn upstream(fixture: &RepoFixture) -> (Value, String) {
     let ids = fixture.sh("git init -q -b main upstream; cd upstream; mkdir sub
         echo '* text eol=crlf' > .gitattributes; echo one > sub/file; git add .; git commit -qm 1
@@ -77,7 +76,7 @@ fn a_checkout_of_the_users_saves_the_fetch() {
     let mut fixture = RepoFixture::new();
     let (source, tree) = upstream(&fixture);
     let (url, checkout) = (format!("{}/gone", daemon(&fixture)), fixture.path("upstream"));
-    fixture.options.locations.checkouts.insert(url.clone(), checkout.clone());
+    fixture.settings.locations.checkouts.insert(url.clone(), checkout.clone());
     let root = fixture.root(&with(&source, json!({"repository": url}))).unwrap();
     assert_eq!(root, json!(["git tree", tree, checkout]));
 }
@@ -164,7 +163,7 @@ fn update_changes_the_commit_and_nothing_else() {
     let mut config = json!({"note": 1, "repositories": {"lib": {"repository": source}, "own": {"repository": file}}});
     let configuration = fixture.configuration(&config.to_string());
     let update = |name: &str| {
-        belljar_repos::update(&configuration, &[name.into()], &fixture.options, &fixture.log)
+        belljar_repos::update(&configuration, &[name.into()], &fixture.settings, &fixture.log)
     };
     config["repositories"]["lib"]["repository"]["commit"] =
         fixture.sh("git -C upstream rev-parse HEAD").into();
@@ -186,7 +185,7 @@ fn the_command_of_a_git_tree_needs_leave_and_is_checked() {
     fixture.refuses(&source, &["mkdir -p a/b", "--allow-fetch-commands"]);
     assert!(!fixture.path("ran").exists());
 
-    fixture.options.allow_commands = true;
+    fixture.settings.allow_commands = true;
     fixture.refuses(
         &with(&source, json!({"env": {"WORD": "other"}})),
         &["did not write the tree", "other"],
@@ -195,6 +194,6 @@ fn the_command_of_a_git_tree_needs_leave_and_is_checked() {
     assert_eq!(fixture.listing(&source), "100644 file");
     assert_eq!(fixture.kept("belljar-repos").lines().count(), 3, "a blob, a tree and a record");
 
-    fixture.options.allow_commands = false;
+    fixture.settings.allow_commands = false;
     assert_eq!(fixture.tree(&source), id);
 }

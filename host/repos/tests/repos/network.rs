@@ -97,7 +97,7 @@ fn local_mirrors_come_first_and_then_preferred_hosts() {
     let primary = server.url("/missing/primary");
     let by_name = server.url("/wrong/preferred").replace("127.0.0.1", "localhost");
     let mirrors = [server.url("/good/mirror"), by_name, server.url("/good/spare")];
-    let locations = &mut fixture.options.locations;
+    let locations = &mut fixture.settings.locations;
     locations.local_mirrors.insert(primary.clone(), vec![server.url("/missing/local")]);
     locations.preferred_hosts = vec!["unused.invalid".into(), "localhost".into()];
     fixture.tree(&with(&archive_at(&primary), json!({"mirrors": mirrors})));
@@ -123,10 +123,10 @@ fn a_certificate_has_to_be_trusted() {
     let mut fixture = RepoFixture::new();
     fixture.refuses(&source, &["certificate"]);
     fs::write(fixture.path("ca.pem"), identity.cert.pem()).unwrap();
-    fixture.options.tls.ca_bundle = Some(fixture.path("ca.pem"));
+    fixture.settings.tls.ca_bundle = Some(fixture.path("ca.pem"));
     fixture.tree(&source);
 
     let mut fixture = RepoFixture::new();
-    fixture.options.tls.skip_verification = true;
+    fixture.settings.tls.skip_verification = true;
     fixture.tree(&source);
 }

@@ -264,10 +264,10 @@ impl Choices {
                 ca_bundle: flags.fetch.fetch_cacert.clone(),
             },
             git: GitProgram {
-                program: git,
                 launcher: self.launcher(&self.trusted_rc())?,
-                inherit: Vec::new(),
-            },
+                ..GitProgram::default()
+            }
+            .with_program(git, &std::env::current_dir()?),
             allow_commands: self.trusts_project,
             absent: absent
                 .map(|file| file.root().strings().map(FromIterator::from_iter))

@@ -16,8 +16,8 @@ pub fn overwrite(store: &Store, object: Object, content: impl AsRef<[u8]>) {
 
 /// Returns the path of the object in the first generation.
 pub fn path_of(store: &Store, object: Object) -> PathBuf {
-    let (shelf, name) = (object.kind.letter(), object.hash.to_string());
-    store.path().join(format!("generations/0/{shelf}/{}/{}", &name[..2], &name[2..]))
+    let (letter, name) = (object.kind.letter(), object.hash.to_string());
+    store.path().join(format!("generations/0/{letter}/{}/{}", &name[..2], &name[2..]))
 }
 
 #[test]

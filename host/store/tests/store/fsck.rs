@@ -51,7 +51,10 @@ fn a_damaged_file_goes_with_all_that_vouched_for_it() {
         let [leaf, ..] = nest(&store);
         overwrite(&store, leaf, "evil");
         let hole = hole(&store, leaf);
-        assert_eq!(flaws(&root), [Flaw::Content, hole.clone(), hole, Flaw::VoidRecords(1)]);
+        assert_eq!(
+            flaws(&root),
+            [Flaw::Content, hole.clone(), hole, Flaw::DanglingRecords { count: 1 }]
+        );
         assert!(lookup(&store, "outer").is_none() && lookup(&store, "other").is_some());
     }
 }
@@ -62,7 +65,7 @@ fn a_lost_tree_takes_its_holders_along() {
     let store = root.open();
     let [_, inner, _] = nest(&store);
     fs::remove_file(path_of(&store, inner)).unwrap();
-    assert_eq!(flaws(&root), [hole(&store, inner), Flaw::VoidRecords(1)]);
+    assert_eq!(flaws(&root), [hole(&store, inner), Flaw::DanglingRecords { count: 1 }]);
 }
 
 #[test]

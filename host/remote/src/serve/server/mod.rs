@@ -1,5 +1,4 @@
-//! The serving end: it decodes requests, leaves the work to a [`ServeBackend`], and encodes the
-//! answers.
+//! Decodes requests, leaves the work to a [`ServeBackend`], and encodes the answers.
 
 mod source_tree;
 mod target;
@@ -12,14 +11,14 @@ use belljar_report::{Level, Log};
 use belljar_store::{Hash, Kind, Object, Scheme, SymlinkPolicy};
 use serde_json::Value;
 use tonic::service::Routes;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
 use super::proto::configuration_server::{Configuration, ConfigurationServer};
 use super::proto::source_tree_server::SourceTreeServer;
 use super::proto::target_server::TargetServer;
 use super::{DistdirEntry, ExportName, proto};
 use crate::client::Address;
-use crate::server::blocking;
+use crate::server::{RpcResult, blocking};
 use target::ActiveBuilds;
 
 /// Does the work of a serve endpoint. One is opened for each request, so an idle server holds on to
@@ -118,8 +117,7 @@ impl From<anyhow::Error> for ServeError {
 
 pub struct ServeServerSettings {
     pub scheme: Scheme,
-    /// Clients reach the execution endpoint at this address. There is none if this process is that
-    /// endpoint.
+    /// Clients reach the execution endpoint here, unless this process is that endpoint.
     pub execution_address: Option<Address>,
     pub instance: String,
     /// This many export targets are analysed and built at once.
@@ -150,8 +148,7 @@ struct ServeService {
 }
 
 impl ServeService {
-    /// Runs `work` on a new backend. It logs a failure, since most responses have no room for the
-    /// cause.
+    /// Runs `work` on a new backend. It logs a failure, as most responses cannot carry the cause.
     async fn with_backend<T: Send + 'static>(
         &self,
         call: String,
@@ -180,7 +177,7 @@ impl Configuration for ServeService {
     async fn remote_execution_endpoint(
         &self,
         _: Request<proto::RemoteExecutionEndpointRequest>,
-    ) -> Result<Response<proto::RemoteExecutionEndpointResponse>, Status> {
+    ) -> RpcResult<proto::RemoteExecutionEndpointResponse> {
         let as_json = |address: &Address| Value::from(address.to_string()).to_string();
         Ok(Response::new(proto::RemoteExecutionEndpointResponse {
             address: self.settings.execution_address.as_ref().map(as_json).unwrap_or_default(),
@@ -191,7 +188,7 @@ impl Configuration for ServeService {
     async fn compatibility(
         &self,
         _: Request<proto::CompatibilityRequest>,
-    ) -> Result<Response<proto::CompatibilityResponse>, Status> {
+    ) -> RpcResult<proto::CompatibilityResponse> {
         let compatible = self.settings.scheme == Scheme::Compatible;
         Ok(Response::new(proto::CompatibilityResponse { compatible }))
     }

@@ -1,16 +1,15 @@
 //! The service `SourceTree`.
 
 use belljar_store::{Hash, Kind, Object, SymlinkPolicy};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
 use super::{ServeBackend, ServeError, ServeErrorKind, ServeService, git_id};
 use crate::serve::DistdirEntry;
 use crate::serve::proto::serve_archive_tree_request::SymlinksResolve;
 use crate::serve::proto::source_tree_server::SourceTree;
 use crate::serve::proto::*;
+use crate::server::RpcResult;
 use crate::wire::{self, re};
-
-type RpcResult<T> = Result<Response<T>, Status>;
 
 /// Encodes an outcome in a response's own type of status. Those types agree only in their names.
 macro_rules! status {

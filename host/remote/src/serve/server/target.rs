@@ -1,9 +1,10 @@
 //! The service `Target`.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use belljar_store::{Kind, Scheme};
+use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use serde_json::{Map, Value};
 use tokio::sync::{Semaphore, watch};
@@ -15,7 +16,7 @@ use super::{
 };
 use crate::serve::proto::target_server::Target;
 use crate::serve::{ExportName, proto};
-use crate::server::invalid;
+use crate::server::{RpcResult, invalid};
 use crate::wire;
 
 /// What `describe` shows of an export target.
@@ -28,16 +29,12 @@ type BuildChannel = watch::Sender<Option<BuildOutcome>>;
 /// The builds that are queued or running. Equal requests share one.
 pub struct ActiveBuilds {
     by_request: Mutex<FxHashMap<ExportRequest, BuildChannel>>,
-    places: Semaphore,
+    slots: Semaphore,
 }
 
 impl ActiveBuilds {
     pub fn new(at_once: usize) -> Self {
-        Self { by_request: Mutex::default(), places: Semaphore::new(at_once) }
-    }
-
-    fn by_request(&self) -> MutexGuard<'_, FxHashMap<ExportRequest, BuildChannel>> {
-        self.by_request.lock().unwrap_or_else(PoisonError::into_inner)
+        Self { by_request: Mutex::default(), slots: Semaphore::new(at_once) }
     }
 
     /// Says whether `condition` holds. If so, no further client can join the build.
@@ -47,7 +44,7 @@ impl ActiveBuilds {
         build: &BuildChannel,
         condition: fn(&BuildChannel) -> bool,
     ) -> bool {
-        let mut by_request = self.by_request();
+        let mut by_request = self.by_request.lock();
         let holds = condition(build);
         if holds && by_request.get(export).is_some_and(|open| open.same_channel(build)) {
             by_request.remove(export);
@@ -59,7 +56,7 @@ impl ActiveBuilds {
 impl ServeService {
     async fn await_export(&self, export: ExportRequest) -> BuildOutcome {
         let mut outcome = {
-            let mut by_request = self.builds.by_request();
+            let mut by_request = self.builds.by_request.lock();
             let build = by_request.entry(export).or_insert_with_key(|export| {
                 let build = BuildChannel::new(None);
                 tokio::spawn(self.clone().run_build(export.clone(), build.clone()));
@@ -91,7 +88,7 @@ impl ServeService {
         {
             return Ok(ExportResult::Value(value));
         }
-        let _place = self.builds.places.acquire().await;
+        let _slot = self.builds.slots.acquire().await;
         self.with_backend(call, move |backend| backend.build(&export, &is_wanted)).await
     }
 }
@@ -101,8 +98,8 @@ impl Target for ServeService {
     async fn serve_target(
         &self,
         request: Request<proto::ServeTargetRequest>,
-    ) -> Result<Response<proto::ServeTargetResponse>, Status> {
-        let export = export(self.settings.scheme, request.into_inner()).map_err(invalid)?;
+    ) -> RpcResult<proto::ServeTargetResponse> {
+        let export = export_request(self.settings.scheme, request.into_inner()).map_err(invalid)?;
         let (target_value, log) = match self.await_export(export).await? {
             ExportResult::Value(value) => (Some(wire::digest(value)), None),
             ExportResult::Failed(log) => (None, Some(wire::digest(log))),
@@ -113,7 +110,7 @@ impl Target for ServeService {
     async fn serve_target_variables(
         &self,
         request: Request<proto::ServeTargetVariablesRequest>,
-    ) -> Result<Response<proto::ServeTargetVariablesResponse>, Status> {
+    ) -> RpcResult<proto::ServeTargetVariablesResponse> {
         let proto::ServeTargetVariablesRequest { root_tree, target_file, target } =
             request.into_inner();
         let call = format!("ServeTargetVariables({root_tree:?}, {target_file:?}, {target:?})");
@@ -132,7 +129,7 @@ impl Target for ServeService {
     async fn serve_target_description(
         &self,
         request: Request<proto::ServeTargetDescriptionRequest>,
-    ) -> Result<Response<proto::ServeTargetDescriptionResponse>, Status> {
+    ) -> RpcResult<proto::ServeTargetDescriptionResponse> {
         let proto::ServeTargetDescriptionRequest { root_tree, target_file, target } =
             request.into_inner();
         let call = format!("ServeTargetDescription({root_tree:?}, {target_file:?}, {target:?})");
@@ -147,7 +144,10 @@ impl Target for ServeService {
     }
 }
 
-fn export(scheme: Scheme, request: proto::ServeTargetRequest) -> anyhow::Result<ExportRequest> {
+fn export_request(
+    scheme: Scheme,
+    request: proto::ServeTargetRequest,
+) -> anyhow::Result<ExportRequest> {
     let blob = |digest| wire::object_of(scheme, Kind::File, digest);
     let properties = request.execution_properties.into_iter();
     Ok(ExportRequest {
@@ -172,8 +172,7 @@ fn export_target(
     }
 }
 
-/// Converts an error. `unknown` is the code by which this call says that the server lacks
-/// something.
+/// Converts an error. The code `unknown` says that the server lacks something.
 fn status(failure: &ServeError, unknown: Code) -> Status {
     let code = match failure.reason {
         ServeErrorKind::Unknown => unknown,

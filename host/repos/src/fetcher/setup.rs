@@ -4,16 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use belljar_base::parallel;
 use belljar_report::Place;
 use belljar_store::{Hash, Kind, SymlinkPolicy};
 use serde_json::{Map, Value, json};
 
-use crate::configuration::{FILE_NAMES, RootDefinition, RootUse, SetupPlan, in_repository};
-use crate::repositories::all_or_report;
-use crate::roots::{DistfileEntry, LocatedTree};
-use crate::source::{RootOrigin, RootSource};
-use crate::{CacheLease, Fetcher, ReposFile, RepositorySelection, distfile};
-use belljar_base::parallel;
+use super::trees::{DistfileEntry, LocatedTree};
+use super::{all_or_report, distfile};
+use crate::config::FILE_NAMES;
+use crate::config::plan::{RootDefinition, RootUse, SetupPlan, in_repository};
+use crate::config::source::RootOrigin;
+use crate::{CacheLease, Fetcher, ReposFile, RepositorySelection};
 
 pub struct SetupResult {
     /// The repository configuration is at this path in the store.
@@ -42,38 +43,34 @@ struct ResolvedRoot {
 impl Fetcher<'_> {
     pub fn set_up(
         &self,
-        configuration: &ReposFile,
+        repos: &ReposFile,
         selection: &RepositorySelection,
     ) -> Result<SetupResult> {
-        let plan = configuration.plan(selection, self.log)?;
+        let plan = repos.plan(selection, self.log)?;
         self.warn_of_live_directories(&plan);
         let uses = plan.repositories.values().flat_map(|planned| &planned.roots);
         let jobs = Vec::from_iter(uses.map(|root| self.job(&plan, root)).collect::<BTreeSet<_>>());
-        let is_plain = |(owner, _): &RootJob<'_>| is_live_directory(&plan.sources[owner].source);
-        let threads = self.options.jobs().min(jobs.iter().filter(|job| !is_plain(job)).count());
+        let is_live = |(owner, _): &RootJob| plan.sources[owner].source.is_live_directory();
+        let threads = self.settings.jobs().min(jobs.iter().filter(|job| !is_live(job)).count());
         let outcomes = parallel::map(threads, &jobs, |(owner, absent)| {
-            let defined = &plan.sources[owner];
-            let root = self.root(&plan, defined, *absent, &configuration.base);
-            root.map_err(|error| in_repository(owner, defined.place.clone(), error))
+            let definition = &plan.sources[owner];
+            let root = self.root(&plan, definition, *absent, &repos.base);
+            root.map_err(|error| in_repository(owner, definition.place.clone(), error))
         });
         let roots: BTreeMap<_, _> =
             jobs.into_iter().zip(all_or_report(outcomes, self.log)?).collect();
         let text = serde_json::to_vec_pretty(&self.describe(&plan, &roots)?)?;
         let id = self.store.put(Kind::File, &text)?.hash;
+        let absent = roots.keys().filter(|job| job.1 && !is_live(job) && self.serve.is_none());
+        let sources = roots.iter().map(|((owner, _), root)| (&plan.sources[owner], root));
+        let derived = sources.filter(|(definition, _)| definition.source.is_derived());
         Ok(SetupResult {
             path: self.store.file(id, Kind::File)?,
             id,
             repositories: plan.repositories.len(),
-            absent: roots
-                .keys()
-                .filter(|job| job.1 && !is_plain(job) && self.serve.is_none())
-                .map(|job| job.0.into())
-                .collect(),
-            derived: roots
-                .iter()
-                .map(|((owner, _), root)| (&plan.sources[owner], root))
-                .filter(|(defined, _)| is_derived(&defined.source))
-                .map(|(defined, root)| (root.description.clone(), defined.place.clone()))
+            absent: absent.map(|job| job.0.into()).collect(),
+            derived: derived
+                .map(|(it, root)| (root.description.clone(), it.place.clone()))
                 .collect(),
             imported: roots.into_values().filter_map(|root| root.imported).collect(),
             lease: self.cache.get().map(|cache| cache.young.lease.clone()),
@@ -82,8 +79,8 @@ impl Fetcher<'_> {
 
     fn job<'a>(&self, plan: &SetupPlan<'a>, root: &RootUse<'a>) -> RootJob<'a> {
         let source = &plan.sources[root.owner].source;
-        let absent = match &self.options.absent {
-            _ if self.options.fetch_absent && !is_derived(source) => false,
+        let absent = match &self.settings.absent {
+            _ if self.settings.fetch_absent && !source.is_derived() => false,
             Some(names) => names.contains(root.owner),
             None => source.absent,
         };
@@ -91,14 +88,12 @@ impl Fetcher<'_> {
     }
 
     /// An absent main repository is built elsewhere, where this machine's directories are not.
-    fn warn_of_live_directories(&self, plan: &SetupPlan<'_>) {
+    fn warn_of_live_directories(&self, plan: &SetupPlan) {
         let Some(main) = plan.main else { return };
         if !plan.repositories[main].roots.iter().any(|root| self.job(plan, root).1) {
             return;
         }
-        for (name, _) in
-            plan.sources.iter().filter(|(_, defined)| is_live_directory(&defined.source))
-        {
+        for (name, _) in plan.sources.iter().filter(|(_, root)| root.source.is_live_directory()) {
             self.log.warn(&format!(
                 "The repository {name:?} is not content-fixed, but the absent repository {main:?} needs it"
             ));
@@ -107,12 +102,12 @@ impl Fetcher<'_> {
 
     fn root(
         &self,
-        plan: &SetupPlan<'_>,
-        defined: &RootDefinition<'_>,
+        plan: &SetupPlan,
+        definition: &RootDefinition,
         absent: bool,
         base: &Path,
     ) -> Result<ResolvedRoot> {
-        let RootSource { origin, links, .. } = &defined.source;
+        let (origin, links) = (&definition.source.origin, &definition.source.links);
         // These types keep their tree, and leave it to the build to overlook what is special.
         let tag = |name| {
             if *links == SymlinkPolicy::Drop { format!("{name} ignore-special") } else { name }
@@ -123,13 +118,9 @@ impl Fetcher<'_> {
             false => anyhow::Ok(json!([tag, found.tree.to_string(), text_of(&found.repository)?])),
         };
         let git_tree = || "git tree".to_owned();
-        let collection = |files: &[DistfileEntry<'_>]| match absent {
+        let collection = |files: &[DistfileEntry]| match absent {
             true => Ok(by_id(git_tree(), self.absent_collection(files)?)),
             false => present(git_tree(), self.collection(files)?),
-        };
-        let derived = |mut parts: Vec<Value>| {
-            parts.extend(absent.then(|| json!({"absent": true})));
-            Value::Array(parts)
         };
         let mut imported = None;
         let description = match origin {
@@ -151,12 +142,11 @@ impl Fetcher<'_> {
             RootOrigin::Archive { file, subdir, .. } => {
                 present(git_tree(), self.archive(file, subdir, *links)?)?
             }
-            RootOrigin::ForeignFile { file, name, executable } => collection(&[DistfileEntry {
-                path: Path::new(name),
-                file,
-                kind: Kind::of_file(*executable),
-            }])?,
-            RootOrigin::Distdir { .. } => collection(&distdir(plan, defined)?)?,
+            RootOrigin::ForeignFile { file, name, executable } => {
+                let (path, kind) = (Path::new(name), Kind::of_file(*executable));
+                collection(&[DistfileEntry { path, file, kind }])?
+            }
+            RootOrigin::Distdir { .. } => collection(&distdir(plan, &definition.members)?)?,
             RootOrigin::Commit(commit) if absent => {
                 by_id(tag(git_tree()), self.absent_commit(commit, base)?)
             }
@@ -168,32 +158,20 @@ impl Fetcher<'_> {
                 self.exported_tree(tree)?;
                 present(tag(git_tree()), self.cached(tree.id)?)?
             }
-            RootOrigin::Computed { repository, module, target, config } => derived(vec![
-                json!("computed"),
-                repository.to_json(),
-                json!(module),
-                json!(target),
-                config.clone(),
-            ]),
-            RootOrigin::TreeStructure { repository } => {
-                derived(vec![json!("tree structure"), repository.to_json()])
+            RootOrigin::Derived(parts) => {
+                parts.iter().cloned().chain(absent.then(|| json!({"absent": true}))).collect()
             }
         };
         Ok(ResolvedRoot { description, imported })
     }
 
-    fn describe<'a>(
-        &self,
-        plan: &SetupPlan<'a>,
-        roots: &BTreeMap<RootJob<'a>, ResolvedRoot>,
-    ) -> Result<Value> {
+    fn describe(&self, plan: &SetupPlan, roots: &BTreeMap<RootJob, ResolvedRoot>) -> Result<Value> {
         let mut repositories = Map::new();
         for (name, planned) in &plan.repositories {
             let mut description = Map::new();
-            for key in FILE_NAMES.into_iter().chain(["bindings"]) {
-                description.extend(
-                    planned.description.get(key)?.map(|value| (key.into(), value.to_json())),
-                );
+            for key in FILE_NAMES.map(|(key, _)| key).into_iter().chain(["bindings"]) {
+                let value = planned.description.get(key)?;
+                description.extend(value.map(|value| (key.into(), value.to_json())));
             }
             for root in &planned.roots {
                 description
@@ -208,27 +186,14 @@ impl Fetcher<'_> {
     }
 }
 
-/// Says whether the root is a directory that each build reads as it then is.
-fn is_live_directory(source: &RootSource<'_>) -> bool {
-    matches!(source.origin, RootOrigin::Directory { to_git: false, .. })
-}
-
-/// Lists the archives among the repositories of a distdir. Other roots are ignored.
-fn distdir<'a>(
-    plan: &'a SetupPlan<'a>,
-    defined: &'a RootDefinition<'a>,
-) -> Result<Vec<DistfileEntry<'a>>> {
-    let members = defined.members.iter().map(|name| (*name, &plan.sources[name]));
-    let archives =
-        members.filter(|(_, member)| matches!(member.source.origin, RootOrigin::Archive { .. }));
-    let files = distfile::by_name(archives)?.into_iter();
-    Ok(files.map(|file| DistfileEntry { path: &file.name, file, kind: Kind::File }).collect())
-}
-
 fn text_of(path: &Path) -> Result<&str> {
     path.to_str().with_context(|| format!("the path {path:?} is not UTF-8"))
 }
 
-fn is_derived(source: &RootSource<'_>) -> bool {
-    matches!(source.origin, RootOrigin::Computed { .. } | RootOrigin::TreeStructure { .. })
+/// Lists the archives among the repositories of a distdir. Other roots are ignored.
+fn distdir<'a>(plan: &'a SetupPlan<'a>, members: &[&str]) -> Result<Vec<DistfileEntry<'a>>> {
+    let members = members.iter().map(|name| &plan.sources[*name]);
+    let archives = members.filter(|it| matches!(it.source.origin, RootOrigin::Archive { .. }));
+    let files = distfile::by_name(archives)?.into_iter();
+    Ok(files.map(|file| DistfileEntry { path: &file.name, file, kind: Kind::File }).collect())
 }

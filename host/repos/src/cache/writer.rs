@@ -12,8 +12,8 @@ use belljar_store::{Hash, Kind, ObjectSink, Tree};
 use flate2::Compression;
 use flate2::write::ZlibEncoder;
 
-use crate::cache::CacheGeneration;
-use crate::pack::{PackWriter, temporary};
+use super::CacheGeneration;
+use super::pack::{PackWriter, temporary};
 
 /// Up to this size an object is hashed first, so that a known one is not compressed.
 const SMALL_OBJECT: u64 = 1 << 20;
@@ -80,10 +80,8 @@ impl<'a> CacheWriter<'a> {
         if !self.claim(hash) {
             return Ok(hash);
         }
-        if self.pack.is_none()
-            && self.few.len() < FEW_OBJECTS
-            && content.len() as u64 <= SMALL_OBJECT
-        {
+        let is_small = content.len() as u64 <= SMALL_OBJECT;
+        if is_small && self.pack.is_none() && self.few.len() < FEW_OBJECTS {
             self.few.push((hash, kind, content.to_vec()));
         } else {
             let pack = self.take_pack()?;

@@ -1,17 +1,18 @@
-//! Roots that only the serve endpoint needs to have.
+//! Exchanges content with the serve endpoint and the execution endpoint.
 //!
-//! Content that this machine has is uploaded. Anything else is left to the server, and is fetched
-//! only if the server cannot get it for itself.
+//! An absent root is one that only the serve endpoint needs to have. If this machine has its
+//! content, that is uploaded. Otherwise it is fetched only if the server cannot get it for itself.
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use belljar_remote::client::{DownloadOptions, RemoteClient};
 use belljar_remote::serve::{self, ArchiveFormat, ServeEndpoint, ServedTree};
-use belljar_store::{GitObjects, Hash, Kind, SymlinkPolicy};
+use belljar_store::{GitObjects, Hash, Kind, Object, SymlinkPolicy};
 
+use super::trees::{DistfileEntry, LocatedTree, collection_id};
 use crate::Fetcher;
-use crate::roots::{DistfileEntry, LocatedTree, collection_id};
-use crate::source::{Distfile, ExportedTree, GitCommit};
+use crate::config::source::{Distfile, ExportedTree, GitCommit};
 
 impl<'a> Fetcher<'a> {
     /// `service` gets each absent root, and is asked for content before any address is tried.
@@ -19,7 +20,7 @@ impl<'a> Fetcher<'a> {
         Self { serve: service, ..self }
     }
 
-    pub(crate) fn absent_archive(
+    pub(super) fn absent_archive(
         &self,
         file: &Distfile,
         packing: ArchiveFormat,
@@ -35,8 +36,7 @@ impl<'a> Fetcher<'a> {
     }
 
     /// Returns the tree of a root that is named by something other than its tree. `ask` puts the
-    /// question to the server, and `set_up` makes the root here, which needs no download if it
-    /// `is_local`.
+    /// question to the server, and `set_up` makes the root here, with no download if it `is_local`.
     fn absent_root(
         &self,
         is_local: bool,
@@ -52,7 +52,7 @@ impl<'a> Fetcher<'a> {
         self.ensure_root(&root).map(|()| root.tree)
     }
 
-    pub(crate) fn absent_commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<Hash> {
+    pub(super) fn absent_commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<Hash> {
         self.absent_root(
             self.has_commit(commit, base)?,
             |server| server.commit_tree(commit.id, &commit.subdir.to_string_lossy(), false),
@@ -60,7 +60,7 @@ impl<'a> Fetcher<'a> {
         )
     }
 
-    pub(crate) fn absent_collection(&self, files: &[DistfileEntry<'_>]) -> Result<Hash> {
+    pub(super) fn absent_collection(&self, files: &[DistfileEntry<'_>]) -> Result<Hash> {
         let tree = collection_id(files)?;
         let Some(service) = self.serve else { return Ok(tree) };
         let distfile =
@@ -78,7 +78,7 @@ impl<'a> Fetcher<'a> {
         Ok(tree)
     }
 
-    pub(crate) fn absent_tree(&self, tree: &ExportedTree<'_>) -> Result<Hash> {
+    pub(super) fn absent_tree(&self, tree: &ExportedTree<'_>) -> Result<Hash> {
         if let Some(service) = self.serve
             && !(service.client()?.has_root(tree.id)? || service.adopt_root(tree.id)?)
         {
@@ -89,7 +89,7 @@ impl<'a> Fetcher<'a> {
     }
 
     /// Makes sure that the serve endpoint, if there is one, has this root.
-    pub(crate) fn ensure_root(&self, root: &LocatedTree) -> Result<()> {
+    pub(super) fn ensure_root(&self, root: &LocatedTree) -> Result<()> {
         let Some(service) = self.serve else { return Ok(()) };
         service.shared().store().add_repository(GitObjects::open(&root.repository)?.into());
         service.ensure_root(root.tree).context("cannot hand its root over")
@@ -97,21 +97,19 @@ impl<'a> Fetcher<'a> {
 
     /// Gets an object from the serve endpoint into the store. The error has the cause, or `None` if
     /// there is no such endpoint.
-    pub(crate) fn fetch_from_serve(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
+    pub(super) fn fetch_from_serve(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
         self.try_serve(|service| Ok(service.fetch(hash, kind)?.then_some(())))
     }
 
-    /// Gets the tree of a commit from the serve endpoint. Only the server vouches that it is that
-    /// commit's.
-    pub(crate) fn fetch_commit_from_serve(&self, commit: Hash) -> Result<Hash, Option<String>> {
+    /// Gets the tree of a commit from the serve endpoint. Nothing but the server vouches for it.
+    pub(super) fn fetch_commit_from_serve(&self, commit: Hash) -> Result<Hash, Option<String>> {
         self.try_serve(|service| {
             let Some(served) = service.client()?.commit_tree(commit, "", true)? else {
                 return Ok(None);
             };
             let copy = served.copy.context("it cannot upload to its execution endpoint")?;
             service.fetch_copy(served.tree, copy)?;
-            let read = |hash, kind| self.store.read(hash, kind).map(Some);
-            self.cache()?.write(|writer| writer.copy_tree(served.tree, read))?;
+            self.cache()?.copy_tree_from_store(served.tree, self.store)?;
             Ok(Some(served.tree))
         })
     }
@@ -123,5 +121,29 @@ impl<'a> Fetcher<'a> {
         let service = self.serve.ok_or(None)?;
         let found = get(service).and_then(|found| found.context("it does not have it"));
         found.map_err(|error| Some(format!("the serve endpoint {}: {error:#}", service.address())))
+    }
+
+    /// What the store lacks is asked of `client` before any address or command is tried.
+    pub fn with_endpoint(self, client: Option<&'a RemoteClient>) -> Self {
+        Self { endpoint: client, ..self }
+    }
+
+    /// Gets an object from the execution endpoint into the store. The error has the cause, or
+    /// `None` if there is no such endpoint.
+    pub(super) fn fetch_from_endpoint(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
+        let options = DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() };
+        let fetched =
+            self.endpoint.ok_or(None)?.fetch_with(&[Object { hash, size: 0, kind }], options);
+        fetched.map(drop).map_err(|error| Some(format!("{error:#}")))
+    }
+
+    pub(super) fn back_up(&self, hash: Hash, kind: Kind) -> Result<()> {
+        let client = self.endpoint.context("there is no endpoint to back up to")?;
+        if kind == Kind::Tree {
+            for repository in crate::cached_objects(self.store.build_root())? {
+                self.store.add_repository(repository);
+            }
+        }
+        client.upload(&[Object { hash, size: 0, kind }])
     }
 }

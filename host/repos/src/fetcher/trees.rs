@@ -3,14 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use belljar_report::Diagnostic;
-pub use belljar_store::HashOnlySink;
-use belljar_store::{GitObjects, Hash, Kind, ObjectSink, SymlinkPolicy, TreeBuilder, TreeNode};
-
-use crate::Fetcher;
-use crate::source::Distfile;
 use belljar_archive as archive;
 use belljar_base::parallel;
+use belljar_report::Diagnostic;
+use belljar_store::{
+    GitObjects, Hash, HashOnlySink, Kind, ObjectSink, SymlinkPolicy, TreeBuilder, TreeNode,
+};
+
+use crate::Fetcher;
+use crate::config::source::Distfile;
 
 /// A tree, and a git repository that has all of it.
 #[derive(Clone)]
@@ -27,7 +28,7 @@ pub struct DistfileEntry<'a> {
 }
 
 impl Fetcher<'_> {
-    pub(crate) fn cached(&self, tree: Hash) -> Result<LocatedTree> {
+    pub(super) fn cached(&self, tree: Hash) -> Result<LocatedTree> {
         Ok(LocatedTree { tree, repository: self.cache()?.young.path.clone() })
     }
 
@@ -57,11 +58,8 @@ impl Fetcher<'_> {
             });
             tree.with_context(|| format!("cannot unpack {:?}", file.name))
         };
-        let complete = || {
-            cache.lookup_or_insert(&format!("archive-{}", file.content), || {
-                unpack(SymlinkPolicy::Keep)
-            })
-        };
+        let key = format!("archive-{}", file.content);
+        let complete = || cache.lookup_or_insert(&key, || unpack(SymlinkPolicy::Keep));
         if !may_drop {
             return complete();
         }
@@ -74,7 +72,7 @@ impl Fetcher<'_> {
     }
 
     /// Returns what a tree in `objects` becomes when its links are dropped or resolved.
-    pub(crate) fn with_links(
+    pub(super) fn with_links(
         &self,
         tree: Hash,
         objects: &GitObjects,
@@ -97,20 +95,17 @@ impl Fetcher<'_> {
     }
 
     /// Gets the tree of these files into the cache.
-    pub(crate) fn collection(&self, files: &[DistfileEntry<'_>]) -> Result<LocatedTree> {
+    pub(crate) fn collection(&self, files: &[DistfileEntry]) -> Result<LocatedTree> {
         let cache = self.cache()?;
         let tree = collection_id(files)?;
         let make = || {
-            let fetch = |placed: &DistfileEntry<'_>| self.open_distfile(placed.file).map(drop);
-            parallel::map(self.options.jobs(), files, fetch).into_iter().collect::<Result<()>>()?;
+            let fetch = |placed: &DistfileEntry| self.open_distfile(placed.file).map(drop);
+            parallel::try_map(self.settings.jobs(), files, fetch)?;
             cache.write(|writer| {
                 for DistfileEntry { file, .. } in files {
                     let stored = writer.put_file(&mut self.open_distfile(file)?, false)?;
-                    ensure!(
-                        stored == file.content,
-                        "the store's copy of {:?} is damaged",
-                        file.name
-                    );
+                    let name = &file.name;
+                    ensure!(stored == file.content, "the store's copy of {name:?} is damaged");
                 }
                 collect(files, writer)
             })
@@ -120,11 +115,11 @@ impl Fetcher<'_> {
 }
 
 /// Computes the id of the tree of these files, without reading them.
-pub fn collection_id(files: &[DistfileEntry<'_>]) -> Result<Hash> {
+pub fn collection_id(files: &[DistfileEntry]) -> Result<Hash> {
     collect(files, &mut HashOnlySink)
 }
 
-fn collect(files: &[DistfileEntry<'_>], sink: &mut dyn ObjectSink) -> Result<Hash> {
+fn collect(files: &[DistfileEntry], sink: &mut dyn ObjectSink) -> Result<Hash> {
     let mut builder = TreeBuilder::default();
     for DistfileEntry { path, file, kind } in files {
         let placed = builder.insert(path, TreeNode::File(file.content, *kind));

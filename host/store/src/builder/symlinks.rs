@@ -10,10 +10,8 @@ use std::path::{Component, Path};
 use anyhow::{Context, Result, bail};
 use rustc_hash::FxHashMap;
 
-use crate::builder::check_limits;
-use crate::{
-    Hash, Kind, ObjectSink, TreeBuilder, TreeEntry, TreeNode, TreeNodeIndex, leads_upwards,
-};
+use super::{ObjectSink, TreeBuilder, TreeNode, TreeNodeIndex, check_limits};
+use crate::{Hash, Kind, TreeEntry, leads_upwards};
 
 /// At most this many directories and links may wait for one another, which bounds the stack.
 const MAX_NESTING: usize = 512;

@@ -4,18 +4,18 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 
 use anyhow::{Result, bail, ensure};
 use belljar_report::{Diagnostic, Level};
-use belljar_store::{Hash, Kind, ObjectSink, SymlinkPolicy, Tree, TreeBuilder};
+use belljar_store::{Hash, HashOnlySink, Kind, ObjectSink, SymlinkPolicy, Tree, TreeBuilder};
 
-use crate::roots::HashOnlySink;
-use crate::source::ExportedTree;
+use crate::config::source::ExportedTree;
 use crate::{Fetcher, command};
 
 impl Fetcher<'_> {
     /// Gets the tree into the cache. The command is the last resort.
-    pub(crate) fn exported_tree(&self, tree: &ExportedTree<'_>) -> Result<()> {
+    pub(super) fn exported_tree(&self, tree: &ExportedTree<'_>) -> Result<()> {
         let cache = self.cache()?;
         let make = || {
             if cache.has_tree(tree.id) {
@@ -25,24 +25,22 @@ impl Fetcher<'_> {
                 && let Err(cause) = self.fetch_from_endpoint(tree.id, Kind::Tree)
                 && let Err(other) = self.fetch_from_serve(tree.id, Kind::Tree)
             {
-                cause.iter().chain(&other).for_each(|it| self.log.message(Level::Progress, it));
+                for cause in cause.iter().chain(&other) {
+                    self.log.message(Level::Progress, cause);
+                }
                 return self.in_scratch(|scratch| self.export(tree, scratch));
             }
-            let read = |hash, kind| self.store.read(hash, kind).map(Some);
-            cache.write(|writer| writer.copy_tree(tree.id, read))
+            cache.copy_tree_from_store(tree.id, self.store)
         };
         cache.lookup_or_insert(&format!("tree-{}", tree.id), || make().map(|()| tree.id)).map(drop)
     }
 
     fn export(&self, tree: &ExportedTree<'_>, scratch: &Path) -> Result<()> {
-        ensure!(
-            !tree.command.is_empty(),
-            "the tree {} is not at hand, and its command is empty",
-            tree.id
-        );
-        let argv = [&self.options.git.launcher[..], &tree.command].concat();
+        let id = tree.id;
+        ensure!(!tree.command.is_empty(), "the tree {id} is not at hand, and its command is empty");
+        let argv = [&self.settings.git.launcher[..], &tree.command].concat();
         let shown = serde_json::json!(argv);
-        if !self.options.allow_commands {
+        if !self.settings.allow_commands {
             let refusal = Diagnostic::new(
                 "its tree comes from a command, which would run outside the sandbox",
             )
@@ -54,24 +52,23 @@ impl Fetcher<'_> {
         self.log.message(Level::Progress, &format!("Exporting the tree {}", tree.id));
         let mut environment: command::CommandEnvironment =
             tree.environment.iter().map(|(name, value)| (name.into(), value.into())).collect();
-        let inherit = tree.inherit.iter().chain(&self.options.locations.extra_inherit);
+        let inherit = tree.inherit.iter().chain(&self.settings.locations.extra_inherit);
         environment.extend(command::inherited(inherit.map(String::as_str)));
         let argv: Vec<OsString> = argv.into_iter().map(Into::into).collect();
-        let finished = command::run(&argv, environment, scratch)?;
+        let finished = command::run(&argv, environment, scratch, Stdio::null())?;
         let mut trees = TreeCollector::default();
         let top = TreeBuilder::of_directory(scratch, &mut trees)?
             .finish(SymlinkPolicy::Keep, &mut trees)?;
         // The id is all that counts: with the tree there, even a command that failed has served.
         let Some(path) = trees.path_to(tree.id, top) else {
-            let mut failure =
-                Diagnostic::new(format!("its command did not write the tree {}", tree.id))
-                    .note(format!("the command {shown} ended with {}", finished.status))
-                    .note(format!("its directory holds the tree {top}"));
+            let mut failure = Diagnostic::new(format!("its command did not write the tree {id}"))
+                .note(format!("the command {shown} ended with {}", finished.status))
+                .note(format!("its directory holds the tree {top}"));
             for (name, stream) in [("output", finished.stdout), ("error", finished.stderr)] {
                 let text = command::excerpt(&stream)?;
-                failure
-                    .notes
-                    .extend((!text.is_empty()).then(|| format!("standard {name}:\n{text}")));
+                if !text.is_empty() {
+                    failure.notes.push(format!("standard {name}:\n{text}"));
+                }
             }
             bail!(failure);
         };

@@ -1,29 +1,36 @@
-//! An open store.
+//! An open store: its generations, and the scratch directory of this process.
+
+mod read;
+mod records;
+mod write;
 
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, RwLock};
 
 use anyhow::{Context, Result};
+use parking_lot::{Mutex, RwLock};
 
-use crate::damage::Integrity;
 use crate::index::RecordIndex;
+use crate::integrity::Integrity;
 use crate::layout::{Generation, GenerationMark, ScratchDirectory, StoreLayout, mark_in_use};
-use crate::{GitObjects, Scheme};
+use crate::{GitObjects, Scheme, UnpackedDirectory};
+pub use records::Snapshot;
 
 pub struct Store {
     build_root: PathBuf,
     scheme: Scheme,
     pub(crate) layout: StoreLayout,
     pub(crate) young: Generation,
-    pub(crate) older: Vec<Generation>,
-    pub(crate) index: RecordIndex,
-    pub(crate) health: Integrity,
+    older: Vec<Generation>,
+    /// The index is opened on first use, because many commands need no record.
+    index: Mutex<Option<RecordIndex>>,
+    integrity: Integrity,
     /// Objects that the store lacks are looked for in these repositories.
-    pub(crate) repositories: RwLock<Vec<Arc<GitObjects>>>,
-    pub(crate) scratch: ScratchDirectory,
+    repositories: RwLock<Vec<Arc<GitObjects>>>,
+    scratch: ScratchDirectory,
     scratch_names: AtomicU64,
     young_in_use: File,
 }
@@ -49,8 +56,8 @@ impl Store {
                 scratch: layout.new_scratch(&lock)?,
                 scratch_names: AtomicU64::new(0),
                 repositories: RwLock::default(),
-                index: RecordIndex::default(),
-                health: Integrity::default(),
+                index: Mutex::default(),
+                integrity: Integrity::default(),
                 build_root: build_root.to_owned(),
                 scheme,
                 layout,
@@ -85,8 +92,7 @@ impl Store {
             && self.layout.is_youngest(&self.young)
     }
 
-    /// Makes an empty directory on the store's file system, which is removed when the store is
-    /// closed.
+    /// Makes an empty directory on the store's file system. Closing the store removes it.
     pub fn scratch_directory(&self) -> Result<PathBuf> {
         let name = self.scratch_name();
         self.scratch.dir.create_dir(&name).with_context(|| self.write_error_context())?;
@@ -101,6 +107,16 @@ impl Store {
         self.layout.scratch_in_use(&self.layout.lock()?).with_context(|| self.write_error_context())
     }
 
+    /// Returns a directory that is made once and then only read. If the store has none called
+    /// `name`, `fill` is given an empty one.
+    pub fn unpacked(
+        &self,
+        name: &str,
+        fill: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<UnpackedDirectory> {
+        self.layout.unpacked(name, || self.scratch_directory(), fill)
+    }
+
     /// Removes what killed processes have left behind.
     pub fn sweep_scratch(&self) -> Result<()> {
         self.layout.sweep_scratch()
@@ -108,18 +124,18 @@ impl Store {
 
     /// From now on, objects that the store lacks are also looked for in `repository`.
     pub fn add_repository(&self, repository: Arc<GitObjects>) {
-        self.repositories.write().expect("no panic holds this lock").push(repository);
+        self.repositories.write().push(repository);
     }
 
     pub(crate) fn generations(&self) -> impl Iterator<Item = &Generation> {
         std::iter::once(&self.young).chain(&self.older)
     }
 
-    pub(crate) fn scratch_name(&self) -> String {
+    fn scratch_name(&self) -> String {
         self.scratch_names.fetch_add(1, Ordering::Relaxed).to_string()
     }
 
-    pub(crate) fn write_error_context(&self) -> String {
+    fn write_error_context(&self) -> String {
         format!("cannot write to the store in {}", self.path().display())
     }
 }

@@ -3,6 +3,9 @@
 //! Invariant: entries are only ever placed in directories, never through a link, so
 //! whatever the source says, nothing lands outside the tree.
 
+mod import;
+mod symlinks;
+
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -10,7 +13,8 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::{Hash, Kind, Store, Tree, TreeEntry};
+use crate::{Hash, Kind, Tree, TreeEntry};
+pub use symlinks::SymlinkPolicy;
 
 /// The most files, links and directories in one tree, also once its links are resolved.
 pub const MAX_TREE_ENTRIES: usize = 2_000_000;
@@ -29,20 +33,6 @@ pub trait ObjectSink {
     }
 }
 
-impl ObjectSink for &Store {
-    fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash> {
-        Ok(Store::put(self, kind, content)?.hash)
-    }
-
-    fn put_file(&mut self, file: &mut File, executable: bool) -> Result<Hash> {
-        Ok(Store::put_file(self, file, executable)?.hash)
-    }
-
-    fn put_tree(&mut self, entries: &[TreeEntry]) -> Result<Hash> {
-        Ok(Store::put_tree(self, entries)?.hash)
-    }
-}
-
 /// Computes git ids, and stores nothing.
 pub struct HashOnlySink;
 
@@ -57,7 +47,7 @@ impl ObjectSink for HashOnlySink {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct TreeNodeIndex(pub(crate) usize);
+pub struct TreeNodeIndex(usize);
 
 #[derive(Clone, Debug)]
 pub enum TreeNode {
@@ -77,15 +67,15 @@ impl TreeNode {
     }
 }
 
-pub(crate) struct BuilderEntry {
-    pub parent: TreeNodeIndex,
-    pub name: OsString,
-    pub content: TreeNode,
+struct BuilderEntry {
+    parent: TreeNodeIndex,
+    name: OsString,
+    content: TreeNode,
     depth: usize,
 }
 
 pub struct TreeBuilder {
-    pub(crate) entries: Vec<BuilderEntry>,
+    entries: Vec<BuilderEntry>,
 }
 
 impl Default for TreeBuilder {
@@ -98,7 +88,7 @@ impl Default for TreeBuilder {
 }
 
 impl TreeBuilder {
-    pub const ROOT: TreeNodeIndex = TreeNodeIndex(0);
+    const ROOT: TreeNodeIndex = TreeNodeIndex(0);
 
     /// Places `content` as unpacking an archive would: missing directories are made, and a
     /// later entry replaces an earlier one.
@@ -141,7 +131,7 @@ impl TreeBuilder {
             .map(|index| (self.path(index), self.content(index)))
     }
 
-    pub(crate) fn add(
+    fn add(
         &mut self,
         parent: TreeNodeIndex,
         name: &OsStr,
@@ -159,18 +149,18 @@ impl TreeBuilder {
         Ok(index)
     }
 
-    pub(crate) fn content(&self, index: TreeNodeIndex) -> &TreeNode {
+    fn content(&self, index: TreeNodeIndex) -> &TreeNode {
         &self.entries[index.0].content
     }
 
-    pub(crate) fn child(&self, parent: TreeNodeIndex, name: &OsStr) -> Option<TreeNodeIndex> {
+    fn child(&self, parent: TreeNodeIndex, name: &OsStr) -> Option<TreeNodeIndex> {
         match self.content(parent) {
             TreeNode::Directory(entries) => entries.get(name).copied(),
             _ => None,
         }
     }
 
-    pub(crate) fn path(&self, mut index: TreeNodeIndex) -> PathBuf {
+    fn path(&self, mut index: TreeNodeIndex) -> PathBuf {
         let mut names = Vec::new();
         while index != Self::ROOT {
             names.push(&self.entries[index.0].name);
@@ -180,7 +170,7 @@ impl TreeBuilder {
     }
 }
 
-pub(crate) fn check_limits(entries: usize, depth: usize) -> Result<()> {
+fn check_limits(entries: usize, depth: usize) -> Result<()> {
     ensure!(entries <= MAX_TREE_ENTRIES, "the tree has more than {MAX_TREE_ENTRIES} entries");
     ensure!(depth <= MAX_TREE_DEPTH, "directories nest more than {MAX_TREE_DEPTH} deep");
     Ok(())

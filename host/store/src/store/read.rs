@@ -1,13 +1,15 @@
-//! Finding objects, in any generation or repository, and reading them.
+//! Finds objects in any generation or repository, and verifies them as they are read.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 
+use super::Store;
+use crate::integrity::has_content;
 use crate::layout::object_path;
-use crate::{Hash, Kind, Object, Scheme, Store, Tree};
+use crate::{Hash, Kind, Object, Scheme, Tree};
 
 enum PromoteStep {
     Visit(Hash, Kind),
@@ -39,7 +41,7 @@ impl Store {
     }
 
     pub fn require(&self, hash: Hash, kind: Kind) -> Result<Object> {
-        self.find(hash, kind)?.ok_or_else(|| self.missing(hash, kind))
+        self.find(hash, kind)?.ok_or_else(|| self.report_missing(hash, kind))
     }
 
     /// Returns the path of an object, after verifying its content. The file may be read and linked
@@ -47,7 +49,7 @@ impl Store {
     pub fn file(&self, hash: Hash, kind: Kind) -> Result<PathBuf> {
         self.require(hash, kind)?;
         if !self.verify(hash, kind)? {
-            return Err(self.damaged(hash, kind));
+            return Err(self.report_damaged(hash, kind));
         }
         Ok(self.young.path.join(object_path(hash, kind)))
     }
@@ -57,7 +59,7 @@ impl Store {
     pub fn copy_to(&self, hash: Hash, kind: Kind, to: &mut impl Write) -> Result<()> {
         let size = self.require(hash, kind)?.size;
         let file = self.young.open(&object_path(hash, kind))?;
-        let mut file = file.ok_or_else(|| self.missing(hash, kind))?;
+        let mut file = file.ok_or_else(|| self.report_missing(hash, kind))?;
         let found = match hash.scheme().copy_and_hash_exact(kind, size, &mut file, to) {
             // The error may be the disk's and not the writer's.
             Err(_) if !self.verify(hash, kind)? => None,
@@ -65,7 +67,7 @@ impl Store {
         };
         if found != Some(hash) {
             self.remove_copies(hash, kind);
-            return Err(self.damaged(hash, kind));
+            return Err(self.report_damaged(hash, kind));
         }
         Ok(())
     }
@@ -79,7 +81,7 @@ impl Store {
     /// Reads one level of a tree. Its entries are not promoted, and only [`find`](Self::find) tells
     /// whether all of them are still there.
     pub fn read_tree(&self, hash: Hash) -> Result<Tree> {
-        let bytes = self.peek_tree(hash)?.ok_or_else(|| self.missing(hash, Kind::Tree))?;
+        let bytes = self.peek_tree(hash)?.ok_or_else(|| self.report_missing(hash, Kind::Tree))?;
         self.decode_tree(hash.scheme(), &bytes)
     }
 
@@ -108,7 +110,7 @@ impl Store {
             (Scheme::Compatible, _) => &[Kind::Tree, Kind::File, Kind::Executable],
         };
         self.generations().flat_map(move |generation| {
-            let open = move |shelf: &Kind| generation.open(&object_path(hash, *shelf)).ok()?;
+            let open = move |kind: &Kind| generation.open(&object_path(hash, *kind)).ok()?;
             kinds.iter().filter_map(open)
         })
     }
@@ -123,7 +125,7 @@ impl Store {
             let is_there = match step {
                 PromoteStep::Put(hash, bytes) => {
                     self.put_as(hash.scheme(), Kind::Tree, &bytes)?;
-                    self.health.mark_complete(hash);
+                    self.integrity.mark_complete(hash);
                     true
                 }
                 PromoteStep::Visit(hash, Kind::Tree) => {
@@ -152,7 +154,10 @@ impl Store {
     /// Removes the trees that were being promoted when an entry turned out missing. The youngest
     /// generation can have them only if all reads are verified: otherwise they are not entered.
     fn remove_unfinished(&self, steps: Vec<PromoteStep>) {
-        for step in steps.into_iter().filter(|_| self.health.verifies_all_reads()) {
+        if !self.integrity.verifies_all_reads() {
+            return;
+        }
+        for step in steps {
             if let PromoteStep::Put(hash, _) = step {
                 self.young.remove(&object_path(hash, Kind::Tree));
             }
@@ -179,14 +184,77 @@ impl Store {
         content.map(|content| self.put_as(hash.scheme(), kind, &content)).transpose()
     }
 
-    pub(crate) fn read_from_git(&self, hash: Hash, kind: Kind) -> Result<Option<Vec<u8>>> {
+    pub(super) fn read_from_git(&self, hash: Hash, kind: Kind) -> Result<Option<Vec<u8>>> {
         if hash.is_id_of(kind, b"") {
             return Ok(Some(Vec::new()));
         }
-        let repositories = self.repositories.read().expect("no panic holds this lock");
-        repositories
-            .iter()
-            .find_map(|repository| repository.read(hash, kind).transpose())
-            .transpose()
+        let repositories = self.repositories.read();
+        repositories.iter().find_map(|git| git.read(hash, kind).transpose()).transpose()
+    }
+
+    /// Describes the first object that turned out damaged or missing, unless all reads are verified
+    /// already. Work that has failed since is worth retrying after
+    /// [`verify_all_reads`](Self::verify_all_reads).
+    pub fn first_damage(&self) -> Option<&str> {
+        let damage = self.integrity.first_damage.get()?;
+        (!self.integrity.verifies_all_reads()).then_some(damage.as_str())
+    }
+
+    /// Makes every later look-up hash the content of what it finds.
+    pub fn verify_all_reads(&self) {
+        self.integrity.verify_all_reads();
+    }
+
+    /// Returns the object if the youngest generation has it. A tree's entries are not checked.
+    pub(super) fn held(&self, hash: Hash, kind: Kind) -> io::Result<Option<Object>> {
+        match self.young.stat(hash, kind) {
+            Some(_) if self.integrity.verifies_all_reads() && !self.verify(hash, kind)? => Ok(None),
+            held => Ok(held),
+        }
+    }
+
+    /// Returns the tree if the youngest generation can be trusted to have all that is in it.
+    fn held_complete(&self, tree: Hash) -> io::Result<Option<Object>> {
+        if self.integrity.trusts_entries_of(tree) { self.held(tree, Kind::Tree) } else { Ok(None) }
+    }
+
+    /// Says whether the youngest generation's copy has the right content, and removes it if not.
+    pub(super) fn verify(&self, hash: Hash, kind: Kind) -> io::Result<bool> {
+        if self.integrity.is_verified(hash, kind) {
+            return Ok(true);
+        }
+        let opened = self.young.open_with_size(&object_path(hash, kind))?;
+        let Some((file, size)) = opened else { return Ok(false) };
+        // The size is the file's own, so `take` hides nothing. It saves the read that finds the end.
+        let is_sound = has_content(size, &mut file.take(size), hash, kind)?;
+        if is_sound {
+            self.integrity.mark_verified(hash, kind);
+        } else {
+            self.remove_copies(hash, kind);
+        }
+        Ok(is_sound)
+    }
+
+    /// Removes an object from every generation, since they usually link to the same file.
+    fn remove_copies(&self, hash: Hash, kind: Kind) {
+        for generation in self.generations() {
+            generation.remove(&object_path(hash, kind));
+        }
+    }
+
+    fn report_missing(&self, hash: Hash, kind: Kind) -> anyhow::Error {
+        let noun = if kind == Kind::Tree { "tree" } else { "blob" };
+        self.report_loss(hash, kind, format!("the {noun} {hash} is not in the store"))
+    }
+
+    fn report_damaged(&self, hash: Hash, kind: Kind) -> anyhow::Error {
+        self.report_loss(hash, kind, format!("the store's copy of {hash} was damaged"))
+    }
+
+    fn report_loss(&self, hash: Hash, kind: Kind, cause: String) -> anyhow::Error {
+        self.young.remove_ancestors(&mut self.young.parent_trees(), object_path(hash, kind));
+        self.remove_snapshots();
+        self.integrity.first_damage.get_or_init(|| cause.clone());
+        anyhow!("{cause}; if a build made it, build again")
     }
 }

@@ -1,4 +1,4 @@
-//! The tree of a commit in a `"git"` repository.
+//! Finds the tree of a `"git"` root, and of a `"file"` root with the pragma `to_git`.
 //!
 //! A repository on this machine is read where it is, and never written to. Any other is
 //! fetched into a scratch repository, of which only the commit's tree is kept.
@@ -7,40 +7,40 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use belljar_report::Diagnostic;
-use belljar_store::{GitObjects, Hash};
-use git2::{ErrorCode, Oid, Repository};
+use belljar_store::{GitObjects, Hash, SymlinkPolicy, TreeBuilder};
+use git2::{ErrorCode, Oid, Repository, RepositoryOpenFlags};
 
+use super::trees::{LocatedTree, subtree};
 use crate::Fetcher;
+use crate::config::source::{GitCommit, resolve_path};
 use crate::git::init_bare;
-use crate::roots::{LocatedTree, subtree};
-use crate::source::{GitCommit, normalise};
 
 impl Fetcher<'_> {
-    pub(crate) fn commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<LocatedTree> {
+    pub(super) fn commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<LocatedTree> {
         if let Some(LocatedTree { tree, repository }) = self.in_place(commit, base) {
             let tree = subtree(&GitObjects::open(&repository)?, tree, &commit.subdir)?;
             return Ok(LocatedTree { tree, repository });
         }
         let cache = self.cache()?;
         let tree = cache.lookup_or_insert(&key(commit), || {
-            let addresses = self.options.locations.addresses(commit.url, &commit.mirrors);
             let mut failure = Diagnostic::new(format!("cannot fetch the commit {}", commit.id));
             self.fetch_commit_from_serve(commit.id).or_else(|cause| {
                 failure.notes.extend(cause);
-                self.try_each(addresses, failure, |url| self.fetch_commit(commit, url, base))
+                let fetch = |url: &str| self.fetch_commit(commit, url, base);
+                self.try_each(commit.url, &commit.mirrors, failure, fetch)
             })
         })?;
         self.cached(subtree(&cache.young.objects, tree, &commit.subdir)?)
     }
 
     /// Says whether the commit's tree can be had without fetching.
-    pub(crate) fn has_commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<bool> {
+    pub(super) fn has_commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<bool> {
         Ok(self.in_place(commit, base).is_some() || self.cache()?.lookup(&key(commit)).is_some())
     }
 
     /// Finds the commit's whole tree in a repository on this machine.
     fn in_place(&self, commit: &GitCommit<'_>, base: &Path) -> Option<LocatedTree> {
-        let checkout = self.options.locations.checkouts.get(commit.url).cloned();
+        let checkout = self.settings.locations.checkouts.get(commit.url).cloned();
         checkout.into_iter().chain(local_path(commit.url, base)).find_map(|repository| {
             Some(LocatedTree { tree: tree_of(&repository, commit.id).ok()??, repository })
         })
@@ -57,19 +57,55 @@ impl Fetcher<'_> {
             return keep(path, tree.context("it has no such commit")?);
         }
         let url = local.map_or(url.into(), |path| path.to_string_lossy().into_owned());
-        let git = self.options.git_inheriting(&commit.inherit);
+        let git = self.settings.git_inheriting(&commit.inherit);
         let fetch = |what: &str, shallow| {
             self.in_scratch(|scratch| {
                 init_bare(scratch)?;
                 git.fetch(scratch, &url, what, shallow)?;
-                let tree = tree_of(scratch, commit.id)?;
-                keep(
-                    scratch,
-                    tree.with_context(|| format!("its branch {what:?} has no such commit"))?,
-                )
+                let missing = || format!("its branch {what:?} has no such commit");
+                keep(scratch, tree_of(scratch, commit.id)?.with_context(missing)?)
             })
         };
         fetch(&commit.id.to_string(), true).or_else(|_| fetch(commit.branch, false))
+    }
+
+    /// Returns the tree that is committed at `path`, if that is in a git checkout.
+    pub(super) fn committed(
+        &self,
+        path: &Path,
+        links: SymlinkPolicy,
+    ) -> Result<Option<LocatedTree>> {
+        let path =
+            path.canonicalize().with_context(|| format!("cannot read {}", path.display()))?;
+        let repository = match Repository::open_ext(&path, RepositoryOpenFlags::CROSS_FS, [""; 0]) {
+            Err(error) if error.code() == ErrorCode::NotFound => return Ok(None),
+            opened => opened.map_err(git_error).with_context(|| {
+                format!("cannot open the git repository that {} is in", path.display())
+            })?,
+        };
+        let Some(checkout) = repository.workdir() else { return Ok(None) };
+        let checkout = checkout.canonicalize()?;
+        let Ok(subdir) = path.strip_prefix(&checkout) else { return Ok(None) };
+        let objects = GitObjects::open(&checkout)?;
+        let find = || {
+            let head = repository.head().and_then(|head| head.peel_to_commit());
+            subtree(&objects, head.map_err(git_error)?.tree_id().to_string().parse()?, subdir)
+        };
+        let tree = find().with_context(|| {
+            format!("\"to_git\" takes what is committed in {}", checkout.display())
+        })?;
+        if links == SymlinkPolicy::Keep {
+            return Ok(Some(LocatedTree { tree, repository: checkout }));
+        }
+        self.cached(self.with_links(tree, &objects, links)?).map(Some)
+    }
+
+    /// Copies what is at `path` now into the cache.
+    pub(super) fn imported(&self, path: &Path, links: SymlinkPolicy) -> Result<LocatedTree> {
+        self.cached(
+            self.cache()?
+                .write(|writer| TreeBuilder::of_directory(path, writer)?.finish(links, writer))?,
+        )
     }
 }
 
@@ -81,7 +117,7 @@ fn key(commit: &GitCommit<'_>) -> String {
 pub fn local_path(url: &str, base: &Path) -> Option<PathBuf> {
     let is_path = url == "." || ["/", "./", "../"].iter().any(|start| url.starts_with(start));
     let path = url.strip_prefix("file://").or(is_path.then_some(url))?;
-    Some(normalise(&base.join(path)))
+    Some(resolve_path(base, path))
 }
 
 pub fn tree_of(repository: &Path, commit: Hash) -> Result<Option<Hash>> {
@@ -94,6 +130,6 @@ pub fn tree_of(repository: &Path, commit: Hash) -> Result<Option<Hash>> {
 }
 
 /// Converts an error of libgit2, leaving out its class and code.
-pub fn git_error(error: git2::Error) -> anyhow::Error {
+fn git_error(error: git2::Error) -> anyhow::Error {
     anyhow!("{}", error.message())
 }

@@ -11,18 +11,21 @@
 //! A process holds a shared lock on each generation that it uses, and a generation is only
 //! removed when it can be locked exclusively. A tree that is used is copied to the youngest.
 
+mod pack;
+mod writer;
+
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use belljar_store::{GitObjects, Hash, Kind};
+use belljar_store::{GitObjects, Hash, Kind, Store};
 use git2::{Odb, OdbLookupFlags, Oid};
 
 use crate::git::init_bare;
-use crate::pack::temporary;
-use crate::writer::CacheWriter;
+use pack::temporary;
+use writer::CacheWriter;
 
 const DIRECTORY: &str = "belljar-repos";
 const FORMAT: &str = "1";
@@ -71,18 +74,18 @@ impl RepositoryCache {
         self.write(|writer| writer.copy_tree(tree, |hash, kind| from.read(hash, kind)))
     }
 
-    /// Says whether the youngest generation has the tree, after copying it there if an older one
-    /// has.
+    pub fn copy_tree_from_store(&self, tree: Hash, store: &Store) -> Result<()> {
+        self.write(|writer| writer.copy_tree(tree, |hash, kind| store.read(hash, kind).map(Some)))
+    }
+
+    /// Says whether the youngest generation has the tree, after copying it from any older one.
     pub fn has_tree(&self, tree: Hash) -> bool {
         let has = |generation: &CacheGeneration| {
             matches!(generation.objects.find(tree, Kind::Tree), Ok(Some(_)))
         };
         // What an older generation has lost is simply fetched again.
-        has(&self.young)
-            || self
-                .older
-                .iter()
-                .any(|older| has(older) && self.copy_tree(tree, &older.objects).is_ok())
+        let copy = |older: &CacheGeneration| self.copy_tree(tree, &older.objects).is_ok();
+        has(&self.young) || self.older.iter().any(|older| has(older) && copy(older))
     }
 
     pub fn read_blob(&self, hash: Hash) -> Option<Vec<u8>> {
@@ -256,9 +259,8 @@ impl CacheLayout {
         if !path.exists() {
             let new = self.path.join("new");
             init_bare(&new)?;
-            ["refs/roots", "locks"]
-                .iter()
-                .try_for_each(|name| fs::create_dir_all(new.join(name)))?;
+            fs::create_dir_all(new.join("refs/roots"))?;
+            fs::create_dir_all(new.join("locks"))?;
             fs::rename(new, &path)?;
         }
         Ok(path)

@@ -39,13 +39,8 @@ impl PackWriter {
         let mut file = BufWriter::with_capacity(1 << 18, temporary(&directory)?);
         file.write_all(HEADER)?;
         let compressor = ZlibEncoder::new(Vec::new(), Compression::fast());
-        Ok(Self {
-            directory,
-            file,
-            length: HEADER.len() as u64,
-            objects: BTreeMap::new(),
-            compressor,
-        })
+        let length = HEADER.len() as u64;
+        Ok(Self { directory, file, length, objects: BTreeMap::new(), compressor })
     }
 
     /// Adds an object that the pack does not have yet.
@@ -94,9 +89,8 @@ impl PackWriter {
         // Readers find a pack by its index, so the index comes last.
         for (file, extension) in [(pack, "pack"), (index, "idx")] {
             file.as_file().sync_data()?;
-            file.persist(
-                self.directory.join(format!("pack-{}.{extension}", hex::encode(checksum))),
-            )?;
+            let name = format!("pack-{}.{extension}", hex::encode(checksum));
+            file.persist(self.directory.join(name))?;
         }
         Ok(())
     }
@@ -111,8 +105,8 @@ pub fn temporary(directory: &Path) -> io::Result<NamedTempFile> {
 /// Encodes the type and the size of a pack's entry, seven bits at a time.
 fn entry_header(kind: Kind, size: u64) -> Vec<u8> {
     let object_type = if kind == Kind::Tree { 2 } else { 3 };
-    let (mut header, mut byte, mut rest) =
-        (Vec::new(), object_type << 4 | size as u8 & 0xF, size >> 4);
+    let mut header = Vec::new();
+    let (mut byte, mut rest) = (object_type << 4 | size as u8 & 0xF, size >> 4);
     while rest > 0 {
         header.push(byte | 0x80);
         (byte, rest) = (rest as u8 & 0x7F, rest >> 7);

@@ -1,4 +1,4 @@
-//! Putting objects into the store.
+//! Puts objects into the store: new ones, and those that are converted to the other scheme.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -7,10 +7,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use cap_std::fs::{Dir, OpenOptions};
+use rustc_hash::FxHashMap;
 use rustix::fs::RenameFlags;
 
+use super::Store;
 use crate::layout::{object_path, seal};
-use crate::{Hash, Kind, Object, Scheme, Store, Tree, TreeEntry, directory};
+use crate::{Hash, Kind, Object, ObjectSink, Record, Scheme, Table, Tree, TreeEntry};
 
 /// Up to this size a file is hashed in memory first, so that a known one is not written again.
 const SMALL_FILE: u64 = 1 << 20;
@@ -40,7 +42,8 @@ impl Store {
             (Scheme::Compatible, 0) => Ok((&*entry.name, self.require(entry.hash, entry.kind)?)),
             _ => Ok((&*entry.name, entry.object())),
         });
-        let bytes = self.encode_tree_as(scheme, sized.collect::<Result<Vec<_>>>()?)?;
+        let sized = sized.collect::<Result<Vec<_>>>()?;
+        let bytes = scheme.encode_tree(sized, |link| self.read(link, Kind::Symlink))?;
         self.put_as(scheme, Kind::Tree, &bytes)
     }
 
@@ -49,19 +52,7 @@ impl Store {
         &self,
         entries: impl IntoIterator<Item = (&'a OsStr, Object)>,
     ) -> Result<Vec<u8>> {
-        self.encode_tree_as(self.scheme(), entries)
-    }
-
-    fn encode_tree_as<'a>(
-        &self,
-        scheme: Scheme,
-        entries: impl IntoIterator<Item = (&'a OsStr, Object)>,
-    ) -> Result<Vec<u8>> {
-        let entries = entries.into_iter();
-        match scheme {
-            Scheme::Git => Ok(Tree::encode(entries.map(|(name, it)| (name, it.hash, it.kind)))),
-            Scheme::Compatible => directory::encode(entries, |link| self.read(link, Kind::Symlink)),
-        }
+        self.scheme.encode_tree(entries, |link| self.read(link, Kind::Symlink))
     }
 
     /// Decodes a tree and stores the links that it has inline, so that they can be read by id.
@@ -80,12 +71,7 @@ impl Store {
         self.put_file_as(self.scheme(), file, executable)
     }
 
-    pub(crate) fn put_file_as(
-        &self,
-        scheme: Scheme,
-        file: &mut File,
-        executable: bool,
-    ) -> Result<Object> {
+    fn put_file_as(&self, scheme: Scheme, file: &mut File, executable: bool) -> Result<Object> {
         const CHANGED: &str = "its size changed while it was being read";
         let (kind, size) = (Kind::of_file(executable), file.metadata()?.len());
         if size > SMALL_FILE {
@@ -133,11 +119,9 @@ impl Store {
     ) -> Result<Option<Object>> {
         let name = self.scratch_name();
         let write = || {
-            let mut file = self
-                .scratch
-                .dir
-                .open_with(&name, OpenOptions::new().write(true).create_new(true))?
-                .into_std();
+            let mut options = OpenOptions::new();
+            options.write(true).create_new(true);
+            let mut file = self.scratch.dir.open_with(&name, &options)?.into_std();
             let Some(hash) = fill(&mut file)? else {
                 return self.scratch.dir.remove_file(&name).map(|()| None);
             };
@@ -170,12 +154,12 @@ impl Store {
             _ = self.young.dir.remove_dir_all(&path);
             rename(RenameFlags::empty())?;
         }
-        self.health.mark_verified(object.hash, object.kind);
+        self.integrity.mark_verified(object.hash, object.kind);
         Ok(())
     }
 
     /// Runs `create`, if need be again after making the directory for `path`.
-    pub(crate) fn place(
+    pub(super) fn place(
         &self,
         path: &Path,
         create: impl Fn(&Dir) -> io::Result<()>,
@@ -187,5 +171,86 @@ impl Store {
             }
             outcome => outcome,
         }
+    }
+
+    /// Stores a blob, or a tree with all that is in it, under its id in the scheme `to`. Each
+    /// conversion is recorded, so only new objects are read.
+    pub fn convert(&self, hash: Hash, kind: Kind, to: Scheme) -> Result<Object> {
+        if hash.scheme() == to {
+            return self.require(hash, kind);
+        }
+        let (mut done, mut records) = (FxHashMap::default(), Vec::new());
+        let mut steps = vec![ConvertStep::Visit(hash, kind)];
+        while let Some(step) = steps.pop() {
+            let (hash, object) = match step {
+                ConvertStep::Visit(hash, kind) if done.contains_key(&(hash, kind)) => continue,
+                ConvertStep::Visit(hash, kind) => {
+                    match self.lookup_object(Table::Converted, &conversion_key(hash, kind))? {
+                        Some(known) => {
+                            done.insert((hash, kind), known);
+                            continue;
+                        }
+                        None if kind == Kind::Tree => {
+                            steps.extend(self.steps_for_tree(hash)?);
+                            continue;
+                        }
+                        None => (hash, self.convert_blob(hash, kind, to)?),
+                    }
+                }
+                ConvertStep::Put(hash, tree) => {
+                    let entry = |it: TreeEntry| TreeEntry::new(it.name, done[&(it.hash, it.kind)]);
+                    let entries: Vec<_> = tree.entries.into_iter().map(entry).collect();
+                    (hash, self.put_tree_as(to, &entries)?)
+                }
+            };
+            done.insert((hash, object.kind), object);
+            records.push((conversion_key(hash, object.kind), Record::of(object)));
+        }
+        if !records.is_empty() {
+            self.insert(Table::Converted, records.iter().map(|(key, record)| (&key[..], record)))?;
+        }
+        Ok(done[&(hash, kind)])
+    }
+
+    fn steps_for_tree(&self, hash: Hash) -> Result<Vec<ConvertStep>> {
+        let tree = self.read_tree(hash)?;
+        tree.refuse_submodules(hash)?;
+        let visits: Vec<_> =
+            tree.entries.iter().map(|it| ConvertStep::Visit(it.hash, it.kind)).collect();
+        Ok([ConvertStep::Put(hash, tree)].into_iter().chain(visits).collect())
+    }
+
+    fn convert_blob(&self, hash: Hash, kind: Kind, to: Scheme) -> Result<Object> {
+        // A blob that a git repository has is converted from there, so it is not stored twice.
+        if let Some(content) = self.read_from_git(hash, kind)? {
+            return self.put_as(to, kind, &content);
+        }
+        let mut file = std::fs::File::open(self.file(hash, kind)?)?;
+        let object = self.put_file_as(to, &mut file, kind == Kind::Executable);
+        Ok(Object { kind, ..object.with_context(|| format!("cannot rehash {hash}"))? })
+    }
+}
+
+enum ConvertStep {
+    Visit(Hash, Kind),
+    /// Stores the tree. This step comes after those for its entries.
+    Put(Hash, Tree),
+}
+
+fn conversion_key(hash: Hash, kind: Kind) -> Vec<u8> {
+    [hash.as_bytes(), &[kind.letter() as u8]].concat()
+}
+
+impl ObjectSink for &Store {
+    fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash> {
+        Ok(Store::put(self, kind, content)?.hash)
+    }
+
+    fn put_file(&mut self, file: &mut File, executable: bool) -> Result<Hash> {
+        Ok(Store::put_file(self, file, executable)?.hash)
+    }
+
+    fn put_tree(&mut self, entries: &[TreeEntry]) -> Result<Hash> {
+        Ok(Store::put_tree(self, entries)?.hash)
     }
 }

@@ -46,7 +46,6 @@ struct DigestMessage {
     size_bytes: i64,
 }
 
-/// Encodes a `Directory` message. The entries may come in any order, and must have their sizes.
 pub fn encode<'a>(
     entries: impl IntoIterator<Item = (&'a OsStr, Object)>,
     link_target: impl Fn(Hash) -> Result<Vec<u8>>,

@@ -1,4 +1,6 @@
-//! Directories, and git's encoding of them.
+//! Trees, and their encodings as git objects and as `Directory` messages.
+
+mod directory;
 
 use std::cmp::Ordering;
 use std::ffi::{OsStr, OsString};
@@ -40,21 +42,32 @@ pub struct Tree {
 }
 
 impl Scheme {
+    /// Encodes a tree with these entries, which may come in any order. A `Directory` message needs
+    /// their sizes, and asks `link_target` for the content of each link.
+    pub fn encode_tree<'a>(
+        self,
+        entries: impl IntoIterator<Item = (&'a OsStr, Object)>,
+        link_target: impl Fn(Hash) -> Result<Vec<u8>>,
+    ) -> Result<Vec<u8>> {
+        let entries = entries.into_iter();
+        match self {
+            Self::Git => Ok(Tree::encode(entries.map(|(name, it)| (name, it.hash, it.kind)))),
+            Self::Compatible => directory::encode(entries, link_target),
+        }
+    }
+
     pub fn decode_tree(self, bytes: &[u8]) -> Result<Tree> {
         match self {
             Self::Git => Tree::decode(bytes),
-            Self::Compatible => crate::directory::decode(bytes),
+            Self::Compatible => directory::decode(bytes),
         }
     }
 }
 
 impl Tree {
     pub fn get(&self, name: impl AsRef<OsStr>) -> Option<&TreeEntry> {
-        let index = self
-            .entries
-            .binary_search_by(|entry| entry.name.as_os_str().cmp(name.as_ref()))
-            .ok()?;
-        Some(&self.entries[index])
+        let index = self.entries.binary_search_by(|it| it.name.as_os_str().cmp(name.as_ref()));
+        Some(&self.entries[index.ok()?])
     }
 
     /// Fails if this tree, whose id is `hash`, has a submodule and so cannot be had whole.
@@ -104,7 +117,7 @@ impl Tree {
     }
 
     /// Sorts the entries, and makes sure of what is promised about their names.
-    pub(crate) fn checked(mut self) -> Result<Self> {
+    fn checked(mut self) -> Result<Self> {
         self.entries.sort_by(|a, b| a.name.cmp(&b.name));
         for name in self.entries.iter().map(|entry| &entry.name).chain(&self.submodules) {
             let bytes = name.as_bytes();

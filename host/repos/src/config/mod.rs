@@ -1,15 +1,19 @@
-//! A repository configuration, as far as composing one needs to understand it.
+//! The model of a `repos.json`, which both setting up and locking use.
 //!
-//! Every reference from one repository to another is checked when it is read. All else is
-//! carried along as JSON, so that a root of a type that we do not know stays as it is.
+//! Every reference from one repository to another is checked when it is read. All else is carried
+//! along as JSON, so that a root of an unknown type stays as it is until it has to be fetched.
+
+pub(crate) mod plan;
+pub(crate) mod source;
 
 use std::collections::BTreeMap;
 
 use belljar_report::{Diagnostic, Field, Place};
 use serde_json::{Map, Value};
 
-/// These keys name a repository whose workspace root is used for descriptions. Each defaults to the
-/// one before.
+pub use source::resolve_path;
+
+/// These keys name the repositories that descriptions come from. Each defaults to the one before.
 pub const LAYERS: [&str; 3] = ["target_root", "rule_root", "expression_root"];
 
 /// The keys that name description files, with their defaults.
@@ -55,8 +59,10 @@ impl ReposConfig {
                 chain.push(name);
                 let WorkspaceRoot::Of(next) = &repository.root else { break name };
                 if chain.len() > self.repositories.len() {
-                    let message = format!("the root of {name:?} is defined in terms of itself");
-                    return Err(repository.error(message));
+                    let error = Diagnostic::new(format!(
+                        "repository {name:?}: its root is defined in terms of itself"
+                    ));
+                    return Err(error.label(repository.reference_places.get(next).cloned(), ""));
                 }
                 name = next;
             };
@@ -75,6 +81,8 @@ pub struct RepositoryConfig {
     /// The file names, and keys that mean nothing to us.
     pub other: Map<String, Value>,
     pub place: Option<Place>,
+    /// Maps each repository that this one names to where it first does so.
+    pub reference_places: BTreeMap<String, Place>,
 }
 
 #[derive(Clone, Debug)]
@@ -98,27 +106,53 @@ pub enum ReferenceRole {
 
 impl RepositoryConfig {
     pub fn new(root: WorkspaceRoot) -> Self {
-        Self { root, layers: Default::default(), bindings: None, other: Map::new(), place: None }
+        Self {
+            root,
+            layers: Default::default(),
+            bindings: None,
+            other: Map::new(),
+            place: None,
+            reference_places: BTreeMap::new(),
+        }
     }
 
     pub fn read(field: Field) -> Result<Self, Diagnostic> {
-        let root = field.require("repository")?;
-        let mut repository = Self::new(match root.node.as_str() {
-            Some(name) => WorkspaceRoot::Of(name.to_owned()),
-            None => WorkspaceRoot::Described(RootDescription::read(root)?),
-        });
-        for (key, layer) in LAYERS.into_iter().zip(&mut repository.layers) {
-            *layer = field.optional(key, Field::string)?.map(String::from);
+        let mut repository = Self::read_root(field)?;
+        for (index, key) in LAYERS.into_iter().enumerate() {
+            repository.layers[index] = field.optional(key, |name| repository.read_name(name))?;
         }
         for (key, _) in FILE_NAMES {
             field.optional(key, Field::string)?;
         }
-        repository.bindings = field.optional("bindings", string_map)?;
+        if let Some(bindings) = field.optional("bindings", Field::members)? {
+            let read = |(local, name): (&str, _)| Ok((local.into(), repository.read_name(name)?));
+            repository.bindings = Some(bindings.into_iter().map(read).collect::<Result<_, _>>()?);
+        }
         let is_other = |key| !LAYERS.contains(&key) && key != "repository" && key != "bindings";
         let others = field.members()?.into_iter().filter(|(key, _)| is_other(*key));
         repository.other = others.map(|(key, value)| (key.to_owned(), value.to_json())).collect();
-        repository.place = Some(field.place());
         Ok(repository)
+    }
+
+    /// Reads only the workspace root, so a mistake in another key does not matter.
+    pub fn read_root(field: Field) -> Result<Self, Diagnostic> {
+        let root = field.require("repository")?;
+        let (workspace_root, names) = match root.node.as_str() {
+            Some(name) => (WorkspaceRoot::Of(name.to_owned()), vec![root]),
+            None => RootDescription::read(root)
+                .map(|(it, names)| (WorkspaceRoot::Described(it), names))?,
+        };
+        let mut repository = Self { place: Some(field.place()), ..Self::new(workspace_root) };
+        for name in names {
+            repository.read_name(name)?;
+        }
+        Ok(repository)
+    }
+
+    fn read_name(&mut self, field: Field) -> Result<String, Diagnostic> {
+        let name = field.string()?;
+        self.reference_places.entry(name.to_owned()).or_insert_with(|| field.place());
+        Ok(name.to_owned())
     }
 
     pub fn to_json(&self) -> Value {
@@ -160,10 +194,6 @@ impl RepositoryConfig {
     pub fn drop_unknown_keys(&mut self) {
         self.other.retain(|key, _| FILE_NAMES.iter().any(|(known, _)| key == known));
     }
-
-    pub fn error(&self, message: impl Into<String>) -> Diagnostic {
-        Diagnostic::new(message).label(self.place.clone(), "")
-    }
 }
 
 /// A workspace root that is spelt out.
@@ -179,18 +209,19 @@ impl RootDescription {
         Self::new("file").with("path", path)
     }
 
-    fn read(field: Field) -> Result<Self, Diagnostic> {
+    /// Also returns the fields in which the root names other repositories.
+    fn read(field: Field) -> Result<(Self, Vec<Field>), Diagnostic> {
         let Value::Object(json) = field.to_json() else {
             return Err(field.expected("a map, or the name of a repository"));
         };
         field.optional("pragma", Field::members)?;
-        match field.require("type")?.string()? {
-            "file" => _ = field.optional("path", Field::string)?,
-            "computed" | "tree structure" => _ = field.require("repo")?.string()?,
-            "distdir" => _ = field.require("repositories")?.strings()?,
-            _ => {}
-        }
-        Ok(Self(json))
+        let names = match field.require("type")?.string()? {
+            "file" => field.optional("path", Field::string).map(|_| Vec::new())?,
+            "computed" | "tree structure" => vec![field.require("repo")?],
+            "distdir" => field.require("repositories")?.items()?,
+            _ => Vec::new(),
+        };
+        Ok((Self(json), names))
     }
 
     pub fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
@@ -256,9 +287,4 @@ impl RootDescription {
         };
         values.into_iter().filter_map(reference).collect()
     }
-}
-
-pub fn string_map(field: Field) -> Result<BTreeMap<String, String>, Diagnostic> {
-    let entry = |(key, value): (&str, Field)| Ok((key.to_owned(), value.string()?.to_owned()));
-    field.members()?.into_iter().map(entry).collect()
 }

@@ -1,10 +1,13 @@
 //! Parses the description of a root: the `"repository"` of an entry in `repos.json`.
 
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use belljar_remote::serve::ArchiveFormat;
 use belljar_report::{Diagnostic, Field, Level, Log};
 use belljar_store::{Hash, SymlinkPolicy};
+use serde_json::{Value, json};
+
+use crate::Checksums;
 
 const TYPES: [&str; 9] = [
     "file",
@@ -31,14 +34,27 @@ pub struct RootSource<'a> {
 }
 
 pub enum RootOrigin<'a> {
-    Directory { path: PathBuf, to_git: bool },
-    Archive { file: Distfile, packing: ArchiveFormat, subdir: PathBuf },
-    ForeignFile { file: Distfile, name: &'a str, executable: bool },
+    Directory {
+        path: PathBuf,
+        to_git: bool,
+    },
+    Archive {
+        file: Distfile,
+        packing: ArchiveFormat,
+        subdir: PathBuf,
+    },
+    ForeignFile {
+        file: Distfile,
+        name: &'a str,
+        executable: bool,
+    },
     Commit(GitCommit<'a>),
     ExportedTree(ExportedTree<'a>),
-    Distdir { repositories: Vec<Field<'a>> },
-    Computed { repository: Field<'a>, module: &'a str, target: &'a str, config: serde_json::Value },
-    TreeStructure { repository: Field<'a> },
+    Distdir {
+        repositories: Vec<String>,
+    },
+    /// A computed or tree-structure root, as the repository configuration spells it.
+    Derived(Vec<Value>),
 }
 
 #[derive(Clone)]
@@ -48,8 +64,7 @@ pub struct Distfile {
     pub mirrors: Vec<String>,
     /// The file has this name in a distdir. It is a relative path without `..`.
     pub name: PathBuf,
-    pub sha256: Option<String>,
-    pub sha512: Option<String>,
+    pub checksums: Checksums,
 }
 
 pub struct GitCommit<'a> {
@@ -70,11 +85,9 @@ pub struct ExportedTree<'a> {
     pub inherit: Vec<String>,
 }
 
-type Parsed<T> = Result<T, Diagnostic>;
-
 impl<'a> RootSource<'a> {
     /// Relative paths start at `base`.
-    pub fn parse(field: Field<'a>, base: &Path, log: &dyn Log) -> Parsed<Self> {
+    pub fn parse(field: Field<'a>, base: &Path, log: &dyn Log) -> Result<Self, Diagnostic> {
         let pragma = |key| field.optional("pragma", |all| all.get(key)).map(Option::flatten);
         let flag = |key| pragma(key)?.map_or(Ok(false), Field::boolean);
         let links =
@@ -82,7 +95,7 @@ impl<'a> RootSource<'a> {
         let type_name = field.require("type")?;
         let origin = match type_name.string()? {
             "file" => RootOrigin::Directory {
-                path: normalise(&base.join(field.require("path")?.string()?)),
+                path: resolve_path(base, field.require("path")?.string()?),
                 to_git: flag("to_git")?
                     || !matches!(links, SymlinkPolicy::Keep | SymlinkPolicy::Drop),
             },
@@ -100,16 +113,18 @@ impl<'a> RootSource<'a> {
                 id: id(field.require("commit")?)?,
                 url: field.require("repository")?.string()?,
                 branch: field.require("branch")?.string()?,
-                mirrors: strings(field, "mirrors")?,
+                mirrors: field.strings_at("mirrors")?,
                 subdir: subdir(field)?,
-                inherit: strings(field, "inherit env")?,
+                inherit: field.strings_at("inherit env")?,
             }),
             "git tree" => RootOrigin::ExportedTree(exported_tree(field)?),
             "distdir" => {
-                RootOrigin::Distdir { repositories: field.require("repositories")?.items()? }
+                RootOrigin::Distdir { repositories: field.require("repositories")?.strings()? }
             }
             "computed" => computed(field)?,
-            "tree structure" => RootOrigin::TreeStructure { repository: field.require("repo")? },
+            "tree structure" => {
+                RootOrigin::Derived(vec![type_name.to_json(), field.require("repo")?.to_json()])
+            }
             other => {
                 let error = type_name.error(format!("there is no repository type {other:?}"));
                 return Err(error.note(format!("the types are {TYPES:?}")).suggest(other, TYPES));
@@ -117,9 +132,25 @@ impl<'a> RootSource<'a> {
         };
         Ok(Self { origin, links, absent: flag("absent")? })
     }
+
+    /// Says whether the root is a directory that each build reads as it then is.
+    pub fn is_live_directory(&self) -> bool {
+        matches!(self.origin, RootOrigin::Directory { to_git: false, .. })
+    }
+
+    pub fn is_derived(&self) -> bool {
+        matches!(self.origin, RootOrigin::Derived(_))
+    }
+
+    pub fn distfile(&self) -> Option<&Distfile> {
+        match &self.origin {
+            RootOrigin::Archive { file, .. } | RootOrigin::ForeignFile { file, .. } => Some(file),
+            _ => None,
+        }
+    }
 }
 
-fn special(value: Field<'_>, log: &dyn Log) -> Parsed<SymlinkPolicy> {
+fn special(value: Field<'_>, log: &dyn Log) -> Result<SymlinkPolicy, Diagnostic> {
     let name = value.string()?;
     let known = SPECIALS.iter().find(|(known, _)| *known == name);
     Ok(known.map(|(_, links)| *links).unwrap_or_else(|| {
@@ -129,51 +160,43 @@ fn special(value: Field<'_>, log: &dyn Log) -> Parsed<SymlinkPolicy> {
     }))
 }
 
-fn distfile(field: Field<'_>) -> Parsed<Distfile> {
+fn distfile(field: Field<'_>) -> Result<Distfile, Diagnostic> {
     let (content, url) = (id(field.require("content")?)?, field.require("fetch")?.string()?);
     let name = field.optional("distfile", inner_path)?.filter(|name| name != Path::new(""));
     let from_url = url.rsplit('/').next().filter(|name| is_file_name(name));
     Ok(Distfile {
         content,
         url: url.into(),
-        mirrors: strings(field, "mirrors")?,
+        mirrors: field.strings_at("mirrors")?,
         name: name.or(from_url.map(Into::into)).unwrap_or_else(|| content.to_string().into()),
-        sha256: field.optional("sha256", |sum| sum.string().map(str::to_ascii_lowercase))?,
-        sha512: field.optional("sha512", |sum| sum.string().map(str::to_ascii_lowercase))?,
+        checksums: Checksums::read(field)?,
     })
 }
 
-fn exported_tree(field: Field<'_>) -> Parsed<ExportedTree<'_>> {
+fn exported_tree(field: Field<'_>) -> Result<ExportedTree<'_>, Diagnostic> {
     let environment = field.optional("env", Field::members)?.unwrap_or_default().into_iter();
     Ok(ExportedTree {
         id: id(field.require("id")?)?,
         command: field.require("cmd")?.strings()?,
         environment: environment
             .map(|(name, value)| Ok((name, value.string()?)))
-            .collect::<Parsed<_>>()?,
-        inherit: strings(field, "inherit env")?,
+            .collect::<Result<_, Diagnostic>>()?,
+        inherit: field.strings_at("inherit env")?,
     })
 }
 
-fn computed(field: Field<'_>) -> Parsed<RootOrigin<'_>> {
+fn computed(field: Field<'_>) -> Result<RootOrigin<'_>, Diagnostic> {
     let name = field.require("target")?;
     let [module, target] = name.items()?[..] else {
         return Err(name.error("expected a list of a module and a target's name"));
     };
     let config = field.optional("config", |config| config.members().map(|_| config.to_json()))?;
-    Ok(RootOrigin::Computed {
-        repository: field.require("repo")?,
-        module: module.string()?,
-        target: target.string()?,
-        config: config.unwrap_or_else(|| serde_json::json!({})),
-    })
+    let names = ["computed", field.require("repo")?.string()?, module.string()?, target.string()?];
+    let parts = names.into_iter().map(Value::from).chain([config.unwrap_or_else(|| json!({}))]);
+    Ok(RootOrigin::Derived(parts.collect()))
 }
 
-pub fn strings(field: Field<'_>, key: &str) -> Parsed<Vec<String>> {
-    Ok(field.optional(key, Field::strings)?.unwrap_or_default())
-}
-
-fn id(field: Field<'_>) -> Parsed<Hash> {
+fn id(field: Field<'_>) -> Result<Hash, Diagnostic> {
     let text = field.string()?;
     text.parse().map_err(|error: anyhow::Error| match text.len() {
         64 => field.error(error.to_string()).note("git's SHA-256 format is not supported"),
@@ -181,19 +204,19 @@ fn id(field: Field<'_>) -> Parsed<Hash> {
     })
 }
 
-fn subdir(field: Field<'_>) -> Parsed<PathBuf> {
+fn subdir(field: Field<'_>) -> Result<PathBuf, Diagnostic> {
     Ok(field.optional("subdir", inner_path)?.unwrap_or_default())
 }
 
-fn inner_path(field: Field<'_>) -> Parsed<PathBuf> {
-    let path = normalise(Path::new(field.string()?));
-    if path.is_absolute() || path.starts_with("..") {
+fn inner_path(field: Field<'_>) -> Result<PathBuf, Diagnostic> {
+    let path = belljar_path::normalise(field.string()?);
+    if belljar_path::is_outside(&path) {
         return Err(field.error("expected a relative path that does not lead upwards"));
     }
-    Ok(path)
+    Ok(if path == belljar_path::TOP { PathBuf::new() } else { path.as_ref().into() })
 }
 
-fn file_name(field: Field<'_>) -> Parsed<&str> {
+fn file_name(field: Field<'_>) -> Result<&str, Diagnostic> {
     let name = Some(field.string()?).filter(|name| is_file_name(name));
     name.ok_or_else(|| field.error("expected a plain file name"))
 }
@@ -202,15 +225,8 @@ fn is_file_name(name: &str) -> bool {
     !matches!(name, "" | "." | "..") && !name.contains(['/', '\0'])
 }
 
-/// Without `.`, and with `..` only at the start. The file system is not consulted.
-pub fn normalise(path: &Path) -> PathBuf {
-    let mut normal = PathBuf::new();
-    for component in path.components() {
-        match (component, normal.components().next_back()) {
-            (Component::CurDir, _) | (Component::ParentDir, Some(Component::RootDir)) => {}
-            (Component::ParentDir, Some(Component::Normal(_))) => _ = normal.pop(),
-            _ => normal.push(component),
-        }
-    }
-    normal
+/// Returns where `path` leads from `base`, without consulting the file system.
+pub fn resolve_path(base: &Path, path: &str) -> PathBuf {
+    let path = base.join(path);
+    path.to_str().map(|text| belljar_path::normalise(text).as_ref().into()).unwrap_or(path)
 }

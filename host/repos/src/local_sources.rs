@@ -8,35 +8,34 @@ use anyhow::{Context, Result};
 use belljar_report::Log;
 use belljar_store::{GitObjects, Hash, Kind, Store, SymlinkPolicy};
 
-use crate::commit::tree_of;
-use crate::roots::{DistfileEntry, subtree};
-use crate::source::Distfile;
+use crate::cache::RepositoryCache;
+use crate::config::source::Distfile;
+use crate::fetcher::commit::tree_of;
+use crate::fetcher::trees::{DistfileEntry, subtree};
 use crate::{FetchSettings, Fetcher};
 
 pub struct LocalSources {
     store: Arc<Store>,
     /// The repositories are searched in this order.
     repositories: Vec<Arc<GitObjects>>,
-    cache: crate::cache::RepositoryCache,
+    cache: RepositoryCache,
     log: Arc<dyn Log>,
 }
 
 impl LocalSources {
     /// Also makes `store` find the objects of all these repositories.
     pub fn open(store: Arc<Store>, repositories: &[PathBuf], log: Arc<dyn Log>) -> Result<Self> {
-        let cache = crate::cache::RepositoryCache::open(store.build_root())?;
+        let cache = RepositoryCache::open(store.build_root())?;
         let repositories = repositories.iter().map(|path| GitObjects::open(path).map(Arc::new));
         let repositories = repositories.collect::<Result<Vec<_>>>()?;
         let cached = crate::cached_objects(store.build_root())?;
-        cached
-            .iter()
-            .chain(&repositories)
-            .for_each(|objects| store.add_repository(objects.clone()));
+        for objects in cached.iter().chain(&repositories) {
+            store.add_repository(objects.clone());
+        }
         Ok(Self { store, repositories, cache, log })
     }
 
-    /// Returns a git repository that has the tree. A tree that only the store has is copied to the
-    /// cache.
+    /// Returns a git repository that has the tree. One from the store is copied to the cache.
     pub fn locate(&self, tree: Hash) -> Result<Option<&Path>> {
         if !self.cache.has_tree(tree) {
             for repository in &self.repositories {
@@ -47,8 +46,7 @@ impl LocalSources {
             if self.store.find(tree, Kind::Tree)?.is_none() {
                 return Ok(None);
             }
-            let read = |hash, kind| self.store.read(hash, kind).map(Some);
-            self.cache.write(|writer| writer.copy_tree(tree, read))?;
+            self.cache.copy_tree_from_store(tree, &self.store)?;
         }
         Ok(Some(&self.cache.young.path))
     }
@@ -72,11 +70,10 @@ impl LocalSources {
         self.cache.lookup(&format!("archive-{archive}")).is_some()
     }
 
-    /// Returns the tree at `subdir` in an archive, which must be in the store unless it was
-    /// unpacked before.
+    /// Returns the tree at `subdir` in an archive, which must be stored or unpacked already.
     pub fn archive_tree(&self, archive: Hash, subdir: &Path, links: SymlinkPolicy) -> Result<Hash> {
         let file = local_distfile(archive, archive.to_string().as_ref());
-        Ok(self.with_repositories(|it| it.archive(&file, subdir, links))?.tree)
+        Ok(self.with_fetcher(|fetcher| fetcher.archive(&file, subdir, links))?.tree)
     }
 
     /// Returns the tree of these blobs, which must be in the store.
@@ -86,16 +83,16 @@ impl LocalSources {
         let placed = files.iter().zip(&distfiles);
         let placed: Vec<_> =
             placed.map(|(&(path, _, kind), file)| DistfileEntry { path, file, kind }).collect();
-        Ok(self.with_repositories(|it| it.collection(&placed))?.tree)
+        Ok(self.with_fetcher(|fetcher| fetcher.collection(&placed))?.tree)
     }
 
-    fn with_repositories<T>(&self, work: impl FnOnce(&Fetcher<'_>) -> T) -> T {
+    fn with_fetcher<T>(&self, work: impl FnOnce(&Fetcher<'_>) -> T) -> T {
         work(&Fetcher::new(&self.store, &FetchSettings::default(), &*self.log))
     }
 }
 
 /// Describes a file that has no address.
 fn local_distfile(content: Hash, name: &Path) -> Distfile {
-    let (url, mirrors) = Default::default();
-    Distfile { content, url, mirrors, name: name.to_owned(), sha256: None, sha512: None }
+    let (url, mirrors, checksums) = Default::default();
+    Distfile { content, url, mirrors, name: name.to_owned(), checksums }
 }

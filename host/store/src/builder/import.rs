@@ -13,7 +13,8 @@ use cap_std::fs::{Dir, OpenOptions};
 use rustc_hash::FxHashMap;
 use rustix::fs::OFlags;
 
-use crate::{GitObjects, Hash, Kind, ObjectSink, TreeBuilder, TreeNode, TreeNodeIndex};
+use super::{ObjectSink, TreeBuilder, TreeNode, TreeNodeIndex};
+use crate::{GitObjects, Hash, Kind};
 
 const NOT_A_FILE: TreeNode = TreeNode::Special("a device, a socket or a named pipe");
 
@@ -59,8 +60,7 @@ struct DirectoryImporter<'a> {
     builder: TreeBuilder,
     sink: &'a mut dyn ObjectSink,
     follow_links: bool,
-    /// Directories are known by device and inode, so each is read once however many links lead to
-    /// it.
+    /// Directories are known by device and inode, so one that many links lead to is read once.
     seen: FxHashMap<(u64, u64), TreeNodeIndex>,
 }
 
