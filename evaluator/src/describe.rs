@@ -1,6 +1,6 @@
 //! The documentation of rules and targets. Nothing is evaluated, and what is malformed is left out.
 
-use belljar_json::{Node, write_string};
+use belljar_json::{JsonNode, write_string};
 
 use crate::analysis::BuiltIn;
 use crate::context::Context;
@@ -30,8 +30,8 @@ pub fn target(cx: &mut Context, name: &Named, format: Format) -> Result<String> 
     let subject = format!("[{},{{}}]", cx.json(&cx.qualified(name)));
     if cx.names.is_absent(name.module) {
         let text = cx.host.describe_export(&cx.names.export_name(name.module, &name.name))?;
-        let document =
-            belljar_json::parse(&belljar_json::Text::decode(text.as_bytes())).map_err(|error| {
+        let document = belljar_json::parse(&belljar_json::SourceText::decode(text.as_bytes()))
+            .map_err(|error| {
                 Error::new(format!("the description is invalid: {}", error.message))
             })?;
         return Ok(built_in(&subject, "export", &document.root, format));
@@ -93,7 +93,7 @@ fn documented(rule: &Definition, key: &str) -> Option<Value> {
     }
 }
 
-fn built_in(subject: &str, rule: &str, target: &Node, format: Format) -> String {
+fn built_in(subject: &str, rule: &str, target: &JsonNode, format: Format) -> String {
     if format == Format::Json {
         return format!("{{\"type\": \"{rule}\"}}\n");
     }
@@ -126,7 +126,7 @@ fn rule_text(cx: &mut Context, rule: &Definition) -> Result<String> {
     page.doc(" ", rule.get("doc"));
     page.list("String fields", rule.get("string_fields"), field_doc);
     page.list("Target fields", rule.get("target_fields"), field_doc);
-    for field in rule.get("implicit").and_then(Node::as_object).unwrap_or_default() {
+    for field in rule.get("implicit").and_then(JsonNode::as_object).unwrap_or_default() {
         page.line(" - implicit dependency");
         page.doc("   ", field_doc.and_then(|docs| docs.get(&field.key)));
         for target in field.value.as_array().unwrap_or_default() {
@@ -144,7 +144,7 @@ fn rule_text(cx: &mut Context, rule: &Definition) -> Result<String> {
     page.doc("   ", rule.get("artifacts_doc"));
     page.line(" - Runfiles");
     page.doc("   ", rule.get("runfiles_doc"));
-    if let Some(providers) = rule.get("provides_doc").and_then(Node::as_object) {
+    if let Some(providers) = rule.get("provides_doc").and_then(JsonNode::as_object) {
         page.line(" - Documented providers");
         for provider in providers {
             page.line(format!("   - {}", provider.key));
@@ -162,14 +162,14 @@ impl Page {
         self.0.extend([line.as_ref(), "\n"]);
     }
 
-    fn doc(&mut self, indent: &str, lines: Option<&Node>) {
+    fn doc(&mut self, indent: &str, lines: Option<&JsonNode>) {
         for line in strings(lines) {
             self.line(format!("{indent}| {line}"));
         }
     }
 
     /// A section with each of `names` and what `docs` says of it, if there are any.
-    fn list(&mut self, title: &str, names: Option<&Node>, docs: Option<&Node>) {
+    fn list(&mut self, title: &str, names: Option<&JsonNode>, docs: Option<&JsonNode>) {
         for (index, name) in strings(names).enumerate() {
             if index == 0 {
                 self.line(format!(" {title}"));
@@ -182,6 +182,6 @@ impl Page {
     }
 }
 
-fn strings(list: Option<&Node>) -> impl Iterator<Item = &str> {
-    list.and_then(Node::as_array).unwrap_or_default().iter().filter_map(Node::as_str)
+fn strings(list: Option<&JsonNode>) -> impl Iterator<Item = &str> {
+    list.and_then(JsonNode::as_array).unwrap_or_default().iter().filter_map(JsonNode::as_str)
 }

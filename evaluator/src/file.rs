@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use belljar_json::{self as json, Member, Node, Text};
+use belljar_json::{self as json, JsonMember, JsonNode, SourceText};
 use rustc_hash::FxHashMap;
 
 use crate::context::Context;
@@ -18,7 +18,7 @@ pub type Files = FxHashMap<(ModuleId, u8), Rc<File>>;
 pub struct File {
     id: FileId,
     pub module: ModuleId,
-    pub root: Node,
+    pub root: JsonNode,
 }
 
 /// One target, rule or expression, as it is written.
@@ -108,9 +108,9 @@ impl Context {
     }
 
     fn parse(&mut self, module: ModuleId, description: &Description) -> Result<File> {
-        let text = Text::decode(&description.content);
+        let text = SourceText::decode(&description.content);
         let span =
-            |span: json::Span| Span { file: description.id, start: span.start, end: span.end };
+            |span: json::TextRange| Span { file: description.id, start: span.start, end: span.end };
         let document = json::parse(&text).map_err(|error| {
             let line = text.position(error.span.start).line;
             let invalid = Error::new(format!("invalid JSON on line {line}: {}", error.message))
@@ -131,25 +131,25 @@ impl Context {
 }
 
 impl File {
-    pub fn span(&self, span: json::Span) -> Span {
+    pub fn span(&self, span: json::TextRange) -> Span {
         Span { file: self.id, start: span.start, end: span.end }
     }
 
     /// What to point at for `node`. A long call would fill the screen, so its function stands for it.
-    pub fn focus(&self, node: &Node) -> Span {
+    pub fn focus(&self, node: &JsonNode) -> Span {
         const SHORT: u32 = 60;
         let whole = node.span;
         self.span(match &node.value {
             _ if whole.end - whole.start <= SHORT => whole,
-            json::Value::Object(_) if let Some(function) = node.get("type") => function.span,
-            json::Value::Object(_) | json::Value::Array(_) => {
-                json::Span { end: whole.start + 1, ..whole }
+            json::JsonValue::Object(_) if let Some(function) = node.get("type") => function.span,
+            json::JsonValue::Object(_) | json::JsonValue::Array(_) => {
+                json::TextRange { end: whole.start + 1, ..whole }
             }
             _ => whole,
         })
     }
 
-    pub fn members(&self) -> &[Member] {
+    pub fn members(&self) -> &[JsonMember] {
         self.root.as_object().unwrap_or_default()
     }
 
@@ -163,22 +163,22 @@ impl File {
     }
 
     /// The error for a `node` that is not `expected`. `subject` says what it is for.
-    pub fn mismatch(&self, node: &Node, subject: &str, expected: &str) -> Error {
+    pub fn mismatch(&self, node: &JsonNode, subject: &str, expected: &str) -> Error {
         Error::new(format!("{subject} must be {expected}, but it is {}", node.kind()))
             .label(self.focus(node), format!("expected {expected}"))
     }
 
-    pub fn object<'a>(&self, node: &'a Node, subject: &str) -> Result<&'a [Member]> {
+    pub fn object<'a>(&self, node: &'a JsonNode, subject: &str) -> Result<&'a [JsonMember]> {
         node.as_object().ok_or_else(|| self.mismatch(node, subject, "a map"))
     }
 
     /// The literal list of strings at `key`, which is empty by default.
-    pub fn strings(&self, object: &Node, key: &str) -> Result<Vec<Str>> {
+    pub fn strings(&self, object: &JsonNode, key: &str) -> Result<Vec<Str>> {
         let Some(node) = object.get(key) else { return Ok(Vec::new()) };
         let items = node
             .as_array()
             .ok_or_else(|| self.mismatch(node, &quote(key), "a literal list of strings"))?;
-        let string = |item: &Node| match item.as_str() {
+        let string = |item: &JsonNode| match item.as_str() {
             Some(text) => Ok(text.into()),
             None => {
                 Err(self.mismatch(item, &format!("an entry of {}", quote(key)), "a literal string"))
@@ -189,11 +189,11 @@ impl File {
 }
 
 impl Definition {
-    pub fn node(&self) -> &Node {
+    pub fn node(&self) -> &JsonNode {
         &self.member().value
     }
 
-    pub fn get(&self, key: &str) -> Option<&Node> {
+    pub fn get(&self, key: &str) -> Option<&JsonNode> {
         self.node().get(key)
     }
 
@@ -206,12 +206,12 @@ impl Definition {
     }
 
     pub fn contains(&self, span: Span) -> bool {
-        let Member { key_span, value, .. } = self.member();
+        let JsonMember { key_span, value, .. } = self.member();
         span.file == self.file.id && (key_span.start..value.span.end).contains(&span.start)
     }
 
     /// The value at `key`, which this definition of a `noun` must have.
-    pub fn require(&self, key: &str, noun: &str) -> Result<&Node> {
+    pub fn require(&self, key: &str, noun: &str) -> Result<&JsonNode> {
         let subject = || format!("the {noun} {}", quote(self.name()));
         self.get(key).ok_or_else(|| match self.node().as_object() {
             None => self.file.mismatch(self.node(), &subject(), "a map"),
@@ -229,7 +229,7 @@ impl Definition {
     }
 
     /// The members of the literal map at `key`, which is empty by default.
-    pub fn members(&self, key: &str) -> Result<&[Member]> {
+    pub fn members(&self, key: &str) -> Result<&[JsonMember]> {
         self.get(key).map_or(Ok(&[]), |node| self.file.object(node, &quote(key)))
     }
 
@@ -251,13 +251,13 @@ impl Definition {
         }
     }
 
-    fn member(&self) -> &Member {
+    fn member(&self) -> &JsonMember {
         &self.file.members()[self.index]
     }
 }
 
 /// Adds a label on the one of `members` that was probably meant to be the missing `key`.
-pub fn point_at_misspelling(error: Error, file: &File, members: &[Member], key: &str) -> Error {
+pub fn point_at_misspelling(error: Error, file: &File, members: &[JsonMember], key: &str) -> Error {
     let nearest = json::nearest(key, members.iter().map(|member| &*member.key));
     // `$1` and `$2` differ by as little as a typing error does.
     let misspelt =

@@ -141,7 +141,7 @@ fn named(cx: &mut Context, name: &Name) -> Named {
 }
 
 fn parse_configuration(text: &str) -> Result<Map> {
-    let document = belljar_json::parse(&belljar_json::Text::decode(text.as_bytes()))
+    let document = belljar_json::parse(&belljar_json::SourceText::decode(text.as_bytes()))
         .map_err(|error| Error::new(format!("the configuration is invalid: {}", error.message)))?;
     match Value::from(&document.root) {
         Value::Map(configuration) => Ok(configuration),

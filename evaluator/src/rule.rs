@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use belljar_json::{Member, Node};
+use belljar_json::{JsonMember, JsonNode};
 use rustc_hash::FxHashMap;
 
 use crate::context::Context;
@@ -89,7 +89,7 @@ impl Context {
     }
 
     /// Reads a name that is written out in `file`.
-    pub fn literal_name(&mut self, file: &File, node: &Node) -> Result<Named> {
+    pub fn literal_name(&mut self, file: &File, node: &JsonNode) -> Result<Named> {
         self.parse_name(file.module, &node.into(), file.focus(node))
     }
 }
@@ -169,8 +169,8 @@ fn declared_fields<'a>(
     kind: &str,
 ) -> impl Iterator<Item = (&'a str, Span)> {
     let node = definition.get(kind);
-    let items = node.and_then(Node::as_array).unwrap_or_default().iter();
-    let members = node.and_then(Node::as_object).unwrap_or_default().iter();
+    let items = node.and_then(JsonNode::as_array).unwrap_or_default().iter();
+    let members = node.and_then(JsonNode::as_object).unwrap_or_default().iter();
     items
         .filter_map(|item| Some((item.as_str()?, item.span)))
         .chain(members.map(|member| (&*member.key, member.key_span)))
@@ -180,7 +180,7 @@ fn declared_fields<'a>(
 fn implicit_field(
     cx: &mut Context,
     file: &File,
-    field: &Member,
+    field: &JsonMember,
 ) -> Result<(Str, Vec<(TargetId, Span)>)> {
     let names = field.value.as_array().ok_or_else(|| {
         file.mismatch(
@@ -196,7 +196,7 @@ fn implicit_field(
     Ok((Str::from(&*field.key), targets.collect::<Result<_>>()?))
 }
 
-fn anonymous_field(cx: &mut Context, file: &File, field: &Member) -> Result<AnonymousField> {
+fn anonymous_field(cx: &mut Context, file: &File, field: &JsonMember) -> Result<AnonymousField> {
     let (subject, span) =
         (format!("the anonymous field {}", quote(&field.key)), file.span(field.key_span));
     file.object(&field.value, &subject)?;
@@ -222,9 +222,9 @@ fn anonymous_field(cx: &mut Context, file: &File, field: &Member) -> Result<Anon
     })
 }
 
-fn rule_map(cx: &mut Context, file: &File, node: &Node) -> Result<RuleMap> {
+fn rule_map(cx: &mut Context, file: &File, node: &JsonNode) -> Result<RuleMap> {
     let (mut rules, mut hashed) = (Vec::new(), b"{".to_vec());
-    for Member { key, value, .. } in file.object(node, "`rule_map`")? {
+    for JsonMember { key, value, .. } in file.object(node, "`rule_map`")? {
         let rule = cx.literal_name(file, value)?;
         hashed.extend(cx.host.sha256(key.as_bytes()));
         hashed.extend(cx.host.sha256(format!("${}", cx.json(&cx.qualified(&rule))).as_bytes()));
@@ -241,7 +241,7 @@ fn load_imports(
     definition: &Definition,
     chain: &mut Chain,
 ) -> Result<Vec<(Str, Rc<Program>)>> {
-    let import = |member: &Member| {
+    let import = |member: &JsonMember| {
         let name = cx.literal_name(&definition.file, &member.value)?;
         let program = load_expression(cx, name, definition.file.focus(&member.value), chain)?;
         Ok((Str::from(&*member.key), program))

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use belljar_evaluator::Evaluator;
 use belljar_evaluator::host::{Format, Name, Options, Report, Subject};
-use belljar_json::{Node, Text};
+use belljar_json::{JsonNode, SourceText};
 use fastrand::Rng;
 use tempfile::NamedTempFile;
 
@@ -83,7 +83,7 @@ pub fn mutate(data: &mut [u8], size: usize, max_size: usize, seed: u32) -> usize
 fn splice(old: &[u8], random: &mut Rng) -> Option<Vec<u8>> {
     let (mut places, mut start) = (Vec::new(), 0);
     for part in old.split(|byte| *byte == 0) {
-        if let Ok(document) = belljar_json::parse(&Text::decode(part)) {
+        if let Ok(document) = belljar_json::parse(&SourceText::decode(part)) {
             let spans = spans(&document.root).into_iter();
             places.extend(spans.map(|span| start + span.start..start + span.end));
         }
@@ -107,7 +107,7 @@ fn splice(old: &[u8], random: &mut Rng) -> Option<Vec<u8>> {
 }
 
 /// Where each key and value is.
-pub fn spans(node: &Node) -> Vec<Range<usize>> {
+pub fn spans(node: &JsonNode) -> Vec<Range<usize>> {
     let (mut spans, mut pending) = (Vec::new(), vec![node]);
     while let Some(node) = pending.pop() {
         spans.push(node.span.range());

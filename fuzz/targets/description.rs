@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use belljar_json::Text;
+use belljar_json::SourceText;
 use libfuzzer_sys::{fuzz_mutator, fuzz_target};
 
 const DESCRIPTIONS: [&str; 6] =
@@ -10,8 +10,8 @@ const DESCRIPTIONS: [&str; 6] =
 const SOURCES: [&str; 5] = ["a.txt", "b.txt", "sub/b.txt", "data/c.txt", "source-link"];
 
 fuzz_target!(|bytes: &[u8]| {
-    let texts: Vec<_> = bytes.split(|byte| *byte == 0).map(Text::decode).collect();
-    let descriptions = DESCRIPTIONS.into_iter().zip(texts[1..].iter().map(Text::as_str));
+    let texts: Vec<_> = bytes.split(|byte| *byte == 0).map(SourceText::decode).collect();
+    let descriptions = DESCRIPTIONS.into_iter().zip(texts[1..].iter().map(SourceText::as_str));
     let files: Vec<_> = descriptions.chain(SOURCES.map(|path| (path, ""))).collect();
     belljar_fuzz::evaluate(&files, texts[0].as_str());
 });

@@ -3,7 +3,7 @@
 
 #![no_main]
 
-use belljar_diff::{Artifact, Limits, explain_within};
+use belljar_diff::{DiffInput, DiffLimits, explain_within};
 
 const MARK: &[u8] = b"\xFF||\xFF";
 
@@ -11,8 +11,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some(at) = bytes.windows(MARK.len()).position(|window| window == MARK) else { return };
     let contents = [&bytes[..at], &bytes[at + MARK.len()..]];
     let files = contents.map(belljar_fuzz::file_with);
-    let limits = Limits { file_bytes: 1 << 20, unpacked_bytes: 1 << 20, ..Limits::default() };
-    let artifacts = files.each_ref().map(|file| Artifact::Path(file.path()));
+    let limits = DiffLimits { file_bytes: 1 << 20, unpacked_bytes: 1 << 20, ..DiffLimits::default() };
+    let artifacts = files.each_ref().map(|file| DiffInput::Path(file.path()));
     let explanation = explain_within(limits, artifacts, &[]).unwrap();
     assert_eq!(explanation.is_empty(), contents[0] == contents[1], "{explanation}");
     explanation.to_string();

@@ -2,14 +2,14 @@
 
 #![no_main]
 
-use belljar_json::{Text, parse};
+use belljar_json::{SourceText, parse};
 
 fn canonical(bytes: &[u8]) -> String {
-    parse(&Text::decode(bytes)).expect("it is strict JSON").root.to_canonical()
+    parse(&SourceText::decode(bytes)).expect("it is strict JSON").root.to_canonical()
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let text = Text::decode(bytes);
+    let text = SourceText::decode(bytes);
     let places = match parse(&text) {
         Ok(document) => {
             let written = document.root.to_canonical();

@@ -10,18 +10,18 @@ mod parse;
 mod text;
 mod write;
 
-pub use parse::{Document, Duplicate, MAX_DEPTH, SyntaxError, parse};
-pub use text::{Position, Text};
+pub use parse::{DuplicateKey, JsonDocument, MAX_DEPTH, SyntaxError, parse};
+pub use text::{LineColumn, SourceText};
 pub use write::{write_number, write_string};
 
-/// A range of bytes in a [`Text`].
+/// A range of bytes in a [`SourceText`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Span {
+pub struct TextRange {
     pub start: u32,
     pub end: u32,
 }
 
-impl Span {
+impl TextRange {
     pub fn range(self) -> std::ops::Range<usize> {
         self.start as usize..self.end as usize
     }
@@ -29,75 +29,75 @@ impl Span {
 
 /// A value and where it was written.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Node {
-    pub span: Span,
-    pub value: Value,
+pub struct JsonNode {
+    pub span: TextRange,
+    pub value: JsonValue,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Value {
+pub enum JsonValue {
     Null,
     Bool(bool),
     Number(f64),
     String(Box<str>),
-    Array(Box<[Node]>),
+    Array(Box<[JsonNode]>),
     /// Sorted bytewise by key. Of members with equal keys, the last one written is kept.
-    Object(Box<[Member]>),
+    Object(Box<[JsonMember]>),
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Member {
+pub struct JsonMember {
     pub key: Box<str>,
-    pub key_span: Span,
-    pub value: Node,
+    pub key_span: TextRange,
+    pub value: JsonNode,
 }
 
-impl Node {
+impl JsonNode {
     pub fn is_null(&self) -> bool {
-        self.value == Value::Null
+        self.value == JsonValue::Null
     }
 
     pub fn as_str(&self) -> Option<&str> {
         match &self.value {
-            Value::String(text) => Some(text),
+            JsonValue::String(text) => Some(text),
             _ => None,
         }
     }
 
-    pub fn as_array(&self) -> Option<&[Node]> {
+    pub fn as_array(&self) -> Option<&[JsonNode]> {
         match &self.value {
-            Value::Array(items) => Some(items),
+            JsonValue::Array(items) => Some(items),
             _ => None,
         }
     }
 
-    pub fn as_object(&self) -> Option<&[Member]> {
+    pub fn as_object(&self) -> Option<&[JsonMember]> {
         match &self.value {
-            Value::Object(members) => Some(members),
+            JsonValue::Object(members) => Some(members),
             _ => None,
         }
     }
 
     /// The member with this key, if this is an object that has one.
-    pub fn member(&self, key: &str) -> Option<&Member> {
+    pub fn member(&self, key: &str) -> Option<&JsonMember> {
         let members = self.as_object()?;
         let index = members.binary_search_by(|m| (*m.key).cmp(key)).ok()?;
         Some(&members[index])
     }
 
-    pub fn get(&self, key: &str) -> Option<&Node> {
+    pub fn get(&self, key: &str) -> Option<&JsonNode> {
         self.member(key).map(|member| &member.value)
     }
 
     /// What kind of value this is, to complete "expected ..., found ...".
     pub fn kind(&self) -> &'static str {
         match self.value {
-            Value::Null => "null",
-            Value::Bool(_) => "a boolean",
-            Value::Number(_) => "a number",
-            Value::String(_) => "a string",
-            Value::Array(_) => "a list",
-            Value::Object(_) => "a map",
+            JsonValue::Null => "null",
+            JsonValue::Bool(_) => "a boolean",
+            JsonValue::Number(_) => "a number",
+            JsonValue::String(_) => "a string",
+            JsonValue::Array(_) => "a list",
+            JsonValue::Object(_) => "a map",
         }
     }
 }

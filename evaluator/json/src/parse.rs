@@ -1,35 +1,35 @@
 //! The parser. It stops at the first mistake, and says what was probably meant.
 
-use crate::{Member, Node, Span, Text, Value};
+use crate::{JsonMember, JsonNode, JsonValue, SourceText, TextRange};
 
-/// How deeply lists and maps may nest. It bounds the stack of all that walks a [`Node`].
+/// How deeply lists and maps may nest. It bounds the stack of all that walks a [`JsonNode`].
 pub const MAX_DEPTH: usize = 1000;
 
 #[derive(Clone, Debug)]
-pub struct Document {
-    pub root: Node,
+pub struct JsonDocument {
+    pub root: JsonNode,
     /// In the order in which they were written.
-    pub duplicates: Vec<Duplicate>,
+    pub duplicates: Vec<DuplicateKey>,
 }
 
 /// A key that a map has twice.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Duplicate {
+pub struct DuplicateKey {
     pub key: Box<str>,
-    pub dropped: Span,
-    pub kept: Span,
+    pub dropped: TextRange,
+    pub kept: TextRange,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SyntaxError {
     pub message: String,
-    pub span: Span,
+    pub span: TextRange,
     pub help: Option<&'static str>,
 }
 
 type Parsed<T> = Result<T, SyntaxError>;
 
-pub fn parse(text: &Text) -> Result<Document, SyntaxError> {
+pub fn parse(text: &SourceText) -> Result<JsonDocument, SyntaxError> {
     let mut parser =
         Parser { text, source: text.as_str(), at: 0, depth: 0, duplicates: Vec::new() };
     if u32::try_from(parser.source.len()).is_err() {
@@ -40,32 +40,32 @@ pub fn parse(text: &Text) -> Result<Document, SyntaxError> {
         return Err(parser.expected("the end of the text"));
     }
     parser.duplicates.sort_by_key(|duplicate| duplicate.kept.start);
-    Ok(Document { root, duplicates: parser.duplicates })
+    Ok(JsonDocument { root, duplicates: parser.duplicates })
 }
 
 struct Parser<'a> {
-    text: &'a Text,
+    text: &'a SourceText,
     source: &'a str,
     at: usize,
     depth: usize,
-    duplicates: Vec<Duplicate>,
+    duplicates: Vec<DuplicateKey>,
 }
 
 impl Parser<'_> {
-    fn node(&mut self) -> Parsed<Node> {
+    fn node(&mut self) -> Parsed<JsonNode> {
         let token = self.next_token()?;
         let start = self.at;
         let value = match token {
-            Some(b'"') => Value::String(self.string()?),
-            Some(b'[') => Value::Array(self.sequence(b']', Self::node)?.into()),
+            Some(b'"') => JsonValue::String(self.string()?),
+            Some(b'[') => JsonValue::Array(self.sequence(b']', Self::node)?.into()),
             Some(b'{') => self.object()?,
-            Some(b'-' | b'0'..=b'9') => Value::Number(self.number()?),
-            _ if self.eat("null") => Value::Null,
-            _ if self.eat("true") => Value::Bool(true),
-            _ if self.eat("false") => Value::Bool(false),
+            Some(b'-' | b'0'..=b'9') => JsonValue::Number(self.number()?),
+            _ if self.eat("null") => JsonValue::Null,
+            _ if self.eat("true") => JsonValue::Bool(true),
+            _ if self.eat("false") => JsonValue::Bool(false),
             _ => return Err(self.expected("a value")),
         };
-        Ok(Node { span: self.span_from(start), value })
+        Ok(JsonNode { span: self.span_from(start), value })
     }
 
     /// The comma-separated items between the bracket at hand and `close`.
@@ -90,14 +90,14 @@ impl Parser<'_> {
         Ok(items)
     }
 
-    fn object(&mut self) -> Parsed<Value> {
+    fn object(&mut self) -> Parsed<JsonValue> {
         let mut members = self.sequence(b'}', Self::member)?;
         members.sort_by(|a, b| a.key.cmp(&b.key));
         members.dedup_by(|later, earlier| {
             let repeated = later.key == earlier.key;
             if repeated {
                 let key = later.key.clone();
-                self.duplicates.push(Duplicate {
+                self.duplicates.push(DuplicateKey {
                     key,
                     dropped: earlier.key_span,
                     kept: later.key_span,
@@ -106,10 +106,10 @@ impl Parser<'_> {
             }
             repeated
         });
-        Ok(Value::Object(members.into()))
+        Ok(JsonValue::Object(members.into()))
     }
 
-    fn member(&mut self) -> Parsed<Member> {
+    fn member(&mut self) -> Parsed<JsonMember> {
         let start = self.at;
         if self.peek() != Some(b'"') {
             return Err(self.expected("a key in double quotes"));
@@ -120,7 +120,7 @@ impl Parser<'_> {
         if !self.eat(":") {
             return Err(self.expected("`:`"));
         }
-        Ok(Member { key, key_span, value: self.node()? })
+        Ok(JsonMember { key, key_span, value: self.node()? })
     }
 
     fn string(&mut self) -> Parsed<Box<str>> {
@@ -272,8 +272,8 @@ impl Parser<'_> {
         self.at += rest.iter().position(|byte| !skip(*byte)).unwrap_or(rest.len());
     }
 
-    fn span_from(&self, start: usize) -> Span {
-        Span { start: start as u32, end: self.at as u32 }
+    fn span_from(&self, start: usize) -> TextRange {
+        TextRange { start: start as u32, end: self.at as u32 }
     }
 
     /// An error about the character at `at`.
@@ -281,7 +281,7 @@ impl Parser<'_> {
         let end = self.source.ceil_char_boundary(at + 1);
         SyntaxError {
             message: message.into(),
-            span: Span { start: at as u32, end: end as u32 },
+            span: TextRange { start: at as u32, end: end as u32 },
             help: None,
         }
     }

@@ -1,13 +1,13 @@
 //! From the bytes of a file to the text that spans refer to.
 
-use crate::Span;
+use crate::TextRange;
 
 /// Decoded text: UTF-8, without a byte-order mark, each line ending in `\n` or `\r\n`.
 ///
 /// Decoding never fails, so that any file can be shown in an error. What could not be
 /// decoded becomes U+FFFD; the parser accepts that in a comment and nowhere else.
 #[derive(Clone, Debug, Default)]
-pub struct Text {
+pub struct SourceText {
     text: String,
     /// Where those replacements are, in order.
     undecodable: Vec<u32>,
@@ -15,12 +15,12 @@ pub struct Text {
 
 /// A place as an editor shows it: both count from 1, and the column counts characters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Position {
+pub struct LineColumn {
     pub line: usize,
     pub column: usize,
 }
 
-impl Text {
+impl SourceText {
     pub fn decode(bytes: &[u8]) -> Self {
         let mut decoded = Self::default();
         // JSON starts with an ASCII character, so a NUL beside it gives UTF-16 away.
@@ -39,17 +39,17 @@ impl Text {
         &self.text
     }
 
-    pub fn position(&self, offset: u32) -> Position {
+    pub fn position(&self, offset: u32) -> LineColumn {
         let before = &self.text[..self.text.floor_char_boundary(offset as usize)];
         let line_start = before.rfind('\n').map_or(0, |newline| newline + 1);
-        Position {
+        LineColumn {
             line: before.bytes().filter(|byte| *byte == b'\n').count() + 1,
             column: before[line_start..].chars().count() + 1,
         }
     }
 
     /// The offset of the first undecodable character within `span`.
-    pub(crate) fn undecodable_within(&self, span: Span) -> Option<u32> {
+    pub(crate) fn undecodable_within(&self, span: TextRange) -> Option<u32> {
         let first = self.undecodable.partition_point(|at| *at < span.start);
         self.undecodable.get(first).copied().filter(|at| *at < span.end)
     }

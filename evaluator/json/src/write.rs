@@ -4,9 +4,9 @@
 
 use std::fmt::Write;
 
-use crate::{Node, Value};
+use crate::{JsonNode, JsonValue};
 
-impl Node {
+impl JsonNode {
     pub fn to_canonical(&self) -> String {
         let mut out = String::new();
         self.write_canonical(&mut out);
@@ -15,14 +15,14 @@ impl Node {
 
     pub fn write_canonical(&self, out: &mut String) {
         match &self.value {
-            Value::Null => out.push_str("null"),
-            Value::Bool(truth) => out.push_str(if *truth { "true" } else { "false" }),
-            Value::Number(number) => write_number(out, *number),
-            Value::String(text) => write_string(out, text),
-            Value::Array(items) => {
+            JsonValue::Null => out.push_str("null"),
+            JsonValue::Bool(truth) => out.push_str(if *truth { "true" } else { "false" }),
+            JsonValue::Number(number) => write_number(out, *number),
+            JsonValue::String(text) => write_string(out, text),
+            JsonValue::Array(items) => {
                 write_all(out, ['[', ']'], items, |out, item| item.write_canonical(out))
             }
-            Value::Object(members) => write_all(out, ['{', '}'], members, |out, member| {
+            JsonValue::Object(members) => write_all(out, ['{', '}'], members, |out, member| {
                 write_string(out, &member.key);
                 out.push(':');
                 member.value.write_canonical(out);

@@ -1,8 +1,8 @@
-use belljar_json::{MAX_DEPTH, Text, nearest, parse};
+use belljar_json::{MAX_DEPTH, SourceText, nearest, parse};
 
 /// The canonical form, or `line:column: message`.
 fn read(bytes: impl AsRef<[u8]>) -> String {
-    let text = Text::decode(bytes.as_ref());
+    let text = SourceText::decode(bytes.as_ref());
     match parse(&text) {
         Ok(document) => document.root.to_canonical(),
         Err(error) => {
@@ -78,7 +78,7 @@ fn nesting_is_limited() {
 
 #[test]
 fn the_last_of_equal_keys_wins_and_the_others_are_reported() {
-    let document = parse(&Text::decode(br#"{"a": 1, "b": 2, "a": 3, "a": 4}"#)).unwrap();
+    let document = parse(&SourceText::decode(br#"{"a": 1, "b": 2, "a": 3, "a": 4}"#)).unwrap();
     assert_eq!(document.root.to_canonical(), r#"{"a":4.0,"b":2.0}"#);
     let places: Vec<_> =
         document.duplicates.iter().map(|d| (d.dropped.start, d.kept.start)).collect();
@@ -96,7 +96,7 @@ fn damaged_text_is_read_as_a_strict_parser_reads_it() {
         for _ in 0..random.usize(1..3) {
             bytes[random.usize(..sample.len())] = sample[random.usize(..sample.len())];
         }
-        let ours = parse(&Text::decode(&bytes));
+        let ours = parse(&SourceText::decode(&bytes));
         let Ok(strict) = serde_json::from_slice::<serde_json::Value>(&bytes) else { continue };
         let canonical = ours.unwrap().root.to_canonical();
         assert_eq!(canonical, read(strict.to_string()));

@@ -1,6 +1,6 @@
 //! Ties errors to the targets whose analysis met them.
 
-use belljar_json::{self as json, Node};
+use belljar_json::{self as json, JsonNode};
 
 use super::{Analysed, BuiltIn, Graph, Job, Request};
 use crate::context::Context;
@@ -129,7 +129,7 @@ pub fn untainted(cx: &mut Context, job: &Job, request: &Request, taint: &str) ->
 }
 
 /// For a `rule` that could not be found: offers a built-in rule of a similar name.
-pub fn suggest_built_in(error: Error, rule: &Node, span: Span) -> Error {
+pub fn suggest_built_in(error: Error, rule: &JsonNode, span: Span) -> Error {
     match rule.as_str() {
         Some(name)
             if error.places().next() == Some(span)
@@ -160,9 +160,9 @@ fn locate(cx: &mut Context, job: &Job, request: &Request) -> Span {
     exact.unwrap_or(request.span)
 }
 
-fn find_name(cx: &mut Context, file: &File, node: &Node, target: TargetId) -> Option<Span> {
+fn find_name(cx: &mut Context, file: &File, node: &JsonNode, target: TargetId) -> Option<Span> {
     let is_flat =
-        |items: &[Node]| items.iter().all(|item| item.as_str().is_some() || item.is_null());
+        |items: &[JsonNode]| items.iter().all(|item| item.as_str().is_some() || item.is_null());
     if (node.as_str().is_some() || node.as_array().is_some_and(is_flat))
         && cx
             .literal_name(file, node)

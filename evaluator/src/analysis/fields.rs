@@ -1,6 +1,6 @@
 //! The fields of a named target, evaluated in the variables of its `arguments_config`.
 
-use belljar_json::Node;
+use belljar_json::JsonNode;
 
 use super::{Derivation, Graph, Job};
 use crate::context::Context;
@@ -68,7 +68,7 @@ impl Fields {
     }
 
     /// The one target that the expression `node` names.
-    pub fn single_target(&self, cx: &mut Context, node: &Node) -> Result<(TargetId, Span)> {
+    pub fn single_target(&self, cx: &mut Context, node: &JsonNode) -> Result<(TargetId, Span)> {
         let name = self.evaluate(cx, node, Place::EarlyField)?;
         self.target(cx, &name, self.definition.file.focus(node))
     }
@@ -90,7 +90,7 @@ impl Fields {
         job.derive(cx, graph, &self.environment, tainted)
     }
 
-    fn evaluate(&self, cx: &mut Context, node: &Node, place: Place) -> Result<Value> {
+    fn evaluate(&self, cx: &mut Context, node: &JsonNode, place: Place) -> Result<Value> {
         compile(&self.definition.file, node, &self.environment, &[]).run(
             cx,
             &self.environment,

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use belljar_json::{self as json, Node};
+use belljar_json::{self as json, JsonNode};
 use rustc_hash::FxHashMap;
 
 use super::function::{self, Fallback, Function, Mode};
@@ -20,7 +20,7 @@ const FORMS: [&str; 11] =
     ["var", "empty_map", "'", "`", "let*", "env", "if", "cond", "case", "case*", "CALL_EXPRESSION"];
 
 /// The keys of `variables` are what the expression sees of its environment.
-pub fn compile(file: &File, node: &Node, variables: &Map, imports: &Imports) -> Program {
+pub fn compile(file: &File, node: &JsonNode, variables: &Map, imports: &Imports) -> Program {
     let mut compiler = Compiler {
         file,
         imports,
@@ -48,7 +48,7 @@ struct Compiler<'a> {
 /// A JSON object that stands for a construct.
 #[derive(Clone, Copy)]
 struct Call<'a> {
-    node: &'a Node,
+    node: &'a JsonNode,
     function: &'static str,
 }
 
@@ -63,12 +63,12 @@ impl Call<'_> {
 }
 
 impl<'a> Compiler<'a> {
-    fn expression(&mut self, node: &'a Node, role: Role<'static>) -> Expr {
+    fn expression(&mut self, node: &'a JsonNode, role: Role<'static>) -> Expr {
         self.nested(node, role, |compiler| match &node.value {
-            json::Value::Array(items) => {
+            json::JsonValue::Array(items) => {
                 Ok(list(items.iter().map(|item| compiler.expression(item, role)).collect()))
             }
-            json::Value::Object(_) => compiler.construct(node),
+            json::JsonValue::Object(_) => compiler.construct(node),
             _ => Ok(Kind::Constant(node.into())),
         })
     }
@@ -76,7 +76,7 @@ impl<'a> Compiler<'a> {
     /// Keeps count of the depth, closes the scopes that `kind` opens, and defers its error.
     fn nested(
         &mut self,
-        node: &Node,
+        node: &JsonNode,
         role: Role<'static>,
         kind: impl FnOnce(&mut Self) -> Result<Kind>,
     ) -> Expr {
@@ -91,12 +91,12 @@ impl<'a> Compiler<'a> {
         self.at(node, role, kind)
     }
 
-    fn at(&self, node: &Node, role: Role<'static>, kind: Result<Kind>) -> Expr {
+    fn at(&self, node: &JsonNode, role: Role<'static>, kind: Result<Kind>) -> Expr {
         let site = Site { span: self.file.focus(node), role };
         Expr { site, kind: kind.unwrap_or_else(Kind::Malformed) }
     }
 
-    fn construct(&mut self, node: &'a Node) -> Result<Kind> {
+    fn construct(&mut self, node: &'a JsonNode) -> Result<Kind> {
         let type_node = node.get("type").ok_or_else(|| self.untyped(node))?;
         let name = type_node
             .as_str()
@@ -129,10 +129,10 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    fn call(&mut self, node: &'a Node, function: &'static Function) -> Result<Kind> {
+    fn call(&mut self, node: &'a JsonNode, function: &'static Function) -> Result<Kind> {
         let call = Call { node, function: function.name };
         if let ("and" | "or", Some(operands)) =
-            (function.name, node.get("$1").and_then(Node::as_array))
+            (function.name, node.get("$1").and_then(JsonNode::as_array))
         {
             let operands = operands.iter().map(|operand| self.expression(operand, call.role("$1")));
             return Ok(Kind::ShortCircuit {
@@ -151,7 +151,7 @@ impl<'a> Compiler<'a> {
             if let (Mode::Binder, Some(Fallback::Text(default))) =
                 (parameter.mode, parameter.default)
             {
-                self.bind(given.and_then(Node::as_str).unwrap_or(default));
+                self.bind(given.and_then(JsonNode::as_str).unwrap_or(default));
             }
             argument
         });
@@ -241,7 +241,7 @@ impl<'a> Compiler<'a> {
         Ok(Kind::Import { name, program, slots })
     }
 
-    fn quasi_quote(&mut self, node: &'a Node) -> Expr {
+    fn quasi_quote(&mut self, node: &'a JsonNode) -> Expr {
         self.nested(node, Role::Other("the quoted expression"), |compiler| {
             match (&node.value, type_of(node)) {
                 (_, Some(",")) => Ok(compiler
@@ -249,20 +249,20 @@ impl<'a> Compiler<'a> {
                     .kind),
                 (_, Some(",@")) => Err(Error::new("`,@` can stand only directly in a list")
                     .label(compiler.file.focus(node), "there is no list to splice this into")),
-                (json::Value::Object(members), _) => {
+                (json::JsonValue::Object(members), _) => {
                     let entries = members.iter().map(|member| {
                         (Str::from(&*member.key), compiler.quasi_quote(&member.value))
                     });
                     Ok(Kind::Map(entries.collect()))
                 }
-                (json::Value::Array(items), _) => Ok(compiler.quasi_quote_list(node, items)),
+                (json::JsonValue::Array(items), _) => Ok(compiler.quasi_quote_list(node, items)),
                 _ => Ok(Kind::Constant(node.into())),
             }
         })
     }
 
     /// A call of `++` on what is spliced, and on a list around each other entry.
-    fn quasi_quote_list(&mut self, node: &'a Node, items: &'a [Node]) -> Kind {
+    fn quasi_quote_list(&mut self, node: &'a JsonNode, items: &'a [JsonNode]) -> Kind {
         let role = Role::Other("what `,@` splices here, taken together,");
         let parts = items.iter().map(|item| match type_of(item) {
             Some(",@") => {
@@ -295,13 +295,18 @@ impl<'a> Compiler<'a> {
             .ok_or_else(|| self.file.mismatch(node, &call.subject(key), "a literal string"))
     }
 
-    fn literal_list(&self, call: Call<'a>, key: &str) -> Result<&'a [Node]> {
+    fn literal_list(&self, call: Call<'a>, key: &str) -> Result<&'a [JsonNode]> {
         let Some(node) = call.node.get(key) else { return Ok(&[]) };
         node.as_array()
             .ok_or_else(|| self.file.mismatch(node, &call.subject(key), "a literal list of pairs"))
     }
 
-    fn pair(&self, call: Call, key: &str, entry: &'a Node) -> Result<(&'a Node, &'a Node)> {
+    fn pair(
+        &self,
+        call: Call,
+        key: &str,
+        entry: &'a JsonNode,
+    ) -> Result<(&'a JsonNode, &'a JsonNode)> {
         match entry.as_array() {
             Some([first, second]) => Ok((first, second)),
             _ => Err(Error::new(format!("each entry of {} must be a pair", call.subject(key)))
@@ -327,14 +332,14 @@ impl<'a> Compiler<'a> {
         point_at_misspelling(error, self.file, call.node.as_object().unwrap_or_default(), key)
     }
 
-    fn untyped(&self, node: &Node) -> Error {
+    fn untyped(&self, node: &JsonNode) -> Error {
         let error = Error::new("a map in an expression needs a `type`")
             .label(self.file.focus(node), "this is evaluated, so it must name a function")
             .help(r#"to write a literal map, quote it: {"type": "'", "$1": {...}}"#);
         point_at_misspelling(error, self.file, node.as_object().unwrap_or_default(), "type")
     }
 
-    fn unknown(&self, type_node: &Node, name: &str) -> Error {
+    fn unknown(&self, type_node: &JsonNode, name: &str) -> Error {
         let span = self.file.focus(type_node);
         if matches!(name, "," | ",@") {
             return Error::new(format!("`{name}` can be used only inside a quasi-quote"))
@@ -346,7 +351,7 @@ impl<'a> Compiler<'a> {
     }
 }
 
-fn type_of(node: &Node) -> Option<&str> {
+fn type_of(node: &JsonNode) -> Option<&str> {
     node.get("type")?.as_str()
 }
 

@@ -238,15 +238,15 @@ impl From<String> for Value {
 }
 
 /// The JSON itself, not evaluated.
-impl From<&json::Node> for Value {
-    fn from(node: &json::Node) -> Self {
+impl From<&json::JsonNode> for Value {
+    fn from(node: &json::JsonNode) -> Self {
         match &node.value {
-            json::Value::Null => Self::Null,
-            json::Value::Bool(truth) => Self::Bool(*truth),
-            json::Value::Number(number) => Self::Number(*number),
-            json::Value::String(text) => Self::from(&**text),
-            json::Value::Array(items) => items.iter().map(Self::from).collect(),
-            json::Value::Object(members) => {
+            json::JsonValue::Null => Self::Null,
+            json::JsonValue::Bool(truth) => Self::Bool(*truth),
+            json::JsonValue::Number(number) => Self::Number(*number),
+            json::JsonValue::String(text) => Self::from(&**text),
+            json::JsonValue::Array(items) => items.iter().map(Self::from).collect(),
+            json::JsonValue::Object(members) => {
                 let entries =
                     members.iter().map(|member| (Str::from(&*member.key), (&member.value).into()));
                 Map::from_sorted(entries.collect()).into()

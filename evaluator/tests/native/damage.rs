@@ -1,7 +1,7 @@
 //! No description makes the evaluator panic, and every error points at some text.
 
 use belljar_evaluator::host::Report;
-use belljar_json::{Node, Span, Text};
+use belljar_json::{JsonNode, SourceText, TextRange};
 
 use crate::fake::{Fake, OPTIONS};
 
@@ -32,7 +32,8 @@ fn damage(files: &[(&str, &str)], descriptions: usize, target: &str) {
     for _ in 0..1000 {
         let index = random.usize(..descriptions);
         let original = files[index].1;
-        let spans = spans(&belljar_json::parse(&Text::decode(original.as_bytes())).unwrap().root);
+        let spans =
+            spans(&belljar_json::parse(&SourceText::decode(original.as_bytes())).unwrap().root);
         let [place, other] = [(); 2].map(|()| random.choice(&spans).unwrap().range());
         let odd = ["null", "1", "[]", "{}", r#""""#, r#"".""#, r#""../é\u0000""#, r#"["/"]"#];
         let mut text = original.to_owned();
@@ -54,7 +55,7 @@ fn damage(files: &[(&str, &str)], descriptions: usize, target: &str) {
     assert!(failures > 300, "only {failures} changes did any harm");
 }
 
-fn spans(node: &Node) -> Vec<Span> {
+fn spans(node: &JsonNode) -> Vec<TextRange> {
     let items = node.as_array().unwrap_or_default().iter().flat_map(spans);
     let members = node.as_object().unwrap_or_default().iter();
     let members =

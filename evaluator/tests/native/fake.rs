@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use belljar_evaluator::host::*;
 use belljar_evaluator::{Analysed, Evaluator};
-use belljar_json::Text;
+use belljar_json::SourceText;
 
 pub const OPTIONS: Options =
     Options { value_limit: 80, full_trace: false, target_limit: 1_000_000 };
@@ -65,7 +65,7 @@ impl Fake {
         let mut lines = vec![format!("{level}: {}", diagnostic.message)];
         for Label { span, text } in &diagnostic.labels {
             let (path, content) = &self.files[span.file as usize];
-            let line = Text::decode(content.as_bytes()).position(span.start).line;
+            let line = SourceText::decode(content.as_bytes()).position(span.start).line;
             let marked = &content[span.start as usize..span.end as usize];
             lines.push(format!("  {path}:{line} {marked} <- {text}"));
         }

@@ -110,7 +110,7 @@ impl Host {
 
     fn place(&self, span: types::Span) -> Option<Place> {
         let source = self.files.get(span.file as usize)?.clone();
-        Some(Place { source, span: belljar_json::Span { start: span.start, end: span.end } })
+        Some(Place { source, span: belljar_json::TextRange { start: span.start, end: span.end } })
     }
 
     fn artifact(&self, handle: u32) -> Result<ArtifactIndex> {
@@ -190,7 +190,7 @@ impl roots::Host for Host {
         let read = in_root(&path).and_then(|path| descriptions.root.read(&path, MAX_FILE_BYTES));
         Ok(read.map_err(Into::into).map(|content| {
             let (name, text) =
-                (descriptions.root.name_of(&path), belljar_json::Text::decode(&content));
+                (descriptions.root.name_of(&path), belljar_json::SourceText::decode(&content));
             self.files.push(Arc::new(SourceFile { name, text }));
             let hash = Sha256::digest(&content).into();
             self.graph.readings.descriptions.insert((id, kind, path), hash);

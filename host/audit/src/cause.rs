@@ -1,7 +1,7 @@
 //! Names the causes for which an action gives different results, and describes the runs that show
 //! them.
 
-use belljar_diff::{Known, Meaning};
+use belljar_diff::{ClueKind, KnownVariation};
 use belljar_executor::{MachineProfile, Variation, Variations};
 use serde::{Deserialize, Serialize};
 
@@ -93,19 +93,19 @@ fn caption(variation: Variation, setting: RunVariations) -> String {
 }
 
 /// Returns the values that differed between the two runs, and so may be found in their outputs.
-pub fn varied_values(settings: [RunVariations; 2]) -> Vec<Known> {
+pub fn varied_values(settings: [RunVariations; 2]) -> Vec<KnownVariation> {
     let machines = settings.map(|setting| setting.unwrap_or_default().machine_profile());
-    let known = |meaning, value: fn(MachineProfile) -> String| Known {
+    let known = |meaning, value: fn(MachineProfile) -> String| KnownVariation {
         meaning,
         values: machines.map(value),
     };
     let all = [
-        known(Meaning::Path, |machine| machine.directory.into()),
-        known(Meaning::User, |machine| machine.user.into()),
-        known(Meaning::User, |machine| machine.id.to_string()),
-        known(Meaning::Hostname, |machine| machine.host.into()),
-        known(Meaning::Kernel, kernel),
-        known(Meaning::Timezone, |machine| machine.zone.map_or("UTC", |(name, _)| name).into()),
+        known(ClueKind::Path, |machine| machine.directory.into()),
+        known(ClueKind::User, |machine| machine.user.into()),
+        known(ClueKind::User, |machine| machine.id.to_string()),
+        known(ClueKind::Hostname, |machine| machine.host.into()),
+        known(ClueKind::Kernel, kernel),
+        known(ClueKind::Timezone, |machine| machine.zone.map_or("UTC", |(name, _)| name).into()),
     ];
     all.into_iter().filter(|known| known.values[0] != known.values[1]).collect()
 }

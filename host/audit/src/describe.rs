@@ -7,7 +7,7 @@ use anyhow::Result;
 use belljar_base::json::{configured_target, reparse};
 use belljar_build::Finished;
 use belljar_build::host_files::{Answer, Fact, Question};
-use belljar_diff::{Artifact, explain};
+use belljar_diff::{DiffInput, explain};
 use belljar_executor::ActionExit;
 use belljar_graph::{Action, ActionIndex, Graph, Origin, Staged};
 use belljar_store::{Object, Store};
@@ -123,7 +123,7 @@ impl<'a> Describer<'a> {
             outputs.iter().filter(|it| samples[0].outputs[**it] != samples[1].outputs[**it]);
         let differing = |(position, output): (usize, &usize)| {
             let versions = samples.each_ref().map(|sample| sample.outputs[*output]);
-            let stored = versions.map(|version| Artifact::Stored(self.store, version));
+            let stored = versions.map(|version| DiffInput::Stored(self.store, version));
             let explanation = (position < MAX_EXPLAINED_OUTPUTS).then(|| explain(stored, &known));
             let output = action.output(*output as u32).to_owned();
             Ok(Differing { output, versions, explanation: explanation.transpose()? })

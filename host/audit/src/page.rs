@@ -1,7 +1,7 @@
 //! Draws the report as one page, which has no scripts and loads nothing.
 
 use belljar_base::text::count;
-use belljar_diff::{Difference, Explanation, Line, Side};
+use belljar_diff::{DiffLine, DiffSide, Difference, Explanation};
 use serde_json::Value;
 
 use crate::markup::HtmlWriter;
@@ -214,12 +214,12 @@ fn difference(page: &mut HtmlWriter, output: &str, difference: &Difference) {
 }
 
 /// Draws one line of a difference, and marks the value that a clue is about.
-fn line(page: &mut HtmlWriter, difference: &Difference, Line { side, text }: &Line) {
+fn line(page: &mut HtmlWriter, difference: &Difference, DiffLine { side, text }: &DiffLine) {
     let (tag, version) = match side {
-        Side::First => ("div class=first", Some(0)),
-        Side::Second => ("div class=second", Some(1)),
-        Side::Both => ("div", None),
-        Side::Note => ("div class=quiet", None),
+        DiffSide::First => ("div class=first", Some(0)),
+        DiffSide::Second => ("div class=second", Some(1)),
+        DiffSide::Both => ("div", None),
+        DiffSide::Note => ("div class=quiet", None),
     };
     let marked = difference.clues.iter().find_map(|clue| {
         let value = &clue.values.as_ref()?[version?];

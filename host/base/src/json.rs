@@ -12,12 +12,12 @@ pub fn reparse(text: &str) -> Value {
 
 /// Returns `[target, configuration]` as logs show it: without the variables that are not set.
 pub fn configured_target(target: &str, configuration: &str) -> String {
-    let text = belljar_json::Text::decode(configuration.as_bytes());
-    let Ok(belljar_json::Document { mut root, .. }) = belljar_json::parse(&text) else {
+    let text = belljar_json::SourceText::decode(configuration.as_bytes());
+    let Ok(belljar_json::JsonDocument { mut root, .. }) = belljar_json::parse(&text) else {
         return format!("[{target},{configuration}]");
     };
-    if let belljar_json::Value::Object(members) = root.value {
-        root.value = belljar_json::Value::Object(
+    if let belljar_json::JsonValue::Object(members) = root.value {
+        root.value = belljar_json::JsonValue::Object(
             members.into_iter().filter(|member| !member.value.is_null()).collect(),
         );
     }

@@ -3,7 +3,7 @@
 use crate::comparison::{Comparison, note};
 use crate::limits::MAX_LINES;
 use crate::text::common_prefix;
-use crate::{Line, Side, clues};
+use crate::{DiffLine, DiffSide, clues};
 
 const ROW_BYTES: usize = 16;
 /// Fewer than other lines: nobody reads much hexadecimal.
@@ -51,7 +51,7 @@ impl Comparison<'_> {
 }
 
 /// The first rows of a hex dump that differ. The contents start at `offset` in their files.
-pub fn rows(contents: [&[u8]; 2], offset: u64) -> Vec<Line> {
+pub fn rows(contents: [&[u8]; 2], offset: u64) -> Vec<DiffLine> {
     let row = |side: usize, start: usize| {
         let rest = contents[side].get(start..).unwrap_or_default();
         &rest[..rest.len().min(ROW_BYTES)]
@@ -60,9 +60,9 @@ pub fn rows(contents: [&[u8]; 2], offset: u64) -> Vec<Line> {
     let mut differing = starts.filter(|start| row(0, *start) != row(1, *start));
     let mut lines = Vec::new();
     for start in differing.by_ref().take(MAX_ROWS) {
-        for (index, side) in [Side::First, Side::Second].into_iter().enumerate() {
+        for (index, side) in [DiffSide::First, DiffSide::Second].into_iter().enumerate() {
             let bytes = row(index, start);
-            let line = Line { side, text: dump(offset + start as u64, bytes) };
+            let line = DiffLine { side, text: dump(offset + start as u64, bytes) };
             lines.extend((!bytes.is_empty()).then_some(line));
         }
     }

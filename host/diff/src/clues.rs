@@ -6,35 +6,35 @@
 use std::collections::HashMap;
 
 use crate::escape::excerpt;
-use crate::{Known, Meaning};
+use crate::{ClueKind, KnownVariation};
 
 /// How much of each side is searched.
 const MAX_BYTES: usize = 1 << 20;
 
 /// A clue that has no remedy yet.
 pub struct Sign {
-    pub meaning: Meaning,
+    pub meaning: ClueKind,
     pub values: Option<[String; 2]>,
 }
 
 /// The pieces that only the first side has, and those that only the second has.
 type Changed<'a> = [&'a [&'a [u8]]; 2];
 
-pub fn find(changed: Changed, known: &[Known]) -> Vec<Sign> {
-    let order = || vec![Sign { meaning: Meaning::Order, values: None }];
+pub fn find(changed: Changed, known: &[KnownVariation]) -> Vec<Sign> {
+    let order = || vec![Sign { meaning: ClueKind::Order, values: None }];
     if is_permutation(changed.map(<[_]>::to_vec)) {
         return order();
     }
     let mut signs = known_values(changed, known);
     let recognisers: [(_, Recogniser); 4] = [
-        (Meaning::Time, time),
-        (Meaning::TemporaryName, temporary_name),
-        (Meaning::Path, path),
-        (Meaning::Address, address),
+        (ClueKind::Time, time),
+        (ClueKind::TemporaryName, temporary_name),
+        (ClueKind::Path, path),
+        (ClueKind::Address, address),
     ];
     for (meaning, recogniser) in recognisers {
         let has = |meaning| signs.iter().any(|sign| sign.meaning == meaning);
-        if !(has(meaning) || meaning == Meaning::Path && has(Meaning::TemporaryName)) {
+        if !(has(meaning) || meaning == ClueKind::Path && has(ClueKind::TemporaryName)) {
             let values = exchanged(changed.map(|pieces| matches(pieces, recogniser)));
             signs.extend(values.map(|it| Sign { meaning, values: Some(it.map(excerpt)) }));
         }
@@ -43,9 +43,9 @@ pub fn find(changed: Changed, known: &[Known]) -> Vec<Sign> {
     if signs.is_empty() && words[0] != words[1] && is_permutation(words) { order() } else { signs }
 }
 
-pub fn known_values(changed: Changed, known: &[Known]) -> Vec<Sign> {
+pub fn known_values(changed: Changed, known: &[KnownVariation]) -> Vec<Sign> {
     let mut signs: Vec<Sign> = Vec::new();
-    for Known { meaning, values } in known {
+    for KnownVariation { meaning, values } in known {
         let is_exchanged = [0, 1].into_iter().all(|side| {
             let count = |pieces| occurrences(pieces, values[side].as_bytes());
             count(changed[side]) > count(changed[1 - side])

@@ -12,16 +12,19 @@ use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use crate::archive::Format;
 use crate::clues::{self, Sign};
 use crate::escape::{enumeration, excerpt, excerpt_around};
-use crate::limits::{Limit, Limits, MAX_LINES};
+use crate::limits::{DiffLimits, Limit, MAX_LINES};
 use crate::pairs::{Named, Pairs};
 use crate::remedy::remedy;
-use crate::{Clue, Difference, Explanation, Known, Line, Meaning, Part, Side, Step, text};
+use crate::{
+    Clue, ClueKind, DiffLine, DiffSide, Difference, Explanation, KnownVariation, PartKind,
+    PathSegment, text,
+};
 
 pub struct Comparison<'a> {
-    pub limits: Limits,
-    pub known: &'a [Known],
+    pub limits: DiffLimits,
+    pub known: &'a [KnownVariation],
     pub deadline: Option<Instant>,
-    path: Vec<Step>,
+    path: Vec<PathSegment>,
     depth: usize,
     unpacked_bytes: u64,
     differences: Vec<Difference>,
@@ -48,7 +51,7 @@ pub enum Packing {
 }
 
 impl<'a> Comparison<'a> {
-    pub fn new(limits: Limits, known: &'a [Known]) -> Self {
+    pub fn new(limits: DiffLimits, known: &'a [KnownVariation]) -> Self {
         Self {
             limits,
             known,
@@ -159,13 +162,13 @@ impl<'a> Comparison<'a> {
             let second = reordered.iter().map(|part| part.name());
             let same = first.clone().zip(second.clone()).take_while(|(a, b)| a == b).count();
             let lines = versions([enumeration(first.skip(same)), enumeration(second.skip(same))]);
-            let order = Sign { meaning: Meaning::Order, values: None };
+            let order = Sign { meaning: ClueKind::Order, values: None };
             self.add(&format!("the order of the {parts} differs"), lines, vec![order]);
         }
     }
 
     /// Reports two short values. Without a `meaning` they are searched for clues.
-    pub fn values(&mut self, what: &str, values: [&[u8]; 2], meaning: Option<Meaning>) {
+    pub fn values(&mut self, what: &str, values: [&[u8]; 2], meaning: Option<ClueKind>) {
         let signs = match meaning {
             Some(meaning) => vec![Sign { meaning, values: Some(values.map(excerpt)) }],
             None => clues::find([&[values[0]], &[values[1]]], self.known),
@@ -174,18 +177,23 @@ impl<'a> Comparison<'a> {
         self.add(what, versions(values.map(|value| excerpt_around(value, position))), signs);
     }
 
-    pub fn inside<T>(&mut self, into: Part, name: &[u8], work: impl FnOnce(&mut Self) -> T) -> T {
-        self.path.push(Step { into, name: excerpt(name) });
+    pub fn inside<T>(
+        &mut self,
+        into: PartKind,
+        name: &[u8],
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        self.path.push(PathSegment { into, name: excerpt(name) });
         let outcome = work(self);
         self.path.pop();
         outcome
     }
 
-    pub fn path(&self) -> &[Step] {
+    pub fn path(&self) -> &[PathSegment] {
         &self.path
     }
 
-    pub fn add(&mut self, what: &str, mut lines: Vec<Line>, signs: Vec<Sign>) {
+    pub fn add(&mut self, what: &str, mut lines: Vec<DiffLine>, signs: Vec<Sign>) {
         self.found += 1;
         if self.differences.len() >= self.limits.differences.max(1) {
             return self.reach(Limit::Differences);
@@ -230,13 +238,13 @@ impl<'a> Comparison<'a> {
     }
 }
 
-pub fn versions([first, second]: [impl Into<String>; 2]) -> Vec<Line> {
+pub fn versions([first, second]: [impl Into<String>; 2]) -> Vec<DiffLine> {
     vec![
-        Line { side: Side::First, text: first.into() },
-        Line { side: Side::Second, text: second.into() },
+        DiffLine { side: DiffSide::First, text: first.into() },
+        DiffLine { side: DiffSide::Second, text: second.into() },
     ]
 }
 
-pub fn note(text: impl Into<String>) -> Line {
-    Line { side: Side::Note, text: text.into() }
+pub fn note(text: impl Into<String>) -> DiffLine {
+    DiffLine { side: DiffSide::Note, text: text.into() }
 }

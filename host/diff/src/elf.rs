@@ -8,7 +8,7 @@ use object::{SectionFlags, SectionKind, SymbolKind};
 use crate::comparison::{Comparison, Packed, Packing, note, versions};
 use crate::escape::enumeration;
 use crate::pairs::{Named, bounded, pair};
-use crate::{Part, binary, clues};
+use crate::{PartKind, binary, clues};
 
 /// Of one section. Code that has moved makes nearly all of them differ.
 const MAX_SYMBOLS: usize = 3;
@@ -87,7 +87,7 @@ impl Comparison<'_> {
     }
 
     fn section(&mut self, sections @ [first, second]: [&Section; 2]) {
-        self.inside(Part::Section, first.name, |this| {
+        self.inside(PartKind::Section, first.name, |this| {
             let packed = [first.content, second.content];
             if packed[0] == packed[1] {
                 let sizes = sections.map(|section| format!("{} bytes", section.size));
@@ -120,7 +120,7 @@ impl Comparison<'_> {
         differing.sort_by_key(|(_, [a, b])| a.len() == b.len());
         let role = sections[0].role;
         for (name, bodies) in differing.iter().take(MAX_SYMBOLS) {
-            self.inside(Part::Symbol, name, |this| this.body(role, *bodies));
+            self.inside(PartKind::Symbol, name, |this| this.body(role, *bodies));
         }
         if let Some(more) = differing.get(MAX_SYMBOLS..).filter(|more| !more.is_empty()) {
             let names = note(enumeration(more.iter().map(|(name, _)| *name)));
@@ -171,7 +171,7 @@ impl Comparison<'_> {
             let signs = clues::find([&[contents[0]], &[contents[1]]], this.known);
             this.add(&format!("{subject} differs, though no code or data does"), lines, signs);
         };
-        self.inside(Part::Section, first.name, |this| {
+        self.inside(PartKind::Section, first.name, |this| {
             this.amending(work, |difference| difference.consequence = follows);
         });
     }

@@ -19,11 +19,11 @@ pub struct Explanation {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Difference {
     /// The way to it, from the outside in. Empty for the artifacts themselves.
-    pub path: Vec<Step>,
+    pub path: Vec<PathSegment>,
     /// Such as "the strings differ".
     pub what: String,
     /// The two versions, as the lines of a diff.
-    pub lines: Vec<Line>,
+    pub lines: Vec<DiffLine>,
     pub clues: Vec<Clue>,
     /// Whether it merely follows from another difference, as a build id does.
     pub consequence: bool,
@@ -31,15 +31,15 @@ pub struct Difference {
 
 /// One step into a container.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Step {
-    pub into: Part,
+pub struct PathSegment {
+    pub into: PartKind,
     /// Empty for the content of a gzip file.
     pub name: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Part {
+pub enum PartKind {
     /// Of a tree or a directory.
     Entry,
     ArMember,
@@ -51,14 +51,14 @@ pub enum Part {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Line {
-    pub side: Side,
+pub struct DiffLine {
+    pub side: DiffSide,
     pub text: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Side {
+pub enum DiffSide {
     First,
     Second,
     Both,
@@ -69,7 +69,7 @@ pub enum Side {
 /// Something of the machine that has found its way into the artifacts.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Clue {
-    pub meaning: Meaning,
+    pub meaning: ClueKind,
     /// What each artifact has, as it stands there. Absent for an order.
     pub values: Option<[String; 2]>,
     pub remedy: String,
@@ -77,7 +77,7 @@ pub struct Clue {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Meaning {
+pub enum ClueKind {
     /// A date, a time of day, or both.
     Time,
     Timezone,
@@ -106,7 +106,7 @@ impl Difference {
         for step in &self.path {
             place += match (previous, step.into) {
                 (None, _) => "",
-                (Some(Part::Entry), Part::Entry) => "/",
+                (Some(PartKind::Entry), PartKind::Entry) => "/",
                 _ => " > ",
             };
             place += &step.to_string();
@@ -116,7 +116,7 @@ impl Difference {
     }
 }
 
-impl Side {
+impl DiffSide {
     /// What starts such a line in a diff.
     pub fn prefix(self) -> &'static str {
         match self {
@@ -149,14 +149,14 @@ impl fmt::Display for Explanation {
     }
 }
 
-impl fmt::Display for Step {
+impl fmt::Display for PathSegment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let part = match self.into {
-            Part::Entry => "",
-            Part::ArMember | Part::TarMember | Part::ZipMember => "member ",
-            Part::GzipContent => "decompressed",
-            Part::Section => "section ",
-            Part::Symbol => "symbol ",
+            PartKind::Entry => "",
+            PartKind::ArMember | PartKind::TarMember | PartKind::ZipMember => "member ",
+            PartKind::GzipContent => "decompressed",
+            PartKind::Section => "section ",
+            PartKind::Symbol => "symbol ",
         };
         write!(f, "{part}{}", self.name)
     }
@@ -166,16 +166,16 @@ impl fmt::Display for Step {
 impl fmt::Display for Clue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.meaning {
-            Meaning::Time => "a date or time",
-            Meaning::Timezone => "a time zone",
-            Meaning::Path => "a path",
-            Meaning::User => "a user or group",
-            Meaning::Hostname => "a host name",
-            Meaning::Kernel => "the kernel's release",
-            Meaning::Permissions => "permissions",
-            Meaning::Order => "the same things in another order",
-            Meaning::Address => "an address in memory",
-            Meaning::TemporaryName => "the name of a temporary file",
+            ClueKind::Time => "a date or time",
+            ClueKind::Timezone => "a time zone",
+            ClueKind::Path => "a path",
+            ClueKind::User => "a user or group",
+            ClueKind::Hostname => "a host name",
+            ClueKind::Kernel => "the kernel's release",
+            ClueKind::Permissions => "permissions",
+            ClueKind::Order => "the same things in another order",
+            ClueKind::Address => "an address in memory",
+            ClueKind::TemporaryName => "the name of a temporary file",
         })?;
         match &self.values {
             Some([first, second]) => write!(f, ", \"{first}\" against \"{second}\""),

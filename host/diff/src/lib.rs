@@ -26,12 +26,14 @@ use belljar_store::{Object, Store};
 
 use comparison::Comparison;
 pub use escape::escape;
-pub use explanation::{Clue, Difference, Explanation, Line, Meaning, Part, Side, Step};
-pub use limits::Limits;
+pub use explanation::{
+    Clue, ClueKind, DiffLine, DiffSide, Difference, Explanation, PartKind, PathSegment,
+};
+pub use limits::DiffLimits;
 use node::Node;
 
 #[derive(Clone, Copy)]
-pub enum Artifact<'a> {
+pub enum DiffInput<'a> {
     Stored(&'a Store, Object),
     /// A file, a directory or a pipe, or a link to one.
     Path(&'a Path),
@@ -40,21 +42,21 @@ pub enum Artifact<'a> {
 /// A value that is known to have differed between the two builds, such as their directories.
 /// Dates, times, paths and orders are recognised without being known.
 #[derive(Clone, Debug)]
-pub struct Known {
-    pub meaning: Meaning,
+pub struct KnownVariation {
+    pub meaning: ClueKind,
     /// In the first build, and in the second.
     pub values: [String; 2],
 }
 
 /// Fails only if an artifact cannot be read. What is damaged is compared byte by byte.
-pub fn explain(artifacts: [Artifact; 2], known: &[Known]) -> Result<Explanation> {
-    explain_within(Limits::default(), artifacts, known)
+pub fn explain(artifacts: [DiffInput; 2], known: &[KnownVariation]) -> Result<Explanation> {
+    explain_within(DiffLimits::default(), artifacts, known)
 }
 
 pub fn explain_within(
-    limits: Limits,
-    [first, second]: [Artifact; 2],
-    known: &[Known],
+    limits: DiffLimits,
+    [first, second]: [DiffInput; 2],
+    known: &[KnownVariation],
 ) -> Result<Explanation> {
     let nodes = [Node::of(first, &limits)?, Node::of(second, &limits)?];
     let mut comparison = Comparison::new(limits, known);

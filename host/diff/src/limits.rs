@@ -10,7 +10,7 @@ pub const MAX_WIDTH: usize = 160;
 pub const MAX_PIECES: usize = 200_000;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Limits {
+pub struct DiffLimits {
     /// Of archives within archives.
     pub depth: usize,
     /// Of a larger file, only the first bytes that differ are shown.
@@ -24,7 +24,7 @@ pub struct Limits {
     pub time: Duration,
 }
 
-impl Default for Limits {
+impl Default for DiffLimits {
     fn default() -> Self {
         Self {
             depth: 8,
@@ -48,7 +48,7 @@ pub enum Limit {
     Time,
 }
 
-impl Limits {
+impl DiffLimits {
     pub(crate) fn describe(&self, limit: Limit) -> String {
         match limit {
             Limit::Depth => format!("containers are opened only {} deep", self.depth),

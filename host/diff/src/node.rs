@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use belljar_store::{Hash, Kind, Store};
 
-use crate::Artifact;
-use crate::limits::{Limits, size};
+use crate::DiffInput;
+use crate::limits::{DiffLimits, size};
 
 pub struct Node<'a> {
     /// None for a device, a socket or a pipe inside a directory. Those are never opened.
@@ -27,10 +27,10 @@ enum Source<'a> {
 }
 
 impl<'a> Node<'a> {
-    pub fn of(artifact: Artifact<'a>, limits: &Limits) -> Result<Self> {
+    pub fn of(artifact: DiffInput<'a>, limits: &DiffLimits) -> Result<Self> {
         match artifact {
-            Artifact::Stored(store, object) => Ok(Self::stored(store, object.hash, object.kind)),
-            Artifact::Path(path) => Self::named(path, limits).with_context(|| cannot_read(path)),
+            DiffInput::Stored(store, object) => Ok(Self::stored(store, object.hash, object.kind)),
+            DiffInput::Path(path) => Self::named(path, limits).with_context(|| cannot_read(path)),
         }
     }
 
@@ -38,7 +38,7 @@ impl<'a> Node<'a> {
         Self { kind: Some(kind), source: Source::Stored(store, hash, kind) }
     }
 
-    fn named(path: &Path, limits: &Limits) -> Result<Self> {
+    fn named(path: &Path, limits: &DiffLimits) -> Result<Self> {
         let status = path.metadata()?;
         if status.is_file() || status.is_dir() {
             return Ok(Self::found(path.to_owned(), &status));

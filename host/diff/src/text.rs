@@ -9,7 +9,7 @@ use crate::clues::{self, Sign};
 use crate::comparison::{Comparison, note};
 use crate::escape::{excerpt, excerpt_around};
 use crate::limits::{Limit, MAX_LINES, MAX_PIECES};
-use crate::{Known, Line, Side};
+use crate::{DiffLine, DiffSide, KnownVariation};
 
 const CONTEXT: usize = 3;
 
@@ -62,7 +62,7 @@ impl Changes<'_> {
         self.edits().next().is_none()
     }
 
-    pub fn signs(&self, known: &[Known]) -> Vec<Sign> {
+    pub fn signs(&self, known: &[KnownVariation]) -> Vec<Sign> {
         let changed = [0, 1].map(|side| {
             self.edits().flat_map(|step| self.sides(step)[side]).copied().collect::<Vec<_>>()
         });
@@ -70,17 +70,17 @@ impl Changes<'_> {
     }
 
     /// The pieces that are not on both sides, without positions.
-    pub fn listing(&self) -> Vec<Line> {
+    pub fn listing(&self) -> Vec<DiffLine> {
         self.edits().flat_map(|step| replacement(self.sides(step))).take(MAX_LINES + 1).collect()
     }
 
     /// For pieces that are lines, each with its newline.
-    fn unified(&self) -> Vec<Line> {
+    fn unified(&self) -> Vec<DiffLine> {
         let hunks = similar::group_diff_ops(self.steps.clone(), CONTEXT);
         hunks.iter().flat_map(|hunk| self.hunk(hunk)).take(MAX_LINES + 1).collect()
     }
 
-    fn hunk(&self, steps: &[DiffOp]) -> Vec<Line> {
+    fn hunk(&self, steps: &[DiffOp]) -> Vec<DiffLine> {
         let span = |range: fn(&DiffOp) -> Range<usize>| {
             let start = self.skipped + steps.first().map_or(0, |step| range(step).start);
             match steps.iter().map(|step| range(step).len()).sum::<usize>() {
@@ -94,11 +94,12 @@ impl Changes<'_> {
         for step in steps {
             let sides = self.sides(step);
             if step.tag() == DiffTag::Equal {
-                let line = |it: &&[u8]| Line { side: Side::Both, text: excerpt(unterminated(it)) };
+                let line =
+                    |it: &&[u8]| DiffLine { side: DiffSide::Both, text: excerpt(unterminated(it)) };
                 lines.extend(sides[0].iter().map(line));
                 continue;
             }
-            for (index, side) in [Side::First, Side::Second].into_iter().enumerate() {
+            for (index, side) in [DiffSide::First, DiffSide::Second].into_iter().enumerate() {
                 lines.extend(one_side(side, sides[index], sides[1 - index], unterminated));
                 if sides[index].last().is_some_and(|line| !line.ends_with(b"\n")) {
                     lines.push(note("\\ No newline at end of file"));
@@ -118,18 +119,23 @@ impl Changes<'_> {
 }
 
 /// Some pieces, and those that stand in their place.
-pub fn replacement([first, second]: [&[&[u8]]; 2]) -> Vec<Line> {
-    let mut lines = one_side(Side::First, first, second, |piece| piece);
-    lines.extend(one_side(Side::Second, second, first, |piece| piece));
+pub fn replacement([first, second]: [&[&[u8]]; 2]) -> Vec<DiffLine> {
+    let mut lines = one_side(DiffSide::First, first, second, |piece| piece);
+    lines.extend(one_side(DiffSide::Second, second, first, |piece| piece));
     lines
 }
 
 /// A long piece is cut to where it departs from its counterpart. Room is left for the other side.
-fn one_side(side: Side, own: &[&[u8]], other: &[&[u8]], trim: fn(&[u8]) -> &[u8]) -> Vec<Line> {
+fn one_side(
+    side: DiffSide,
+    own: &[&[u8]],
+    other: &[&[u8]],
+    trim: fn(&[u8]) -> &[u8],
+) -> Vec<DiffLine> {
     let shown = own.len().min(MAX_LINES / 3);
     let line = |index: usize| {
         let position = other.get(index).map_or(0, |other| common_prefix([own[index], other]));
-        Line { side, text: excerpt_around(trim(own[index]), position) }
+        DiffLine { side, text: excerpt_around(trim(own[index]), position) }
     };
     let rest = (shown < own.len()).then(|| note(format!("... and {} more", own.len() - shown)));
     (0..shown).map(line).chain(rest).collect()

@@ -13,7 +13,7 @@ use crate::comparison::{Comparison, versions};
 use crate::limits::Limit;
 use crate::node::Node;
 use crate::pairs::{Named, pair};
-use crate::{Part, binary};
+use crate::{PartKind, binary};
 
 const CHUNK_BYTES: u64 = 1 << 16;
 
@@ -46,7 +46,7 @@ impl Comparison<'_> {
             if self.has_enough() {
                 break;
             }
-            self.inside(Part::Entry, name.as_bytes(), |this| this.nodes([first, second]))?;
+            self.inside(PartKind::Entry, name.as_bytes(), |this| this.nodes([first, second]))?;
         }
         if let [Some(first), Some(second)] = nodes.map(Node::id)
             && first.scheme() == second.scheme()

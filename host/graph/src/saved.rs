@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use belljar_json::{Span, Text};
+use belljar_json::{SourceText, TextRange};
 use belljar_report::{Place, SourceFile};
 use indexmap::IndexMap;
 use serde::ser::Serializer;
@@ -27,7 +27,7 @@ impl Files {
     pub fn restore(&self, (number, start, end): SavedPlace) -> Option<Place> {
         Some(Place {
             source: self.0.get_index(number as usize)?.1.clone(),
-            span: Span { start, end },
+            span: TextRange { start, end },
         })
     }
 }
@@ -61,7 +61,7 @@ impl Graph {
         let bytes = &mut bytes;
         let repository_names = take(bytes)?;
         let source = |(name, text): (String, &str)| {
-            let source = Arc::new(SourceFile { name, text: Text::decode(text.as_bytes()) });
+            let source = Arc::new(SourceFile { name, text: SourceText::decode(text.as_bytes()) });
             (Arc::as_ptr(&source), source)
         };
         let files = Files(take::<Vec<_>>(bytes)?.into_iter().map(source).collect());

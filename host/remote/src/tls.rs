@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use belljar_json::Text;
+use belljar_json::SourceText;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
 
 /// The files for one end of a TLS connection. Each is in the PEM format.
@@ -64,7 +64,7 @@ impl TlsFiles {
 fn read_pem(path: &Path, label: &str) -> Result<String> {
     let name = path.display();
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;
-    let text = Text::decode(&bytes).as_str().to_owned();
+    let text = SourceText::decode(&bytes).as_str().to_owned();
     let what = label.to_lowercase();
     ensure!(text.contains(&format!("{label}-----")), "{name} has no {what} in the PEM format");
     Ok(text)

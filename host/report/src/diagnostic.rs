@@ -3,20 +3,20 @@
 use std::fmt;
 use std::sync::Arc;
 
-use belljar_json::{Span, Text};
+use belljar_json::{SourceText, TextRange};
 
 /// A text that a user wrote.
 #[derive(Debug)]
 pub struct SourceFile {
     /// A path that an editor can open, if there is one.
     pub name: String,
-    pub text: Text,
+    pub text: SourceText,
 }
 
 #[derive(Clone, Debug)]
 pub struct Place {
     pub source: Arc<SourceFile>,
-    pub span: Span,
+    pub span: TextRange,
 }
 
 /// Writes `FILE:LINE:COLUMN`.

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use belljar_json::{Node, Span, Text, Value};
+use belljar_json::{JsonNode, JsonValue, SourceText, TextRange};
 
 use crate::{Diagnostic, Level, Log, Place, SourceFile};
 
@@ -33,7 +33,7 @@ pub fn read_limited(file: File, limit: u64) -> io::Result<Vec<u8>> {
 #[derive(Debug)]
 pub struct JsonFile {
     source: Arc<SourceFile>,
-    root: Node,
+    root: JsonNode,
 }
 
 impl JsonFile {
@@ -49,7 +49,7 @@ impl JsonFile {
 
     /// `name` is what errors call the text. Duplicate keys are reported to `log`.
     pub fn parse(name: impl Into<String>, bytes: &[u8], log: &dyn Log) -> Result<Self, Diagnostic> {
-        let source = Arc::new(SourceFile { name: name.into(), text: Text::decode(bytes) });
+        let source = Arc::new(SourceFile { name: name.into(), text: SourceText::decode(bytes) });
         let place = |span| Place { source: source.clone(), span };
         let document = belljar_json::parse(&source.text).map_err(|error| {
             let line = source.text.position(error.span.start).line;
@@ -80,7 +80,7 @@ const MAX_DUPLICATES_SHOWN: usize = 20;
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
     source: &'a Arc<SourceFile>,
-    pub node: &'a Node,
+    pub node: &'a JsonNode,
 }
 
 impl<'a> Field<'a> {
@@ -107,14 +107,14 @@ impl<'a> Field<'a> {
 
     pub fn boolean(self) -> Result<bool, Diagnostic> {
         match self.node.value {
-            Value::Bool(truth) => Ok(truth),
+            JsonValue::Bool(truth) => Ok(truth),
             _ => Err(self.expected("`true` or `false`")),
         }
     }
 
     pub fn number(self) -> Result<f64, Diagnostic> {
         match self.node.value {
-            Value::Number(number) => Ok(number),
+            JsonValue::Number(number) => Ok(number),
             _ => Err(self.expected("a number")),
         }
     }
@@ -174,21 +174,21 @@ impl<'a> Field<'a> {
     pub fn to_json(self) -> serde_json::Value {
         let convert = |node| Field { node, ..self }.to_json();
         match &self.node.value {
-            Value::Null => serde_json::Value::Null,
-            Value::Bool(truth) => (*truth).into(),
-            Value::Number(number) => {
+            JsonValue::Null => serde_json::Value::Null,
+            JsonValue::Bool(truth) => (*truth).into(),
+            JsonValue::Number(number) => {
                 let literal = &self.source.text.as_str()[self.node.span.range()];
                 literal.parse::<i64>().map_or_else(|_| (*number).into(), Into::into)
             }
-            Value::String(text) => (**text).into(),
-            Value::Array(items) => items.iter().map(convert).collect(),
-            Value::Object(members) => {
+            JsonValue::String(text) => (**text).into(),
+            JsonValue::Array(items) => items.iter().map(convert).collect(),
+            JsonValue::Object(members) => {
                 members.iter().map(|member| (&*member.key, convert(&member.value))).collect()
             }
         }
     }
 
-    fn place_of(self, span: Span) -> Place {
+    fn place_of(self, span: TextRange) -> Place {
         Place { source: self.source.clone(), span }
     }
 }

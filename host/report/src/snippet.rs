@@ -5,7 +5,7 @@ use std::iter::{once, repeat};
 use std::ops::Range;
 
 use annotate_snippets::{Annotation, AnnotationKind, Group, Level, Renderer, Snippet};
-use belljar_json::Position;
+use belljar_json::LineColumn;
 
 use crate::{Diagnostic, Place};
 
@@ -45,7 +45,7 @@ impl std::error::Error for Diagnostic {}
 /// The part of a line around a label.
 struct Excerpt<'a> {
     name: &'a str,
-    position: Position,
+    position: LineColumn,
     text: &'a str,
     marked: Range<usize>,
     label: &'a str,

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use belljar_diff::{Artifact, Explanation, explain};
+use belljar_diff::{DiffInput, Explanation, explain};
 use belljar_store::Store;
 use serde_json::json;
 
@@ -64,12 +64,12 @@ impl Diff {
     }
 }
 
-fn artifact<'a>(operand: &'a Path, store: Option<&'a Store>) -> Result<Artifact<'a>> {
+fn artifact<'a>(operand: &'a Path, store: Option<&'a Store>) -> Result<DiffInput<'a>> {
     let Some((id, store)) = as_object_id(operand).zip(store) else {
-        return Ok(Artifact::Path(operand));
+        return Ok(DiffInput::Path(operand));
     };
     let (hash, kind) = parse_object_id(store, id, false)?;
-    Ok(Artifact::Stored(store, store.require(hash, kind)?))
+    Ok(DiffInput::Stored(store, store.require(hash, kind)?))
 }
 
 /// A file of that name comes first.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use belljar_json::{Node, Span, Text, Value};
+use belljar_json::{JsonNode, JsonValue, SourceText, TextRange};
 use belljar_report::{Diagnostic, MAX_FILE_BYTES, Place, SourceFile};
 use belljar_store::leads_upwards;
 
@@ -45,7 +45,7 @@ impl Extension {
     }
 }
 
-type Uses = BTreeMap<Extension, Vec<Span>>;
+type Uses = BTreeMap<Extension, Vec<TextRange>>;
 
 /// In the `configurations`, and in all that the analysis of `graph` has read.
 pub fn refusals(
@@ -76,18 +76,18 @@ pub fn refusals(
 }
 
 fn in_file(name: String, bytes: &[u8], has_expressions: bool) -> Vec<Diagnostic> {
-    let source = Arc::new(SourceFile { name, text: Text::decode(bytes) });
+    let source = Arc::new(SourceFile { name, text: SourceText::decode(bytes) });
     let Ok(document) = belljar_json::parse(&source.text) else { return Vec::new() };
     let mut uses = Uses::new();
     // Of valid files, only one in UTF-16 has a NUL so near its start.
     if bytes.iter().take(4).any(|byte| *byte == 0) {
-        uses.insert(Extension::Utf16, vec![Span { start: 0, end: 1 }]);
+        uses.insert(Extension::Utf16, vec![TextRange { start: 0, end: 1 }]);
     }
     scan(source.text.as_str(), &mut uses);
     if has_expressions {
         in_expression(&document.root, &mut uses);
     }
-    let explain = |(extension, spans): (Extension, Vec<Span>)| {
+    let explain = |(extension, spans): (Extension, Vec<TextRange>)| {
         let (what, help) = extension.words();
         let places = spans.iter().map(|span| Place { source: source.clone(), span: *span });
         let error = Diagnostic::new(format!("justbuild refuses {what}")).help(help);
@@ -113,7 +113,7 @@ fn scan(text: &str, uses: &mut Uses) {
             b'/' => rest.lines().next().map_or(rest.len(), str::len),
             _ => 1,
         };
-        let span = Span { start: at as u32, end: (at + length) as u32 };
+        let span = TextRange { start: at as u32, end: (at + length) as u32 };
         match (byte, comma) {
             (b'/', _) => uses.entry(Extension::Comment).or_default().push(span),
             (b']' | b'}', Some(it)) => uses.entry(Extension::TrailingComma).or_default().push(it),
@@ -135,7 +135,7 @@ fn string_length(text: &str) -> usize {
     at + 1
 }
 
-fn in_expression(node: &Node, uses: &mut Uses) {
+fn in_expression(node: &JsonNode, uses: &mut Uses) {
     match function(node) {
         Some("'") => return,
         Some("`") => return node.get("$1").into_iter().for_each(|it| in_quasi_quote(it, uses)),
@@ -150,7 +150,7 @@ fn in_expression(node: &Node, uses: &mut Uses) {
     children(node).for_each(|child| in_expression(child, uses));
 }
 
-fn in_quasi_quote(node: &Node, uses: &mut Uses) {
+fn in_quasi_quote(node: &JsonNode, uses: &mut Uses) {
     let is_unquote = |node| matches!(function(node), Some("," | ",@"));
     if is_unquote(node) {
         return in_expression(node, uses);
@@ -163,14 +163,14 @@ fn in_quasi_quote(node: &Node, uses: &mut Uses) {
     }
 }
 
-fn function(node: &Node) -> Option<&str> {
+fn function(node: &JsonNode) -> Option<&str> {
     node.get("type")?.as_str()
 }
 
-fn children(node: &Node) -> Box<dyn Iterator<Item = &Node> + '_> {
+fn children(node: &JsonNode) -> Box<dyn Iterator<Item = &JsonNode> + '_> {
     match &node.value {
-        Value::Array(items) => Box::new(items.iter()),
-        Value::Object(members) => Box::new(members.iter().map(|member| &member.value)),
+        JsonValue::Array(items) => Box::new(items.iter()),
+        JsonValue::Object(members) => Box::new(members.iter().map(|member| &member.value)),
         _ => Box::new(std::iter::empty()),
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Invariant: a statement is a stranger's text, so every line goes through [`text`].
 
-use belljar_diff::{Artifact, escape, explain};
+use belljar_diff::{DiffInput, escape, explain};
 use belljar_report::{Level, Log};
 use belljar_store::Store;
 use serde_json::json;
@@ -133,7 +133,7 @@ impl Verdict<'_> {
     fn explanation(&self, objects: [&str; 2]) -> Vec<String> {
         let stored = |id| {
             let (hash, kind) = parse_object_id(self.store, id, false).ok()?;
-            Some(Artifact::Stored(self.store, self.store.find(hash, kind).ok()??))
+            Some(DiffInput::Stored(self.store, self.store.find(hash, kind).ok()??))
         };
         let both = stored(objects[0]).zip(stored(objects[1]));
         let explanation = both.and_then(|both| explain(both.into(), &[]).ok()).unwrap_or_default();

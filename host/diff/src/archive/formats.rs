@@ -11,7 +11,7 @@ use zip::{CompressionMethod, ExtraField, ZipArchive};
 use super::{Attribute, Member};
 use crate::comparison::{Comparison, Packed, Packing};
 use crate::pairs::bounded;
-use crate::{Meaning, Part};
+use crate::{ClueKind, PartKind};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -35,12 +35,12 @@ impl Format {
         })
     }
 
-    pub fn part(self) -> Part {
+    pub fn part(self) -> PartKind {
         match self {
-            Self::Ar => Part::ArMember,
-            Self::Tar => Part::TarMember,
-            Self::Zip => Part::ZipMember,
-            Self::Gzip => Part::GzipContent,
+            Self::Ar => PartKind::ArMember,
+            Self::Tar => PartKind::TarMember,
+            Self::Zip => PartKind::ZipMember,
+            Self::Gzip => PartKind::GzipContent,
         }
     }
 
@@ -106,7 +106,7 @@ fn tar_member<'a>(file: &'a [u8], mut entry: tar::Entry<Cursor<&[u8]>>) -> Optio
             plain("kind of member", format!("{:?}", header.entry_type())),
             plain("link's target", entry.link_name_bytes().unwrap_or_default()),
             time("modification time", header.mtime().ok()),
-            Attribute::new("time in the pax header", Some(Meaning::Time), pax_times.join(&b' ')),
+            Attribute::new("time in the pax header", Some(ClueKind::Time), pax_times.join(&b' ')),
             owner(format!("{user}/{group}")),
             mode(header.mode().ok().map(u64::from)),
             plain("pax header", pax_rest.join(&b' ')),
@@ -145,8 +145,8 @@ fn zip_member<'a>(
     Some(Member {
         name: bounded(entry.name_raw()).to_vec(),
         attributes: vec![
-            Attribute::new("modification time", Some(Meaning::Time), modified),
-            Attribute::new("time zone", Some(Meaning::Timezone), zip_zone(&entry, times)),
+            Attribute::new("modification time", Some(ClueKind::Time), modified),
+            Attribute::new("time zone", Some(ClueKind::Timezone), zip_zone(&entry, times)),
             time("access time", times.and_then(|times| times.ac_time()).map(u64::from)),
             owner(fields.iter().copied().find_map(zip_owner).unwrap_or_else(|| number(None))),
             mode(entry.unix_mode().map(u64::from)),
@@ -198,7 +198,7 @@ fn gzip_member(file: &[u8]) -> Option<Member<'_>> {
 }
 
 impl Attribute {
-    fn new(name: &'static str, meaning: Option<Meaning>, value: impl Into<Vec<u8>>) -> Self {
+    fn new(name: &'static str, meaning: Option<ClueKind>, value: impl Into<Vec<u8>>) -> Self {
         Self { name, meaning, value: value.into() }
     }
 }
@@ -208,16 +208,16 @@ fn plain(name: &'static str, value: impl AsRef<[u8]>) -> Attribute {
 }
 
 fn time(name: &'static str, seconds: Option<u64>) -> Attribute {
-    Attribute::new(name, Some(Meaning::Time), date(seconds))
+    Attribute::new(name, Some(ClueKind::Time), date(seconds))
 }
 
 fn owner(value: String) -> Attribute {
-    Attribute::new("owner", Some(Meaning::User), value)
+    Attribute::new("owner", Some(ClueKind::User), value)
 }
 
 fn mode(mode: Option<u64>) -> Attribute {
     let value = mode.map_or_else(|| number(None), |mode| format!("{:04o}", mode & 0o7777));
-    Attribute::new("mode", Some(Meaning::Permissions), value)
+    Attribute::new("mode", Some(ClueKind::Permissions), value)
 }
 
 fn date(seconds: Option<u64>) -> String {

@@ -7,7 +7,7 @@ pub use formats::Format;
 use crate::comparison::{Comparison, Packed};
 use crate::pairs::{Named, pair};
 use crate::remedy::archive_remedy;
-use crate::{Difference, Meaning, Part};
+use crate::{ClueKind, Difference, PartKind};
 
 pub struct Member<'a> {
     name: Vec<u8>,
@@ -18,7 +18,7 @@ pub struct Member<'a> {
 
 pub struct Attribute {
     name: &'static str,
-    meaning: Option<Meaning>,
+    meaning: Option<ClueKind>,
     value: Vec<u8>,
 }
 
@@ -46,7 +46,7 @@ impl Comparison<'_> {
     }
 
     /// An attribute that differs in a thousand members is one flaw, and is reported once.
-    fn attributes(&mut self, part: Part, pairs: &[[&Member; 2]]) {
+    fn attributes(&mut self, part: PartKind, pairs: &[[&Member; 2]]) {
         let Some([sample, _]) = pairs.first() else { return };
         for (index, Attribute { name, meaning, .. }) in sample.attributes.iter().enumerate() {
             let mut differing = pairs.iter().filter_map(|pair| {
@@ -59,7 +59,7 @@ impl Comparison<'_> {
                 1 => format!("the {name} differs, as it does for 1 more member"),
                 more => format!("the {name} differs, as it does for {more} more members"),
             };
-            if part == Part::GzipContent {
+            if part == PartKind::GzipContent {
                 self.values(&what, values, *meaning);
             } else {
                 self.inside(part, member, |this| this.values(&what, values, *meaning));
@@ -80,7 +80,7 @@ impl Comparison<'_> {
     }
 }
 
-fn advise(difference: &mut Difference, part: Part) {
+fn advise(difference: &mut Difference, part: PartKind) {
     for clue in &mut difference.clues {
         if let Some(remedy) = archive_remedy(clue.meaning, part) {
             remedy.clone_into(&mut clue.remedy);

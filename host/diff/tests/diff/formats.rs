@@ -1,4 +1,4 @@
-use belljar_diff::{Artifact, Meaning, explain};
+use belljar_diff::{ClueKind, DiffInput, explain};
 use belljar_store::{Kind, Store, TreeEntry};
 use expect_test::expect;
 
@@ -49,7 +49,7 @@ fn stored_trees() {
         let file = store.put(Kind::File, text.as_bytes()).unwrap();
         store.put_tree(&[TreeEntry::new("f", file)]).unwrap()
     });
-    let explanation = explain(trees.map(|tree| Artifact::Stored(&store, tree)), &[]).unwrap();
+    let explanation = explain(trees.map(|tree| DiffInput::Stored(&store, tree)), &[]).unwrap();
     expect![[r#"
         f: the text differs
           @@ -1,2 +1,2 @@
@@ -58,7 +58,7 @@ fn stored_trees() {
           +2
     "#]]
     .assert_eq(&explanation.to_string());
-    assert!(explain([Artifact::Stored(&store, trees[0]); 2], &[]).unwrap().is_empty());
+    assert!(explain([DiffInput::Stored(&store, trees[0]); 2], &[]).unwrap().is_empty());
 }
 
 #[test]
@@ -90,8 +90,8 @@ fn text_is_a_unified_diff() {
 
 #[test]
 fn what_a_changed_line_means() {
-    use Meaning::{Address, Order, Path, TemporaryName, Time, User};
-    let cases: [(&str, &str, &[Meaning]); 16] = [
+    use ClueKind::{Address, Order, Path, TemporaryName, Time, User};
+    let cases: [(&str, &str, &[ClueKind]); 16] = [
         ("Feb  2 2021", "Sep 27 2023", &[Time]),
         ("Fri Feb 12 14:10:22 UTC 2021", "Wed Sep 27 19:37:51 UTC 2023", &[Time]),
         ("v2021-02-12T14:10:22Z", "v2021-02-12T14:10:23Z", &[Time]),

@@ -2,19 +2,19 @@
 
 use std::time::Duration;
 
-use belljar_diff::{Artifact, Limits, explain_within};
+use belljar_diff::{DiffInput, DiffLimits, explain_within};
 use expect_test::{Expect, expect};
 
 use crate::{Builds, outline};
 
-fn check(script: &str, limits: Limits, expected: Expect) {
+fn check(script: &str, limits: DiffLimits, expected: Expect) {
     let explanation = Builds::of(script).explain_within(limits);
     expected.assert_eq(&(outline(&explanation) + &explanation.limits_reached.join("\n")));
 }
 
 #[test]
 fn a_bomb_is_not_unpacked() {
-    let limits = Limits { unpacked_bytes: 1 << 20, ..Limits::default() };
+    let limits = DiffLimits { unpacked_bytes: 1 << 20, ..DiffLimits::default() };
     check(
         "(head -c 9000000 /dev/zero; pick a b) | gzip -n | gzip -n >out",
         limits,
@@ -29,7 +29,7 @@ fn nesting_ends() {
     let script = "pick a b >out; for i in $(seq 12); do gzip -n out; mv out.gz out; done";
     check(
         script,
-        Limits::default(),
+        DiffLimits::default(),
         expect![[r#"
         decompressed > decompressed > decompressed > decompressed > decompressed > decompressed > decompressed > decompressed: the bytes differ []
         containers are opened only 8 deep"#]],
@@ -38,7 +38,7 @@ fn nesting_ends() {
 
 #[test]
 fn a_large_file_is_compared_to_its_end() {
-    let limits = Limits { file_bytes: 1000, ..Limits::default() };
+    let limits = DiffLimits { file_bytes: 1000, ..DiffLimits::default() };
     assert!(Builds::of("head -c 200000 /dev/zero >out").explain_within(limits).is_empty());
     let builds = Builds::of("(head -c 200000 /dev/zero; pick a b) >out");
     expect![[r#"
@@ -52,8 +52,9 @@ fn a_large_file_is_compared_to_its_end() {
 
 #[test]
 fn an_endless_device_is_refused() {
-    let limits = Limits { file_bytes: 1000, ..Limits::default() };
-    let error = explain_within(limits, [Artifact::Path("/dev/zero".as_ref()); 2], &[]).unwrap_err();
+    let limits = DiffLimits { file_bytes: 1000, ..DiffLimits::default() };
+    let error =
+        explain_within(limits, [DiffInput::Path("/dev/zero".as_ref()); 2], &[]).unwrap_err();
     expect![[r#"cannot read "/dev/zero": it is no file, and gives more than 1000 bytes"#]]
         .assert_eq(&format!("{error:#}"));
 }
@@ -62,7 +63,7 @@ const FILES: &str = "mkdir d; for i in 1 2 3 4; do echo same >d/a$i; pick a b >d
 
 #[test]
 fn only_so_many_differences_are_listed() {
-    let limits = Limits { differences: 2, ..Limits::default() };
+    let limits = DiffLimits { differences: 2, ..DiffLimits::default() };
     check(
         &format!("{FILES}; mv d out"),
         limits,
@@ -75,7 +76,7 @@ fn only_so_many_differences_are_listed() {
 
 #[test]
 fn without_time_the_first_difference_is_still_found() {
-    let limits = Limits { time: Duration::ZERO, ..Limits::default() };
+    let limits = DiffLimits { time: Duration::ZERO, ..DiffLimits::default() };
     check(
         &format!("{FILES}; mv d out"),
         limits,
@@ -87,7 +88,7 @@ fn without_time_the_first_difference_is_still_found() {
 
 #[test]
 fn an_archive_of_too_many_members_is_not_taken_apart() {
-    let limits = Limits { members: 3, ..Limits::default() };
+    let limits = DiffLimits { members: 3, ..DiffLimits::default() };
     check(
         &format!("{FILES}; ar rcD out d/*"),
         limits,

@@ -7,7 +7,7 @@ mod limits;
 use std::path::Path;
 use std::process::Command;
 
-use belljar_diff::{Artifact, Explanation, Known, Limits, Meaning, explain_within};
+use belljar_diff::{ClueKind, DiffInput, DiffLimits, Explanation, KnownVariation, explain_within};
 use expect_test::Expect;
 use tempfile::TempDir;
 
@@ -34,14 +34,15 @@ impl Builds {
         self.0.path()
     }
 
-    fn explain_within(&self, limits: Limits) -> Explanation {
+    fn explain_within(&self, limits: DiffLimits) -> Explanation {
         let paths = ["one/out", "other/out"].map(|path| self.path().join(path));
-        let user = Known { meaning: Meaning::User, values: ["build".into(), "auditor".into()] };
-        explain_within(limits, paths.each_ref().map(|path| Artifact::Path(path)), &[user]).unwrap()
+        let user =
+            KnownVariation { meaning: ClueKind::User, values: ["build".into(), "auditor".into()] };
+        explain_within(limits, paths.each_ref().map(|path| DiffInput::Path(path)), &[user]).unwrap()
     }
 
     fn explain(&self) -> Explanation {
-        self.explain_within(Limits::default())
+        self.explain_within(DiffLimits::default())
     }
 
     fn text(&self) -> String {
