@@ -1,56 +1,56 @@
 //! Compares data of no known format: by the strings in it, or else byte by byte.
 
-use crate::comparison::{Comparison, note};
+use crate::differ::{Differ, note};
 use crate::limits::MAX_LINES;
 use crate::text::common_prefix;
 use crate::{DiffLine, DiffSide, clues};
 
 const ROW_BYTES: usize = 16;
-/// Fewer than other lines: nobody reads much hexadecimal.
+/// A hex dump gets fewer lines than other output, since nobody reads much of one.
 const MAX_ROWS: usize = MAX_LINES / 10;
 
-impl Comparison<'_> {
-    pub fn binary(&mut self, contents: [&[u8]; 2]) {
-        let changes = self.changes(strings(contents[0]), strings(contents[1]));
-        let signs = changes.signs(self.known);
-        if changes.is_empty() || signs.is_empty() && is_noise(contents) {
-            return self.bytes("the bytes differ", contents);
+impl Differ<'_> {
+    pub fn compare_binary(&mut self, contents: [&[u8]; 2]) {
+        let changes = self.diff_pieces(strings(contents[0]), strings(contents[1]));
+        let clues = changes.clues(self.known);
+        if changes.is_empty() || clues.is_empty() && is_noise(contents) {
+            return self.report_bytes("the bytes differ", contents);
         }
-        self.add("the strings differ", changes.listing(), signs);
+        self.report("the strings differ", changes.listing(), clues);
         // A string of another length moves what follows, so then the rest says nothing.
         let keeps_layout =
             strings(contents[0]).map(<[u8]>::len).eq(strings(contents[1]).map(<[u8]>::len));
         if keeps_layout {
             let rest = contents.map(without_strings);
             if rest[0] != rest[1] {
-                self.bytes("the bytes between the strings differ too", [&rest[0], &rest[1]]);
+                self.report_bytes("the bytes between the strings differ too", [&rest[0], &rest[1]]);
             }
         }
     }
 
-    /// Strings that each end in a zero byte, and nothing else.
-    pub fn string_tables(&mut self, contents: [&[u8]; 2]) {
+    /// Compares data that consists only of zero-terminated strings.
+    pub fn compare_string_tables(&mut self, contents: [&[u8]; 2]) {
         let [first, second] =
             contents.map(|table| table.split(|byte| *byte == 0).filter(|it| !it.is_empty()));
-        let changes = self.changes(first, second);
+        let changes = self.diff_pieces(first, second);
         if changes.is_empty() {
-            self.bytes("the bytes differ", contents);
+            self.report_bytes("the bytes differ", contents);
         } else {
-            self.add("the strings differ", changes.listing(), changes.signs(self.known));
+            self.report("the strings differ", changes.listing(), changes.clues(self.known));
         }
     }
 
-    pub fn bytes(&mut self, what: &str, contents: [&[u8]; 2]) {
+    pub fn report_bytes(&mut self, what: &str, contents: [&[u8]; 2]) {
         let [first, second] = contents.map(<[u8]>::len);
         let sizes = (first != second).then(|| note(format!("{first} bytes against {second}")));
         let start = common_prefix(contents).saturating_sub(ROW_BYTES);
         let near = contents.map(|it| &it[start..it.len().min(start + 4 * ROW_BYTES)]);
-        let signs = clues::known_values([&[near[0]], &[near[1]]], self.known);
-        self.add(what, sizes.into_iter().chain(rows(contents, 0)).collect(), signs);
+        let clues = clues::known_values([&[near[0]], &[near[1]]], self.known);
+        self.report(what, sizes.into_iter().chain(rows(contents, 0)).collect(), clues);
     }
 }
 
-/// The first rows of a hex dump that differ. The contents start at `offset` in their files.
+/// Dumps the first rows that differ in hex. The contents start at `offset` in their files.
 pub fn rows(contents: [&[u8]; 2], offset: u64) -> Vec<DiffLine> {
     let row = |side: usize, start: usize| {
         let rest = contents[side].get(start..).unwrap_or_default();
@@ -77,8 +77,8 @@ fn dump(offset: u64, row: &[u8]) -> String {
     format!("{offset:08x} {digits:<48}  {letters}")
 }
 
-/// The content in consecutive runs, each with the string that it starts with, which may be empty.
-/// A short string counts only if it ends as in C, since any data has those by chance.
+/// Splits the content into runs, each with the string that it starts with, which may be empty. A
+/// short string counts only if a zero ends it, since any data has short ones by chance.
 fn runs(content: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let is_printable = |byte: &u8| matches!(byte, b' '..=b'~' | b'\t' | b'\n');
     content.split_inclusive(move |byte| !is_printable(byte)).map(move |run| {

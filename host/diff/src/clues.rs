@@ -1,4 +1,4 @@
-//! Recognises, in what changed, the things that belong to a machine and not to the sources.
+//! Recognises what has leaked from a machine into the changed data, and knows the usual remedies.
 //!
 //! Invariant: a clue needs a value on each side that the other side has less often. A date
 //! that merely stands in a changed line is none.
@@ -6,26 +6,26 @@
 use std::collections::HashMap;
 
 use crate::escape::excerpt;
-use crate::{ClueKind, KnownVariation};
+use crate::{ClueKind, KnownVariation, PartKind, PathSegment};
 
-/// How much of each side is searched.
+/// Only so many bytes of each side are searched.
 const MAX_BYTES: usize = 1 << 20;
 
 /// A clue that has no remedy yet.
-pub struct Sign {
+pub struct RawClue {
     pub meaning: ClueKind,
     pub values: Option<[String; 2]>,
 }
 
 /// The pieces that only the first side has, and those that only the second has.
-type Changed<'a> = [&'a [&'a [u8]]; 2];
+type ChangedPieces<'a> = [&'a [&'a [u8]]; 2];
 
-pub fn find(changed: Changed, known: &[KnownVariation]) -> Vec<Sign> {
-    let order = || vec![Sign { meaning: ClueKind::Order, values: None }];
+pub fn find(changed: ChangedPieces, known: &[KnownVariation]) -> Vec<RawClue> {
+    let order = || vec![RawClue { meaning: ClueKind::Order, values: None }];
     if is_permutation(changed.map(<[_]>::to_vec)) {
         return order();
     }
-    let mut signs = known_values(changed, known);
+    let mut clues = known_values(changed, known);
     let recognisers: [(_, Recogniser); 4] = [
         (ClueKind::Time, time),
         (ClueKind::TemporaryName, temporary_name),
@@ -33,32 +33,32 @@ pub fn find(changed: Changed, known: &[KnownVariation]) -> Vec<Sign> {
         (ClueKind::Address, address),
     ];
     for (meaning, recogniser) in recognisers {
-        let has = |meaning| signs.iter().any(|sign| sign.meaning == meaning);
+        let has = |meaning| clues.iter().any(|clue| clue.meaning == meaning);
         if !(has(meaning) || meaning == ClueKind::Path && has(ClueKind::TemporaryName)) {
-            let values = exchanged(changed.map(|pieces| matches(pieces, recogniser)));
-            signs.extend(values.map(|it| Sign { meaning, values: Some(it.map(excerpt)) }));
+            let values = exchanged_values(changed.map(|pieces| matches(pieces, recogniser)));
+            clues.extend(values.map(|it| RawClue { meaning, values: Some(it.map(excerpt)) }));
         }
     }
     let words = changed.map(words);
-    if signs.is_empty() && words[0] != words[1] && is_permutation(words) { order() } else { signs }
+    if clues.is_empty() && words[0] != words[1] && is_permutation(words) { order() } else { clues }
 }
 
-pub fn known_values(changed: Changed, known: &[KnownVariation]) -> Vec<Sign> {
-    let mut signs: Vec<Sign> = Vec::new();
+pub fn known_values(changed: ChangedPieces, known: &[KnownVariation]) -> Vec<RawClue> {
+    let mut clues: Vec<RawClue> = Vec::new();
     for KnownVariation { meaning, values } in known {
         let is_exchanged = [0, 1].into_iter().all(|side| {
             let count = |pieces| occurrences(pieces, values[side].as_bytes());
             count(changed[side]) > count(changed[1 - side])
         });
-        if is_exchanged && signs.iter().all(|sign| sign.meaning != *meaning) {
+        if is_exchanged && clues.iter().all(|clue| clue.meaning != *meaning) {
             let values = values.each_ref().map(|value| excerpt(value.as_bytes()));
-            signs.push(Sign { meaning: *meaning, values: Some(values) });
+            clues.push(RawClue { meaning: *meaning, values: Some(values) });
         }
     }
-    signs
+    clues
 }
 
-/// Of the value as a whole: a user `build` is not in `rebuilding`.
+/// Counts the occurrences of `value` as a whole word: the user `build` is not in `rebuilding`.
 fn occurrences(pieces: &[&[u8]], value: &[u8]) -> usize {
     let joins = |outer: Option<&u8>, inner: Option<&u8>| {
         [outer, inner].iter().all(|byte| byte.is_some_and(u8::is_ascii_alphanumeric))
@@ -71,7 +71,7 @@ fn occurrences(pieces: &[&[u8]], value: &[u8]) -> usize {
     matches(pieces, whole).len()
 }
 
-/// Given what comes before a position and the rest, the length of what starts there.
+/// Takes the text before a position and the text after it, and returns the length of a match there.
 type Recogniser = fn(&[u8], &[u8]) -> Option<usize>;
 
 fn matches<'a>(
@@ -99,8 +99,8 @@ fn searched<'a>(pieces: &[&'a [u8]]) -> impl Iterator<Item = &'a [u8]> {
     })
 }
 
-/// The first value of each side that the other has less often.
-fn exchanged(values: [Vec<&[u8]>; 2]) -> Option<[&[u8]; 2]> {
+/// Finds, for each side, the first value that the other side has less often.
+fn exchanged_values(values: [Vec<&[u8]>; 2]) -> Option<[&[u8]; 2]> {
     let mut surplus = HashMap::<&[u8], isize>::new();
     for (side, step) in values.iter().zip([1, -1]) {
         side.iter().for_each(|value| *surplus.entry(value).or_default() += step);
@@ -119,7 +119,7 @@ fn words<'a>(pieces: &[&'a [u8]]) -> Vec<&'a [u8]> {
     searched(pieces).flat_map(|piece| piece.split(parts)).filter(|it| !it.is_empty()).collect()
 }
 
-/// `#` is a digit, `_` a digit or a space, and `M` a month's name. Longer ones come first.
+/// In a shape, `#` is a digit, `_` a digit or a space, and `M` a month. Longer shapes come first.
 const TIME_SHAPES: [&str; 16] = [
     "####-##-##T##:##:##",
     "####-##-## ##:##:##",
@@ -136,24 +136,12 @@ const TIME_SHAPES: [&str; 16] = [
     "M #, ####",
     "##:##:##",
     "##:##",
-    // Seconds since 1970, from 2001 to 2033.
+    // This matches the seconds since 1970, from 2001 to 2033.
     "1#########",
 ];
 
-const MONTHS: [&str; 12] = [
-    "January",
-    "February",
-    "March",
-    "April",
-    "May",
-    "June",
-    "July",
-    "August",
-    "September",
-    "October",
-    "November",
-    "December",
-];
+const MONTHS: &str =
+    "January February March April May June July August September October November December";
 
 fn time(before: &[u8], rest: &[u8]) -> Option<usize> {
     if before.last().is_some_and(u8::is_ascii_digit) {
@@ -173,8 +161,8 @@ fn after_shape(text: &[u8], shape: u8) -> Option<&[u8]> {
     let (first, rest) = text.split_first()?;
     match shape {
         b'M' if first.is_ascii_uppercase() => MONTHS
-            .iter()
-            .map(|it| it.as_bytes())
+            .split(' ')
+            .map(str::as_bytes)
             .find_map(|month| text.strip_prefix(month).or_else(|| text.strip_prefix(&month[..3]))),
         b'#' => first.is_ascii_digit().then_some(rest),
         b'_' => (first.is_ascii_digit() || *first == b' ').then_some(rest),
@@ -186,7 +174,7 @@ fn is_in_path(byte: &u8) -> bool {
     byte.is_ascii_alphanumeric() || !byte.is_ascii() || b"/._-+~@".contains(byte)
 }
 
-/// An absolute one, also straight after an option such as `-I`; no URL and no closing tag.
+/// Matches an absolute path, also straight after an option such as `-I`, but no URL or closing tag.
 fn path(before: &[u8], rest: &[u8]) -> Option<usize> {
     let starts = match before {
         [.., b'-', b'I' | b'L' | b'B'] => true,
@@ -197,15 +185,67 @@ fn path(before: &[u8], rest: &[u8]) -> Option<usize> {
     (starts && is_path).then(|| rest.iter().take_while(|byte| is_in_path(byte)).count())
 }
 
-/// As GCC makes them: `ccAb12Cd.o`.
+/// Matches the name of one of GCC's temporary files, such as `ccAb12Cd.o`.
 fn temporary_name(before: &[u8], rest: &[u8]) -> Option<usize> {
     let [b'c', b'c', random @ .., b'.'] = rest.get(..9)? else { return None };
     let starts = before.last().is_none_or(|byte| !byte.is_ascii_alphanumeric());
     (starts && random.iter().all(u8::is_ascii_alphanumeric)).then_some(8)
 }
 
-/// As `%p` prints one on a 64-bit machine.
+/// Matches a pointer as `%p` prints it on a 64-bit machine.
 fn address(_: &[u8], rest: &[u8]) -> Option<usize> {
     let digits = rest.strip_prefix(b"0x")?.iter().take(13).take_while(|it| it.is_ascii_hexdigit());
     (digits.count() == 12).then_some(14)
+}
+
+/// Returns the remedy for a clue in the content of the part at `path`.
+pub fn remedy(meaning: ClueKind, path: &[PathSegment]) -> &'static str {
+    let is_compiled =
+        path.last().is_some_and(|it| matches!(it.into, PartKind::Section | PartKind::Symbol));
+    match meaning {
+        ClueKind::Time if is_compiled => {
+            "set SOURCE_DATE_EPOCH, which __DATE__ and __TIME__ follow, or remove them (-Wdate-time finds them)"
+        }
+        ClueKind::Time => "leave the date out, or take it from SOURCE_DATE_EPOCH",
+        ClueKind::Timezone => "set TZ=UTC, or use `date -u`",
+        ClueKind::Path if is_compiled => "compile with -ffile-prefix-map=\"$PWD\"=.",
+        ClueKind::Path => "write a relative path",
+        ClueKind::User => "leave the user out, or write a fixed name",
+        ClueKind::Hostname => "leave the host out, or write a fixed name",
+        ClueKind::Kernel => "leave the output of `uname` out",
+        ClueKind::Permissions => "set the mode with chmod, or set a umask",
+        ClueKind::Order if is_compiled => {
+            "sort the files that are compiled or linked, as with `LC_ALL=C sort`"
+        }
+        ClueKind::Order => "sort the list before it is written, as with `LC_ALL=C sort`",
+        ClueKind::Address => "write a name or an index in place of the pointer",
+        ClueKind::TemporaryName => {
+            "compile with -c to an object file of a fixed name, and pass -frandom-seed"
+        }
+    }
+}
+
+/// Returns the remedy for a clue in what an archive records about its members.
+pub fn archive_remedy(meaning: ClueKind, part: PartKind) -> Option<&'static str> {
+    Some(match (part, meaning) {
+        (PartKind::ArMember, ClueKind::Time | ClueKind::User | ClueKind::Permissions) => {
+            "use `ar D` and `ranlib -D`"
+        }
+        (PartKind::ArMember, ClueKind::Order) => "give ar its files sorted, as by `LC_ALL=C sort`",
+        (PartKind::TarMember, ClueKind::Time) => {
+            "give tar --mtime=@0, and for the pax format --pax-option=delete=atime,delete=ctime"
+        }
+        (PartKind::TarMember, ClueKind::User) => "give tar --owner=0 --group=0 --numeric-owner",
+        (PartKind::TarMember, ClueKind::Permissions) => "give tar --mode=u=rwX,go=rX",
+        (PartKind::TarMember, ClueKind::Order) => "give tar --sort=name, or its files sorted",
+        (PartKind::ZipMember, ClueKind::Time | ClueKind::Timezone) => {
+            "give the files one time with `touch -d`, and use `TZ=UTC zip -X`"
+        }
+        (PartKind::ZipMember, ClueKind::User) => "use `zip -X`",
+        (PartKind::ZipMember, ClueKind::Order) => {
+            "give zip its files sorted, as by `find . | LC_ALL=C sort | zip -X -@`"
+        }
+        (PartKind::GzipContent, _) => "use `gzip -n`",
+        _ => return None,
+    })
 }

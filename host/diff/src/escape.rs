@@ -2,8 +2,8 @@
 
 use crate::limits::MAX_WIDTH;
 
-/// The bytes as text, with an escape for each that is not UTF-8, and for each character that
-/// would steer a terminal, turn text around or not show.
+/// Escapes each byte that is not UTF-8, and each character that would steer a terminal, reverse the
+/// direction of text, or be invisible.
 pub fn escape(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
@@ -24,12 +24,12 @@ fn is_invisible(character: char) -> bool {
         '\u{61c}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
 }
 
-/// As much of the start as fits a line, escaped.
+/// Escapes as much of the start of `bytes` as fits a line.
 pub fn excerpt(bytes: &[u8]) -> String {
     excerpt_around(bytes, 0)
 }
 
-/// As much as fits a line, escaped, with the byte at `position` in it.
+/// Escapes as much of `bytes` as fits a line, with the byte at `position` in it.
 pub fn excerpt_around(bytes: &[u8], position: usize) -> String {
     // A character has at most three bytes after its first.
     let whole = |at: usize| {
@@ -43,7 +43,7 @@ pub fn excerpt_around(bytes: &[u8], position: usize) -> String {
     format!("{}{}{}", dots(start > 0), escape(&bytes[start..end]), dots(end < bytes.len()))
 }
 
-/// As many of the names as fit a line, escaped.
+/// Lists and escapes as many of the names as fit a line.
 pub fn enumeration<'a>(names: impl Iterator<Item = &'a [u8]>) -> String {
     excerpt(&names.take(MAX_WIDTH).collect::<Vec<_>>().join(&b", "[..]))
 }

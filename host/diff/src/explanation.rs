@@ -10,17 +10,17 @@ use serde::{Deserialize, Serialize};
 /// How two artifacts differ. It displays as plain text, in lines that each end in a newline.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Explanation {
-    /// Empty only if the artifacts are the same.
+    /// This list is empty only if the artifacts are the same.
     pub differences: Vec<Difference>,
-    /// The limits that cut the explanation short, as a sentence each.
+    /// Each sentence names a limit that cut the explanation short.
     pub limits_reached: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Difference {
-    /// The way to it, from the outside in. Empty for the artifacts themselves.
+    /// The path leads from the outside in. It is empty for the artifacts themselves.
     pub path: Vec<PathSegment>,
-    /// Such as "the strings differ".
+    /// A sentence such as "the strings differ".
     pub what: String,
     /// The two versions, as the lines of a diff.
     pub lines: Vec<DiffLine>,
@@ -33,14 +33,14 @@ pub struct Difference {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PathSegment {
     pub into: PartKind,
-    /// Empty for the content of a gzip file.
+    /// The name is empty for the content of a gzip file.
     pub name: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PartKind {
-    /// Of a tree or a directory.
+    /// An entry of a tree or a directory.
     Entry,
     ArMember,
     TarMember,
@@ -62,7 +62,7 @@ pub enum DiffSide {
     First,
     Second,
     Both,
-    /// In neither: a position, or a remark on what is left out.
+    /// The line is on neither side: it gives a position, or says what is left out.
     Note,
 }
 
@@ -70,7 +70,7 @@ pub enum DiffSide {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Clue {
     pub meaning: ClueKind,
-    /// What each artifact has, as it stands there. Absent for an order.
+    /// The value in each artifact, as it is written there. A clue about order has no values.
     pub values: Option<[String; 2]>,
     pub remedy: String,
 }
@@ -99,7 +99,7 @@ impl Explanation {
 }
 
 impl Difference {
-    /// The path in words, as in `lib/libz.a > member crc.o > section .rodata`.
+    /// Spells out the path, as in `lib/libz.a > member crc.o > section .rodata`.
     pub fn place(&self) -> String {
         let mut place = String::new();
         let mut previous = None;
@@ -117,7 +117,7 @@ impl Difference {
 }
 
 impl DiffSide {
-    /// What starts such a line in a diff.
+    /// Returns what starts a line of this side in a unified diff.
     pub fn prefix(self) -> &'static str {
         match self {
             Self::First => "-",
@@ -162,7 +162,7 @@ impl fmt::Display for PathSegment {
     }
 }
 
-/// Without the remedy, as in `a path, "/a" against "/b"`.
+/// A clue displays without its remedy, as in `a path, "/a" against "/b"`.
 impl fmt::Display for Clue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.meaning {

@@ -8,14 +8,13 @@
 mod archive;
 mod binary;
 mod clues;
-mod comparison;
+mod differ;
 mod elf;
 mod escape;
 mod explanation;
+mod input;
 mod limits;
-mod node;
-mod pairs;
-mod remedy;
+mod parts;
 mod text;
 mod tree;
 
@@ -24,13 +23,13 @@ use std::path::Path;
 use anyhow::Result;
 use belljar_store::{Object, Store};
 
-use comparison::Comparison;
+use differ::Differ;
 pub use escape::escape;
 pub use explanation::{
     Clue, ClueKind, DiffLine, DiffSide, Difference, Explanation, PartKind, PathSegment,
 };
+use input::InputNode;
 pub use limits::DiffLimits;
-use node::Node;
 
 #[derive(Clone, Copy)]
 pub enum DiffInput<'a> {
@@ -44,11 +43,11 @@ pub enum DiffInput<'a> {
 #[derive(Clone, Debug)]
 pub struct KnownVariation {
     pub meaning: ClueKind,
-    /// In the first build, and in the second.
+    /// The value in the first build, and the value in the second.
     pub values: [String; 2],
 }
 
-/// Fails only if an artifact cannot be read. What is damaged is compared byte by byte.
+/// Compares two artifacts. It fails only if one cannot be read; damaged data is compared bytewise.
 pub fn explain(artifacts: [DiffInput; 2], known: &[KnownVariation]) -> Result<Explanation> {
     explain_within(DiffLimits::default(), artifacts, known)
 }
@@ -58,8 +57,8 @@ pub fn explain_within(
     [first, second]: [DiffInput; 2],
     known: &[KnownVariation],
 ) -> Result<Explanation> {
-    let nodes = [Node::of(first, &limits)?, Node::of(second, &limits)?];
-    let mut comparison = Comparison::new(limits, known);
-    comparison.nodes(nodes.each_ref())?;
-    Ok(comparison.finish())
+    let nodes = [InputNode::of(first, &limits)?, InputNode::of(second, &limits)?];
+    let mut differ = Differ::new(limits, known);
+    differ.compare_nodes(nodes.each_ref())?;
+    Ok(differ.finish())
 }

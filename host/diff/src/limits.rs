@@ -2,22 +2,22 @@
 
 use std::time::Duration;
 
-/// Of one difference.
+/// One difference shows at most so many lines.
 pub const MAX_LINES: usize = 40;
-/// Of one line, name or value.
+/// A line, name or value is cut to so many bytes.
 pub const MAX_WIDTH: usize = 160;
-/// The lines or strings of one file that are compared, from the first that differs.
+/// So many lines or strings of a file are compared, from the first that differs.
 pub const MAX_PIECES: usize = 200_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct DiffLimits {
-    /// Of archives within archives.
+    /// Archives within archives are opened to this depth.
     pub depth: usize,
-    /// Of a larger file, only the first bytes that differ are shown.
+    /// A larger file is not taken apart: only its first differing bytes are shown.
     pub file_bytes: u64,
-    /// What may be decompressed in all.
+    /// One comparison decompresses at most so many bytes.
     pub unpacked_bytes: u64,
-    /// Of one archive; also the sections and the symbols of one ELF file.
+    /// An archive may have so many members, and an ELF file so many sections and symbols.
     pub members: usize,
     pub differences: usize,
     /// After this, the comparison goes on only until it has one difference.
@@ -38,7 +38,7 @@ impl Default for DiffLimits {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Limit {
+pub enum LimitKind {
     Depth,
     FileBytes,
     UnpackedBytes,
@@ -49,21 +49,23 @@ pub enum Limit {
 }
 
 impl DiffLimits {
-    pub(crate) fn describe(&self, limit: Limit) -> String {
+    pub(crate) fn describe(&self, limit: LimitKind) -> String {
         match limit {
-            Limit::Depth => format!("containers are opened only {} deep", self.depth),
-            Limit::FileBytes => {
+            LimitKind::Depth => format!("containers are opened only {} deep", self.depth),
+            LimitKind::FileBytes => {
                 format!("a file of more than {} is not taken apart", size(self.file_bytes))
             }
-            Limit::UnpackedBytes => {
+            LimitKind::UnpackedBytes => {
                 format!("no more than {} is decompressed", size(self.unpacked_bytes))
             }
-            Limit::Members => {
+            LimitKind::Members => {
                 format!("a container of more than {} parts is not taken apart", self.members)
             }
-            Limit::Pieces => format!("only {MAX_PIECES} lines or strings of a file are compared"),
-            Limit::Differences => format!("only {} differences are listed", self.differences),
-            Limit::Time => format!("the comparison was cut short after {:?}", self.time),
+            LimitKind::Pieces => {
+                format!("only {MAX_PIECES} lines or strings of a file are compared")
+            }
+            LimitKind::Differences => format!("only {} differences are listed", self.differences),
+            LimitKind::Time => format!("the comparison was cut short after {:?}", self.time),
         }
     }
 }

@@ -5,34 +5,34 @@ use std::ops::Range;
 
 use similar::{Algorithm, DiffOp, DiffTag};
 
-use crate::clues::{self, Sign};
-use crate::comparison::{Comparison, note};
+use crate::clues::{self, RawClue};
+use crate::differ::{Differ, note};
 use crate::escape::{excerpt, excerpt_around};
-use crate::limits::{Limit, MAX_LINES, MAX_PIECES};
+use crate::limits::{LimitKind, MAX_LINES, MAX_PIECES};
 use crate::{DiffLine, DiffSide, KnownVariation};
 
 const CONTEXT: usize = 3;
 
 /// How one sequence becomes another.
-pub struct Changes<'a> {
-    /// How many equal pieces come before `pieces`.
+pub struct SequenceDiff<'a> {
+    /// So many equal pieces come before `pieces`.
     skipped: usize,
     pieces: [Vec<&'a [u8]>; 2],
     steps: Vec<DiffOp>,
 }
 
-impl Comparison<'_> {
-    pub fn text(&mut self, contents: [&[u8]; 2]) {
+impl Differ<'_> {
+    pub fn compare_text(&mut self, contents: [&[u8]; 2]) {
         let [first, second] = contents.map(|text| text.split_inclusive(|byte| *byte == b'\n'));
-        let changes = self.changes(first, second);
-        self.add("the text differs", changes.unified(), changes.signs(self.known));
+        let changes = self.diff_pieces(first, second);
+        self.report("the text differs", changes.unified(), changes.clues(self.known));
     }
 
-    pub fn changes<'p>(
+    pub fn diff_pieces<'p>(
         &mut self,
         first: impl Iterator<Item = &'p [u8]>,
         second: impl Iterator<Item = &'p [u8]>,
-    ) -> Changes<'p> {
+    ) -> SequenceDiff<'p> {
         let (mut first, mut second) = (first.peekable(), second.peekable());
         let (mut context, mut skipped) = (VecDeque::new(), 0);
         while let Some(piece) = first.next_if(|piece| second.next_if_eq(piece).is_some()) {
@@ -47,34 +47,34 @@ impl Comparison<'_> {
             context.iter().copied().chain(second.by_ref().take(MAX_PIECES)).collect(),
         ];
         if first.peek().is_some() || second.peek().is_some() {
-            self.reach(Limit::Pieces);
+            self.hit_limit(LimitKind::Pieces);
         }
         let [first, second] = &pieces;
         let steps =
             similar::capture_diff_slices_deadline(Algorithm::Myers, first, second, self.deadline);
-        self.is_late();
-        Changes { skipped, pieces, steps }
+        self.is_overdue();
+        SequenceDiff { skipped, pieces, steps }
     }
 }
 
-impl Changes<'_> {
+impl SequenceDiff<'_> {
     pub fn is_empty(&self) -> bool {
         self.edits().next().is_none()
     }
 
-    pub fn signs(&self, known: &[KnownVariation]) -> Vec<Sign> {
+    pub fn clues(&self, known: &[KnownVariation]) -> Vec<RawClue> {
         let changed = [0, 1].map(|side| {
             self.edits().flat_map(|step| self.sides(step)[side]).copied().collect::<Vec<_>>()
         });
         clues::find([&changed[0], &changed[1]], known)
     }
 
-    /// The pieces that are not on both sides, without positions.
+    /// Lists the pieces that only one side has, without their positions.
     pub fn listing(&self) -> Vec<DiffLine> {
         self.edits().flat_map(|step| replacement(self.sides(step))).take(MAX_LINES + 1).collect()
     }
 
-    /// For pieces that are lines, each with its newline.
+    /// Makes a unified diff. The pieces must be lines, each with its newline.
     fn unified(&self) -> Vec<DiffLine> {
         let hunks = similar::group_diff_ops(self.steps.clone(), CONTEXT);
         hunks.iter().flat_map(|hunk| self.hunk(hunk)).take(MAX_LINES + 1).collect()
@@ -118,7 +118,7 @@ impl Changes<'_> {
     }
 }
 
-/// Some pieces, and those that stand in their place.
+/// Lists the pieces of the first side, and then those that replace them in the second.
 pub fn replacement([first, second]: [&[&[u8]]; 2]) -> Vec<DiffLine> {
     let mut lines = one_side(DiffSide::First, first, second, |piece| piece);
     lines.extend(one_side(DiffSide::Second, second, first, |piece| piece));
@@ -149,7 +149,7 @@ pub fn common_prefix([first, second]: [&[u8]; 2]) -> usize {
     first.iter().zip(second).take_while(|(first, second)| first == second).count()
 }
 
-/// UTF-8, or mostly ASCII as the older encodings are.
+/// Whether `content` is UTF-8, or mostly ASCII as the older encodings are.
 pub fn is_text(content: &[u8]) -> bool {
     let is_plain = |byte: &&u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
     let is_mostly_plain = || content.iter().filter(is_plain).count() * 5 > content.len() * 4;

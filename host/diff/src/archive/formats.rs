@@ -8,20 +8,20 @@ use object::read::archive::{ArchiveFile, ArchiveMember};
 use zip::read::read_zipfile_from_stream_with_compressed_size;
 use zip::{CompressionMethod, ExtraField, ZipArchive};
 
-use super::{Attribute, Member};
-use crate::comparison::{Comparison, Packed, Packing};
-use crate::pairs::bounded;
+use super::{ArchivedFile, MemberAttribute};
+use crate::differ::Differ;
+use crate::parts::{PackedPart, PartEncoding, truncate_name};
 use crate::{ClueKind, PartKind};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Format {
+pub enum ContainerFormat {
     Ar,
     Tar,
     Zip,
     Gzip,
 }
 
-impl Format {
+impl ContainerFormat {
     pub fn of(content: &[u8]) -> Option<Self> {
         let magics: [(usize, &[u8], Self); 5] = [
             (0, &object::archive::MAGIC, Self::Ar),
@@ -44,44 +44,43 @@ impl Format {
         }
     }
 
-    pub fn members<'a>(
-        self,
-        file: &'a [u8],
-        comparison: &mut Comparison,
-    ) -> Option<Vec<Member<'a>>> {
+    pub fn members<'a>(self, file: &'a [u8], differ: &mut Differ) -> Option<Vec<ArchivedFile<'a>>> {
         match self {
             Self::Ar => {
                 let members = ArchiveFile::parse(file).ok()?.members();
-                comparison.gather(members.map(|member| ar_member(file, &member.ok()?)))
+                differ.collect_parts(members.map(|member| ar_member(file, &member.ok()?)))
             }
             Self::Tar => {
                 let mut archive = tar::Archive::new(Cursor::new(file));
                 let entries = archive.entries_with_seek().ok()?;
-                comparison.gather(entries.map(|entry| tar_member(file, entry.ok()?)))
+                differ.collect_parts(entries.map(|entry| tar_member(file, entry.ok()?)))
             }
             Self::Zip => {
                 let mut archive = ZipArchive::new(Cursor::new(file)).ok()?;
                 let indices = 0..archive.len();
-                comparison.gather(indices.map(|index| zip_member(file, &mut archive, index)))
+                differ.collect_parts(indices.map(|index| zip_member(file, &mut archive, index)))
             }
             Self::Gzip => Some(vec![gzip_member(file)?]),
         }
     }
 }
 
-fn ar_member<'a>(file: &'a [u8], member: &ArchiveMember<'a>) -> Option<Member<'a>> {
-    Some(Member {
-        name: bounded(member.name()).to_vec(),
+fn ar_member<'a>(file: &'a [u8], member: &ArchiveMember<'a>) -> Option<ArchivedFile<'a>> {
+    Some(ArchivedFile {
+        name: truncate_name(member.name()).to_vec(),
         attributes: vec![
             time("modification time", member.date()),
             owner(format!("{}/{}", number(member.uid()), number(member.gid()))),
             mode(member.mode()),
         ],
-        content: Packed { bytes: member.data(file).ok()?, packing: Packing::Plain },
+        content: PackedPart { bytes: member.data(file).ok()?, encoding: PartEncoding::Plain },
     })
 }
 
-fn tar_member<'a>(file: &'a [u8], mut entry: tar::Entry<Cursor<&[u8]>>) -> Option<Member<'a>> {
+fn tar_member<'a>(
+    file: &'a [u8],
+    mut entry: tar::Entry<Cursor<&[u8]>>,
+) -> Option<ArchivedFile<'a>> {
     let header = entry.header().clone();
     let is_sparse = header.entry_type().is_gnu_sparse();
     let size = if is_sparse { header.entry_size().ok()? } else { entry.size() };
@@ -100,18 +99,18 @@ fn tar_member<'a>(file: &'a [u8], mut entry: tar::Entry<Cursor<&[u8]>>) -> Optio
     };
     let user = account(header.username_bytes(), header.uid().ok());
     let group = account(header.groupname_bytes(), header.gid().ok());
-    Some(Member {
-        name: bounded(&entry.path_bytes()).to_vec(),
+    Some(ArchivedFile {
+        name: truncate_name(&entry.path_bytes()).to_vec(),
         attributes: vec![
             plain("kind of member", format!("{:?}", header.entry_type())),
             plain("link's target", entry.link_name_bytes().unwrap_or_default()),
             time("modification time", header.mtime().ok()),
-            Attribute::new("time in the pax header", Some(ClueKind::Time), pax_times.join(&b' ')),
+            attribute("time in the pax header", ClueKind::Time, pax_times.join(&b' ')),
             owner(format!("{user}/{group}")),
             mode(header.mode().ok().map(u64::from)),
             plain("pax header", pax_rest.join(&b' ')),
         ],
-        content: Packed { bytes, packing: Packing::Plain },
+        content: PackedPart { bytes, encoding: PartEncoding::Plain },
     })
 }
 
@@ -119,13 +118,13 @@ fn zip_member<'a>(
     file: &'a [u8],
     archive: &mut ZipArchive<Cursor<&[u8]>>,
     index: usize,
-) -> Option<Member<'a>> {
+) -> Option<ArchivedFile<'a>> {
     let entry = archive.by_index_raw(index).ok()?;
-    let packing = match entry.compression() {
-        _ if entry.encrypted() => Packing::Opaque,
-        CompressionMethod::Stored => Packing::Plain,
-        CompressionMethod::Deflated => Packing::Deflate,
-        _ => Packing::Opaque,
+    let encoding = match entry.compression() {
+        _ if entry.encrypted() => PartEncoding::Opaque,
+        CompressionMethod::Stored => PartEncoding::Plain,
+        CompressionMethod::Deflated => PartEncoding::Deflate,
+        _ => PartEncoding::Opaque,
     };
     // Only the header before the content has the time of the last access.
     let mut header = file.get(usize::try_from(entry.header_start()).ok()?..)?;
@@ -142,20 +141,18 @@ fn zip_member<'a>(
         Some(seconds) => date(Some(seconds.into())),
         None => entry.last_modified().map(|time| time.to_string()).unwrap_or_default(),
     };
-    Some(Member {
-        name: bounded(entry.name_raw()).to_vec(),
+    let bytes = slice(file, entry.data_start()?, entry.compressed_size())?;
+    Some(ArchivedFile {
+        name: truncate_name(entry.name_raw()).to_vec(),
         attributes: vec![
-            Attribute::new("modification time", Some(ClueKind::Time), modified),
-            Attribute::new("time zone", Some(ClueKind::Timezone), zip_zone(&entry, times)),
+            attribute("modification time", ClueKind::Time, modified),
+            attribute("time zone", ClueKind::Timezone, zip_zone(&entry, times)),
             time("access time", times.and_then(|times| times.ac_time()).map(u64::from)),
             owner(fields.iter().copied().find_map(zip_owner).unwrap_or_else(|| number(None))),
             mode(entry.unix_mode().map(u64::from)),
             plain("comment", entry.comment_raw()),
         ],
-        content: Packed {
-            bytes: slice(file, entry.data_start()?, entry.compressed_size())?,
-            packing,
-        },
+        content: PackedPart { bytes, encoding },
     })
 }
 
@@ -173,7 +170,7 @@ fn zip_zone(
     format!("{} minutes east of UTC", minutes().unwrap_or(0))
 }
 
-/// Info-ZIP's field: a version, then the user's and the group's id, each after its length.
+/// Reads Info-ZIP's field: a version, then the user's and the group's id, each after its length.
 fn zip_owner(field: &ExtraField) -> Option<String> {
     let ExtraField::Custom(field) = field else { return None };
     let (0x7875, [1, 4, a, b, c, d, 4, e, f, g, h]) = (field.header_id, &field.data[..]) else {
@@ -183,41 +180,39 @@ fn zip_owner(field: &ExtraField) -> Option<String> {
     Some(format!("{user}/{group}"))
 }
 
-fn gzip_member(file: &[u8]) -> Option<Member<'_>> {
+fn gzip_member(file: &[u8]) -> Option<ArchivedFile<'_>> {
     let decoder = GzDecoder::new(file);
     let header = decoder.header()?;
-    Some(Member {
+    Some(ArchivedFile {
         name: Vec::new(),
         attributes: vec![
             time("time in the gzip header", Some(header.mtime().into())),
             plain("name in the gzip header", header.filename().unwrap_or_default()),
             plain("comment in the gzip header", header.comment().unwrap_or_default()),
         ],
-        content: Packed { bytes: file, packing: Packing::Gzip },
+        content: PackedPart { bytes: file, encoding: PartEncoding::Gzip },
     })
 }
 
-impl Attribute {
-    fn new(name: &'static str, meaning: Option<ClueKind>, value: impl Into<Vec<u8>>) -> Self {
-        Self { name, meaning, value: value.into() }
-    }
+fn attribute(name: &'static str, meaning: ClueKind, value: impl Into<Vec<u8>>) -> MemberAttribute {
+    MemberAttribute { name, meaning: Some(meaning), value: value.into() }
 }
 
-fn plain(name: &'static str, value: impl AsRef<[u8]>) -> Attribute {
-    Attribute::new(name, None, bounded(value.as_ref()))
+fn plain(name: &'static str, value: impl AsRef<[u8]>) -> MemberAttribute {
+    MemberAttribute { name, meaning: None, value: truncate_name(value.as_ref()).into() }
 }
 
-fn time(name: &'static str, seconds: Option<u64>) -> Attribute {
-    Attribute::new(name, Some(ClueKind::Time), date(seconds))
+fn time(name: &'static str, seconds: Option<u64>) -> MemberAttribute {
+    attribute(name, ClueKind::Time, date(seconds))
 }
 
-fn owner(value: String) -> Attribute {
-    Attribute::new("owner", Some(ClueKind::User), value)
+fn owner(value: String) -> MemberAttribute {
+    attribute("owner", ClueKind::User, value)
 }
 
-fn mode(mode: Option<u64>) -> Attribute {
+fn mode(mode: Option<u64>) -> MemberAttribute {
     let value = mode.map_or_else(|| number(None), |mode| format!("{:04o}", mode & 0o7777));
-    Attribute::new("mode", Some(ClueKind::Permissions), value)
+    attribute("mode", ClueKind::Permissions, value)
 }
 
 fn date(seconds: Option<u64>) -> String {

@@ -2,53 +2,61 @@
 
 mod formats;
 
-pub use formats::Format;
+pub use formats::ContainerFormat;
 
-use crate::comparison::{Comparison, Packed};
-use crate::pairs::{Named, pair};
-use crate::remedy::archive_remedy;
+use crate::clues::archive_remedy;
+use crate::differ::Differ;
+use crate::parts::{NamedPart, PackedPart, match_parts};
 use crate::{ClueKind, Difference, PartKind};
 
-pub struct Member<'a> {
+pub struct ArchivedFile<'a> {
     name: Vec<u8>,
-    /// The same ones, in the same order, for all members of a format.
-    attributes: Vec<Attribute>,
-    content: Packed<'a>,
+    /// All members of one format have the same attributes, in the same order.
+    attributes: Vec<MemberAttribute>,
+    content: PackedPart<'a>,
 }
 
-pub struct Attribute {
+pub struct MemberAttribute {
     name: &'static str,
     meaning: Option<ClueKind>,
     value: Vec<u8>,
 }
 
-impl Comparison<'_> {
-    /// None if they could not be looked into in full.
-    pub fn archives(&mut self, format: Format, contents: [&[u8]; 2]) -> Option<()> {
+impl Differ<'_> {
+    /// Returns `None` if an archive is damaged or a limit cut the comparison short.
+    pub fn compare_archives(
+        &mut self,
+        format: ContainerFormat,
+        contents: [&[u8]; 2],
+    ) -> Option<()> {
         let members = [format.members(contents[0], self)?, format.members(contents[1], self)?];
-        let (pairs, part) = (pair([&members[0], &members[1]]), format.part());
-        self.amending(
+        let (pairs, part) = (match_parts([&members[0], &members[1]]), format.part());
+        self.amend_found(
             |this| {
-                this.unmatched("members", &pairs);
-                this.attributes(part, &pairs.both);
+                this.report_unmatched("members", &pairs);
+                this.compare_attributes(part, &pairs.both);
             },
-            |difference| advise(difference, part),
+            |difference| use_archive_remedies(difference, part),
         );
         for [first, second] in &pairs.both {
-            if self.has_enough() || self.is_late() {
+            if self.should_stop() || self.is_overdue() {
                 return None;
             }
             if first.content != second.content {
-                self.inside(part, &first.name, |this| this.packed([first.content, second.content]));
+                let packed = [first.content, second.content];
+                self.inside(part, &first.name, |this| match this.unpack(packed) {
+                    Some([first, second]) => this.compare_contents([&first, &second]),
+                    None => this.report_packed(packed),
+                });
             }
         }
         Some(())
     }
 
     /// An attribute that differs in a thousand members is one flaw, and is reported once.
-    fn attributes(&mut self, part: PartKind, pairs: &[[&Member; 2]]) {
+    fn compare_attributes(&mut self, part: PartKind, pairs: &[[&ArchivedFile; 2]]) {
         let Some([sample, _]) = pairs.first() else { return };
-        for (index, Attribute { name, meaning, .. }) in sample.attributes.iter().enumerate() {
+        for (index, MemberAttribute { name, meaning, .. }) in sample.attributes.iter().enumerate() {
             let mut differing = pairs.iter().filter_map(|pair| {
                 let values = pair.map(|member| &member.attributes[index].value[..]);
                 (values[0] != values[1]).then_some((&pair[0].name, values))
@@ -60,27 +68,15 @@ impl Comparison<'_> {
                 more => format!("the {name} differs, as it does for {more} more members"),
             };
             if part == PartKind::GzipContent {
-                self.values(&what, values, *meaning);
+                self.report_values(&what, values, *meaning);
             } else {
-                self.inside(part, member, |this| this.values(&what, values, *meaning));
+                self.inside(part, member, |this| this.report_values(&what, values, *meaning));
             }
         }
     }
-
-    fn packed(&mut self, parts: [Packed; 2]) {
-        match self.unpack(parts) {
-            Some([first, second]) => self.contents([&first, &second]),
-            None => self.not_unpacked(parts),
-        }
-    }
-
-    pub fn not_unpacked(&mut self, parts: [Packed; 2]) {
-        let what = "the packed bytes differ, and cannot be unpacked";
-        self.bytes(what, parts.map(|part| part.bytes));
-    }
 }
 
-fn advise(difference: &mut Difference, part: PartKind) {
+fn use_archive_remedies(difference: &mut Difference, part: PartKind) {
     for clue in &mut difference.clues {
         if let Some(remedy) = archive_remedy(clue.meaning, part) {
             remedy.clone_into(&mut clue.remedy);
@@ -88,7 +84,7 @@ fn advise(difference: &mut Difference, part: PartKind) {
     }
 }
 
-impl Named for Member<'_> {
+impl NamedPart for ArchivedFile<'_> {
     fn name(&self) -> &[u8] {
         &self.name
     }

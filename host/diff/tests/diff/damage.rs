@@ -2,13 +2,13 @@
 
 use std::fs;
 
-use crate::Builds;
+use crate::BuildPair;
 
 const OBJECT: &str = r#"echo 'const char s[] = "some text"; int f(void) { return 1; }' >a.c
     cc -g -gz -c a.c"#;
 
 fn survives_mutation(script: &str) {
-    let builds = Builds::of(script);
+    let builds = BuildPair::of(script);
     let paths = ["one/out", "other/out"].map(|path| builds.path().join(path));
     let original = fs::read(&paths[0]).unwrap();
     let mut random = fastrand::Rng::with_seed(5);
@@ -44,32 +44,32 @@ fn mutate(original: &[u8], random: &mut fastrand::Rng) -> Vec<u8> {
 }
 
 #[test]
-fn elf() {
+fn damaged_elf_is_explained() {
     survives_mutation(&format!("{OBJECT}; mv a.o out"));
 }
 
 #[test]
-fn ar() {
+fn damaged_ar_is_explained() {
     survives_mutation(&format!("{OBJECT}; cp a.c a-name-that-is-too-long.c; ar rcD out a*"));
 }
 
 #[test]
-fn tar() {
+fn damaged_tar_is_explained() {
     survives_mutation("seq 9 >a; ln -s a $(seq -s- 50); tar cf out -b1 --format=pax a 1*");
 }
 
 #[test]
-fn gzip() {
+fn damaged_gzip_is_explained() {
     survives_mutation("seq 99 >a; gzip a; mv a.gz out");
 }
 
 #[test]
-fn text() {
+fn damaged_text_is_explained() {
     survives_mutation("(seq 30; echo 'é at /a/b on Feb 12 2021, 0x7ffd5c1a2b30'; seq -sé 99) >out");
 }
 
 #[test]
-fn zip() {
+fn damaged_zip_is_explained() {
     survives_mutation(
         "seq 99 >a; echo b >b; git init -q; git add a b; git archive --format=zip $(git write-tree) >out",
     );

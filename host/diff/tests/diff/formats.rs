@@ -2,17 +2,17 @@ use belljar_diff::{ClueKind, DiffInput, explain};
 use belljar_store::{Kind, Store, TreeEntry};
 use expect_test::expect;
 
-use crate::{Builds, check, outline};
+use crate::{BuildPair, check, outline};
 
 #[test]
 fn equal_directories_have_no_difference_whatever_their_times() {
     let script = "mkdir -p out/d; echo a >out/d/f; ln -s d out/l; mkfifo out/pipe
         touch -d @$(pick 1 2) out/d/f";
-    assert!(Builds::of(script).explain().is_empty());
+    assert!(BuildPair::of(script).explain().is_empty());
 }
 
 #[test]
-fn directories() {
+fn directories_are_compared_entry_by_entry() {
     check(
         "mkdir -p out/d; cd out; touch $(pick old new) tool; chmod $(pick 644 755) tool
          ln -s $(pick /srv/a /srv/b) link; $(pick touch mkdir) thing; pick 1 2 >d/f",
@@ -42,7 +42,7 @@ fn directories() {
 }
 
 #[test]
-fn stored_trees() {
+fn stored_trees_are_compared_like_directories() {
     let directory = tempfile::tempdir().unwrap();
     let store = Store::open(directory.path()).unwrap();
     let trees = ["same\n1\n", "same\n2\n"].map(|text| {
@@ -89,7 +89,7 @@ fn text_is_a_unified_diff() {
 }
 
 #[test]
-fn what_a_changed_line_means() {
+fn clues_are_recognised_in_changed_lines() {
     use ClueKind::{Address, Order, Path, TemporaryName, Time, User};
     let cases: [(&str, &str, &[ClueKind]); 16] = [
         ("Feb  2 2021", "Sep 27 2023", &[Time]),
@@ -110,7 +110,8 @@ fn what_a_changed_line_means() {
         ("a b", "  a b", &[]),
     ];
     for (first, second, expected) in cases {
-        let explanation = Builds::of(&format!("(pick '{first}' '{second}'; echo) >out")).explain();
+        let explanation =
+            BuildPair::of(&format!("(pick '{first}' '{second}'; echo) >out")).explain();
         let clues = &explanation.differences[0].clues;
         assert_eq!(clues.iter().map(|it| it.meaning).collect::<Vec<_>>(), expected, "{first}");
     }
@@ -156,7 +157,7 @@ fn other_data_is_shown_as_bytes() {
 }
 
 #[test]
-fn tar_in_gzip() {
+fn a_tar_is_opened_inside_a_gzip() {
     check(
         "echo a >a; echo b >b; pick x y >c; chmod $(pick 644 664) b
          tar cf t --format=gnu --mtime=@$(pick 0 86400) --owner=$(pick u:1 v:2) --group=g:3 $(pick 'a b' 'b a') c
@@ -199,7 +200,7 @@ fn tar_in_gzip() {
 
 #[test]
 fn the_same_content_compressed_differently() {
-    let builds = Builds::of("seq 9000 | gzip -n -$(pick 1 9) >out");
+    let builds = BuildPair::of("seq 9000 | gzip -n -$(pick 1 9) >out");
     expect![[r#"
         : what is in the archives is the same, but is stored differently []
     "#]]
@@ -230,7 +231,7 @@ fn a_date_in_a_symbol_of_an_object_in_a_library() {
 #[test]
 fn the_directory_in_debug_information_and_the_build_id_that_follows() {
     for compression in ["none", "zlib"] {
-        let builds = Builds::of(&format!(
+        let builds = BuildPair::of(&format!(
             "echo 'int main() {{}}' >m.c; cc -gdwarf-4 -gz={compression} -Wl,--build-id -o out m.c"
         ));
         let differences = builds.explain().differences;
@@ -247,7 +248,7 @@ fn the_directory_in_debug_information_and_the_build_id_that_follows() {
 
 #[test]
 fn a_random_build_id_is_no_consequence() {
-    let builds = Builds::of(
+    let builds = BuildPair::of(
         "echo 'int main() {}' >m.c; cc -c m.c; cc -Wl,--build-id=0x$(pick 01 02)020304 -o out m.o",
     );
     expect![[r#"
@@ -259,7 +260,7 @@ fn a_random_build_id_is_no_consequence() {
 
 #[test]
 fn changed_code_is_named_by_its_function() {
-    let builds = Builds::of(
+    let builds = BuildPair::of(
         "echo \"int same(void) { return 1; } int answer(void) { return $(pick 41 42); }\" >a.c
          cc -c -o out a.c",
     );
@@ -270,8 +271,8 @@ fn changed_code_is_named_by_its_function() {
 }
 
 #[test]
-fn the_order_of_linking() {
-    let builds = Builds::of(
+fn a_different_link_order_is_recognised() {
+    let builds = BuildPair::of(
         "for f in a b; do echo \"int $f(void) { return '$f'; }\" >$f.c; cc -fPIC -c $f.c; done
          cc -shared -o out $(pick 'a.o b.o' 'b.o a.o')",
     );

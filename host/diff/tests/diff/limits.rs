@@ -5,10 +5,10 @@ use std::time::Duration;
 use belljar_diff::{DiffInput, DiffLimits, explain_within};
 use expect_test::{Expect, expect};
 
-use crate::{Builds, outline};
+use crate::{BuildPair, outline};
 
 fn check(script: &str, limits: DiffLimits, expected: Expect) {
-    let explanation = Builds::of(script).explain_within(limits);
+    let explanation = BuildPair::of(script).explain_within(limits);
     expected.assert_eq(&(outline(&explanation) + &explanation.limits_reached.join("\n")));
 }
 
@@ -39,8 +39,8 @@ fn nesting_ends() {
 #[test]
 fn a_large_file_is_compared_to_its_end() {
     let limits = DiffLimits { file_bytes: 1000, ..DiffLimits::default() };
-    assert!(Builds::of("head -c 200000 /dev/zero >out").explain_within(limits).is_empty());
-    let builds = Builds::of("(head -c 200000 /dev/zero; pick a b) >out");
+    assert!(BuildPair::of("head -c 200000 /dev/zero >out").explain_within(limits).is_empty());
+    let builds = BuildPair::of("(head -c 200000 /dev/zero; pick a b) >out");
     expect![[r#"
         the bytes differ, first here
           -00030d40  61                                               a
@@ -100,7 +100,7 @@ fn an_archive_of_too_many_members_is_not_taken_apart() {
 
 #[test]
 fn a_difference_has_few_lines_and_shows_both_sides() {
-    let text = Builds::of("seq 5000 | sed s/^/$(pick a b)/ >out").text();
+    let text = BuildPair::of("seq 5000 | sed s/^/$(pick a b)/ >out").text();
     assert!(
         text.lines().count() < 45 && text.contains("-a1\n") && text.contains("+b1\n"),
         "{text}"

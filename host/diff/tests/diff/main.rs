@@ -1,4 +1,4 @@
-//! Explanations of what the real tools make.
+//! These tests explain differences between files that the real tools have made.
 
 mod damage;
 mod formats;
@@ -12,9 +12,9 @@ use expect_test::Expect;
 use tempfile::TempDir;
 
 /// Two directories, `one` and `other`, in each of which a script has made `out`.
-struct Builds(TempDir);
+struct BuildPair(TempDir);
 
-impl Builds {
+impl BuildPair {
     /// In the script, `pick A B` prints A in the first directory and B in the second.
     fn of(script: &str) -> Self {
         let top = TempDir::new().unwrap();
@@ -51,10 +51,10 @@ impl Builds {
 }
 
 fn check(script: &str, expected: Expect) {
-    expected.assert_eq(&Builds::of(script).text());
+    expected.assert_eq(&BuildPair::of(script).text());
 }
 
-/// For what depends on the version of a tool: the places, and the meaning of their clues.
+/// Lists only the places and the kinds of clues, for output that depends on a tool's version.
 fn outline(explanation: &Explanation) -> String {
     let line = |it: &belljar_diff::Difference| {
         let meanings: Vec<_> = it.clues.iter().map(|clue| clue.meaning).collect();

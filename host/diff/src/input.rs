@@ -13,20 +13,20 @@ use belljar_store::{Hash, Kind, Store};
 use crate::DiffInput;
 use crate::limits::{DiffLimits, size};
 
-pub struct Node<'a> {
-    /// None for a device, a socket or a pipe inside a directory. Those are never opened.
+pub struct InputNode<'a> {
+    /// A device, socket or pipe inside a directory has no kind, and is never opened.
     pub kind: Option<Kind>,
-    source: Source<'a>,
+    source: InputLocation<'a>,
 }
 
-enum Source<'a> {
+enum InputLocation<'a> {
     Stored(&'a Store, Hash, Kind),
     Path(PathBuf),
-    /// What came out of a pipe.
+    /// The bytes were read from a pipe.
     Bytes(Vec<u8>),
 }
 
-impl<'a> Node<'a> {
+impl<'a> InputNode<'a> {
     pub fn of(artifact: DiffInput<'a>, limits: &DiffLimits) -> Result<Self> {
         match artifact {
             DiffInput::Stored(store, object) => Ok(Self::stored(store, object.hash, object.kind)),
@@ -35,7 +35,7 @@ impl<'a> Node<'a> {
     }
 
     fn stored(store: &'a Store, hash: Hash, kind: Kind) -> Self {
-        Self { kind: Some(kind), source: Source::Stored(store, hash, kind) }
+        Self { kind: Some(kind), source: InputLocation::Stored(store, hash, kind) }
     }
 
     fn named(path: &Path, limits: &DiffLimits) -> Result<Self> {
@@ -47,7 +47,7 @@ impl<'a> Node<'a> {
         let (mut bytes, limit) = (Vec::new(), limits.file_bytes);
         File::open(path)?.take(limit.saturating_add(1)).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= limit, "it is no file, and gives more than {}", size(limit));
-        Ok(Self { kind: Some(Kind::File), source: Source::Bytes(bytes) })
+        Ok(Self { kind: Some(Kind::File), source: InputLocation::Bytes(bytes) })
     }
 
     fn found(path: PathBuf, status: &Metadata) -> Self {
@@ -58,26 +58,26 @@ impl<'a> Node<'a> {
         } else {
             status.is_file().then(|| Kind::of_file(status.permissions().mode() & 0o100 != 0))
         };
-        Self { kind, source: Source::Path(path) }
+        Self { kind, source: InputLocation::Path(path) }
     }
 
-    /// Where it is known without reading.
+    /// Returns the id of a stored object. The id of anything else would cost a read.
     pub fn id(&self) -> Option<Hash> {
         match self.source {
-            Source::Stored(_, hash, _) => Some(hash),
+            InputLocation::Stored(_, hash, _) => Some(hash),
             _ => None,
         }
     }
 
-    /// Of a directory, sorted by name.
+    /// Lists a directory, sorted by name.
     pub fn entries(&self) -> Result<Vec<(OsString, Self)>> {
         match &self.source {
-            Source::Stored(store, hash, _) => {
+            InputLocation::Stored(store, hash, _) => {
                 let entries = store.read_tree(*hash)?.entries.into_iter();
                 Ok(entries.map(|it| (it.name, Self::stored(store, it.hash, it.kind))).collect())
             }
-            Source::Path(path) => Self::list(path).with_context(|| cannot_read(path)),
-            Source::Bytes(_) => Ok(Vec::new()),
+            InputLocation::Path(path) => Self::list(path).with_context(|| cannot_read(path)),
+            InputLocation::Bytes(_) => Ok(Vec::new()),
         }
     }
 
@@ -91,16 +91,16 @@ impl<'a> Node<'a> {
         Ok(entries)
     }
 
-    /// The content of a file, or the target of a link.
+    /// Opens the content of a file, or the target of a link.
     pub fn open(&self) -> Result<Box<dyn Read + '_>> {
         let path = match &self.source {
-            Source::Bytes(bytes) => return Ok(Box::new(&bytes[..])),
-            Source::Path(path) if self.kind == Some(Kind::Symlink) => {
+            InputLocation::Bytes(bytes) => return Ok(Box::new(&bytes[..])),
+            InputLocation::Path(path) if self.kind == Some(Kind::Symlink) => {
                 let target = path.read_link().with_context(|| cannot_read(path))?;
                 return Ok(Box::new(std::io::Cursor::new(target.into_os_string().into_vec())));
             }
-            Source::Path(path) => path,
-            Source::Stored(store, hash, kind) => &store.file(*hash, *kind)?,
+            InputLocation::Path(path) => path,
+            InputLocation::Stored(store, hash, kind) => &store.file(*hash, *kind)?,
         };
         Ok(Box::new(File::open(path).with_context(|| cannot_read(path))?))
     }
