@@ -1,17 +1,18 @@
 //! What `ACTION` and the rule `generic` have in common.
 
-use crate::context::Context;
-use crate::error::{Error, Result, quote};
+use belljar_path as path;
+
+use crate::context::EvalContext;
+use crate::error::{EvalError, Result, error, quote};
 use crate::host;
-use crate::operand::{Operand, Site};
-use crate::path;
-use crate::stage::{self, Stage};
+use crate::operand::{Operand, ValueSite};
+use crate::stage::{self, CheckedStage};
 use crate::value::{Map, Str, Value};
 
-pub struct Action<'a> {
-    /// Not empty.
+pub struct ActionArguments<'a> {
+    /// The command has at least one word.
     pub command: Vec<String>,
-    pub inputs: (Stage, Site<'a>),
+    pub inputs: (CheckedStage, ValueSite<'a>),
     pub outs: Operand<'a>,
     pub out_dirs: Operand<'a>,
     pub cwd: Operand<'a>,
@@ -23,11 +24,11 @@ pub struct Action<'a> {
 }
 
 /// An output as it was spelt, and in normal form.
-type Output<'a> = (&'a Str, String);
+type OutputPath<'a> = (&'a Str, String);
 
-impl Action<'_> {
-    /// Gives the artifact for each output, by the name that it was given.
-    pub fn declare(mut self, cx: &Context) -> Result<Map> {
+impl ActionArguments<'_> {
+    /// Declares the action, and maps each output's name, as it was spelt, to its artifact.
+    pub fn declare(mut self, cx: &EvalContext) -> Result<Map> {
         let (files, directories) = (outputs(cx, &self.outs)?, outputs(cx, &self.out_dirs)?);
         let (output_files, output_directories) =
             (distinct_paths(&files), distinct_paths(&directories));
@@ -52,7 +53,7 @@ impl Action<'_> {
             no_cache: self.no_cache,
         };
         let artifacts = cx.host.declare_action(&action);
-        let entry = |(spelt, path): &Output| {
+        let entry = |(spelt, path): &OutputPath| {
             let index = action.output_files.binary_search(path).unwrap_or_else(|_| {
                 action.output_files.len()
                     + action.output_directories.partition_point(|other| other < path)
@@ -64,22 +65,21 @@ impl Action<'_> {
 
     fn check_outputs(&self, files: &[String], directories: &[String]) -> Result<()> {
         if files.is_empty() && directories.is_empty() {
-            return Err(Error::new("an action needs an output, in `outs` or `out_dirs`")
+            return Err(EvalError::new("an action needs an output, in `outs` or `out_dirs`")
                 .label(self.outs.site.span, "there is none"));
         }
         match files.iter().find(|file| directories.binary_search(file).is_ok()) {
-            Some(both) => Err(Error::new(format!(
-                "`outs` and `out_dirs` must be disjoint, but both have {}",
-                quote(both)
-            ))
-            .label(self.outs.site.span, "a file here")
-            .label(self.out_dirs.site.span, "a directory here")),
+            Some(both) => {
+                Err(error!("`outs` and `out_dirs` must be disjoint, but both have {}", quote(both))
+                    .label(self.outs.site.span, "a file here")
+                    .label(self.out_dirs.site.span, "a directory here"))
+            }
             None => Ok(()),
         }
     }
 
     /// The working directory has to exist, so it becomes an input if none of them implies it.
-    fn inputs_with_cwd(&self, cx: &Context) -> Result<Stage> {
+    fn inputs_with_cwd(&self, cx: &EvalContext) -> Result<CheckedStage> {
         let (inputs, spelt) = (&self.inputs.0, self.cwd.string(cx)?);
         if spelt.is_empty() {
             return Ok(inputs.clone());
@@ -92,7 +92,7 @@ impl Action<'_> {
     }
 }
 
-fn outputs<'a>(cx: &Context, operand: &'a Operand) -> Result<Vec<Output<'a>>> {
+fn outputs<'a>(cx: &EvalContext, operand: &'a Operand) -> Result<Vec<OutputPath<'a>>> {
     let output = |spelt: &'a Str| match path::inside(spelt) {
         Some(path) => Ok((spelt, path.into_owned())),
         None => Err(stage::outside(&operand.site, spelt)),
@@ -100,14 +100,14 @@ fn outputs<'a>(cx: &Context, operand: &'a Operand) -> Result<Vec<Output<'a>>> {
     operand.strings(cx)?.into_iter().map(output).collect()
 }
 
-fn distinct_paths(outputs: &[Output]) -> Vec<String> {
+fn distinct_paths(outputs: &[OutputPath]) -> Vec<String> {
     let mut paths: Vec<_> = outputs.iter().map(|(_, path)| path.clone()).collect();
     paths.sort_unstable();
     paths.dedup();
     paths
 }
 
-fn string_pairs(cx: &Context, operand: &Operand) -> Result<Vec<(String, String)>> {
+fn string_pairs(cx: &EvalContext, operand: &Operand) -> Result<Vec<(String, String)>> {
     let map = operand.map_of(cx, "a map of strings", |value| value.as_str().is_some())?;
     let pair = |(key, value): &(Str, Value)| {
         Some((String::from(&**key), String::from(&**value.as_str()?)))

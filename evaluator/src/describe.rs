@@ -2,17 +2,16 @@
 
 use belljar_json::{JsonNode, write_string};
 
-use crate::analysis::BuiltIn;
-use crate::context::Context;
-use crate::error::{Error, Result};
-use crate::file::Definition;
+use crate::analysis::BuiltInRule;
+use crate::context::EvalContext;
+use crate::description::{Definition, FileCache, parse_json};
+use crate::error::Result;
 use crate::host::{DescriptionKind, Format, Span};
-use crate::name::Named;
-use crate::value::Value;
+use crate::value::{QualifiedName, Value};
 
 const FIELD_LISTS: [&str; 3] = ["string_fields", "target_fields", "config_fields"];
 
-/// What the JSON form copies from a rule, in this order.
+/// The JSON form copies these keys from a rule, in this order.
 const DOCUMENTED: [&str; 10] = [
     "doc",
     "string_fields",
@@ -26,44 +25,43 @@ const DOCUMENTED: [&str; 10] = [
     "provides_doc",
 ];
 
-pub fn target(cx: &mut Context, name: &Named, format: Format) -> Result<String> {
+pub fn target(
+    cx: &mut EvalContext,
+    files: &mut FileCache,
+    name: &QualifiedName,
+    format: Format,
+) -> Result<String> {
     let subject = format!("[{},{{}}]", cx.json(&cx.qualified(name)));
     if cx.names.is_absent(name.module) {
         let text = cx.host.describe_export(&cx.names.export_name(name.module, &name.name))?;
-        let document = belljar_json::parse(&belljar_json::SourceText::decode(text.as_bytes()))
-            .map_err(|error| {
-                Error::new(format!("the description is invalid: {}", error.message))
-            })?;
-        return Ok(built_in(&subject, "export", &document.root, format));
+        let description = parse_json(&text, "the description")?;
+        return Ok(built_in(&subject, "export", &description, format));
     }
-    let file = cx.file(name.module, DescriptionKind::Targets, None)?;
+    let file = files.load(cx, name.module, DescriptionKind::Targets, None)?;
     let Some(definition) = file.definition(&name.name) else {
         return Ok(format!("{subject} is implicitly a source file.\n"));
     };
     let written = definition.require("type", "target")?;
-    if let Some(rule) = written.as_str().filter(|rule| BuiltIn::named(rule).is_some()) {
+    if let Some(rule) = written.as_str().filter(|rule| BuiltInRule::named(rule).is_some()) {
         return Ok(built_in(&subject, rule, definition.node(), format));
     }
-    let name = cx.literal_name(&file, written)?;
-    let description = rule(cx, &name, Some(file.focus(written)), format)?;
-    Ok(match format {
-        Format::Json => description,
-        Format::Text => {
-            format!(
-                "{subject} is defined by user-defined rule {}.\n\n{description}",
-                cx.json(&cx.qualified(&name))
-            )
-        }
-    })
+    let name = file.literal_name(cx, written)?;
+    let description = rule(cx, files, &name, Some(file.focus(written)), format)?;
+    if format == Format::Json {
+        return Ok(description);
+    }
+    let name = cx.json(&cx.qualified(&name));
+    Ok(format!("{subject} is defined by user-defined rule {name}.\n\n{description}"))
 }
 
 pub fn rule(
-    cx: &mut Context,
-    name: &Named,
+    cx: &mut EvalContext,
+    files: &mut FileCache,
+    name: &QualifiedName,
     wanted_at: Option<Span>,
     format: Format,
 ) -> Result<String> {
-    let definition = cx.definition(name, DescriptionKind::Rules, wanted_at)?;
+    let definition = files.definition(cx, name, DescriptionKind::Rules, wanted_at)?;
     if format == Format::Text {
         return rule_text(cx, &definition);
     }
@@ -76,7 +74,7 @@ pub fn rule(
     Ok(json + "\n}\n")
 }
 
-/// What the JSON form has at `key`. It documents only the names that it lists.
+/// Returns what the JSON form has at `key`, which documents only the names that the rule lists.
 fn documented(rule: &Definition, key: &str) -> Option<Value> {
     let written = Value::from(rule.get(key)?);
     let only = |lists: &[&str]| {
@@ -97,32 +95,22 @@ fn built_in(subject: &str, rule: &str, target: &JsonNode, format: Format) -> Str
     if format == Format::Json {
         return format!("{{\"type\": \"{rule}\"}}\n");
     }
-    let mut page = Page(format!("{subject} is defined by built-in rule \"{rule}\".\n"));
-    match (rule, target.get("target")) {
-        ("export", _) => {
-            page.doc(" ", target.get("doc"));
-            page.list(
-                "Flexible configuration variables",
-                target.get("flexible_config"),
-                target.get("config_doc"),
-            );
-        }
-        ("configure", configured) => {
-            page.doc(" ", target.get("doc"));
-            if let Some(configured) = configured {
-                page.line(format!(
-                    "The target to be configured is defined as {}.",
-                    configured.to_canonical()
-                ));
-            }
-        }
-        _ => {}
+    let mut page = DocPage(format!("{subject} is defined by built-in rule \"{rule}\".\n"));
+    if matches!(rule, "export" | "configure") {
+        page.doc(" ", target.get("doc"));
+    }
+    if rule == "export" {
+        let (variables, docs) = (target.get("flexible_config"), target.get("config_doc"));
+        page.list("Flexible configuration variables", variables, docs);
+    } else if let ("configure", Some(configured)) = (rule, target.get("target")) {
+        let configured = configured.to_canonical();
+        page.line(format!("The target to be configured is defined as {configured}."));
     }
     page.0
 }
 
-fn rule_text(cx: &mut Context, rule: &Definition) -> Result<String> {
-    let (mut page, field_doc) = (Page::default(), rule.get("field_doc"));
+fn rule_text(cx: &mut EvalContext, rule: &Definition) -> Result<String> {
+    let (mut page, field_doc) = (DocPage::default(), rule.get("field_doc"));
     page.doc(" ", rule.get("doc"));
     page.list("String fields", rule.get("string_fields"), field_doc);
     page.list("Target fields", rule.get("target_fields"), field_doc);
@@ -130,16 +118,13 @@ fn rule_text(cx: &mut Context, rule: &Definition) -> Result<String> {
         page.line(" - implicit dependency");
         page.doc("   ", field_doc.and_then(|docs| docs.get(&field.key)));
         for target in field.value.as_array().unwrap_or_default() {
-            let name = cx.literal_name(&rule.file, target)?;
+            let name = rule.file.literal_name(cx, target)?;
             page.line(format!("   - {}", cx.json(&cx.qualified(&name))));
         }
     }
     page.list("Config fields", rule.get("config_fields"), field_doc);
-    page.list(
-        "Variables taken from the configuration",
-        rule.get("config_vars"),
-        rule.get("config_doc"),
-    );
+    let (variables, docs) = (rule.get("config_vars"), rule.get("config_doc"));
+    page.list("Variables taken from the configuration", variables, docs);
     page.line(" Result\n - Artifacts");
     page.doc("   ", rule.get("artifacts_doc"));
     page.line(" - Runfiles");
@@ -155,9 +140,9 @@ fn rule_text(cx: &mut Context, rule: &Definition) -> Result<String> {
 }
 
 #[derive(Default)]
-struct Page(String);
+struct DocPage(String);
 
-impl Page {
+impl DocPage {
     fn line(&mut self, line: impl AsRef<str>) {
         self.0.extend([line.as_ref(), "\n"]);
     }
@@ -168,7 +153,7 @@ impl Page {
         }
     }
 
-    /// A section with each of `names` and what `docs` says of it, if there are any.
+    /// Adds a section with each of `names` and what `docs` says of it, unless there are none.
     fn list(&mut self, title: &str, names: Option<&JsonNode>, docs: Option<&JsonNode>) {
         for (index, name) in strings(names).enumerate() {
             if index == 0 {

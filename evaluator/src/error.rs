@@ -3,34 +3,39 @@
 //! Evaluation keeps no record of where it is. An error collects that as it unwinds, so a trace
 //! costs nothing until something fails.
 
-use crate::context::Context;
 use crate::host::{Diagnostic, Label, Span};
 use crate::value::{Str, Value};
 
-pub type Result<T, E = Error> = std::result::Result<T, E>;
+pub type Result<T, E = EvalError> = std::result::Result<T, E>;
 
-/// How many `msg` texts an error shows without the full trace.
+/// Makes an [`EvalError`] from the arguments of `format!`.
+macro_rules! error {
+    ($($arguments:tt)*) => { $crate::error::EvalError::new(format!($($arguments)*)) };
+}
+pub(crate) use error;
+
+/// Without the full trace, an error shows so many `msg` texts.
 const MESSAGES_SHOWN: usize = 3;
 
-/// How many steps of a cycle an error shows without the full trace.
+/// Without the full trace, an error shows so many steps of a cycle.
 const EDGES_SHOWN: usize = 4;
 
 #[derive(Clone)]
-pub struct Error(Box<Details>);
+pub struct EvalError(Box<ErrorDetails>);
 
 #[derive(Clone)]
-struct Details {
+struct ErrorDetails {
     diagnostic: Diagnostic,
-    /// Innermost first.
-    trace: Vec<Step>,
-    /// Labels and notes that follow those of the trace.
+    /// The innermost step comes first.
+    trace: Vec<TraceStep>,
+    /// These labels, and the last notes, follow those of the trace.
     requesters: Vec<Label>,
     last_notes: Vec<String>,
     conflicting: Vec<Value>,
 }
 
 #[derive(Clone)]
-pub enum Step {
+pub enum TraceStep {
     /// An expression that was being evaluated.
     Expression(Span),
     /// A variable that is in scope for the expressions before it, back to the last `Import`.
@@ -41,26 +46,21 @@ pub enum Step {
     Message(String),
 }
 
-impl From<Diagnostic> for Error {
+impl From<Diagnostic> for EvalError {
     fn from(diagnostic: Diagnostic) -> Self {
-        Self(Box::new(Details {
-            diagnostic,
-            trace: vec![],
-            requesters: vec![],
-            last_notes: vec![],
-            conflicting: vec![],
-        }))
+        let (trace, requesters, last_notes, conflicting) = Default::default();
+        Self(Box::new(ErrorDetails { diagnostic, trace, requesters, last_notes, conflicting }))
     }
 }
 
-impl Error {
+impl EvalError {
     #[cold]
     pub fn new(message: impl Into<String>) -> Self {
         Diagnostic { message: message.into(), labels: vec![], notes: vec![], help: None }.into()
     }
 
-    /// Each of `edges` is a member of the cycle, and the place where the one before it (for the
-    /// first: the last) `verb` it.
+    /// Makes the error for a cycle. Each of `edges` is a member, with the place where the member
+    /// before it refers to it. `verb` names that relation, as in "a needs b".
     pub fn cycle(subject: &str, verb: &str, edges: Vec<(String, Span)>, in_full: bool) -> Self {
         let shown = if in_full { edges.len() } else { EDGES_SHOWN };
         let mut error = Self::new(format!("{subject} form a cycle"));
@@ -113,7 +113,7 @@ impl Error {
     }
 
     #[cold]
-    pub fn through(mut self, step: Step) -> Self {
+    pub fn through(mut self, step: TraceStep) -> Self {
         self.0.trace.push(step);
         self
     }
@@ -129,22 +129,24 @@ impl Error {
         self
     }
 
-    /// What the labels point at, the offending text first.
+    /// Returns what the labels point at, the offending text first.
     pub fn places(&self) -> impl Iterator<Item = Span> {
         self.0.diagnostic.labels.iter().map(|label| label.span)
     }
 
     /// Narrows the labels at `vague` to `exact`.
     pub fn narrow(mut self, vague: Span, exact: Span) -> Self {
-        let labels = self.0.diagnostic.labels.iter_mut();
-        labels.filter(|label| label.span == vague).for_each(|label| label.span = exact);
+        for label in self.0.diagnostic.labels.iter_mut().filter(|label| label.span == vague) {
+            label.span = exact;
+        }
         self
     }
 
-    pub fn into_diagnostic(self, cx: &Context) -> Diagnostic {
-        let Details { mut diagnostic, trace, requesters, last_notes, .. } = *self.0;
-        if cx.options.full_trace {
-            add_full_trace(cx, &mut diagnostic, &trace);
+    /// Writes the trace out as labels and notes. `show` prints the value of a variable.
+    pub fn into_diagnostic(self, full_trace: bool, show: impl Fn(&Value) -> String) -> Diagnostic {
+        let ErrorDetails { mut diagnostic, trace, requesters, last_notes, .. } = *self.0;
+        if full_trace {
+            add_full_trace(&mut diagnostic, &trace, show);
         } else {
             add_short_trace(&mut diagnostic, &trace);
         }
@@ -155,14 +157,14 @@ impl Error {
 }
 
 /// Adds the authors' messages, and the call by which the rule left its own expression.
-fn add_short_trace(diagnostic: &mut Diagnostic, trace: &[Step]) {
+fn add_short_trace(diagnostic: &mut Diagnostic, trace: &[TraceStep]) {
     let messages = trace.iter().filter_map(|step| match step {
-        Step::Message(message) => Some(message.clone()),
+        TraceStep::Message(message) => Some(message.clone()),
         _ => None,
     });
     diagnostic.notes.splice(0..0, messages.take(MESSAGES_SHOWN));
     let outermost_call = trace.windows(2).rev().find_map(|steps| match steps {
-        [Step::Import(name), Step::Expression(span)] => Some((name, *span)),
+        [TraceStep::Import(name), TraceStep::Expression(span)] => Some((name, *span)),
         _ => None,
     });
     if let Some((name, span)) = outermost_call {
@@ -172,29 +174,33 @@ fn add_short_trace(diagnostic: &mut Diagnostic, trace: &[Step]) {
 }
 
 /// Adds a numbered label for each expression, and a note for each variable that it can see.
-fn add_full_trace(cx: &Context, diagnostic: &mut Diagnostic, trace: &[Step]) {
+fn add_full_trace(
+    diagnostic: &mut Diagnostic,
+    trace: &[TraceStep],
+    show: impl Fn(&Value) -> String,
+) {
     let (mut first_frame, mut frames) = (1, 0);
     for step in trace {
         match step {
-            Step::Expression(span) => {
+            TraceStep::Expression(span) => {
                 frames += 1;
                 diagnostic.labels.push(Label { span: *span, text: format!("frame {frames}") });
             }
-            Step::Binding(name, value) if first_frame <= frames => {
+            TraceStep::Binding(name, value) if first_frame <= frames => {
                 let scope = match first_frame == frames {
                     true => format!("frame {frames}"),
                     false => format!("frames {first_frame} to {frames}"),
                 };
-                diagnostic.notes.push(format!("in {scope}, {} is {}", quote(name), cx.show(value)));
+                diagnostic.notes.push(format!("in {scope}, {} is {}", quote(name), show(value)));
             }
-            Step::Binding(..) => {}
-            Step::Import(_) => first_frame = frames + 1,
-            Step::Message(message) => diagnostic.notes.push(message.clone()),
+            TraceStep::Binding(..) => {}
+            TraceStep::Import(_) => first_frame = frames + 1,
+            TraceStep::Message(message) => diagnostic.notes.push(message.clone()),
         }
     }
 }
 
-/// A user's name or path as a message shows it: on one line, and of bounded length.
+/// Quotes a user's name or path for a message: on one line, and of bounded length.
 pub fn quote(text: &str) -> String {
     const LONGEST: usize = 200;
     if text.is_empty() {
@@ -213,7 +219,7 @@ pub fn quote(text: &str) -> String {
     quoted + "`"
 }
 
-/// `names` in quotes, as far as they fit on a line or two.
+/// Quotes as many of `names` as fit on a line or two.
 pub fn quote_all<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
     const MOST: usize = 16;
     let mut names = names.into_iter();

@@ -25,7 +25,7 @@ pub fn matches(pattern: &str, name: &str) -> bool {
     }
 }
 
-/// The rest of the pattern, if its first element matches `byte`.
+/// Returns the rest of the pattern, if its first element matches `byte`.
 fn match_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
     let (matched, rest) = match pattern {
         [b'?', rest @ ..] => (true, rest),
@@ -42,7 +42,8 @@ fn literal(pattern: &[u8]) -> Option<(u8, &[u8])> {
     }
 }
 
-/// Whether the set that follows a `[` has `byte`, and what follows the set. None if it is not closed.
+/// Matches `byte` against the set after a `[`, and returns the verdict and the rest of the pattern.
+/// Returns `None` if the set is not closed.
 fn bracket(pattern: &[u8], byte: u8) -> Option<(bool, &[u8])> {
     let negated = matches!(pattern, [b'!' | b'^', ..]);
     let mut rest = &pattern[usize::from(negated)..];

@@ -4,8 +4,23 @@
 //! number or a host path, and no table is walked in hash order, so equal answers give an equal
 //! graph and equal messages.
 //!
-//! From the bottom up: `value` has the values of the language, `expression` compiles and runs
-//! it, `rule` loads definitions, and `analysis` walks the target graph.
+//! A module imports only from the rows above it, or from earlier in its own:
+//!
+//! | Modules | Hold |
+//! |---|---|
+//! | `host`, `glob` | The imports of `wit/`, as a trait; the patterns of `GLOB` |
+//! | `value`, `error` | Values, with the names and nodes that they refer to; errors and traces |
+//! | `context` | The host and the tables of one evaluator, and the printing of values |
+//! | `description` | Files, parsed into trees with positions |
+//! | `operand`, `stage`, `action` | Checking values, and declaring them to the host as work |
+//! | `expression`, `rule` | The compiler and interpreter; rules and their imports |
+//! | `analysis` | The walk over configured targets, and the built-in rules |
+//! | `report`, `describe` | What is said about a finished analysis, and about definitions |
+//! | [`Evaluator`], `component` | The requests, and their binding to WebAssembly |
+//!
+//! A parser is a crate of its own beside `belljar-json`. If its language lowers to expressions,
+//! `description` calls it, and no later layer can tell. If it gives actions directly, it needs a
+//! module beside `analysis` that declares them through `action` and `stage`.
 
 #![allow(
     clippy::mutable_key_type,
@@ -13,22 +28,18 @@
 )]
 
 mod action;
-#[cfg(any(target_arch = "wasm32", test))]
-mod allocator;
 mod analysis;
-mod bindings;
 #[cfg(target_arch = "wasm32")]
 mod component;
 mod context;
 mod describe;
+mod description;
 mod error;
 mod expression;
-mod file;
-mod glob;
+#[doc(hidden)]
+pub mod glob;
 pub mod host;
-mod name;
 mod operand;
-mod path;
 mod report;
 mod rule;
 mod stage;
@@ -37,33 +48,36 @@ mod value;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use analysis::{AnalysedId, Graph};
-use context::Context;
-use error::{Error, Result};
+use crate::error::{EvalError, Result, error};
+use analysis::{AnalysedId, TargetGraph};
+use context::EvalContext;
 use host::{
     DescriptionKind, Diagnostic, Format, Host, Name, Options, Report, RepositoryId, Subject,
     Summary,
 };
-use name::{Kind, Named};
-use value::{Map, Value};
+use rule::DefinitionLoader;
+use value::{Map, NameKind, QualifiedName, Value};
 
 /// Answers the requests of `wit/analysis.wit`.
-pub struct Evaluator {
-    context: Rc<RefCell<Context>>,
-    graph: Rc<RefCell<Graph>>,
+pub struct Evaluator(Rc<RefCell<EvaluatorState>>);
+
+/// What one request leaves for the next, so that nothing is read or analysed twice.
+struct EvaluatorState {
+    cx: EvalContext,
+    loader: DefinitionLoader,
+    graph: TargetGraph,
 }
 
-/// A finished analysis.
-pub struct Analysed {
-    context: Rc<RefCell<Context>>,
-    graph: Rc<RefCell<Graph>>,
+pub struct FinishedAnalysis {
+    state: Rc<RefCell<EvaluatorState>>,
     root: AnalysedId,
     summary: Summary,
 }
 
 impl Evaluator {
     pub fn new(host: Rc<dyn Host>) -> Self {
-        Self { context: Rc::new(RefCell::new(Context::new(host))), graph: Rc::default() }
+        let (loader, graph) = Default::default();
+        Self(Rc::new(RefCell::new(EvaluatorState { cx: EvalContext::new(host), loader, graph })))
     }
 
     pub fn default_target(
@@ -71,16 +85,16 @@ impl Evaluator {
         repository: RepositoryId,
         module: &str,
     ) -> Result<String, Diagnostic> {
-        self.answer(|cx| {
+        self.answer(|EvaluatorState { cx, loader: DefinitionLoader { files, .. }, .. }| {
             let module = cx.module(repository, module);
             if cx.names.is_absent(module) {
                 return Ok(String::new());
             }
-            let file = cx
-                .file(module, DescriptionKind::Targets, None)
+            let file = files
+                .load(cx, module, DescriptionKind::Targets, None)
                 .map_err(|error| error.note("while looking for the default target"))?;
             let first = file.members().first().ok_or_else(|| {
-                Error::new("there is no default target")
+                EvalError::new("there is no default target")
                     .label(file.span(file.root.span), "no target is defined here")
                     .help("define a target, or name a source file")
             })?;
@@ -93,14 +107,14 @@ impl Evaluator {
         target: &Name,
         configuration: &str,
         options: Options,
-    ) -> Result<Analysed, Diagnostic> {
-        self.answer(|cx| {
+    ) -> Result<FinishedAnalysis, Diagnostic> {
+        self.answer(|EvaluatorState { cx, loader, graph }| {
             cx.options = options;
             let target = named(cx, target);
-            let graph = &mut *self.graph.borrow_mut();
-            let root = analysis::analyse(cx, graph, target, parse_configuration(configuration)?)?;
-            let summary = report::summary(cx, graph, root)?;
-            Ok(Analysed { context: self.context.clone(), graph: self.graph.clone(), root, summary })
+            let configuration = parse_configuration(configuration)?;
+            let root = analysis::analyse(cx, loader, graph, target, configuration)?;
+            let summary = report::summary(cx, &mut loader.files, graph, root)?;
+            Ok(FinishedAnalysis { state: self.0.clone(), root, summary })
         })
     }
 
@@ -110,41 +124,43 @@ impl Evaluator {
         subject: Subject,
         format: Format,
     ) -> Result<String, Diagnostic> {
-        self.answer(|cx| {
+        self.answer(|EvaluatorState { cx, loader: DefinitionLoader { files, .. }, .. }| {
             let name = named(cx, name);
             match subject {
-                Subject::Target => describe::target(cx, &name, format),
-                Subject::Rule => describe::rule(cx, &name, None, format),
+                Subject::Target => describe::target(cx, files, &name, format),
+                Subject::Rule => describe::rule(cx, files, &name, None, format),
             }
         })
     }
 
-    fn answer<T>(&self, work: impl FnOnce(&mut Context) -> Result<T>) -> Result<T, Diagnostic> {
-        let cx = &mut *self.context.borrow_mut();
-        work(cx).map_err(|error| error.into_diagnostic(cx))
+    fn answer<T>(
+        &self,
+        work: impl FnOnce(&mut EvaluatorState) -> Result<T>,
+    ) -> Result<T, Diagnostic> {
+        let state = &mut *self.0.borrow_mut();
+        work(state).map_err(|error| state.cx.diagnostic(error))
     }
 }
 
-impl Analysed {
+impl FinishedAnalysis {
     pub fn summary(&self) -> Summary {
         self.summary.clone()
     }
 
     pub fn report(&self, report: Report) -> String {
-        report::report(&self.context.borrow(), &self.graph.borrow(), self.root, report)
+        let state = self.state.borrow();
+        report::report(&state.cx, &state.graph, self.root, report)
     }
 }
 
-fn named(cx: &mut Context, name: &Name) -> Named {
+fn named(cx: &mut EvalContext, name: &Name) -> QualifiedName {
     let module = cx.module(name.repository, &name.module);
-    Named { module, kind: Kind::Plain, name: name.name.as_str().into() }
+    QualifiedName { module, kind: NameKind::Plain, name: name.name.as_str().into() }
 }
 
 fn parse_configuration(text: &str) -> Result<Map> {
-    let document = belljar_json::parse(&belljar_json::SourceText::decode(text.as_bytes()))
-        .map_err(|error| Error::new(format!("the configuration is invalid: {}", error.message)))?;
-    match Value::from(&document.root) {
+    match Value::from(&description::parse_json(text, "the configuration")?) {
         Value::Map(configuration) => Ok(configuration),
-        other => Err(Error::new(format!("the configuration is {}, not a map", other.kind()))),
+        other => Err(error!("the configuration is {}, not a map", other.kind())),
     }
 }

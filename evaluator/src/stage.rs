@@ -3,38 +3,29 @@
 //! A map remembers that it has passed the check and been sent to the host, so the part that many
 //! stages share costs only once.
 
-use std::cell::Cell;
+use belljar_path as path;
 
-use crate::context::Context;
-use crate::error::{Error, Result, quote};
+use crate::context::EvalContext;
+use crate::error::{EvalError, Result, error, quote};
 use crate::host::{Artifact, Layer, Staged};
-use crate::operand::{Operand, Site};
-use crate::path;
-use crate::value::{Clash, Entry, Map, Str, Value, first_below};
+use crate::operand::{Operand, ValueSite};
+use crate::value::{KeyConflict, Map, MapEntry, Str, Value, first_below};
 
 const EXPECTED: &str = "a map of artifacts";
 
 /// A map of artifacts whose keys are paths in normal form, none outside and none below another.
 #[derive(Clone)]
-pub struct Stage(Map);
-
-/// What a map remembers of its use as a stage.
-#[derive(Default)]
-pub struct StageCache {
-    is_stage: Cell<bool>,
-    /// Of the map's own entries.
-    layer: Cell<Option<Layer>>,
-}
+pub struct CheckedStage(Map);
 
 impl Operand<'_> {
-    pub fn stage(&self, cx: &Context) -> Result<Stage> {
-        Stage::new(cx, self.map(cx, EXPECTED)?, &self.site)
+    pub fn stage(&self, cx: &EvalContext) -> Result<CheckedStage> {
+        CheckedStage::new(cx, self.map(cx, EXPECTED)?, &self.site)
     }
 }
 
-impl Stage {
+impl CheckedStage {
     /// Reads the keys of `map` as paths.
-    pub fn new(cx: &Context, map: &Map, site: &Site) -> Result<Self> {
+    pub fn new(cx: &EvalContext, map: &Map, site: &ValueSite) -> Result<Self> {
         if is_stage(map) {
             return Ok(Self(map.clone()));
         }
@@ -68,8 +59,8 @@ impl Stage {
         Self(Map::union(&[&self.0, &Map::singleton(path.into(), Value::Artifact(artifact))]))
     }
 
-    /// The stage as the host knows it.
-    pub fn declare(&self, cx: &Context, site: &Site) -> Result<Vec<Layer>> {
+    /// Declares the stage to the host, as a layer for its shared base and one for the rest.
+    pub fn declare(&self, cx: &EvalContext, site: &ValueSite) -> Result<Vec<Layer>> {
         self.check_top(cx, site)?;
         let parts = self.0.base().into_iter().chain([&self.0]).filter(|part| !part.is_empty());
         let layer = |part: &Map| {
@@ -81,41 +72,44 @@ impl Stage {
         Ok(parts.map(layer).collect())
     }
 
-    pub fn declare_tree(&self, cx: &Context, site: &Site) -> Result<Artifact> {
+    pub fn declare_tree(&self, cx: &EvalContext, site: &ValueSite) -> Result<Artifact> {
         Ok(cx.host.declare_tree(&self.declare(cx, site)?))
     }
 
     /// Checks that no file is to take the place of the whole directory.
-    pub fn check_top(&self, cx: &Context, site: &Site) -> Result<()> {
+    pub fn check_top(&self, cx: &EvalContext, site: &ValueSite) -> Result<()> {
         match self.0.own() {
             [(path, file @ Value::Artifact(artifact))]
                 if &**path == path::TOP && !cx.host.is_tree(*artifact) =>
             {
-                Err(Error::new(format!(
-                    "{} has a file at `.`, where only a tree can be",
-                    site.subject()
-                ))
-                .label(site.span, format!("at `.` this has {}", cx.show(file))))
+                let subject = site.subject();
+                Err(error!("{subject} has a file at `.`, where only a tree can be")
+                    .label(site.span, format!("at `.` this has {}", cx.show(file))))
             }
             _ => Ok(()),
         }
     }
 }
 
-/// The overlay of the trees that `maps` describe.
-pub fn overlay(cx: &Context, maps: &[&Map], disjoint: bool, site: &Site) -> Result<Artifact> {
-    let trees = maps.iter().map(|map| Stage::new(cx, map, site)?.declare_tree(cx, site));
+/// Declares the overlay of the trees that `maps` describe.
+pub fn overlay(
+    cx: &EvalContext,
+    maps: &[&Map],
+    disjoint: bool,
+    site: &ValueSite,
+) -> Result<Artifact> {
+    let trees = maps.iter().map(|map| CheckedStage::new(cx, map, site)?.declare_tree(cx, site));
     Ok(cx.host.declare_overlay(&trees.collect::<Result<Vec<_>>>()?, disjoint))
 }
 
-pub fn symlink(cx: &Context, target: &Operand) -> Result<Artifact> {
+pub fn symlink(cx: &EvalContext, target: &Operand) -> Result<Artifact> {
     let spelt = target.string(cx)?;
     path::inside(spelt).ok_or_else(|| outside(&target.site, spelt))?;
     Ok(cx.host.store_symlink(spelt))
 }
 
-/// `entries`, whose keys are in normal form, as the host takes them.
-pub fn staged(entries: &[Entry]) -> Vec<Staged> {
+/// Converts `entries`, whose keys are in normal form, to what the host takes.
+pub fn staged(entries: &[MapEntry]) -> Vec<Staged> {
     let mut staged = Vec::with_capacity(entries.len());
     staged.extend(entries.iter().filter_map(|(path, value)| {
         Some(Staged { path: String::from(&**path), artifact: value.as_artifact()? })
@@ -123,11 +117,11 @@ pub fn staged(entries: &[Entry]) -> Vec<Staged> {
     staged
 }
 
-/// The quick check, which passes nearly every map that rules make.
+/// Whether `map` is a stage just as it is, which nearly every map that rules make is.
 fn is_stage(map: &Map) -> bool {
     let known = &map.stage_cache().is_stage;
     if !known.get() {
-        let is_sound = |(key, value): &Entry| {
+        let is_sound = |(key, value): &MapEntry| {
             value.as_artifact().is_some() && path::is_plain(key) && path::is_storable(key)
         };
         let fits = |base: &Map, key: &str| {
@@ -144,8 +138,8 @@ fn is_stage(map: &Map) -> bool {
     known.get()
 }
 
-/// An entry, and one that lies below it.
-fn find_nesting(entries: &[Entry]) -> Option<(&Entry, &Entry)> {
+/// Finds an entry and another one whose path lies below it.
+fn find_nesting(entries: &[MapEntry]) -> Option<(&MapEntry, &MapEntry)> {
     (1..entries.len()).find_map(|next| {
         let (outer, later) = (&entries[next - 1], &entries[next..]);
         if &*outer.0 == path::TOP {
@@ -157,34 +151,36 @@ fn find_nesting(entries: &[Entry]) -> Option<(&Entry, &Entry)> {
     })
 }
 
-pub fn outside(site: &Site, path: &str) -> Error {
+pub fn outside(site: &ValueSite, path: &str) -> EvalError {
     let (fault, rule) = match path::normalise(path) {
         normal if path::is_outside(&normal) => (
             "leads outside its directory",
             "paths must be relative, and must not lead upwards".into(),
         ),
-        _ => {
-            ("no file can have", format!("a path has no NUL, and at most {} bytes", path::LONGEST))
-        }
+        _ => (
+            "no file can have",
+            format!("a path has no NUL, and at most {} bytes", path::MAX_BYTES),
+        ),
     };
-    Error::new(format!("{} has the path {}, which {fault}", site.subject(), quote(path)))
-        .label(site.span, rule)
+    error!("{} has the path {}, which {fault}", site.subject(), quote(path)).label(site.span, rule)
 }
 
-pub fn conflict(cx: &Context, site: &Site, Clash { key, first, second }: &Clash) -> Error {
-    Error::new(format!("{} has a conflict at {}", site.subject(), quote(key)))
+pub fn conflict(
+    cx: &EvalContext,
+    site: &ValueSite,
+    KeyConflict { key, first, second }: &KeyConflict,
+) -> EvalError {
+    error!("{} has a conflict at {}", site.subject(), quote(key))
         .label(site.span, format!("two different values compete for {}", quote(key)))
         .note(format!("the first is {}", cx.show(first)))
         .note(format!("the second is {}", cx.show(second)))
         .between(first, second)
 }
 
-fn nesting(site: &Site, outer: &Entry, inner: &Entry) -> Error {
+fn nesting(site: &ValueSite, outer: &MapEntry, inner: &MapEntry) -> EvalError {
     let (outer_path, inner_path) = (quote(&outer.0), quote(&inner.0));
-    Error::new(format!("{} has a staging conflict in the subtree {outer_path}", site.subject()))
-        .label(
-            site.span,
-            format!("{outer_path} is an artifact, so {inner_path} cannot be put inside it"),
-        )
+    let label = format!("{outer_path} is an artifact, so {inner_path} cannot be put inside it");
+    error!("{} has a staging conflict in the subtree {outer_path}", site.subject())
+        .label(site.span, label)
         .between(&outer.1, &inner.1)
 }

@@ -30,7 +30,7 @@ const REPORTS: [Report; 5] = [
 
 /// Analyses and describes a target of the top module. An error is as good as a result.
 pub fn evaluate(files: &[(&str, &str)], target: &str) {
-    let host = fake::Fake::new(files);
+    let host = fake::FakeHost::new(files);
     *host.lookups.borrow_mut() = Some(Vec::new());
     let options = Options { target_limit: 200, full_trace: true, ..fake::OPTIONS };
     // The second time, export targets come from the cache.

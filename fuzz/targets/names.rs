@@ -5,10 +5,6 @@
 
 #[path = "../../host/remote/src/client/address.rs"]
 mod address;
-#[path = "../../evaluator/src/glob.rs"]
-mod glob;
-#[path = "../../evaluator/src/path.rs"]
-mod path;
 #[path = "../../host/src/cli/size.rs"]
 mod size;
 #[path = "../../host/src/path.rs"]
@@ -27,6 +23,8 @@ mod re {
 }
 
 use address::Address;
+use belljar_evaluator::glob;
+use belljar_path as path;
 use belljar_store::Scheme;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {

@@ -13,12 +13,12 @@ use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
 pub use sources::SOURCES;
-use toolchain::Toolchain;
+use toolchain::WasmToolchain;
 
 pub const COMPONENT: &str = "evaluator/component/evaluator.wasm";
 pub const SOURCES_HASH: &str = "evaluator/component/sources.sha256";
 
-/// The name by which provenance refers to a component.
+/// Returns the hash by which provenance refers to a component.
 pub fn sha256(component: &[u8]) -> String {
     hex::encode(Sha256::digest(component))
 }
@@ -29,7 +29,7 @@ pub struct Workspace {
 }
 
 impl Workspace {
-    /// The workspace of the member whose manifest is in `member`.
+    /// Finds the workspace from the directory of one of its top-level members.
     pub fn above(member: &Path) -> Self {
         Self { root: member.parent().unwrap_or(member).to_owned() }
     }
@@ -38,7 +38,7 @@ impl Workspace {
         self.root.join(relative)
     }
 
-    /// The component of the present sources: the checked-in one, or else one compiled in `target`.
+    /// Returns the checked-in component if it is current, and otherwise compiles one in `target`.
     pub fn component(&self, target: &Path) -> Result<Vec<u8>> {
         if self.is_current()? {
             return fs::read(self.path(COMPONENT)).context(COMPONENT);
@@ -73,7 +73,7 @@ impl Workspace {
     }
 
     fn compile(&self, target: &Path) -> Result<Vec<u8>> {
-        let module = Toolchain::find()?.compile_evaluator(&self.root, target)?;
+        let module = WasmToolchain::find()?.compile_evaluator(&self.root, target)?;
         wit_component::ComponentEncoder::default().validate(true).module(&module)?.encode()
     }
 }

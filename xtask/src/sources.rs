@@ -8,18 +8,17 @@ use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
 use toml::{Table, Value};
 
-/// Files and directories that count in full. The workspace's manifest and lock file count in part.
+/// These files and directories are hashed in full; the workspace's manifest and lock file in part.
 pub const SOURCES: &[&str] = &[
     "evaluator/Cargo.toml",
     "evaluator/json/Cargo.toml",
     "evaluator/json/src",
+    "evaluator/path/Cargo.toml",
+    "evaluator/path/src",
     "evaluator/src",
     "wit",
     "xtask/src/toolchain.rs",
 ];
-
-/// The packages whose versions count, with all that they depend on.
-const PACKAGES: &[&str] = &["belljar-evaluator", "wit-component"];
 
 pub fn hash(root: &Path) -> Result<String> {
     let mut hasher = Sha256::new();
@@ -33,7 +32,8 @@ pub fn hash(root: &Path) -> Result<String> {
             hasher.update(format!("{profile} {key} {value:?}\n"));
         }
     }
-    for package in locked_packages(&read_toml(&root.join("Cargo.lock"))?) {
+    let lock = read_toml(&root.join("Cargo.lock"))?;
+    for package in locked_packages(&lock, &direct_dependencies(root)?) {
         hasher.update(package + "\n");
     }
     Ok(hex::encode(hasher.finalize()))
@@ -62,13 +62,25 @@ fn read_toml(path: &Path) -> Result<Table> {
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// `name version` of [`PACKAGES`] and their dependencies.
-fn locked_packages(lock: &Table) -> BTreeSet<String> {
+/// Names the third-party packages that the component is made from or with. The lock file cannot
+/// tell: it lists a workspace member's dev-dependencies among the others.
+fn direct_dependencies(root: &Path) -> Result<Vec<String>> {
+    let mut names = vec!["wit-component".to_owned()];
+    for manifest in SOURCES.iter().filter(|source| source.ends_with("Cargo.toml")) {
+        if let Some(Value::Table(table)) = read_toml(&root.join(manifest))?.remove("dependencies") {
+            names.extend(table.keys().filter(|name| !name.starts_with("belljar-")).cloned());
+        }
+    }
+    Ok(names)
+}
+
+/// Returns `name version` for each of `roots`, and for all that they depend on.
+fn locked_packages(lock: &Table, roots: &[String]) -> BTreeSet<String> {
     fn list(value: Option<&Value>) -> impl Iterator<Item = &Value> {
         value.and_then(Value::as_array).into_iter().flatten()
     }
     let mut found = BTreeSet::new();
-    let mut wanted = PACKAGES.to_vec();
+    let mut wanted = Vec::from_iter(roots.iter().map(String::as_str));
     while let Some(reference) = wanted.pop() {
         for package in list(lock.get("package")) {
             let field = |key| package.get(key).and_then(Value::as_str).unwrap_or_default();

@@ -9,14 +9,14 @@ use anyhow::{Context, Result, ensure};
 const VERSION: &str = "1.96.0";
 const TARGET: &str = "wasm32-unknown-unknown";
 
-/// The evaluator's own stack. Its limits on nesting keep it within this.
+/// The evaluator has a stack of this size. Its limits on nesting keep it within that.
 const STACK_BYTES: usize = 64 << 20;
 
-pub struct Toolchain {
+pub struct WasmToolchain {
     bin: PathBuf,
 }
 
-impl Toolchain {
+impl WasmToolchain {
     /// Looks in `$BELLJAR_WASM_TOOLCHAIN`, in the user's cache, and among rustup's toolchains.
     pub fn find() -> Result<Self> {
         let cache = directory("XDG_CACHE_HOME", ".cache").join("belljar-toolchain").join(VERSION);
@@ -36,7 +36,7 @@ impl Toolchain {
             })
     }
 
-    /// The evaluator as a core module.
+    /// Compiles the evaluator to a core module.
     pub fn compile_evaluator(&self, workspace: &Path, target: &Path) -> Result<Vec<u8>> {
         let mut cargo = Command::new(self.bin.join("cargo"));
         // Inside a build script, the outer build's settings are all in the environment.
@@ -83,7 +83,7 @@ fn rustflags() -> Vec<String> {
     remapped.chain([format!("-Clink-arg=-zstack-size={STACK_BYTES}")]).collect()
 }
 
-/// The directory that `variable` names, or else `default` in the home directory.
+/// Returns the directory that `variable` names, or else `default` in the home directory.
 fn directory(variable: &str, default: &str) -> PathBuf {
     env::var_os(variable)
         .map_or_else(|| env::home_dir().unwrap_or_default().join(default), PathBuf::from)

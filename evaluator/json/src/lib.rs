@@ -1,7 +1,7 @@
 //! JSON as people write it, with the position of every value.
 //!
-//! Beyond strict JSON this reads `//` and `/* */` comments, trailing commas, a byte-order
-//! mark, any line ending, and UTF-16. It writes the canonical form that ids are made from.
+//! Beyond strict JSON this reads `//` and `/* */` comments, trailing commas, any line ending, and
+//! UTF-8 or UTF-16 with a byte-order mark. It writes the canonical form that ids are made from.
 //!
 //! The evaluator and the host share this crate, so every file that a user writes is read
 //! in one way. It must keep to what the evaluator may use: no I/O and no hash order.
@@ -41,7 +41,7 @@ pub enum JsonValue {
     Number(f64),
     String(Box<str>),
     Array(Box<[JsonNode]>),
-    /// Sorted bytewise by key. Of members with equal keys, the last one written is kept.
+    /// The members are sorted bytewise by key. Of equal keys, the last one written is kept.
     Object(Box<[JsonMember]>),
 }
 
@@ -78,7 +78,7 @@ impl JsonNode {
         }
     }
 
-    /// The member with this key, if this is an object that has one.
+    /// Finds the member with this key, if this is an object.
     pub fn member(&self, key: &str) -> Option<&JsonMember> {
         let members = self.as_object()?;
         let index = members.binary_search_by(|m| (*m.key).cmp(key)).ok()?;
@@ -89,7 +89,7 @@ impl JsonNode {
         self.member(key).map(|member| &member.value)
     }
 
-    /// What kind of value this is, to complete "expected ..., found ...".
+    /// Names the kind of value, to complete "expected ..., found ...".
     pub fn kind(&self) -> &'static str {
         match self.value {
             JsonValue::Null => "null",
@@ -102,7 +102,7 @@ impl JsonNode {
     }
 }
 
-/// The candidate that `name` is most likely a misspelling of, if any is close.
+/// Finds the candidate that `name` is most likely a misspelling of, if any is close.
 pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     // The distance costs the product of two lengths, and nobody types a longer name.
     const LONGEST_NAME: usize = 256;

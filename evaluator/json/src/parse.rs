@@ -2,13 +2,13 @@
 
 use crate::{JsonMember, JsonNode, JsonValue, SourceText, TextRange};
 
-/// How deeply lists and maps may nest. It bounds the stack of all that walks a [`JsonNode`].
+/// Lists and maps may nest this deeply, which bounds the stack of whatever walks a [`JsonNode`].
 pub const MAX_DEPTH: usize = 1000;
 
 #[derive(Clone, Debug)]
 pub struct JsonDocument {
     pub root: JsonNode,
-    /// In the order in which they were written.
+    /// The repeated keys are in the order in which they were written.
     pub duplicates: Vec<DuplicateKey>,
 }
 
@@ -27,11 +27,11 @@ pub struct SyntaxError {
     pub help: Option<&'static str>,
 }
 
-type Parsed<T> = Result<T, SyntaxError>;
+type ParseResult<T> = Result<T, SyntaxError>;
 
 pub fn parse(text: &SourceText) -> Result<JsonDocument, SyntaxError> {
     let mut parser =
-        Parser { text, source: text.as_str(), at: 0, depth: 0, duplicates: Vec::new() };
+        JsonParser { text, source: text.as_str(), at: 0, depth: 0, duplicates: Vec::new() };
     if u32::try_from(parser.source.len()).is_err() {
         return Err(parser.error(0, "the text is larger than 4 GiB"));
     }
@@ -43,7 +43,7 @@ pub fn parse(text: &SourceText) -> Result<JsonDocument, SyntaxError> {
     Ok(JsonDocument { root, duplicates: parser.duplicates })
 }
 
-struct Parser<'a> {
+struct JsonParser<'a> {
     text: &'a SourceText,
     source: &'a str,
     at: usize,
@@ -51,8 +51,8 @@ struct Parser<'a> {
     duplicates: Vec<DuplicateKey>,
 }
 
-impl Parser<'_> {
-    fn node(&mut self) -> Parsed<JsonNode> {
+impl JsonParser<'_> {
+    fn node(&mut self) -> ParseResult<JsonNode> {
         let token = self.next_token()?;
         let start = self.at;
         let value = match token {
@@ -68,8 +68,12 @@ impl Parser<'_> {
         Ok(JsonNode { span: self.span_from(start), value })
     }
 
-    /// The comma-separated items between the bracket at hand and `close`.
-    fn sequence<T>(&mut self, close: u8, item: impl Fn(&mut Self) -> Parsed<T>) -> Parsed<Vec<T>> {
+    /// Parses the comma-separated items between the current bracket and `close`.
+    fn sequence<T>(
+        &mut self,
+        close: u8,
+        item: impl Fn(&mut Self) -> ParseResult<T>,
+    ) -> ParseResult<Vec<T>> {
         let open = self.at;
         self.at += 1;
         self.depth += 1;
@@ -90,7 +94,7 @@ impl Parser<'_> {
         Ok(items)
     }
 
-    fn object(&mut self) -> Parsed<JsonValue> {
+    fn object(&mut self) -> ParseResult<JsonValue> {
         let mut members = self.sequence(b'}', Self::member)?;
         members.sort_by(|a, b| a.key.cmp(&b.key));
         members.dedup_by(|later, earlier| {
@@ -109,7 +113,7 @@ impl Parser<'_> {
         Ok(JsonValue::Object(members.into()))
     }
 
-    fn member(&mut self) -> Parsed<JsonMember> {
+    fn member(&mut self) -> ParseResult<JsonMember> {
         let start = self.at;
         if self.peek() != Some(b'"') {
             return Err(self.expected("a key in double quotes"));
@@ -123,7 +127,7 @@ impl Parser<'_> {
         Ok(JsonMember { key, key_span, value: self.node()? })
     }
 
-    fn string(&mut self) -> Parsed<Box<str>> {
+    fn string(&mut self) -> ParseResult<Box<str>> {
         let open = self.at;
         self.at += 1;
         let mut content = String::new();
@@ -131,9 +135,9 @@ impl Parser<'_> {
             let start = self.at;
             self.skip_while(|byte| !matches!(byte, b'"' | b'\\' | ..0x20));
             let plain = &self.source[start..self.at];
-            if let Some(at) = self.text.undecodable_within(self.span_from(start)) {
+            if let Some(at) = self.text.find_undecodable(start..self.at) {
                 return Err(self
-                    .error(at as usize, "this is not valid Unicode")
+                    .error(at, "this is not valid Unicode")
                     .help("save the file as UTF-8"));
             }
             match self.peek() {
@@ -163,7 +167,7 @@ impl Parser<'_> {
         }
     }
 
-    fn escape(&mut self) -> Parsed<char> {
+    fn escape(&mut self) -> ParseResult<char> {
         let start = self.at;
         self.at += 2;
         Ok(match self.source.as_bytes().get(start + 1) {
@@ -201,7 +205,7 @@ impl Parser<'_> {
         digits.chars().try_fold(0, |unit, digit| Some(unit << 4 | digit.to_digit(16)? as u16))
     }
 
-    fn number(&mut self) -> Parsed<f64> {
+    fn number(&mut self) -> ParseResult<f64> {
         let start = self.at;
         self.eat("-");
         let mut valid = if self.eat("0") { !self.digits() } else { self.digits() };
@@ -230,7 +234,7 @@ impl Parser<'_> {
     }
 
     /// Skips space and comments, and gives the byte after them.
-    fn next_token(&mut self) -> Parsed<Option<u8>> {
+    fn next_token(&mut self) -> ParseResult<Option<u8>> {
         loop {
             self.skip_while(|byte| matches!(byte, b' ' | b'\t' | b'\r' | b'\n'));
             if self.peek() != Some(b'/') {
@@ -248,7 +252,7 @@ impl Parser<'_> {
         }
     }
 
-    fn token_inside(&mut self, open: usize) -> Parsed<u8> {
+    fn token_inside(&mut self, open: usize) -> ParseResult<u8> {
         self.next_token()?.ok_or_else(|| {
             let bracket = &self.source[open..=open];
             self.error(open, format!("the text ends before this `{bracket}` is closed"))
@@ -276,7 +280,7 @@ impl Parser<'_> {
         TextRange { start: start as u32, end: self.at as u32 }
     }
 
-    /// An error about the character at `at`.
+    /// Makes an error that points at the character at `at`.
     fn error(&self, at: usize, message: impl Into<String>) -> SyntaxError {
         let end = self.source.ceil_char_boundary(at + 1);
         SyntaxError {
@@ -306,7 +310,7 @@ impl SyntaxError {
     }
 }
 
-/// What someone who wrote `rest` in the wrong place probably needs to hear.
+/// Suggests a correction for the unexpected text at the start of `rest`.
 fn advice(rest: &str) -> Option<&'static str> {
     Some(match rest.chars().next()? {
         _ if rest.starts_with("<<<<<<<") => "this is a merge conflict that has not been resolved",

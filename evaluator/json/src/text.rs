@@ -1,6 +1,4 @@
-//! From the bytes of a file to the text that spans refer to.
-
-use crate::TextRange;
+//! Turns the bytes of a file into the text that ranges refer to.
 
 /// Decoded text: UTF-8, without a byte-order mark, each line ending in `\n` or `\r\n`.
 ///
@@ -9,8 +7,7 @@ use crate::TextRange;
 #[derive(Clone, Debug, Default)]
 pub struct SourceText {
     text: String,
-    /// Where those replacements are, in order.
-    undecodable: Vec<u32>,
+    had_errors: bool,
 }
 
 /// A place as an editor shows it: both count from 1, and the column counts characters.
@@ -21,18 +18,15 @@ pub struct LineColumn {
 }
 
 impl SourceText {
+    /// Reads UTF-8, or the encoding that a byte-order mark names.
     pub fn decode(bytes: &[u8]) -> Self {
-        let mut decoded = Self::default();
-        // JSON starts with an ASCII character, so a NUL beside it gives UTF-16 away.
-        match bytes {
-            [0xFF, 0xFE, rest @ ..] => decoded.push_utf16(rest, u16::from_le_bytes),
-            [0xFE, 0xFF, rest @ ..] => decoded.push_utf16(rest, u16::from_be_bytes),
-            [1..=0x7F, 0, ..] => decoded.push_utf16(bytes, u16::from_le_bytes),
-            [0, 1..=0x7F, ..] => decoded.push_utf16(bytes, u16::from_be_bytes),
-            [0xEF, 0xBB, 0xBF, rest @ ..] | rest => decoded.push_utf8(rest),
+        let (text, _, had_errors) = encoding_rs::UTF_8.decode(bytes);
+        if !text.contains('\r') {
+            return Self { text: text.into_owned(), had_errors };
         }
-        decoded.replace_lone_carriage_returns();
-        decoded
+        // A lone `\r` becomes `\n`, which keeps every offset. No JSON string has a raw `\r`.
+        let runs: Vec<_> = text.split("\r\n").map(|run| run.replace('\r', "\n")).collect();
+        Self { text: runs.join("\r\n"), had_errors }
     }
 
     pub fn as_str(&self) -> &str {
@@ -48,47 +42,11 @@ impl SourceText {
         }
     }
 
-    /// The offset of the first undecodable character within `span`.
-    pub(crate) fn undecodable_within(&self, span: TextRange) -> Option<u32> {
-        let first = self.undecodable.partition_point(|at| *at < span.start);
-        self.undecodable.get(first).copied().filter(|at| *at < span.end)
-    }
-
-    fn push_utf8(&mut self, bytes: &[u8]) {
-        if let Ok(text) = std::str::from_utf8(bytes) {
-            return self.text.push_str(text);
+    /// Finds the first character in `range` that stands for bytes that could not be decoded.
+    pub(crate) fn find_undecodable(&self, range: std::ops::Range<usize>) -> Option<usize> {
+        if !self.had_errors {
+            return None;
         }
-        for chunk in bytes.utf8_chunks() {
-            self.text.push_str(chunk.valid());
-            if !chunk.invalid().is_empty() {
-                self.push_replacement();
-            }
-        }
-    }
-
-    fn push_utf16(&mut self, bytes: &[u8], unit: fn([u8; 2]) -> u16) {
-        let (pairs, odd_byte) = bytes.as_chunks();
-        for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-            match character {
-                Ok(character) => self.text.push(character),
-                Err(_) => self.push_replacement(),
-            }
-        }
-        if !odd_byte.is_empty() {
-            self.push_replacement();
-        }
-    }
-
-    fn push_replacement(&mut self) {
-        self.undecodable.push(self.text.len() as u32);
-        self.text.push(char::REPLACEMENT_CHARACTER);
-    }
-
-    /// Keeps every offset, and changes no string: a raw carriage return is not allowed in one.
-    fn replace_lone_carriage_returns(&mut self) {
-        if self.text.contains('\r') {
-            let lines = self.text.split("\r\n").map(|line| line.replace('\r', "\n"));
-            self.text = lines.collect::<Vec<_>>().join("\r\n");
-        }
+        Some(range.start + self.text[range].find(char::REPLACEMENT_CHARACTER)?)
     }
 }

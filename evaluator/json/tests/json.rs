@@ -1,6 +1,6 @@
 use belljar_json::{MAX_DEPTH, SourceText, nearest, parse};
 
-/// The canonical form, or `line:column: message`.
+/// Returns the canonical form, or the error as `line:column: message`.
 fn read(bytes: impl AsRef<[u8]>) -> String {
     let text = SourceText::decode(bytes.as_ref());
     match parse(&text) {
@@ -26,7 +26,6 @@ fn a_file_reads_the_same_however_it_was_saved() {
         typed.replace('\n', "\r").into_bytes(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(typed, u16::to_le_bytes),
         [b"// caf\xe9\n", typed.as_bytes()].concat(),
     ] {
         assert_eq!(read(saved), r#"{"a":"é😀","b":[1.0,2.0]}"#);
@@ -39,6 +38,7 @@ fn numbers_and_strings_have_one_form() {
         read("[1, 100000, 2.5, 1e14, 1e15, 0.0001, 1e-5, 1.5e-7, -0.0, -0, 1e100]"),
         "[1.0,100000.0,2.5,100000000000000.0,1e+15,0.0001,1e-05,1.5e-07,-0.0,0.0,1e+100]"
     );
+    assert_eq!(read("\"\u{fffd}\""), "\"\u{fffd}\"");
     assert_eq!(read(r#""\/\u0001\u007f\ud83d\ude00\n""#), "\"/\\u0001\u{7f}😀\\n\"");
 }
 
@@ -52,6 +52,8 @@ fn a_mistake_is_named_where_it_is() {
         (b"{a: 1}", "1:2: expected a key in double quotes, found `a`"),
         (b"[\"a\n\"]", "1:2: this string is not closed"),
         (b"\"caf\xe9\"", "1:5: this is not valid Unicode"),
+        (b"\xff\xfe\"\0\0\xd8\"\0", "1:2: this is not valid Unicode"),
+        (b"[\0]\0", "1:2: expected a value, found U+0000"),
         (b"\"\\", "1:2: unknown escape"),
         (b"[01]", "1:2: this is not a valid number"),
         (b"1e999", "1:1: this number is too large"),

@@ -1,85 +1,73 @@
 //! The built-in rules. `install` and `export` have modules of their own.
 
 use std::rc::Rc;
+use std::task::Poll;
 
-use super::fields::Fields;
-use super::{Edge, Graph, Job, Outcome, Plan, export, install};
-use crate::action::Action;
-use crate::context::Context;
+use super::fields::TargetFields;
+use super::{Continuation, DepKind, Polled, Suspended, TargetGraph, TargetJob, export, install};
+use crate::action::ActionArguments;
+use crate::context::EvalContext;
+use crate::description::Definition;
 use crate::error::Result;
-use crate::expression::Place;
-use crate::file::Definition;
+use crate::expression::EvalScope;
 use crate::host::Artifact;
-use crate::operand::{Operand, Role, Site};
+use crate::operand::{Operand, ValueRole, ValueSite};
 use crate::rule::RESERVED_FIELDS;
-use crate::stage::{self, Stage};
+use crate::stage::{self, CheckedStage};
 use crate::value::{Map, Str, TargetResult, Value};
 
-pub struct BuiltIn {
+pub struct BuiltInRule {
     name: &'static str,
-    /// Besides those that every target has.
+    /// The rule has these fields besides those that every target has.
     fields: &'static [&'static str],
-    method: Method,
+    kind: RuleKind,
 }
 
 /// Makes the result of a target from its fields and the results of its `deps`.
-type Build = fn(&mut Context, &Inputs) -> Result<Rc<TargetResult>>;
+type ResultBuilder = fn(&mut EvalContext, &RuleInputs) -> Result<Rc<TargetResult>>;
 
 #[derive(Clone, Copy)]
-enum Method {
-    FromDeps(Build),
+enum RuleKind {
+    FromDeps(ResultBuilder),
     Configure,
     Install,
     Export,
 }
 
-static BUILT_IN: [BuiltIn; 9] = [
-    BuiltIn {
-        name: "generic",
-        fields: &[
-            "deps",
-            "cmds",
-            "sh -c",
-            "cwd",
-            "env",
-            "outs",
-            "out_dirs",
-            "timeout scaling",
-            "execution properties",
-        ],
-        method: Method::FromDeps(generic),
-    },
-    BuiltIn {
-        name: "file_gen",
-        fields: &["deps", "name", "data"],
-        method: Method::FromDeps(file_gen),
-    },
-    BuiltIn {
-        name: "symlink",
-        fields: &["deps", "name", "data"],
-        method: Method::FromDeps(symlink),
-    },
-    BuiltIn { name: "tree", fields: &["deps", "name"], method: Method::FromDeps(tree) },
-    BuiltIn {
-        name: "tree_overlay",
-        fields: &["deps", "name"],
-        method: Method::FromDeps(|cx, inputs| overlay(cx, inputs, false)),
-    },
-    BuiltIn {
-        name: "disjoint_tree_overlay",
-        fields: &["deps", "name"],
-        method: Method::FromDeps(|cx, inputs| overlay(cx, inputs, true)),
-    },
-    BuiltIn { name: "configure", fields: &["target", "config"], method: Method::Configure },
-    BuiltIn { name: "install", fields: &["deps", "files", "dirs"], method: Method::Install },
-    BuiltIn {
-        name: "export",
-        fields: &["target", "flexible_config", "fixed_config", "config_doc"],
-        method: Method::Export,
-    },
+const GENERIC_FIELDS: &[&str] = &[
+    "deps",
+    "cmds",
+    "sh -c",
+    "cwd",
+    "env",
+    "outs",
+    "out_dirs",
+    "timeout scaling",
+    "execution properties",
+];
+const EXPORT_FIELDS: &[&str] = &["target", "flexible_config", "fixed_config", "config_doc"];
+
+static BUILT_IN: [BuiltInRule; 9] = [
+    from_deps("generic", GENERIC_FIELDS, generic),
+    from_deps("file_gen", &["deps", "name", "data"], file_gen),
+    from_deps("symlink", &["deps", "name", "data"], symlink),
+    from_deps("tree", &["deps", "name"], tree),
+    from_deps("tree_overlay", &["deps", "name"], |cx, inputs| overlay(cx, inputs, false)),
+    from_deps("disjoint_tree_overlay", &["deps", "name"], |cx, inputs| overlay(cx, inputs, true)),
+    BuiltInRule { name: "configure", fields: &["target", "config"], kind: RuleKind::Configure },
+    BuiltInRule { name: "install", fields: &["deps", "files", "dirs"], kind: RuleKind::Install },
+    BuiltInRule { name: "export", fields: EXPORT_FIELDS, kind: RuleKind::Export },
 ];
 
-impl BuiltIn {
+const fn from_deps(
+    name: &'static str,
+    fields: &'static [&'static str],
+    build: ResultBuilder,
+) -> BuiltInRule {
+    BuiltInRule { name, fields, kind: RuleKind::FromDeps(build) }
+}
+
+impl BuiltInRule {
     pub fn named(name: &str) -> Option<&'static Self> {
         BUILT_IN.iter().find(|rule| rule.name == name)
     }
@@ -90,88 +78,83 @@ impl BuiltIn {
 
     pub(super) fn begin(
         &self,
-        cx: &mut Context,
-        job: &mut Job,
+        cx: &mut EvalContext,
+        job: &mut TargetJob,
         definition: Definition,
-    ) -> Result<Box<dyn Plan>> {
+    ) -> Result<Suspended> {
         let common =
-            if matches!(self.method, Method::Export) { &["type"][..] } else { &RESERVED_FIELDS };
+            if matches!(self.kind, RuleKind::Export) { &["type"][..] } else { &RESERVED_FIELDS };
         let known = self.fields.iter().chain(common).copied().chain(["doc"]);
         definition.warn_of_unknown_keys(cx, known, || format!("the rule `{}`", self.name));
-        match self.method {
-            Method::FromDeps(build) => {
-                let fields = Fields::new(definition, job)?;
-                job.request(Edge::Declared, fields.targets(cx, "deps")?, &Map::default());
-                Ok(Box::new(FromDeps { fields, build }))
+        match self.kind {
+            RuleKind::FromDeps(build) => {
+                let fields = TargetFields::new(definition, job)?;
+                job.request(DepKind::Declared, fields.targets(cx, "deps")?, &Map::default());
+                Ok(Box::new(SimpleTarget { fields, build }))
             }
-            Method::Configure => Configure::begin(cx, Fields::new(definition, job)?, job),
-            Method::Install => install::begin(cx, Fields::new(definition, job)?, job),
-            Method::Export => export::begin(cx, job, &definition),
+            RuleKind::Configure => {
+                ConfigureTarget::begin(cx, TargetFields::new(definition, job)?, job)
+            }
+            RuleKind::Install => install::begin(cx, TargetFields::new(definition, job)?, job),
+            RuleKind::Export => export::begin(cx, job, &definition),
         }
     }
 }
 
-struct FromDeps {
-    fields: Fields,
-    build: Build,
+struct SimpleTarget {
+    fields: TargetFields,
+    build: ResultBuilder,
 }
 
-struct Inputs<'a> {
-    fields: &'a Fields,
+struct RuleInputs<'a> {
+    fields: &'a TargetFields,
     deps: Vec<&'a TargetResult>,
-    /// Where `outs` and `runfiles` are available.
-    late: Place<'a>,
+    /// In this scope, `outs` and `runfiles` are available.
+    late: EvalScope<'a>,
 }
 
-impl Plan for FromDeps {
-    fn resume(
-        &mut self,
-        cx: &mut Context,
-        graph: &Graph,
-        job: &mut Job,
-    ) -> Result<Option<Outcome>> {
+impl Continuation for SimpleTarget {
+    fn resume(&mut self, cx: &mut EvalContext, graph: &TargetGraph, job: &mut TargetJob) -> Polled {
         let (fields, dependencies) = (&self.fields, job.dependencies(graph));
-        let mut derivation = fields.derive(cx, graph, job)?;
-        job.declare_origin(cx, &mut derivation);
-        let inputs = Inputs { fields, deps: job.results(graph), late: fields.late(&dependencies) };
-        Ok(Some(((self.build)(cx, &inputs)?, derivation)))
+        let mut record = fields.make_record(cx, graph, job)?;
+        job.declare_origin(cx, &mut record);
+        let inputs =
+            RuleInputs { fields, deps: job.results(graph), late: fields.late(&dependencies) };
+        Ok(Poll::Ready(((self.build)(cx, &inputs)?, record)))
     }
 }
 
-impl Inputs<'_> {
+impl RuleInputs<'_> {
     fn get<'k>(
         &self,
-        cx: &mut Context,
+        cx: &mut EvalContext,
         key: &'k str,
         default: impl Into<Value>,
     ) -> Result<Operand<'k>> {
         self.fields.get(cx, key, default.into(), self.late)
     }
 
-    /// The result that has `artifact` at the field `name`.
+    /// Makes the result that has `artifact` at the path in the field `name`.
     fn staged(
         &self,
-        cx: &mut Context,
+        cx: &mut EvalContext,
         artifact: Artifact,
         default: &str,
-        place: Place,
+        scope: EvalScope,
     ) -> Result<Rc<TargetResult>> {
-        let name = self.fields.get(cx, "name", default.into(), place)?;
-        Ok(TargetResult::of_stage(Map::singleton(
-            name.string(cx)?.clone(),
-            Value::Artifact(artifact),
-        )))
+        let name = self.fields.get(cx, "name", default.into(), scope)?;
+        Ok(TargetResult::of_artifact(name.string(cx)?.clone(), artifact))
     }
 }
 
-fn generic(cx: &mut Context, inputs: &Inputs) -> Result<Rc<TargetResult>> {
+fn generic(cx: &mut EvalContext, inputs: &RuleInputs) -> Result<Rc<TargetResult>> {
     let runfiles = inputs.deps.iter().map(|dep| &dep.runfiles);
     let files =
         Map::union(&Vec::from_iter(runfiles.chain(inputs.deps.iter().map(|dep| &dep.artifacts))));
     let deps = inputs.fields.site("deps");
-    let action = Action {
+    let action = ActionArguments {
         command: shell_command(cx, inputs)?,
-        inputs: (Stage::new(cx, &files, &deps)?, deps),
+        inputs: (CheckedStage::new(cx, &files, &deps)?, deps),
         outs: inputs.get(cx, "outs", vec![])?,
         out_dirs: inputs.get(cx, "out_dirs", vec![])?,
         cwd: inputs.get(cx, "cwd", "")?,
@@ -181,12 +164,12 @@ fn generic(cx: &mut Context, inputs: &Inputs) -> Result<Rc<TargetResult>> {
         may_fail: None,
         no_cache: false,
     };
-    let site = Site { role: Role::Other("the list of outputs"), ..action.outs.site };
-    let artifacts = Stage::new(cx, &action.declare(cx)?, &site)?.into_map();
+    let site = ValueSite { role: ValueRole::Other("the list of outputs"), ..action.outs.site };
+    let artifacts = CheckedStage::new(cx, &action.declare(cx)?, &site)?.into_map();
     Ok(Rc::new(TargetResult { artifacts, ..TargetResult::default() }))
 }
 
-fn shell_command(cx: &mut Context, inputs: &Inputs) -> Result<Vec<String>> {
+fn shell_command(cx: &mut EvalContext, inputs: &RuleInputs) -> Result<Vec<String>> {
     let (lines, shell) = (inputs.get(cx, "cmds", vec![])?, inputs.get(cx, "sh -c", Value::Null)?);
     let script = lines.strings(cx)?.into_iter().flat_map(|line| [&**line, "\n"]).collect();
     let shell = if shell.value.is_null() { vec![] } else { shell.strings(cx)? };
@@ -197,52 +180,48 @@ fn shell_command(cx: &mut Context, inputs: &Inputs) -> Result<Vec<String>> {
     Ok([shell, vec![script]].concat())
 }
 
-fn file_gen(cx: &mut Context, inputs: &Inputs) -> Result<Rc<TargetResult>> {
+fn file_gen(cx: &mut EvalContext, inputs: &RuleInputs) -> Result<Rc<TargetResult>> {
     let data = inputs.get(cx, "data", "")?;
     let blob = cx.host.store_blob(data.string(cx)?);
     inputs.staged(cx, blob, "out.txt", inputs.late)
 }
 
-fn symlink(cx: &mut Context, inputs: &Inputs) -> Result<Rc<TargetResult>> {
+fn symlink(cx: &mut EvalContext, inputs: &RuleInputs) -> Result<Rc<TargetResult>> {
     let data = inputs.get(cx, "data", "")?;
     let link = stage::symlink(cx, &data)?;
     inputs.staged(cx, link, "out.txt", inputs.late)
 }
 
-fn tree(cx: &mut Context, inputs: &Inputs) -> Result<Rc<TargetResult>> {
+fn tree(cx: &mut EvalContext, inputs: &RuleInputs) -> Result<Rc<TargetResult>> {
     let site = inputs.fields.site("deps");
     let stages: Vec<_> =
         inputs.deps.iter().map(|dep| Map::union(&[&dep.runfiles, &dep.artifacts])).collect();
     let content = Map::disjoint_union(&Vec::from_iter(&stages))
         .map_err(|clash| stage::conflict(cx, &site, &clash))?;
-    let tree = Stage::new(cx, &content, &site)?.declare_tree(cx, &site)?;
-    inputs.staged(cx, tree, "", Place::EarlyField)
+    let tree = CheckedStage::new(cx, &content, &site)?.declare_tree(cx, &site)?;
+    inputs.staged(cx, tree, "", EvalScope::EarlyField)
 }
 
-fn overlay(cx: &mut Context, inputs: &Inputs, disjoint: bool) -> Result<Rc<TargetResult>> {
+fn overlay(cx: &mut EvalContext, inputs: &RuleInputs, disjoint: bool) -> Result<Rc<TargetResult>> {
     let stages: Vec<_> = inputs.deps.iter().map(|dep| &dep.artifacts).collect();
     let overlay = stage::overlay(cx, &stages, disjoint, &inputs.fields.site("deps"))?;
-    inputs.staged(cx, overlay, "", Place::EarlyField)
+    inputs.staged(cx, overlay, "", EvalScope::EarlyField)
 }
 
-struct Configure(Fields);
+struct ConfigureTarget(TargetFields);
 
-impl Configure {
-    fn begin(cx: &mut Context, fields: Fields, job: &mut Job) -> Result<Box<dyn Plan>> {
+impl ConfigureTarget {
+    fn begin(cx: &mut EvalContext, fields: TargetFields, job: &mut TargetJob) -> Result<Suspended> {
         let target = fields.single_target(cx, fields.definition.require("target", "target")?)?;
-        let transition = fields.get(cx, "config", Map::default().into(), Place::EarlyField)?;
-        job.request(Edge::Declared, [target], transition.map(cx, "a map")?);
+        let transition = fields.get(cx, "config", Map::default().into(), EvalScope::EarlyField)?;
+        job.request(DepKind::Declared, [target], transition.map(cx, "a map")?);
         Ok(Box::new(Self(fields)))
     }
 }
 
-impl Plan for Configure {
-    fn resume(
-        &mut self,
-        cx: &mut Context,
-        graph: &Graph,
-        job: &mut Job,
-    ) -> Result<Option<Outcome>> {
-        Ok(Some((graph.get(job.answers[0]).result.clone(), self.0.derive(cx, graph, job)?)))
+impl Continuation for ConfigureTarget {
+    fn resume(&mut self, cx: &mut EvalContext, graph: &TargetGraph, job: &mut TargetJob) -> Polled {
+        let record = self.0.make_record(cx, graph, job)?;
+        Ok(Poll::Ready((graph.get(job.answers[0]).result.clone(), record)))
     }
 }

@@ -1,124 +1,132 @@
 //! The built-in rule `export`: its effective configuration is known beforehand, so its result
 //! can come from the target-level cache, or from the serve endpoint.
 
+use std::task::Poll;
+
 use rustc_hash::FxHashSet;
 
-use super::{AnalysedId, Derivation, Edge, Graph, Job, Outcome, Plan, Request, transfer};
-use crate::context::Context;
-use crate::error::{Error, Result, quote, quote_all};
-use crate::file::Definition;
+use super::{
+    AnalysedId, Continuation, DepKind, DepRequest, JobOutput, Polled, Suspended, TargetGraph,
+    TargetJob, TargetRecord, export_codec,
+};
+use crate::context::EvalContext;
+use crate::description::Definition;
+use crate::error::{EvalError, Result, error, quote, quote_all};
 use crate::host::{ExportKey, ExportName, Lookup};
-use crate::name::{Named, Target};
-use crate::value::{Map, Str, Value};
+use crate::value::{Map, QualifiedName, Str, Target, Value};
 
-struct Export {
-    key: Key,
-    /// What to ask for after a miss. None once that has been done.
-    exported: Option<Request>,
+struct ExportTarget {
+    query: ExportQuery,
+    /// This is requested after a cache miss, and is `None` from then on.
+    exported: Option<DepRequest>,
 }
 
 /// An export target whose targets file only the serve endpoint has.
-struct Absent {
+struct AbsentExport {
     name: ExportName,
-    /// None until the flexible variables are known.
-    key: Option<Key>,
+    /// The query starts once the serve endpoint has named the flexible variables.
+    query: Option<ExportQuery>,
 }
 
-struct Key {
-    /// The effective one.
+struct ExportQuery {
+    /// The configuration is restricted to the flexible variables.
     configuration: Map,
     lookup: Option<Lookup>,
 }
 
-pub fn begin(cx: &mut Context, job: &mut Job, definition: &Definition) -> Result<Box<dyn Plan>> {
+pub fn begin(
+    cx: &mut EvalContext,
+    job: &mut TargetJob,
+    definition: &Definition,
+) -> Result<Suspended> {
     let name = definition.require("target", "target")?;
-    let target = Target::Named(cx.literal_name(&definition.file, name)?);
+    let target = Target::Named(definition.file.literal_name(cx, name)?);
     let configuration =
         job.configuration.restrict(&Map::set(definition.strings("flexible_config")?));
     let fixed = fixed_configuration(definition, &configuration)?;
-    let exported = Some(Request {
+    let exported = Some(DepRequest {
         target: cx.names.intern(target),
-        edge: Edge::Declared,
+        edge: DepKind::Declared,
         configuration: Map::union(&[&configuration, &fixed]),
         transition: fixed,
         span: definition.file.focus(name),
     });
     let own_name = cx.names.export_name(definition.file.module, definition.name());
-    Ok(Box::new(Export { key: Key::look_up(cx, job, own_name, configuration), exported }))
+    let query = ExportQuery::start(cx, job, own_name, configuration);
+    Ok(Box::new(ExportTarget { query, exported }))
 }
 
-pub fn begin_absent(cx: &Context, job: &mut Job, target: &Named) -> Box<dyn Plan> {
+pub fn begin_absent(cx: &EvalContext, job: &mut TargetJob, target: &QualifiedName) -> Suspended {
     let name = cx.names.export_name(target.module, &target.name);
     cx.host.start_variables(&name);
     job.is_waiting = true;
-    Box::new(Absent { name, key: None })
+    Box::new(AbsentExport { name, query: None })
 }
 
-impl Key {
-    fn look_up(cx: &Context, job: &mut Job, target: ExportName, configuration: Map) -> Self {
+impl ExportQuery {
+    fn start(
+        cx: &EvalContext,
+        job: &mut TargetJob,
+        target: ExportName,
+        configuration: Map,
+    ) -> Self {
         let key = ExportKey { target, configuration: cx.json(&configuration.clone().into()) };
         let lookup = cx.host.start_lookup(&key);
         job.is_waiting = lookup.is_some_and(|lookup| cx.host.is_delegated(lookup));
         Self { configuration, lookup }
     }
 
-    fn hit(&self, cx: &mut Context) -> Result<Option<Outcome>> {
+    fn await_hit(&self, cx: &mut EvalContext) -> Result<Option<JobOutput>> {
         let hit = self.lookup.map(|lookup| cx.host.await_lookup(lookup)).transpose()?.flatten();
-        hit.map(|hit| Ok((transfer::decode(cx, hit)?, self.derivation()))).transpose()
+        hit.map(|hit| Ok((export_codec::decode(cx, hit)?, self.record()))).transpose()
     }
 
-    fn derivation(&self) -> Derivation {
-        Derivation {
+    fn record(&self) -> TargetRecord {
+        TargetRecord {
             configuration: self.configuration.clone(),
             is_export: true,
             lookup: self.lookup,
-            ..Derivation::default()
+            ..TargetRecord::default()
         }
     }
 }
 
-impl Plan for Absent {
-    fn resume(&mut self, cx: &mut Context, _: &Graph, job: &mut Job) -> Result<Option<Outcome>> {
-        if let Some(key) = &self.key {
-            let missed = || Error::new("the serve endpoint does not have this absent target");
-            return key.hit(cx)?.ok_or_else(missed).map(Some);
+impl Continuation for AbsentExport {
+    fn resume(&mut self, cx: &mut EvalContext, _: &TargetGraph, job: &mut TargetJob) -> Polled {
+        if let Some(query) = &self.query {
+            let missed = || EvalError::new("the serve endpoint does not have this absent target");
+            return query.await_hit(cx)?.ok_or_else(missed).map(Poll::Ready);
         }
         let variables = cx.host.await_variables(&self.name)?.into_iter().map(Str::from);
         let configuration = job.configuration.restrict(&Map::set(variables));
-        self.key = Some(Key::look_up(cx, job, self.name.clone(), configuration));
-        Ok(None)
+        self.query = Some(ExportQuery::start(cx, job, self.name.clone(), configuration));
+        Ok(Poll::Pending)
     }
 }
 
 fn fixed_configuration(definition: &Definition, flexible: &Map) -> Result<Map> {
     let members = definition.members("fixed_config")?;
     if let Some(both) = members.iter().find(|member| flexible.get(&member.key).is_some()) {
-        return Err(Error::new(format!(
-            "the variable {} is both fixed and flexible",
-            quote(&both.key)
-        ))
-        .label(definition.file.span(both.key_span), "`flexible_config` has it too"));
+        return Err(error!("the variable {} is both fixed and flexible", quote(&both.key))
+            .label(definition.file.span(both.key_span), "`flexible_config` has it too"));
     }
     Ok(members.iter().map(|member| (Str::from(&*member.key), Value::from(&member.value))).collect())
 }
 
-impl Plan for Export {
-    fn resume(
-        &mut self,
-        cx: &mut Context,
-        graph: &Graph,
-        job: &mut Job,
-    ) -> Result<Option<Outcome>> {
+impl Continuation for ExportTarget {
+    fn resume(&mut self, cx: &mut EvalContext, graph: &TargetGraph, job: &mut TargetJob) -> Polled {
         if let Some(exported) = self.exported.take() {
-            let hit = self.key.hit(cx)?;
-            job.requests.extend(hit.is_none().then_some(exported));
-            return Ok(hit);
+            let Some(hit) = self.query.await_hit(cx)? else {
+                job.requests.push(exported);
+                return Ok(Poll::Pending);
+            };
+            return Ok(Poll::Ready(hit));
         }
         let (span, exported) = (job.requests[0].span, graph.get(job.answers[0]));
-        if let Some(Derivation { tainted, .. }) = exported.derivation.as_deref()
+        if let Some(TargetRecord { tainted, .. }) = exported.record.as_deref()
             && !tainted.is_empty()
         {
-            return Err(Error::new("a tainted target cannot be exported").label(
+            return Err(EvalError::new("a tainted target cannot be exported").label(
                 span,
                 format!("tainted with {}", quote_all(tainted.keys().map(|taint| &**taint))),
             ));
@@ -126,25 +134,25 @@ impl Plan for Export {
         if let Some((provider, value)) =
             exported.result.provides.entries().iter().find(|(_, value)| value.has_name())
         {
-            return Err(Error::new("a target that provides target names cannot be exported")
+            return Err(EvalError::new("a target that provides target names cannot be exported")
                 .label(span, format!("its provider {} is {}", quote(provider), cx.show(value))));
         }
-        if let Some(lookup) = self.key.lookup
-            && let Some(result) = transfer::encode(cx, &exported.result)
+        if let Some(lookup) = self.query.lookup
+            && let Some(result) = export_codec::encode(cx, &exported.result)
         {
             cx.host.offer_export(lookup, &result, &nearest_lookups(graph, job.answers[0]));
         }
-        Ok(Some((exported.result.clone(), self.key.derivation())))
+        Ok(Poll::Ready((exported.result.clone(), self.query.record())))
     }
 }
 
-/// The look-ups of the eligible export targets that `start` reaches without passing another.
-fn nearest_lookups(graph: &Graph, start: AnalysedId) -> Vec<Lookup> {
+/// Collects the look-ups of the eligible export targets nearest to `start`.
+fn nearest_lookups(graph: &TargetGraph, start: AnalysedId) -> Vec<Lookup> {
     let (mut pending, mut seen, mut lookups) = (vec![start], FxHashSet::default(), Vec::new());
     while let Some(id) = pending.pop() {
-        match graph.get(id).derivation.as_deref().filter(|_| seen.insert(id)) {
-            Some(Derivation { lookup: Some(lookup), .. }) => lookups.push(*lookup),
-            Some(derivation) => pending.extend(derivation.dependencies.iter().map(|(_, id)| *id)),
+        match graph.get(id).record.as_deref().filter(|_| seen.insert(id)) {
+            Some(TargetRecord { lookup: Some(lookup), .. }) => lookups.push(*lookup),
+            Some(record) => pending.extend(record.dependencies.iter().map(|(_, id)| *id)),
             None => {}
         }
     }

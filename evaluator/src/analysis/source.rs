@@ -2,23 +2,30 @@
 
 use std::rc::Rc;
 
-use crate::context::Context;
-use crate::error::{Error, Result, quote};
-use crate::host::{DescriptionKind, EntryKind, RootError, SourceKind, Span};
-use crate::name::{Kind, Named};
-use crate::value::{Map, TargetResult, Value};
-use crate::{glob, path};
+use belljar_path as path;
 
-/// `span` is the reference to the source.
-pub fn analyse(cx: &mut Context, source: &Named, span: Option<Span>) -> Result<Rc<TargetResult>> {
+use crate::context::EvalContext;
+use crate::description::{FileCache, similar_paths};
+use crate::error::{EvalError, Result, error, quote};
+use crate::glob;
+use crate::host::{DescriptionKind, EntryKind, RootError, SourceKind, Span};
+use crate::value::{Map, NameKind, QualifiedName, TargetResult, Value};
+
+/// Returns the result of a source. `span` is where a description refers to it.
+pub fn analyse(
+    cx: &mut EvalContext,
+    files: &mut FileCache,
+    source: &QualifiedName,
+    span: Option<Span>,
+) -> Result<Rc<TargetResult>> {
     let kind = match source.kind {
-        Kind::Glob => return matching_files(cx, source, span).map(TargetResult::of_stage),
-        Kind::Plain | Kind::File => SourceKind::File,
-        Kind::Symlink => SourceKind::Symlink,
-        Kind::Tree => SourceKind::Tree,
+        NameKind::Glob => return matching_files(cx, source, span).map(TargetResult::of_stage),
+        NameKind::Plain | NameKind::File => SourceKind::File,
+        NameKind::Symlink => SourceKind::Symlink,
+        NameKind::Tree => SourceKind::Tree,
     };
     let inside = path::inside(&source.name).ok_or_else(|| {
-        Error::new(format!("the source {} is not inside its module", quote(&source.name)))
+        error!("the source {} is not inside its module", quote(&source.name))
             .label(span, "a source must be named by a relative path that does not lead upwards")
             .help(r#"name the module that has it: ["module", "file"]"#)
     })?;
@@ -28,45 +35,43 @@ pub fn analyse(cx: &mut Context, source: &Named, span: Option<Span>) -> Result<R
         inside => path::join(&module.path, inside),
     };
     match cx.host.identify_source(module.repository, &path, kind) {
-        Ok(artifact) => Ok(TargetResult::of_stage(Map::singleton(
-            source.name.clone(),
-            Value::Artifact(artifact),
-        ))),
-        Err(RootError::Unusable(cause)) => Err(Error::new(cause).label(span, "needed here")),
-        Err(RootError::Missing(cause)) => Err(missing(cx, source, &path, cause, span)),
+        Ok(artifact) => Ok(TargetResult::of_artifact(source.name.clone(), artifact)),
+        Err(RootError::Unusable(cause)) => Err(EvalError::new(cause).label(span, "needed here")),
+        Err(RootError::Missing(cause)) => Err(missing(cx, files, source, &path, cause, span)),
     }
 }
 
 fn missing(
-    cx: &mut Context,
-    source: &Named,
+    cx: &mut EvalContext,
+    files: &mut FileCache,
+    source: &QualifiedName,
     path: &str,
     cause: String,
     span: Option<Span>,
-) -> Error {
+) -> EvalError {
     let fits = match source.kind {
-        Kind::Tree => |kind| kind == EntryKind::Directory,
+        NameKind::Tree => |kind| kind == EntryKind::Directory,
         _ => |kind| kind != EntryKind::Directory,
     };
     let prefix = path::join(&cx.names.module(source.module).path, "");
-    let neighbours = cx.neighbours(source.module, path, fits);
-    let files = neighbours.iter().filter_map(|path| path.strip_prefix(&prefix));
-    let targets = (source.kind == Kind::Plain)
-        .then(|| cx.file(source.module, DescriptionKind::Targets, span));
+    let similar = similar_paths(cx, source.module, path, fits);
+    let similar = similar.iter().filter_map(|path| path.strip_prefix(&prefix));
+    let targets = (source.kind == NameKind::Plain)
+        .then(|| files.load(cx, source.module, DescriptionKind::Targets, span));
     let Some(Ok(targets)) = targets else {
-        return Error::new(cause).label(span, "not found").suggest(&source.name, files);
+        return EvalError::new(cause).label(span, "not found").suggest(&source.name, similar);
     };
     let (name, module) = (quote(&source.name), cx.module_label(source.module));
-    Error::new(format!("there is no target or source file {name} in {module}"))
+    error!("there is no target or source file {name} in {module}")
         .label(span, "not found")
         .note(cause)
-        .suggest(&source.name, targets.names().chain(files))
+        .suggest(&source.name, targets.names().chain(similar))
 }
 
-fn matching_files(cx: &Context, pattern: &Named, span: Option<Span>) -> Result<Map> {
+fn matching_files(cx: &EvalContext, pattern: &QualifiedName, span: Option<Span>) -> Result<Map> {
     let module = cx.names.module(pattern.module);
     let failed = |(RootError::Missing(cause) | RootError::Unusable(cause))| {
-        Error::new(cause).label(span, "needed by this pattern")
+        EvalError::new(cause).label(span, "needed by this pattern")
     };
     let entries = match cx.host.list_directory(module.repository, &module.path) {
         // A module needs a directory only in the target root.

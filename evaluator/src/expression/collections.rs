@@ -1,17 +1,18 @@
 //! Functions on lists and maps.
 
+use belljar_path as path;
 use rustc_hash::FxHashSet;
 
 use super::Expr;
-use super::evaluate::Evaluation;
-use super::function::Fallback::{EmptyList, Null, Text};
+use super::function::DefaultValue::{EmptyList, Null, Text};
 use super::function::{functions, optional, required};
-use crate::error::{Error, Result};
+use super::interpreter::Interpreter;
+use crate::error::{EvalError, Result};
+use crate::stage;
 use crate::value::{Map, Str, Value};
-use crate::{path, stage};
 
-/// The longest list that `range` makes.
-const LONGEST_RANGE: i64 = 10_000_000;
+/// `range` makes no longer list than this.
+const MAX_RANGE: i64 = 10_000_000;
 
 functions! {
     "++" [required("$1")] => concatenate;
@@ -38,7 +39,7 @@ functions! {
     "from_subdir" [required("$1"), optional("subdir", Text("."))] => from_subdir;
 }
 
-fn concatenate(e: &mut Evaluation, [lists]: &[Expr; 1]) -> Result<Value> {
+fn concatenate(e: &mut Interpreter, [lists]: &[Expr; 1]) -> Result<Value> {
     let operand = e.operand(lists)?;
     let mut lists = operand.items(e.cx, "a list of lists", Value::as_list)?;
     lists.retain(|list| !list.is_empty());
@@ -47,34 +48,36 @@ fn concatenate(e: &mut Evaluation, [lists]: &[Expr; 1]) -> Result<Value> {
         [only] => Value::List(only.clone()),
         _ => {
             let mut items = Vec::with_capacity(capacity(lists.iter().map(|list| list.len())));
-            lists.iter().for_each(|list| items.extend_from_slice(list));
+            for list in lists {
+                items.extend_from_slice(list);
+            }
             items.into()
         }
     })
 }
 
-/// How much to reserve for parts of these lengths. Parts may be shared, so their sum may exceed
-/// any address space; growing step by step then ends at the memory limit, which is reported.
+/// Returns how much to reserve for parts of these lengths. Shared parts may add up to more than any
+/// address space; growing step by step then ends at the memory limit, which is reported.
 pub(super) fn capacity(lengths: impl Iterator<Item = usize>) -> usize {
     lengths.fold(0, usize::saturating_add).min(1 << 20)
 }
 
-fn sum(e: &mut Evaluation, [operands]: &[Expr; 1]) -> Result<Value> {
+fn sum(e: &mut Interpreter, [operands]: &[Expr; 1]) -> Result<Value> {
     Ok(Value::Number(numbers(e, operands)?.into_iter().fold(0.0, |sum, number| sum + number)))
 }
 
-fn product(e: &mut Evaluation, [operands]: &[Expr; 1]) -> Result<Value> {
+fn product(e: &mut Interpreter, [operands]: &[Expr; 1]) -> Result<Value> {
     Ok(Value::Number(numbers(e, operands)?.into_iter().product()))
 }
 
-fn numbers(e: &mut Evaluation, list: &Expr) -> Result<Vec<f64>> {
+fn numbers(e: &mut Interpreter, list: &Expr) -> Result<Vec<f64>> {
     e.operand(list)?.items(e.cx, "a list of numbers", |item| match item {
         Value::Number(number) => Some(*number),
         _ => None,
     })
 }
 
-fn index(e: &mut Evaluation, [list, index, default]: &[Expr; 3]) -> Result<Value> {
+fn index(e: &mut Interpreter, [list, index, default]: &[Expr; 3]) -> Result<Value> {
     let list = e.list(list)?;
     let index = match e.value(index)? {
         Value::Number(number) if number.is_nan() => i64::MIN,
@@ -87,7 +90,7 @@ fn index(e: &mut Evaluation, [list, index, default]: &[Expr; 3]) -> Result<Value
     }
 }
 
-/// A number rounded, a string read as by C's `atol`, and zero for all else.
+/// Rounds a number, reads a string as C's `atol` does, and takes all else for zero.
 fn integer(value: &Value) -> i64 {
     match value {
         Value::Number(number) => number.round() as i64,
@@ -107,32 +110,30 @@ fn integer(value: &Value) -> i64 {
     }
 }
 
-fn length(e: &mut Evaluation, [list]: &[Expr; 1]) -> Result<Value> {
+fn length(e: &mut Interpreter, [list]: &[Expr; 1]) -> Result<Value> {
     Ok(Value::Number(e.list(list)?.len() as f64))
 }
 
-fn reverse(e: &mut Evaluation, [list]: &[Expr; 1]) -> Result<Value> {
+fn reverse(e: &mut Interpreter, [list]: &[Expr; 1]) -> Result<Value> {
     Ok(e.list(list)?.iter().rev().cloned().collect())
 }
 
-fn range(e: &mut Evaluation, [length]: &[Expr; 1]) -> Result<Value> {
+fn range(e: &mut Interpreter, [length]: &[Expr; 1]) -> Result<Value> {
     let operand = e.operand(length)?;
     match integer(&operand.value) {
         ..0 if operand.value.as_str().is_some() => Err(operand.error(e.cx, "must not be negative")),
-        length @ ..=LONGEST_RANGE => {
-            Ok((0..length).map(|index| index.to_string().into()).collect())
-        }
-        _ => Err(operand.error(e.cx, &format!("exceeds the limit of {LONGEST_RANGE}"))),
+        length @ ..=MAX_RANGE => Ok((0..length).map(|index| index.to_string().into()).collect()),
+        _ => Err(operand.error(e.cx, &format!("exceeds the limit of {MAX_RANGE}"))),
     }
 }
 
-fn nub_left(e: &mut Evaluation, [list]: &[Expr; 1]) -> Result<Value> {
+fn nub_left(e: &mut Interpreter, [list]: &[Expr; 1]) -> Result<Value> {
     let operand = e.operand(list)?;
     operand.comparable(e.cx)?;
     Ok(first_occurrences(operand.list(e.cx, "a list")?.iter()).into())
 }
 
-fn nub_right(e: &mut Evaluation, [list]: &[Expr; 1]) -> Result<Value> {
+fn nub_right(e: &mut Interpreter, [list]: &[Expr; 1]) -> Result<Value> {
     let operand = e.operand(list)?;
     operand.comparable(e.cx)?;
     let mut kept = first_occurrences(operand.list(e.cx, "a list")?.iter().rev());
@@ -145,11 +146,11 @@ fn first_occurrences<'a>(items: impl ExactSizeIterator<Item = &'a Value>) -> Vec
     items.filter(|item| seen.insert(*item)).cloned().collect()
 }
 
-fn singleton_map(e: &mut Evaluation, [key, value]: &[Expr; 2]) -> Result<Value> {
+fn singleton_map(e: &mut Interpreter, [key, value]: &[Expr; 2]) -> Result<Value> {
     Ok(Map::singleton(e.string(key)?, e.value(value)?).into())
 }
 
-fn lookup(e: &mut Evaluation, [key, map, default]: &[Expr; 3]) -> Result<Value> {
+fn lookup(e: &mut Interpreter, [key, map, default]: &[Expr; 3]) -> Result<Value> {
     let (key, map) = (e.string(key)?, e.map(map)?);
     match map.get(&key) {
         None | Some(Value::Null) => e.value(default),
@@ -157,38 +158,38 @@ fn lookup(e: &mut Evaluation, [key, map, default]: &[Expr; 3]) -> Result<Value> 
     }
 }
 
-fn keys(e: &mut Evaluation, [map]: &[Expr; 1]) -> Result<Value> {
+fn keys(e: &mut Interpreter, [map]: &[Expr; 1]) -> Result<Value> {
     Ok(e.map(map)?.keys().cloned().map(Value::String).collect())
 }
 
-fn values(e: &mut Evaluation, [map]: &[Expr; 1]) -> Result<Value> {
+fn values(e: &mut Interpreter, [map]: &[Expr; 1]) -> Result<Value> {
     Ok(e.map(map)?.values().cloned().collect())
 }
 
-fn set(e: &mut Evaluation, [list]: &[Expr; 1]) -> Result<Value> {
+fn set(e: &mut Interpreter, [list]: &[Expr; 1]) -> Result<Value> {
     Ok(Map::set(e.operand(list)?.strings(e.cx)?.into_iter().cloned()).into())
 }
 
-fn enumerate(e: &mut Evaluation, [list]: &[Expr; 1]) -> Result<Value> {
+fn enumerate(e: &mut Interpreter, [list]: &[Expr; 1]) -> Result<Value> {
     let entry = |(index, item): (usize, &Value)| (format!("{index:010}").into(), item.clone());
     Ok(Map::from_sorted(e.list(list)?.iter().enumerate().map(entry).collect()).into())
 }
 
-fn zip_map(e: &mut Evaluation, [range_key, range_val]: &[Expr; 2]) -> Result<Value> {
+fn zip_map(e: &mut Interpreter, [range_key, range_val]: &[Expr; 2]) -> Result<Value> {
     let keys = e.list(range_key)?;
     let values = if keys.is_empty() { keys.clone() } else { e.list(range_val)? };
     let entries = keys.iter().zip(values.iter()).map(|(key, value)| match key {
         Value::String(key) => Ok((key.clone(), value.clone())),
         other => Err(range_key.site.wrong_item(e.cx, other, "a list of strings")),
     });
-    Ok(entries.collect::<Result<Map, Error>>()?.into())
+    Ok(entries.collect::<Result<Map, EvalError>>()?.into())
 }
 
-fn map_union(e: &mut Evaluation, [maps]: &[Expr; 1]) -> Result<Value> {
+fn map_union(e: &mut Interpreter, [maps]: &[Expr; 1]) -> Result<Value> {
     Ok(Map::union(&e.operand(maps)?.items(e.cx, "a list of maps", Value::as_map)?).into())
 }
 
-fn disjoint_map_union(e: &mut Evaluation, [maps, msg]: &[Expr; 2]) -> Result<Value> {
+fn disjoint_map_union(e: &mut Interpreter, [maps, msg]: &[Expr; 2]) -> Result<Value> {
     let operand = e.operand(maps)?;
     let maps = operand.items(e.cx, "a list of maps", Value::as_map)?;
     operand.comparable(e.cx)?;
@@ -197,7 +198,7 @@ fn disjoint_map_union(e: &mut Evaluation, [maps, msg]: &[Expr; 2]) -> Result<Val
         .map_err(|clash| e.explain(stage::conflict(e.cx, &operand.site, &clash), msg))
 }
 
-fn to_subdir(e: &mut Evaluation, [map, subdir, flat, msg]: &[Expr; 4]) -> Result<Value> {
+fn to_subdir(e: &mut Interpreter, [map, subdir, flat, msg]: &[Expr; 4]) -> Result<Value> {
     let (entries, subdir, flat) = (e.map(map)?, e.string(subdir)?, e.value(flat)?.is_true());
     entries
         .to_subdir(&subdir, flat)
@@ -205,7 +206,7 @@ fn to_subdir(e: &mut Evaluation, [map, subdir, flat, msg]: &[Expr; 4]) -> Result
         .map_err(|clash| e.explain(stage::conflict(e.cx, &map.site, &clash), msg))
 }
 
-fn from_subdir(e: &mut Evaluation, [map, subdir]: &[Expr; 2]) -> Result<Value> {
+fn from_subdir(e: &mut Interpreter, [map, subdir]: &[Expr; 2]) -> Result<Value> {
     let (entries, subdir) = (e.map(map)?, e.string(subdir)?);
     let kept = entries.entries().iter().filter_map(|(key, value)| {
         let path = path::relative(key, &subdir);

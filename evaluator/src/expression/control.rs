@@ -1,10 +1,10 @@
 //! Functions for logic, loops and reporting mistakes.
 
 use super::Expr;
-use super::evaluate::Evaluation;
-use super::function::Fallback::{EmptyList, EmptyMap, Null};
+use super::function::DefaultValue::{EmptyList, EmptyMap, Null};
 use super::function::{binder, functions, optional, required};
-use crate::error::{Error, Result, Step};
+use super::interpreter::Interpreter;
+use crate::error::{EvalError, Result, TraceStep};
 use crate::value::Value;
 
 functions! {
@@ -31,19 +31,19 @@ functions! {
     "assert" [required("$1"), binder("var", "_"), required("predicate"), optional("msg", Null)] => assert;
 }
 
-fn not(e: &mut Evaluation, [operand]: &[Expr; 1]) -> Result<Value> {
+fn not(e: &mut Interpreter, [operand]: &[Expr; 1]) -> Result<Value> {
     Ok(Value::Bool(!e.value(operand)?.is_true()))
 }
 
-fn and(e: &mut Evaluation, [operands]: &[Expr; 1]) -> Result<Value> {
+fn and(e: &mut Interpreter, [operands]: &[Expr; 1]) -> Result<Value> {
     Ok(Value::Bool(e.list(operands)?.iter().all(Value::is_true)))
 }
 
-fn or(e: &mut Evaluation, [operands]: &[Expr; 1]) -> Result<Value> {
+fn or(e: &mut Interpreter, [operands]: &[Expr; 1]) -> Result<Value> {
     Ok(Value::Bool(e.list(operands)?.iter().any(Value::is_true)))
 }
 
-fn equal(e: &mut Evaluation, [left, right]: &[Expr; 2]) -> Result<Value> {
+fn equal(e: &mut Interpreter, [left, right]: &[Expr; 2]) -> Result<Value> {
     let (left, right) = (e.operand(left)?, e.operand(right)?);
     left.comparable(e.cx)?;
     right.comparable(e.cx)?;
@@ -52,28 +52,28 @@ fn equal(e: &mut Evaluation, [left, right]: &[Expr; 2]) -> Result<Value> {
 
 // With an empty range, justbuild looks at no later argument of a loop.
 
-fn foreach(e: &mut Evaluation, [range, var, body]: &[Expr; 3]) -> Result<Value> {
+fn foreach(e: &mut Interpreter, [range, var, body]: &[Expr; 3]) -> Result<Value> {
     let range = e.list(range)?;
     if range.is_empty() {
         return Ok(Value::List(range));
     }
     let var = e.string(var)?;
-    gather(range.iter().map(|item| e.with([(&var, item.clone())], body)))
+    collect_list(range.iter().map(|item| e.with([(&var, item.clone())], body)))
 }
 
-fn foreach_map(e: &mut Evaluation, [range, var_key, var_val, body]: &[Expr; 4]) -> Result<Value> {
+fn foreach_map(e: &mut Interpreter, [range, var_key, var_val, body]: &[Expr; 4]) -> Result<Value> {
     let range = e.map(range)?;
     if range.is_empty() {
         return Ok(EmptyList.value());
     }
     let (var_key, var_val) = (e.string(var_key)?, e.string(var_val)?);
-    gather(range.entries().iter().map(|(key, value)| {
+    collect_list(range.entries().iter().map(|(key, value)| {
         e.with([(&var_key, Value::String(key.clone())), (&var_val, value.clone())], body)
     }))
 }
 
 fn zip_with(
-    e: &mut Evaluation,
+    e: &mut Interpreter,
     [range_1, range_2, var_1, var_2, body]: &[Expr; 5],
 ) -> Result<Value> {
     let first = e.list(range_1)?;
@@ -83,10 +83,10 @@ fn zip_with(
     }
     let (var_1, var_2) = (e.string(var_1)?, e.string(var_2)?);
     let pairs = first.iter().zip(second.iter());
-    gather(pairs.map(|(a, b)| e.with([(&var_1, a.clone()), (&var_2, b.clone())], body)))
+    collect_list(pairs.map(|(a, b)| e.with([(&var_1, a.clone()), (&var_2, b.clone())], body)))
 }
 
-fn foldl(e: &mut Evaluation, [range, start, accum_var, var, body]: &[Expr; 5]) -> Result<Value> {
+fn foldl(e: &mut Interpreter, [range, start, accum_var, var, body]: &[Expr; 5]) -> Result<Value> {
     let (range, start) = (e.list(range)?, e.value(start)?);
     if range.is_empty() {
         return Ok(start);
@@ -98,7 +98,7 @@ fn foldl(e: &mut Evaluation, [range, start, accum_var, var, body]: &[Expr; 5]) -
 }
 
 /// Unlike `collect`, this allocates once.
-fn gather(results: impl ExactSizeIterator<Item = Result<Value>>) -> Result<Value> {
+fn collect_list(results: impl ExactSizeIterator<Item = Result<Value>>) -> Result<Value> {
     let mut values = Vec::with_capacity(results.len());
     for result in results {
         values.push(result?);
@@ -106,41 +106,44 @@ fn gather(results: impl ExactSizeIterator<Item = Result<Value>>) -> Result<Value
     Ok(values.into())
 }
 
-fn fail(e: &mut Evaluation, [msg]: &[Expr; 1]) -> Result<Value> {
+fn fail(e: &mut Interpreter, [msg]: &[Expr; 1]) -> Result<Value> {
     let message = e.message(msg).unwrap_or_else(|| "`fail` was reached".into());
-    Err(Error::new(message).label(msg.site.span, "`fail` stops here"))
+    Err(EvalError::new(message).label(msg.site.span, "`fail` stops here"))
 }
 
-fn context(e: &mut Evaluation, [body, msg]: &[Expr; 2]) -> Result<Value> {
+fn context(e: &mut Interpreter, [body, msg]: &[Expr; 2]) -> Result<Value> {
     e.value(body).map_err(|error| e.explain(error, msg))
 }
 
-fn assert_non_empty(e: &mut Evaluation, [operand, msg]: &[Expr; 2]) -> Result<Value> {
+fn assert_non_empty(e: &mut Interpreter, [operand, msg]: &[Expr; 2]) -> Result<Value> {
     let value = e.value(operand)?;
     if matches!(value, Value::String(_) | Value::List(_) | Value::Map(_)) && value.is_true() {
         return Ok(value);
     }
     let expected = "expected a string, list or map that is not empty";
     let message = e.message(msg).unwrap_or_else(|| expected.into());
-    Err(Error::new(message)
+    Err(EvalError::new(message)
         .label(operand.site.span, format!("this must not be empty, but is {}", e.cx.show(&value))))
 }
 
-fn assert(e: &mut Evaluation, [operand, var, predicate, msg]: &[Expr; 4]) -> Result<Value> {
+fn assert(e: &mut Interpreter, [operand, var, predicate, msg]: &[Expr; 4]) -> Result<Value> {
     let (value, var) = (e.value(operand)?, e.string(var)?);
     if e.with([(&var, value.clone())], predicate)?.is_true() {
         return Ok(value);
     }
     let message = e.with([(&var, value.clone())], msg);
     let message = e.render_message(message).unwrap_or_else(|| "an assertion failed".into());
-    Err(Error::new(message)
+    Err(EvalError::new(message)
         .label(predicate.site.span, format!("this does not hold for {}", e.cx.show(&value))))
 }
 
-impl Evaluation<'_> {
-    /// Adds what `msg` has to say.
-    pub(super) fn explain(&mut self, error: Error, msg: &Expr) -> Error {
-        self.message(msg).map(Step::Message).into_iter().fold(error, Error::through)
+impl Interpreter<'_> {
+    /// Adds the value of `msg` to the error's trace.
+    pub(super) fn explain(&mut self, error: EvalError, msg: &Expr) -> EvalError {
+        match self.message(msg) {
+            Some(message) => error.through(TraceStep::Message(message)),
+            None => error,
+        }
     }
 
     fn message(&mut self, msg: &Expr) -> Option<String> {

@@ -1,42 +1,42 @@
 //! The table of functions: all constructs but the few with a syntax of their own.
 
-use super::evaluate::Evaluation;
-use super::{Expr, collections, control, rule_functions, text};
+use super::interpreter::Interpreter;
+use super::{Expr, collections, control, rule_functions, strings};
 use crate::error::Result;
 use crate::value::{List, Map, Value};
 
-pub struct Function {
+pub struct BuiltInFunction {
     pub name: &'static str,
     pub parameters: &'static [Parameter],
-    /// Gets the arguments unevaluated: some are needed only in certain cases, or many times.
-    pub apply: fn(&mut Evaluation, &[Expr]) -> Result<Value>,
+    /// This gets the arguments unevaluated: some are needed only in certain cases, or many times.
+    pub apply: fn(&mut Interpreter, &[Expr]) -> Result<Value>,
 }
 
 pub struct Parameter {
     pub key: &'static str,
-    pub mode: Mode,
-    /// None if the argument is required.
-    pub default: Option<Fallback>,
+    pub mode: ParameterMode,
+    /// A required parameter has no default.
+    pub default: Option<DefaultValue>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
+pub enum ParameterMode {
     Evaluated,
-    /// Taken as it is written.
+    /// The argument is taken as it is written.
     Literal,
-    /// A literal string that names a variable, which all later parameters can see.
+    /// The argument is the literal name of a variable, which all later arguments can see.
     Binder,
 }
 
 #[derive(Clone, Copy)]
-pub enum Fallback {
+pub enum DefaultValue {
     Null,
     Text(&'static str),
     EmptyList,
     EmptyMap,
 }
 
-impl Fallback {
+impl DefaultValue {
     pub fn value(self) -> Value {
         match self {
             Self::Null => Value::Null,
@@ -48,34 +48,34 @@ impl Fallback {
 }
 
 pub const fn required(key: &'static str) -> Parameter {
-    Parameter { key, mode: Mode::Evaluated, default: None }
+    Parameter { key, mode: ParameterMode::Evaluated, default: None }
 }
 
-pub const fn optional(key: &'static str, default: Fallback) -> Parameter {
-    Parameter { key, mode: Mode::Evaluated, default: Some(default) }
+pub const fn optional(key: &'static str, default: DefaultValue) -> Parameter {
+    Parameter { key, mode: ParameterMode::Evaluated, default: Some(default) }
 }
 
-pub const fn literal(key: &'static str, default: Fallback) -> Parameter {
-    Parameter { key, mode: Mode::Literal, default: Some(default) }
+pub const fn literal(key: &'static str, default: DefaultValue) -> Parameter {
+    Parameter { key, mode: ParameterMode::Literal, default: Some(default) }
 }
 
 pub const fn binder(key: &'static str, default: &'static str) -> Parameter {
-    Parameter { key, mode: Mode::Binder, default: Some(Fallback::Text(default)) }
+    Parameter { key, mode: ParameterMode::Binder, default: Some(DefaultValue::Text(default)) }
 }
 
 /// Defines `FUNCTIONS`. A row gives the name, the parameters, and the Rust function that gets
 /// one argument for each of them.
 macro_rules! functions {
     ($($name:literal [$($parameter:expr),*] => $apply:expr;)*) => {
-        pub static FUNCTIONS: &[$crate::expression::function::Function] = &[$(
-            $crate::expression::function::Function {
+        pub static FUNCTIONS: &[$crate::expression::function::BuiltInFunction] = &[$(
+            $crate::expression::function::BuiltInFunction {
                 name: $name,
                 parameters: &[$($parameter),*],
-                apply: |evaluation, arguments| {
+                apply: |interpreter, arguments| {
                     const COUNT: usize = <[&str]>::len(&[$($parameter.key),*]);
                     let arguments: &[Expr; COUNT] =
                         arguments.try_into().expect("a call has one argument for each parameter");
-                    $apply(evaluation, arguments)
+                    $apply(interpreter, arguments)
                 },
             }
         ),*];
@@ -83,12 +83,12 @@ macro_rules! functions {
 }
 pub(super) use functions;
 
-pub fn all() -> impl Iterator<Item = &'static Function> {
+pub fn all() -> impl Iterator<Item = &'static BuiltInFunction> {
     let tables =
-        [collections::FUNCTIONS, control::FUNCTIONS, text::FUNCTIONS, rule_functions::FUNCTIONS];
+        [collections::FUNCTIONS, control::FUNCTIONS, strings::FUNCTIONS, rule_functions::FUNCTIONS];
     tables.into_iter().flatten()
 }
 
-pub fn find(name: &str) -> Option<&'static Function> {
+pub fn find(name: &str) -> Option<&'static BuiltInFunction> {
     all().find(|function| function.name == name)
 }

@@ -7,65 +7,65 @@
 mod collections;
 mod compile;
 mod control;
-mod evaluate;
 mod function;
+mod interpreter;
 mod rule_functions;
-mod text;
+mod strings;
 
 use std::rc::Rc;
 
 pub use compile::compile;
-pub use evaluate::{Dependencies, Place, Setting};
-use function::Function;
+use function::BuiltInFunction;
+pub use interpreter::{DepResults, EvalScope, RuleScope};
 
-use crate::error::Error;
-use crate::operand::Site;
+use crate::error::EvalError;
+use crate::operand::ValueSite;
 use crate::value::{Map, Str, Value};
 
-/// How deeply expressions may nest, counting those that they import. It bounds the stack.
+/// Expressions may nest this deeply, counting those that they import. That bounds the stack.
 pub const MAX_DEPTH: usize = 2000;
 
 /// An expression with the variables that it takes from its environment.
-pub struct Program {
+pub struct CompiledExpr {
     /// The keys are the variables; in this order they are the first slots.
     variables: Map,
     body: Expr,
     depth: usize,
 }
 
-impl Program {
-    /// How deeply it nests, with all that it calls.
+impl CompiledExpr {
+    /// Returns how deeply the expression nests, counting all that it calls.
     pub fn depth(&self) -> usize {
         self.depth
     }
 
-    pub fn site(&self) -> Site<'static> {
+    pub fn site(&self) -> ValueSite<'static> {
         self.body.site
     }
 }
 
 struct Expr {
-    site: Site<'static>,
-    kind: Kind,
+    site: ValueSite<'static>,
+    kind: ExprKind,
 }
 
-/// The position of a variable in the frame of its program. None if it is not in scope.
-type Slot = Option<usize>;
+/// The position of a variable in its frame, or `None` if the variable is not in scope.
+type VariableSlot = Option<usize>;
 
-enum Kind {
+enum ExprKind {
     Constant(Value),
     List(Box<[Expr]>),
-    /// Sorted by key.
+    /// The entries are sorted by key.
     Map(Box<[(Str, Expr)]>),
     Variable {
-        slot: Slot,
+        slot: VariableSlot,
         default: Box<Expr>,
     },
     Let {
         bindings: Box<[(Str, Expr)]>,
         body: Box<Expr>,
     },
-    /// The first arm whose test is true, or equal to the subject if there is one.
+    /// This takes the first arm whose test is true, or equal to the subject if there is one.
     Select {
         subject: Option<Box<Expr>>,
         arms: Box<[(Expr, Expr)]>,
@@ -77,21 +77,21 @@ enum Kind {
         arms: Box<[(Str, Expr)]>,
         default: Box<Expr>,
     },
-    /// `and` and `or` on a literal list: stops at the first operand whose truth is `decisive`.
+    /// `and` and `or` on a literal list stop at the first operand whose truth is `decisive`.
     ShortCircuit {
         decisive: bool,
         operands: Box<[Expr]>,
     },
-    /// One argument for each of the function's parameters.
+    /// A call has one argument for each of the function's parameters.
     Call {
-        function: &'static Function,
+        function: &'static BuiltInFunction,
         arguments: Box<[Expr]>,
     },
-    /// One slot for each of the program's variables.
+    /// An import has one of the caller's slots for each variable of the imported expression.
     Import {
         name: Str,
-        program: Rc<Program>,
-        slots: Box<[Slot]>,
+        program: Rc<CompiledExpr>,
+        slots: Box<[VariableSlot]>,
     },
-    Malformed(Error),
+    Malformed(EvalError),
 }

@@ -1,18 +1,18 @@
 //! Functions that see a target's fields and dependencies, or declare work. Each exists only in
-//! certain [places](Place).
+//! certain [scopes](EvalScope).
 
 use std::rc::Rc;
 
 use super::Expr;
-use super::evaluate::{Dependencies, Evaluation, Place, Setting};
-use super::function::Fallback::{EmptyList, EmptyMap, Null, Text};
+use super::function::DefaultValue::{EmptyList, EmptyMap, Null, Text};
 use super::function::{functions, literal, optional, required};
-use crate::action::Action;
-use crate::error::{Error, Result, quote, quote_all};
-use crate::name::{Target, TargetId};
-use crate::operand::{Operand, Role};
-use crate::stage::{self, Stage};
-use crate::value::{Map, Node, TargetResult, Value};
+use super::interpreter::{DepResults, EvalScope, Interpreter, RuleScope};
+use crate::action::ActionArguments;
+use crate::description::parse_name;
+use crate::error::{EvalError, Result, error, quote, quote_all};
+use crate::operand::{Operand, ValueRole};
+use crate::stage::{self, CheckedStage};
+use crate::value::{Map, Target, TargetId, TargetNode, TargetResult, Value};
 
 functions! {
     "outs" [required("dep"), optional("transition", EmptyMap)] => outs;
@@ -45,50 +45,51 @@ functions! {
     ] => abstract_node;
 }
 
-impl<'a> Evaluation<'a> {
-    /// The rule that is being evaluated, for the function that has this `argument`.
-    fn rule(&self, argument: &Expr) -> Result<&'a Setting<'a>> {
-        match self.place {
-            Place::Rule(setting) => Ok(setting),
+impl<'a> Interpreter<'a> {
+    /// Returns the rule that is being evaluated. Outside one, the call with `argument` is
+    /// misplaced.
+    fn rule(&self, argument: &Expr) -> Result<&'a RuleScope<'a>> {
+        match self.scope {
+            EvalScope::Rule(rule_scope) => Ok(rule_scope),
             _ => Err(misplaced(argument, "the expression of a rule")),
         }
     }
 }
 
-fn misplaced(argument: &Expr, place: &str) -> Error {
+fn misplaced(argument: &Expr, place: &str) -> EvalError {
     let function = match argument.site.role {
-        Role::Argument { function, .. } => function,
-        Role::Field(other) | Role::Other(other) => other,
+        ValueRole::Argument { function, .. } => function,
+        ValueRole::Field(other) | ValueRole::Other(other) => other,
     };
-    Error::new(format!("`{function}` can be used only in {place}"))
+    error!("`{function}` can be used only in {place}")
         .label(argument.site.span, "not available here")
 }
 
-fn outs(e: &mut Evaluation, arguments: &[Expr; 2]) -> Result<Value> {
+fn outs(e: &mut Interpreter, arguments: &[Expr; 2]) -> Result<Value> {
     Ok(named_dependency(e, arguments)?.artifacts.keys().cloned().map(Value::String).collect())
 }
 
-fn runfiles(e: &mut Evaluation, arguments: &[Expr; 2]) -> Result<Value> {
+fn runfiles(e: &mut Interpreter, arguments: &[Expr; 2]) -> Result<Value> {
     Ok(named_dependency(e, arguments)?.runfiles.keys().cloned().map(Value::String).collect())
 }
 
-/// The dependency that a target refers to by spelling its name.
+/// Finds the dependency that a target refers to by spelling its name.
 fn named_dependency<'a>(
-    e: &mut Evaluation<'a>,
+    e: &mut Interpreter<'a>,
     [dep, transition]: &[Expr; 2],
 ) -> Result<&'a TargetResult> {
-    let Place::LateField { module, dependencies } = e.place else {
+    let EvalScope::LateField { module, dependencies } = e.scope else {
         return Err(misplaced(dep, "a string field of a target"));
     };
     let name = e.value(dep)?;
-    let target = Target::Named(e.cx.parse_name(module, &name, dep.site.span)?);
+    let target = Target::Named(parse_name(e.cx, module, &name, dep.site.span)?);
     let target = e.cx.names.intern(target);
     find_dependency(e, dependencies, target, dep, transition)
 }
 
-/// The dependency that a rule refers to by a name from `FIELD`.
+/// Finds the dependency that a rule refers to by a name from `FIELD`.
 fn dependency<'a>(
-    e: &mut Evaluation<'a>,
+    e: &mut Interpreter<'a>,
     dep: &Expr,
     transition: &Expr,
 ) -> Result<&'a TargetResult> {
@@ -100,8 +101,8 @@ fn dependency<'a>(
 }
 
 fn find_dependency<'a>(
-    e: &mut Evaluation,
-    dependencies: &'a Dependencies,
+    e: &mut Interpreter,
+    dependencies: &'a DepResults,
     target: TargetId,
     dep: &Expr,
     transition: &Expr,
@@ -112,44 +113,41 @@ fn find_dependency<'a>(
         let label = e.cx.label(target);
         let others = dependencies.keys().filter(|(other, _)| *other == target);
         match others.map(|(_, transition)| show(transition)).min() {
-            Some(other) => Error::new(format!(
-                "{label} is not a dependency in the transition {}",
-                show(&key.1)
-            ))
-            .label(transition.site.span, "no field asked for this transition")
-            .help(format!("it is one with the `transition` {other}")),
-            None => Error::new(format!("{label} is not a dependency of this target"))
+            Some(other) => error!("{label} is not a dependency in the transition {}", show(&key.1))
+                .label(transition.site.span, "no field asked for this transition")
+                .help(format!("it is one with the `transition` {other}")),
+            None => error!("{label} is not a dependency of this target")
                 .label(dep.site.span, "no target field has this"),
         }
     })
 }
 
-fn field(e: &mut Evaluation, [name]: &[Expr; 1]) -> Result<Value> {
-    let (fields, noun) = match e.place {
-        Place::Rule(setting) => (setting.fields, "field"),
-        Place::Transition { fields } => (fields, "config field"),
+fn field(e: &mut Interpreter, [name]: &[Expr; 1]) -> Result<Value> {
+    let (fields, noun) = match e.scope {
+        EvalScope::Rule(rule_scope) => (rule_scope.fields, "field"),
+        EvalScope::Transition { fields } => (fields, "config field"),
         _ => return Err(misplaced(name, "a rule")),
     };
     let key = e.string(name)?;
     fields.get(&key).cloned().ok_or_else(|| {
         let names = || fields.keys().map(|name| &**name);
-        Error::new(format!("the rule has no {noun} {}", quote(&key)))
+        error!("the rule has no {noun} {}", quote(&key))
             .label(name.site.span, format!("unknown {noun}"))
             .help(format!("its {noun}s are: {}", quote_all(names())))
             .suggest(&key, names())
     })
 }
 
-fn dep_artifacts(e: &mut Evaluation, [dep, transition]: &[Expr; 2]) -> Result<Value> {
+fn dep_artifacts(e: &mut Interpreter, [dep, transition]: &[Expr; 2]) -> Result<Value> {
     Ok(dependency(e, dep, transition)?.artifacts.clone().into())
 }
 
-fn dep_runfiles(e: &mut Evaluation, [dep, transition]: &[Expr; 2]) -> Result<Value> {
+fn dep_runfiles(e: &mut Interpreter, [dep, transition]: &[Expr; 2]) -> Result<Value> {
     Ok(dependency(e, dep, transition)?.runfiles.clone().into())
 }
 
 fn dep_provides(
-    e: &mut Evaluation,
+    e: &mut Interpreter,
     [dep, transition, provider, default]: &[Expr; 4],
 ) -> Result<Value> {
     // Unlike `lookup`, this gives a `null` that is there.
@@ -157,47 +155,36 @@ fn dep_provides(
     provided.map_or_else(|| e.value(default), |value| Ok(value.clone()))
 }
 
-fn blob(e: &mut Evaluation, [data]: &[Expr; 1]) -> Result<Value> {
+fn blob(e: &mut Interpreter, [data]: &[Expr; 1]) -> Result<Value> {
     e.rule(data)?;
     let content = e.string(data)?;
     Ok(Value::Artifact(e.cx.host.store_blob(&content)))
 }
 
-fn symlink(e: &mut Evaluation, [data]: &[Expr; 1]) -> Result<Value> {
+fn symlink(e: &mut Interpreter, [data]: &[Expr; 1]) -> Result<Value> {
     e.rule(data)?;
     let target = e.operand(data)?;
     Ok(Value::Artifact(stage::symlink(e.cx, &target)?))
 }
 
-fn tree(e: &mut Evaluation, [content]: &[Expr; 1]) -> Result<Value> {
+fn tree(e: &mut Interpreter, [content]: &[Expr; 1]) -> Result<Value> {
     e.rule(content)?;
     let stage = e.operand(content)?.stage(e.cx)?;
     Ok(Value::Artifact(stage.declare_tree(e.cx, &content.site)?))
 }
 
-fn overlay(e: &mut Evaluation, stages: &Expr, disjoint: bool) -> Result<Value> {
+fn overlay(e: &mut Interpreter, stages: &Expr, disjoint: bool) -> Result<Value> {
     e.rule(stages)?;
     let operand = e.operand(stages)?;
     let maps = operand.items(e.cx, "a list of maps of artifacts", Value::as_map)?;
     Ok(Value::Artifact(stage::overlay(e.cx, &maps, disjoint, &stages.site)?))
 }
 
-fn action(e: &mut Evaluation, arguments: &[Expr; 11]) -> Result<Value> {
-    let [
-        inputs,
-        outs,
-        out_dirs,
-        cmd,
-        cwd,
-        env,
-        may_fail,
-        fail_message,
-        no_cache,
-        timeout,
-        properties,
-    ] = arguments;
+fn action(e: &mut Interpreter, arguments: &[Expr; 11]) -> Result<Value> {
+    let [inputs, outs, out_dirs, cmd, cwd, env, options @ ..] = arguments;
+    let [may_fail, fail_message, no_cache, timeout, properties] = options;
     let tainted = e.rule(inputs)?.tainted;
-    let action = Action {
+    let action = ActionArguments {
         inputs: (e.operand(inputs)?.stage(e.cx)?, inputs.site),
         outs: e.operand(outs)?,
         out_dirs: e.operand(out_dirs)?,
@@ -215,7 +202,7 @@ fn action(e: &mut Evaluation, arguments: &[Expr; 11]) -> Result<Value> {
     Ok(action.declare(e.cx)?.into())
 }
 
-fn command(e: &mut Evaluation, cmd: &Expr) -> Result<Vec<String>> {
+fn command(e: &mut Interpreter, cmd: &Expr) -> Result<Vec<String>> {
     let operand = e.operand(cmd)?;
     let words =
         operand.items(e.cx, "a list of strings", |word| Some(String::from(&**word.as_str()?)))?;
@@ -226,7 +213,7 @@ fn command(e: &mut Evaluation, cmd: &Expr) -> Result<Vec<String>> {
 }
 
 /// Whether `may_fail` or `no_cache` is set. It has to name taints of the rule as its reasons.
-fn pragma(e: &mut Evaluation, reasons: &Expr, tainted: &Map) -> Result<bool> {
+fn pragma(e: &mut Interpreter, reasons: &Expr, tainted: &Map) -> Result<bool> {
     let operand = e.operand(reasons)?;
     let reasons = operand.items(e.cx, "a literal list of strings", Value::as_str)?;
     match reasons.iter().find(|reason| tainted.get(reason).is_none()) {
@@ -237,23 +224,23 @@ fn pragma(e: &mut Evaluation, reasons: &Expr, tainted: &Map) -> Result<bool> {
     }
 }
 
-fn result(e: &mut Evaluation, [artifacts, runfiles, provides]: &[Expr; 3]) -> Result<Value> {
+fn result(e: &mut Interpreter, [artifacts, runfiles, provides]: &[Expr; 3]) -> Result<Value> {
     e.rule(artifacts)?;
-    let mut stage = |expr| e.operand(expr)?.stage(e.cx).map(Stage::into_map);
+    let mut stage = |expr| e.operand(expr)?.stage(e.cx).map(CheckedStage::into_map);
     let (artifacts, runfiles) = (stage(artifacts)?, stage(runfiles)?);
     Ok(Value::Result(Rc::new(TargetResult { artifacts, runfiles, provides: e.map(provides)? })))
 }
 
-fn value_node(e: &mut Evaluation, [result]: &[Expr; 1]) -> Result<Value> {
+fn value_node(e: &mut Interpreter, [result]: &[Expr; 1]) -> Result<Value> {
     e.rule(result)?;
     match e.value(result)? {
-        Value::Result(result) => Ok(Value::Node(e.cx.nodes.intern(Node::Value(result)))),
+        Value::Result(result) => Ok(Value::Node(e.cx.nodes.intern(TargetNode::Value(result)))),
         other => Err(result.site.mismatch(e.cx, &other, "a `RESULT`")),
     }
 }
 
 fn abstract_node(
-    e: &mut Evaluation,
+    e: &mut Interpreter,
     [node_type, string_fields, target_fields]: &[Expr; 3],
 ) -> Result<Value> {
     e.rule(node_type)?;
@@ -268,9 +255,13 @@ fn abstract_node(
     let target_fields =
         lists(&targets, "a map to lists of nodes", |item| item.as_node().is_some())?;
     if let Some(both) = string_fields.keys().find(|name| target_fields.get(name).is_some()) {
-        return Err(Error::new(format!("the node has the field {} twice", quote(both)))
+        return Err(error!("the node has the field {} twice", quote(both))
             .label(strings.site.span, "as a string field")
             .label(targets.site.span, "and as a target field"));
     }
-    Ok(Value::Node(e.cx.nodes.intern(Node::Abstract { node_type, string_fields, target_fields })))
+    Ok(Value::Node(e.cx.nodes.intern(TargetNode::Abstract {
+        node_type,
+        string_fields,
+        target_fields,
+    })))
 }

@@ -12,7 +12,7 @@ use rustc_hash::{FxHashSet, FxHasher};
 use super::{List, Map, Value};
 
 impl Value {
-    /// Whether the values are the same at a glance. Equal ones need not be.
+    /// Whether the values are equal without a look inside. Equal containers need not be identical.
     #[inline]
     pub(super) fn is_identical(&self, other: &Self) -> bool {
         match (self, other) {
@@ -38,20 +38,20 @@ impl Value {
 /// The addresses of the pairs of containers met so far. The first difference ends a comparison,
 /// so a pair that is met again was equal.
 #[derive(Default)]
-struct Comparison(FxHashSet<(usize, usize)>);
+struct EqualityCheck(FxHashSet<(usize, usize)>);
 
-impl Comparison {
+impl EqualityCheck {
     fn values(&mut self, a: &Value, b: &Value) -> bool {
         a.is_identical(b)
             || match (a, b) {
                 (Value::List(a), Value::List(b)) => {
-                    self.met(a.address(), b.address()) || self.lists(a, b)
+                    self.was_visited(a.address(), b.address()) || self.lists(a, b)
                 }
                 (Value::Map(a), Value::Map(b)) => {
-                    self.met(a.address(), b.address()) || self.maps(a, b)
+                    self.was_visited(a.address(), b.address()) || self.maps(a, b)
                 }
                 (Value::Result(a), Value::Result(b)) => {
-                    self.met(Rc::as_ptr(a).addr(), Rc::as_ptr(b).addr())
+                    self.was_visited(Rc::as_ptr(a).addr(), Rc::as_ptr(b).addr())
                         || a.artifacts == b.artifacts
                             && a.runfiles == b.runfiles
                             && self.maps(&a.provides, &b.provides)
@@ -73,7 +73,7 @@ impl Comparison {
                     .all(|(a, b)| (Rc::ptr_eq(&a.0, &b.0) || a.0 == b.0) && self.values(&a.1, &b.1))
     }
 
-    fn met(&mut self, a: usize, b: usize) -> bool {
+    fn was_visited(&mut self, a: usize, b: usize) -> bool {
         !self.0.insert((a, b))
     }
 }
@@ -87,13 +87,13 @@ impl List {
 impl PartialEq for Value {
     #[inline]
     fn eq(&self, other: &Self) -> bool {
-        self.is_identical(other) || Comparison::default().values(self, other)
+        self.is_identical(other) || EqualityCheck::default().values(self, other)
     }
 }
 
 impl PartialEq for Map {
     fn eq(&self, other: &Self) -> bool {
-        Comparison::default().maps(self, other)
+        EqualityCheck::default().maps(self, other)
     }
 }
 

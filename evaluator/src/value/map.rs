@@ -9,27 +9,35 @@ use std::cmp::Ordering;
 use std::rc::Rc;
 
 use super::{Shape, Str, Value};
-use crate::stage::StageCache;
+use crate::host::Layer;
 
-pub type Entry = (Str, Value);
+pub type MapEntry = (Str, Value);
 
 #[derive(Clone)]
 pub struct Map(Rc<MapData>);
 
 struct MapData {
-    own: Box<[Entry]>,
-    /// More entries, under other keys than those of `own`. It has no base itself.
+    own: Box<[MapEntry]>,
+    /// The base has further entries, under other keys than those of `own`. It has no base itself.
     base: Option<Map>,
-    /// `base` and `own` merged, once someone has needed them in order.
+    /// This is `base` merged with `own`, once someone has needed the entries in order.
     flat: OnceCell<Map>,
     shape: Shape,
     hash: Cell<Option<u32>>,
     stage: StageCache,
 }
 
+/// What a map remembers of its use as a stage.
+#[derive(Default)]
+pub struct StageCache {
+    pub is_stage: Cell<bool>,
+    /// The host knows the map's own entries as this layer.
+    pub layer: Cell<Option<Layer>>,
+}
+
 impl Map {
     /// `entries` must be sorted by key, each key once.
-    pub fn from_sorted(entries: Vec<Entry>) -> Self {
+    pub fn from_sorted(entries: Vec<MapEntry>) -> Self {
         Self::new(entries, None)
     }
 
@@ -37,12 +45,12 @@ impl Map {
         Self::from_sorted(vec![(key, value)])
     }
 
-    /// The map from each of `keys` to `true`.
+    /// Maps each of `keys` to `true`.
     pub fn set(keys: impl IntoIterator<Item = Str>) -> Self {
         keys.into_iter().map(|key| (key, Value::Bool(true))).collect()
     }
 
-    pub(super) fn new(own: Vec<Entry>, base: Option<Map>) -> Self {
+    pub(super) fn new(own: Vec<MapEntry>, base: Option<Map>) -> Self {
         debug_assert!(own.is_sorted_by(|a, b| a.0 < b.0));
         let shape = Shape::around(own.iter().map(|(_, value)| value));
         Self(Rc::new(MapData {
@@ -79,7 +87,7 @@ impl Map {
         })
     }
 
-    pub fn entries(&self) -> &[Entry] {
+    pub fn entries(&self) -> &[MapEntry] {
         &self.flat().0.own
     }
 
@@ -91,7 +99,7 @@ impl Map {
         self.entries().iter().map(|(_, value)| value)
     }
 
-    /// This map on exactly the keys of `domain`, with `null` where it has no entry.
+    /// Returns a map with exactly the keys of `domain`, and `null` where this one has no entry.
     pub fn restrict(&self, domain: &Map) -> Self {
         if domain.is_empty() {
             return Self::default();
@@ -100,7 +108,7 @@ impl Map {
         Self::from_sorted(domain.keys().map(entry).collect())
     }
 
-    /// This map less the keys of `other`.
+    /// Returns this map without the keys of `other`.
     pub fn without(&self, other: &Map) -> Self {
         if other.is_empty() || self.is_empty() {
             return self.clone();
@@ -109,8 +117,8 @@ impl Map {
         Self::from_sorted(kept.cloned().collect())
     }
 
-    /// The entries that are not in [`Self::base`].
-    pub fn own(&self) -> &[Entry] {
+    /// Returns the entries that are not in [`Self::base`].
+    pub fn own(&self) -> &[MapEntry] {
         &self.0.own
     }
 
@@ -122,17 +130,17 @@ impl Map {
         &self.0.stage
     }
 
-    /// Equal for clones of one map, while any of them lives.
+    /// The address is equal for all clones of one map, while any of them lives.
     pub fn address(&self) -> usize {
         Rc::as_ptr(&self.0).addr()
     }
 
-    /// All entries, as one or two sorted runs.
-    pub(super) fn runs(&self) -> impl Iterator<Item = &[Entry]> {
+    /// Returns all entries, as one or two sorted runs.
+    pub(super) fn runs(&self) -> impl Iterator<Item = &[MapEntry]> {
         std::iter::once(self.own()).chain(self.base().map(Self::own))
     }
 
-    /// An equal map without a base.
+    /// Returns an equal map without a base.
     pub(super) fn flat(&self) -> &Map {
         if self.base().is_none() {
             return self;
@@ -161,8 +169,8 @@ impl Default for Map {
 }
 
 /// Of entries with equal keys, the last one is kept.
-impl FromIterator<Entry> for Map {
-    fn from_iter<I: IntoIterator<Item = Entry>>(entries: I) -> Self {
+impl FromIterator<MapEntry> for Map {
+    fn from_iter<I: IntoIterator<Item = MapEntry>>(entries: I) -> Self {
         let mut entries = Vec::from_iter(entries);
         entries.sort_by(|a, b| compare(&a.0, &b.0));
         entries.dedup_by(|later, kept| {
@@ -176,8 +184,8 @@ impl FromIterator<Entry> for Map {
     }
 }
 
-/// The first of `later`, whose keys all follow `directory`, that lies below it.
-pub fn first_below<'a>(later: &'a [Entry], directory: &str) -> Option<&'a Entry> {
+/// Finds the first of `later` that lies below `directory`. All keys must sort after `directory`.
+pub fn first_below<'a>(later: &'a [MapEntry], directory: &str) -> Option<&'a MapEntry> {
     // Whatever extends a key follows it at once, though `a.c` comes between `a` and `a/b`.
     let next = &later.first()?.0;
     if next.len() <= directory.len() || !next.starts_with(directory) {
@@ -188,7 +196,7 @@ pub fn first_below<'a>(later: &'a [Entry], directory: &str) -> Option<&'a Entry>
     later.get(first).filter(|entry| entry.0.starts_with(&prefix))
 }
 
-/// Bytewise order. Keys are paths with long common prefixes, and WebAssembly's `memcmp` is a
+/// Compares bytewise. Keys are paths with long common prefixes, and WebAssembly's `memcmp` is a
 /// loop over single bytes, so this takes eight at a time.
 #[inline]
 pub(super) fn compare(a: &str, b: &str) -> Ordering {

@@ -6,27 +6,32 @@
 
 mod equality;
 mod map;
+mod name;
 mod node;
 mod union;
-mod write;
 
 use std::cell::Cell;
 use std::ops::Deref;
 use std::rc::Rc;
 
 use belljar_json as json;
-pub use map::{Entry, Map, first_below};
-pub use node::{Node, NodeId, Nodes};
-use rustc_hash::FxHashSet;
-pub use union::Clash;
+pub use map::{Map, MapEntry, first_below};
+pub use name::{
+    ModuleId, NameKind, NameTable, QualifiedName, RepositoryInfo, RuleMap, TAGS, Target, TargetId,
+};
+pub use node::{NodeId, NodeTable, TargetNode};
+use rustc_hash::{FxBuildHasher, FxHashSet};
+pub use union::KeyConflict;
 
 use crate::host::Artifact;
-use crate::name::TargetId;
 
-/// How deeply lists, maps and results may nest.
+/// Lists, maps and results may nest this deeply.
 pub const MAX_DEPTH: u32 = 10_000;
 
 pub type Str = Rc<str>;
+
+/// Numbers distinct items in the order in which they are first met.
+type Interner<T> = indexmap::IndexSet<T, FxBuildHasher>;
 
 #[derive(Clone, Default)]
 pub enum Value {
@@ -43,7 +48,7 @@ pub enum Value {
     Name(TargetId),
 }
 
-/// All that a target is to those that depend on it.
+/// All that a target shows to the targets that depend on it.
 #[derive(Default, PartialEq, Eq, Hash)]
 pub struct TargetResult {
     pub artifacts: Map,
@@ -79,6 +84,10 @@ impl Shape {
 }
 
 impl Value {
+    pub fn object<const N: usize>(members: [(&str, Value); N]) -> Self {
+        Map::from_iter(members.map(|(key, value)| (Str::from(key), value))).into()
+    }
+
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }
@@ -115,7 +124,7 @@ impl Value {
         if let Self::Node(node) = self { Some(*node) } else { None }
     }
 
-    /// What kind of value this is, to complete "but it is ...".
+    /// Names the kind of value, to complete "but it is ...".
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Null => "null",
@@ -155,7 +164,7 @@ impl Value {
         }
     }
 
-    /// The values directly inside. A node has none: its content is in [`Nodes`].
+    /// Returns the values directly inside. A node has none: its content is in the [`NodeTable`].
     pub fn children(&self) -> Vec<Value> {
         match self {
             Self::List(list) => list.to_vec(),
@@ -167,7 +176,7 @@ impl Value {
         }
     }
 
-    /// Each distinct value inside this one, itself included, in an order that only the value decides.
+    /// Visits this value and each distinct one inside, in an order that only the value decides.
     pub fn walk(self, children: impl Fn(&Value) -> Vec<Value>) -> impl Iterator<Item = Value> {
         let (mut pending, mut seen) = (vec![self], FxHashSet::default());
         std::iter::from_fn(move || {
@@ -180,7 +189,20 @@ impl Value {
 }
 
 impl TargetResult {
-    /// The result of a source, and of most built-in rules: the runfiles are the artifacts.
+    /// Returns the result as the dumps have it.
+    pub fn description(&self) -> Value {
+        Value::object([
+            ("artifact_stage", self.artifacts.clone().into()),
+            ("provides", self.provides.clone().into()),
+            ("runfiles", self.runfiles.clone().into()),
+        ])
+    }
+
+    pub fn of_artifact(path: Str, artifact: Artifact) -> Rc<Self> {
+        Self::of_stage(Map::singleton(path, Value::Artifact(artifact)))
+    }
+
+    /// Makes the result of a source, and of most built-in rules: the runfiles are the artifacts.
     pub fn of_stage(stage: Map) -> Rc<Self> {
         Rc::new(Self { artifacts: stage.clone(), runfiles: stage, provides: Map::default() })
     }
@@ -237,7 +259,7 @@ impl From<String> for Value {
     }
 }
 
-/// The JSON itself, not evaluated.
+/// The JSON is taken literally, and not evaluated.
 impl From<&json::JsonNode> for Value {
     fn from(node: &json::JsonNode) -> Self {
         match &node.value {

@@ -3,17 +3,16 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::{Map, Str, TargetResult, Value};
-use crate::context::{Context, Interner};
+use super::{Interner, Map, Str, TargetResult, Value};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Node {
+pub enum TargetNode {
     Value(Rc<TargetResult>),
     Abstract {
         node_type: Str,
-        /// Lists of strings.
+        /// Each value is a list of strings.
         string_fields: Map,
-        /// Lists of nodes.
+        /// Each value is a list of nodes.
         target_fields: Map,
     },
 }
@@ -32,39 +31,50 @@ impl NodeId {
 
 /// A node refers only to nodes before it.
 #[derive(Default)]
-pub struct Nodes {
-    nodes: Interner<Node>,
-    /// justbuild's ids, for as many of the first nodes as have been needed.
+pub struct NodeTable {
+    nodes: Interner<TargetNode>,
+    /// These are justbuild's ids for as many of the first nodes as have been needed.
     hashes: RefCell<Vec<Str>>,
 }
 
-impl Nodes {
-    pub fn intern(&mut self, node: Node) -> NodeId {
+impl NodeTable {
+    pub fn intern(&mut self, node: TargetNode) -> NodeId {
         let has_name = match &node {
-            Node::Value(result) => result.provides.shape().has_name,
-            Node::Abstract { target_fields, .. } => target_fields.shape().has_name,
+            TargetNode::Value(result) => result.provides.shape().has_name,
+            TargetNode::Abstract { target_fields, .. } => target_fields.shape().has_name,
         };
-        NodeId { number: self.nodes.intern(node), has_name }
+        NodeId { number: self.nodes.insert_full(node).0 as u32, has_name }
     }
 
-    pub fn get(&self, id: NodeId) -> &Node {
-        self.nodes.get(id.number)
+    pub fn get(&self, id: NodeId) -> &TargetNode {
+        &self.nodes[id.number as usize]
     }
 
-    /// Like [`Value::children`], but it looks into nodes.
+    /// Returns justbuild's id for a node. `compute` makes an id, and may ask for those of children.
+    pub fn hash(&self, id: NodeId, compute: impl Fn(&TargetNode) -> Str) -> Str {
+        // Going through the nodes in order finds the id of each child ready, at any depth.
+        let known = self.hashes.borrow().len();
+        for number in known..=id.number as usize {
+            let hash = compute(&self.nodes[number]);
+            self.hashes.borrow_mut().push(hash);
+        }
+        self.hashes.borrow()[id.number as usize].clone()
+    }
+
+    /// Works like [`Value::children`], but also looks into nodes.
     pub fn children(&self, value: &Value) -> Vec<Value> {
         match value.as_node().map(|id| self.get(id)) {
             None => value.children(),
-            Some(Node::Value(result)) => vec![Value::Result(result.clone())],
-            Some(Node::Abstract { string_fields, target_fields, .. }) => {
+            Some(TargetNode::Value(result)) => vec![Value::Result(result.clone())],
+            Some(TargetNode::Abstract { string_fields, target_fields, .. }) => {
                 vec![string_fields.clone().into(), target_fields.clone().into()]
             }
         }
     }
 }
 
-impl Node {
-    /// The node as the dumps have it.
+impl TargetNode {
+    /// Returns the node as the dumps have it.
     pub fn description(&self) -> Value {
         match self {
             Self::Value(result) => Value::object([
@@ -77,23 +87,6 @@ impl Node {
                 ("target_fields", target_fields.clone().into()),
                 ("type", "ABSTRACT_NODE".into()),
             ]),
-        }
-    }
-}
-
-impl Context {
-    /// The id by which dumps and origins name a node.
-    pub fn node_hash(&self, id: NodeId) -> Str {
-        // Going through the nodes in order finds the hash of each child ready, at any depth.
-        loop {
-            let next = match self.nodes.hashes.borrow().as_slice() {
-                hashes if hashes.len() > id.number as usize => {
-                    return hashes[id.number as usize].clone();
-                }
-                hashes => hashes.len() as u32,
-            };
-            let text = format!("#{}", self.json(&self.nodes.nodes.get(next).description()));
-            self.nodes.hashes.borrow_mut().push(self.hex_id(text.as_bytes()).into());
         }
     }
 }

@@ -1,21 +1,22 @@
-//! Unions and other ways for keys to meet. The result shares an operand where it can.
+//! Unions, and other operations in which keys can collide. A result shares an operand if it can.
 
 use std::cmp::Ordering;
 use std::convert::Infallible;
 
+use belljar_path as path;
+
 use super::map::compare;
-use super::{Entry, Map, Str, Value};
-use crate::path;
+use super::{Map, MapEntry, Str, Value};
 
 /// A map with fewer entries is cheaper to copy than to share.
-const SMALLEST_BASE: usize = 16;
+const MIN_BASE_ENTRIES: usize = 16;
 
-/// A map with a base hands on up to so many entries of its own to a union. One with more is
+/// A union copies up to so many entries that a map has beside its base. A map with more is
 /// flattened, once, and becomes the base itself.
-const MOST_HANDED_ON: usize = 16;
+const MAX_COPIED_ENTRIES: usize = 16;
 
 /// Two different values under one key.
-pub struct Clash {
+pub struct KeyConflict {
     pub key: Str,
     pub first: Value,
     pub second: Value,
@@ -29,12 +30,12 @@ impl Map {
     }
 
     /// At equal keys the values must be equal.
-    pub fn disjoint_union(maps: &[&Map]) -> Result<Map, Clash> {
+    pub fn disjoint_union(maps: &[&Map]) -> Result<Map, KeyConflict> {
         union(maps, &|first, second| require_equal(first, second))
     }
 
     /// Entries with equal keys must have equal values, without names in them.
-    pub fn from_disjoint(mut entries: Vec<Entry>) -> Result<Map, Clash> {
+    pub fn from_disjoint(mut entries: Vec<MapEntry>) -> Result<Map, KeyConflict> {
         if !entries.is_sorted_by(|a, b| compare(&a.0, &b.0).is_lt()) {
             entries.sort_by(|a, b| compare(&a.0, &b.0));
             for pair in entries.windows(2).filter(|pair| pair[0].0 == pair[1].0) {
@@ -48,14 +49,14 @@ impl Map {
     }
 
     /// Reads the keys as paths, and moves them into `subdir`. If `flat`, only base names are kept.
-    pub fn to_subdir(&self, subdir: &str, flat: bool) -> Result<Map, Clash> {
+    pub fn to_subdir(&self, subdir: &str, flat: bool) -> Result<Map, KeyConflict> {
         let is_top = subdir.is_empty() || subdir == path::TOP;
         if self.is_empty() || is_top && !flat && self.keys().all(|key| path::is_plain(key)) {
             return Ok(self.clone());
         }
         let mut buffer = path::join(if is_top { "" } else { subdir }, "");
         let prefix = buffer.len();
-        let entry = |(key, value): &Entry| {
+        let entry = |(key, value): &MapEntry| {
             let key = if flat { path::basename(key) } else { key };
             buffer.truncate(prefix);
             buffer.push_str(key);
@@ -66,16 +67,19 @@ impl Map {
     }
 }
 
-fn require_equal(first: &Entry, second: &Entry) -> Result<(), Clash> {
+fn require_equal(first: &MapEntry, second: &MapEntry) -> Result<(), KeyConflict> {
     if first.1 == second.1 { Ok(()) } else { Err(clash(first, second)) }
 }
 
-fn clash(first: &Entry, second: &Entry) -> Clash {
-    Clash { key: first.0.clone(), first: first.1.clone(), second: second.1.clone() }
+fn clash(first: &MapEntry, second: &MapEntry) -> KeyConflict {
+    KeyConflict { key: first.0.clone(), first: first.1.clone(), second: second.1.clone() }
 }
 
-/// `overlap` is asked whenever an entry is about to replace an earlier one.
-fn union<E>(maps: &[&Map], overlap: &impl Fn(&Entry, &Entry) -> Result<(), E>) -> Result<Map, E> {
+/// `overlap` is called whenever an entry is about to replace an earlier one, and may refuse.
+fn union<E>(
+    maps: &[&Map],
+    overlap: &impl Fn(&MapEntry, &MapEntry) -> Result<(), E>,
+) -> Result<Map, E> {
     let Some(&largest) = maps.iter().max_by_key(|map| map.len()) else {
         return Ok(Map::default());
     };
@@ -84,7 +88,7 @@ fn union<E>(maps: &[&Map], overlap: &impl Fn(&Entry, &Entry) -> Result<(), E>) -
     if others == 0 {
         return Ok(largest.clone());
     }
-    if largest.len() >= SMALLEST_BASE
+    if largest.len() >= MIN_BASE_ENTRIES
         && others <= largest.len() / 4
         && let Some(map) = union_on_base(maps, largest, overlap)?
     {
@@ -94,27 +98,27 @@ fn union<E>(maps: &[&Map], overlap: &impl Fn(&Entry, &Entry) -> Result<(), E>) -
     runs.retain(|run| !run.is_empty());
     runs.dedup_by(|a, b| std::ptr::eq(*a, *b));
     let merged = merge(&runs, overlap)?;
-    let is_unchanged = |(new, old): (&&Entry, &Entry)| new.1.is_identical(&old.1);
+    let is_unchanged = |(new, old): (&&MapEntry, &MapEntry)| new.1.is_identical(&old.1);
     if merged.len() == largest.own().len() && merged.iter().zip(largest.own()).all(is_unchanged) {
         return Ok(largest.clone());
     }
     Ok(Map::from_sorted(merged.into_iter().cloned().collect()))
 }
 
-/// The union without a copy of `largest`. None if another map competes with it for a key.
+/// Makes the union without copying `largest`, unless another map competes with it for a key.
 fn union_on_base<E>(
     maps: &[&Map],
     largest: &Map,
-    overlap: &impl Fn(&Entry, &Entry) -> Result<(), E>,
+    overlap: &impl Fn(&MapEntry, &MapEntry) -> Result<(), E>,
 ) -> Result<Option<Map>, E> {
-    let (base, handed_on) = match largest.base() {
-        Some(base) if largest.own().len() <= MOST_HANDED_ON => (base, largest.own()),
+    let (base, copied) = match largest.base() {
+        Some(base) if largest.own().len() <= MAX_COPIED_ENTRIES => (base, largest.own()),
         _ => (largest.flat(), &[][..]),
     };
     let mut runs = Vec::with_capacity(maps.len());
     for map in maps {
         match map.address() == largest.address() {
-            true => runs.push(handed_on),
+            true => runs.push(copied),
             false => runs.extend(map.runs()),
         }
     }
@@ -122,8 +126,8 @@ fn union_on_base<E>(
     let merged = merge(&runs, overlap)?;
     let mut own = Vec::with_capacity(merged.len());
     for entry in merged {
-        let is_handed_on = handed_on.as_ptr_range().contains(&std::ptr::from_ref(entry));
-        match if is_handed_on { None } else { base.get(&entry.0) } {
+        let is_copied = copied.as_ptr_range().contains(&std::ptr::from_ref(entry));
+        match if is_copied { None } else { base.get(&entry.0) } {
             None => own.push(entry.clone()),
             Some(value) if value.is_identical(&entry.1) => {}
             Some(_) => return Ok(None),
@@ -133,9 +137,9 @@ fn union_on_base<E>(
 }
 
 fn merge<'a, E>(
-    runs: &[&'a [Entry]],
-    overlap: &impl Fn(&Entry, &Entry) -> Result<(), E>,
-) -> Result<Vec<&'a Entry>, E> {
+    runs: &[&'a [MapEntry]],
+    overlap: &impl Fn(&MapEntry, &MapEntry) -> Result<(), E>,
+) -> Result<Vec<&'a MapEntry>, E> {
     match runs {
         [] => Ok(Vec::new()),
         [run] => Ok(run.iter().collect()),
@@ -149,10 +153,10 @@ fn merge<'a, E>(
 }
 
 fn merge_two<'a, E>(
-    mut earlier: impl ExactSizeIterator<Item = &'a Entry>,
-    mut later: impl ExactSizeIterator<Item = &'a Entry>,
-    overlap: &impl Fn(&Entry, &Entry) -> Result<(), E>,
-) -> Result<Vec<&'a Entry>, E> {
+    mut earlier: impl ExactSizeIterator<Item = &'a MapEntry>,
+    mut later: impl ExactSizeIterator<Item = &'a MapEntry>,
+    overlap: &impl Fn(&MapEntry, &MapEntry) -> Result<(), E>,
+) -> Result<Vec<&'a MapEntry>, E> {
     let mut merged = Vec::with_capacity(earlier.len() + later.len());
     let mut heads = (earlier.next(), later.next());
     while let (Some(first), Some(second)) = heads {
@@ -182,7 +186,7 @@ mod tests {
     type Model = BTreeMap<Str, u32>;
 
     fn model(map: &Map) -> Model {
-        let entry = |(key, value): &Entry| (key.clone(), value.as_artifact().unwrap());
+        let entry = |(key, value): &MapEntry| (key.clone(), value.as_artifact().unwrap());
         map.entries().iter().map(entry).collect()
     }
 

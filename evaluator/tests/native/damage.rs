@@ -3,7 +3,7 @@
 use belljar_evaluator::host::Report;
 use belljar_json::{JsonNode, SourceText, TextRange};
 
-use crate::fake::{Fake, OPTIONS};
+use crate::fake::{FakeHost, OPTIONS};
 
 macro_rules! files {
     ($project:literal: $($path:literal),*) => {
@@ -24,9 +24,9 @@ fn damaged_built_in_targets_fail_in_an_orderly_way() {
     damage(&[&files[..], &[("source-link", "")]].concat(), 1, "install");
 }
 
-/// Again and again, replaces a key or a value in one of the first `descriptions` files by another.
+/// Replaces a key or a value in one of the first `descriptions` files by another, many times.
 fn damage(files: &[(&str, &str)], descriptions: usize, target: &str) {
-    Fake::new(files).analyse(target, "{}", OPTIONS).unwrap();
+    FakeHost::new(files).analyse(target, "{}", OPTIONS).unwrap();
     let mut random = fastrand::Rng::with_seed(1);
     let mut failures = 0;
     for _ in 0..1000 {
@@ -43,7 +43,7 @@ fn damage(files: &[(&str, &str)], descriptions: usize, target: &str) {
         );
         let mut damaged = files.to_vec();
         damaged[index].1 = &text;
-        match Fake::new(&damaged).analyse(target, "{}", OPTIONS) {
+        match FakeHost::new(&damaged).analyse(target, "{}", OPTIONS) {
             Ok(analysed) => assert!(analysed.report(Report::Anonymous).contains("rule_maps")),
             // Without its definition, the target is looked for as a source that no file names.
             Err(error) if !error.contains(" <- ") => {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use belljar_evaluator::host::{ExportResult, Exported, ExportedResult};
 use expect_test::expect;
 
-use crate::fake::{Fake, OPTIONS};
+use crate::fake::{FakeHost, OPTIONS};
 
 const TARGETS: &str = r#"{
     "x": {"type": "install", "deps": [["@", "far", "", "x"]]},
@@ -20,9 +20,9 @@ const TARGETS: &str = r#"{
     "lacking": {"type": "install", "deps": ["x", ["@", "far", "", "z"]]}
 }"#;
 
-/// Its serve endpoint has `x` and `y`.
-fn delegating_host() -> Rc<Fake> {
-    let host = Fake::new(&[("TARGETS", TARGETS)]);
+/// Makes a host whose serve endpoint has `x` and `y`.
+fn delegating_host() -> Rc<FakeHost> {
+    let host = FakeHost::new(&[("TARGETS", TARGETS)]);
     host.lookups.replace(Some(Vec::new()));
     host.delegates.set(true);
     let result = ExportedResult { artifacts: vec![], runfiles: vec![], provides: 0 };
@@ -33,12 +33,12 @@ fn delegating_host() -> Rc<Fake> {
     host
 }
 
-fn questions(target: &str) -> String {
+fn endpoint_calls(target: &str) -> String {
     let transcript = delegating_host().transcript(target, "{}");
-    let is_telling = |line: &&str| {
+    let is_question = |line: &&str| {
         !["target", "offer", "artifacts", "provides"].iter().any(|it| line.starts_with(it))
     };
-    transcript.split_inclusive('\n').filter(is_telling).collect()
+    transcript.split_inclusive('\n').filter(is_question).collect()
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn every_question_is_put_before_an_answer_is_awaited() {
         await x {"A":null}
         await y {"A":null}
     "#]]
-    .assert_eq(&questions("wide"));
+    .assert_eq(&endpoint_calls("wide"));
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn what_lies_below_misses_is_asked_for_at_once_too() {
         await x {"A":null}
         await y {"A":null}
     "#]]
-    .assert_eq(&questions("unknown"));
+    .assert_eq(&endpoint_calls("unknown"));
 }
 
 #[test]
@@ -97,7 +97,7 @@ fn a_cycle_through_a_parked_target_is_found() {
           TARGETS:10 "loop" <- ["@","","","back"] needs ["@","","","loop"]
           note: while analysing ["@","","","back"], needed by ["@","","","loop"]
     "#]]
-    .assert_eq(&questions("loop"));
+    .assert_eq(&endpoint_calls("loop"));
 }
 
 #[test]
@@ -115,5 +115,5 @@ fn an_error_points_at_the_name_of_the_absent_target() {
           TARGETS:11 ["@", "far", "", "z"] <- needed here
           note: while analysing ["@","far","","z"], needed by ["@","","","lacking"]
     "#]]
-    .assert_eq(&questions("lacking"));
+    .assert_eq(&endpoint_calls("lacking"));
 }

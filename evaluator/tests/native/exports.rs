@@ -5,7 +5,7 @@ use std::rc::Rc;
 use belljar_evaluator::host::Report;
 use expect_test::expect;
 
-use crate::fake::{Fake, OPTIONS};
+use crate::fake::{FakeHost, OPTIONS};
 use crate::targets::NODE_RULES;
 
 const TARGETS: &str = r#"{
@@ -19,14 +19,14 @@ const TARGETS: &str = r#"{
     "spelling": {"type": "export", "target": "unusual"}
 }"#;
 
-fn caching_host() -> Rc<Fake> {
-    let host = Fake::new(&[("TARGETS", TARGETS), ("RULES", NODE_RULES)]);
+fn caching_host() -> Rc<FakeHost> {
+    let host = FakeHost::new(&[("TARGETS", TARGETS), ("RULES", NODE_RULES)]);
     host.lookups.replace(Some(Vec::new()));
     host
 }
 
-/// Cached, uncached, not eligible.
-fn counts(host: &Rc<Fake>, target: &str) -> [u32; 3] {
+/// Counts the export targets that are cached, uncached and not eligible.
+fn counts(host: &Rc<FakeHost>, target: &str) -> [u32; 3] {
     let counts = host.analyse(target, "{}", OPTIONS).unwrap().summary().exports;
     [counts.cached, counts.uncached, counts.not_eligible]
 }

@@ -4,19 +4,19 @@
 use belljar_evaluator::host::Report;
 use expect_test::{Expect, expect};
 
-use crate::fake::{Fake, OPTIONS};
+use crate::fake::{FakeHost, OPTIONS};
 
 const IMPORTED: &str =
     r#"{"x and y": {"vars": ["x"], "expression": {"type": "env", "vars": ["x", "y"]}}}"#;
 
-/// The value of `expression` in a rule, or its error.
+/// Returns the value of `expression` in a rule, or its error.
 pub fn evaluate(expression: &str) -> Result<String, String> {
     let rules = format!(
         r#"{{"r": {{"target_fields": ["deps"], "imports": {{"f": "x and y"}}, "expression":
         {{"type": "RESULT", "provides": {{"type": "singleton_map", "key": "", "value": {expression}}}}}}}}}"#
     );
     let targets = r#"{"t": {"type": "r", "deps": ["RULES"]}}"#;
-    let host = Fake::new(&[("RULES", &rules), ("TARGETS", targets), ("EXPRESSIONS", IMPORTED)]);
+    let host = FakeHost::new(&[("RULES", &rules), ("TARGETS", targets), ("EXPRESSIONS", IMPORTED)]);
     let provides = host.analyse("t", "{}", OPTIONS)?.report(Report::Provides);
     Ok(provides[r#"{"":"#.len()..provides.len() - 1].into())
 }

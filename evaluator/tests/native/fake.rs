@@ -6,27 +6,27 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::rc::Rc;
 
 use belljar_evaluator::host::*;
-use belljar_evaluator::{Analysed, Evaluator};
+use belljar_evaluator::{Evaluator, FinishedAnalysis};
 use belljar_json::SourceText;
 
 pub const OPTIONS: Options =
     Options { value_limit: 80, full_trace: false, target_limit: 1_000_000 };
 
 #[derive(Default)]
-pub struct Fake {
+pub struct FakeHost {
     files: Vec<(String, String)>,
-    /// What was declared, and each warning.
+    /// The log has each declaration and each warning.
     log: RefCell<Vec<String>>,
     artifacts: RefCell<BTreeMap<String, Artifact>>,
     layers: RefCell<Vec<Vec<Staged>>>,
-    /// The key of each look-up, if export targets are eligible.
+    /// This has the key of each look-up. Without it, no export target is eligible for caching.
     pub lookups: RefCell<Option<Vec<String>>>,
     pub cache: RefCell<BTreeMap<String, ExportResult>>,
-    /// Whether look-ups go to a serve endpoint. They are then written down.
+    /// If this is set, look-ups go to a serve endpoint and are logged.
     pub delegates: Cell<bool>,
 }
 
-impl Fake {
+impl FakeHost {
     pub fn new(files: &[(&str, &str)]) -> Rc<Self> {
         let files = files.iter().map(|(path, text)| (path.to_string(), text.to_string())).collect();
         Rc::new(Self { files, ..Self::default() })
@@ -37,7 +37,7 @@ impl Fake {
         target: &str,
         configuration: &str,
         options: Options,
-    ) -> Result<Analysed, String> {
+    ) -> Result<FinishedAnalysis, String> {
         let name = Name { repository: 0, module: String::new(), name: target.into() };
         let evaluator = Evaluator::new(self.clone());
         evaluator
@@ -45,7 +45,7 @@ impl Fake {
             .map_err(|error| self.render("error", &error))
     }
 
-    /// All that analysing `target` declares, then its artifacts and providers or its error.
+    /// Lists all that analysing `target` declares, then its artifacts and providers or its error.
     pub fn transcript(self: &Rc<Self>, target: &str, configuration: &str) -> String {
         let outcome = self.analyse(target, configuration, OPTIONS).map(|analysed| {
             let artifacts = self.show(&analysed.summary().artifacts);
@@ -56,7 +56,7 @@ impl Fake {
         lines.join("\n") + "\n"
     }
 
-    /// How many entries have crossed the boundary in layers.
+    /// Counts the entries that have crossed the boundary in layers.
     pub fn staged_entries(&self) -> usize {
         self.layers.borrow().iter().map(Vec::len).sum()
     }
@@ -103,7 +103,7 @@ fn missing<T>(path: &str) -> Result<T, RootError> {
     Err(RootError::Missing(format!("`{path}` does not exist")))
 }
 
-impl Host for Fake {
+impl Host for FakeHost {
     fn get_repository(&self, id: RepositoryId) -> Repository {
         Repository {
             name: ["", "far"][id as usize].into(),
@@ -163,7 +163,7 @@ impl Host for Fake {
         self.artifact(format!("link({target})"))
     }
 
-    /// Short, and distinct enough for a test.
+    /// This is no SHA-256, but it is short, and distinct enough for a test.
     fn sha256(&self, bytes: &[u8]) -> Vec<u8> {
         let mut hasher = DefaultHasher::new();
         bytes.hash(&mut hasher);

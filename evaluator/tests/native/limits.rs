@@ -4,10 +4,10 @@ use belljar_evaluator::host::Options;
 use expect_test::expect;
 
 use crate::expressions::evaluate;
-use crate::fake::{Fake, OPTIONS};
+use crate::fake::{FakeHost, OPTIONS};
 use crate::targets::NODE_RULES;
 
-/// The targets `0` to `length`, each of which has the one before it as its `deps`, `times` times.
+/// Writes the targets `0` to `length`. Each names the one before it `times` times in `deps`.
 fn chain(rule: &str, length: usize, times: usize) -> String {
     let target = |index: usize| {
         let deps = vec![format!(r#""{}""#, index - 1); times].join(",");
@@ -16,7 +16,7 @@ fn chain(rule: &str, length: usize, times: usize) -> String {
     format!(r#""0": {{"type": "{rule}"}}, {}"#, (1..=length).map(target).collect::<String>())
 }
 
-/// Doubles `start` so many times.
+/// Writes an expression that doubles `start` so many times.
 fn doubled(start: &str, times: usize) -> String {
     let previous = r#"{"type": "var", "name": "$1"}"#;
     format!(
@@ -26,7 +26,7 @@ fn doubled(start: &str, times: usize) -> String {
 
 #[test]
 fn a_long_chain_of_targets_needs_no_stack() {
-    let host = Fake::new(&[("TARGETS", &format!("{{{}}}", chain("install", 30_000, 1)))]);
+    let host = FakeHost::new(&[("TARGETS", &format!("{{{}}}", chain("install", 30_000, 1)))]);
     assert_eq!(host.transcript("30000", "{}"), "artifacts {}\nprovides {}\n");
 }
 
@@ -36,7 +36,7 @@ fn a_long_and_doubling_chain_of_nodes_is_not_unfolded() {
         r#"{{{} "e": {{"type": "export", "target": "5000"}}, "": {{"type": "use", "deps": ["e"]}}}}"#,
         chain("node", 5000, 2)
     );
-    let host = Fake::new(&[("TARGETS", &targets), ("RULES", NODE_RULES)]);
+    let host = FakeHost::new(&[("TARGETS", &targets), ("RULES", NODE_RULES)]);
     host.lookups.replace(Some(Vec::new()));
     for _miss_then_hit in 0..2 {
         assert_eq!(host.transcript("", "{}").matches("target anonymous").count(), 5001);
@@ -74,7 +74,7 @@ fn values_nest_up_to_a_limit() {
 fn a_recursion_through_new_configurations_ends() {
     let targets = r#"{"": {"type": "configure", "arguments_config": ["N"], "target": "", "config":
         {"type": "singleton_map", "key": "N", "value": {"type": "+", "$1": [1, {"type": "var", "name": "N"}]}}}}"#;
-    let host = Fake::new(&[("TARGETS", targets)]);
+    let host = FakeHost::new(&[("TARGETS", targets)]);
     let error =
         host.analyse("", r#"{"N": 0}"#, Options { target_limit: 100, ..OPTIONS }).err().unwrap();
     expect![[r#"
@@ -86,7 +86,7 @@ fn a_recursion_through_new_configurations_ends() {
     .assert_eq(&error);
 }
 
-/// A hundred actions, each on the same 300 files and one `own` file.
+/// Analyses a hundred actions, each on the same 300 files and one `own` file.
 fn actions_on_shared_inputs(own: &str) -> (Result<(), String>, usize) {
     let rules = format!(
         r#"{{"r": {{"expression": {{"type": "let*", "bindings": [
@@ -98,7 +98,7 @@ fn actions_on_shared_inputs(own: &str) -> (Result<(), String>, usize) {
                     {{"type": "var", "name": "shared"}}]}}}}}}]
         ], "body": {{"type": "RESULT"}}}}}}}}"#
     );
-    let host = Fake::new(&[("TARGETS", r#"{"": {"type": "r"}}"#), ("RULES", &rules)]);
+    let host = FakeHost::new(&[("TARGETS", r#"{"": {"type": "r"}}"#), ("RULES", &rules)]);
     (host.analyse("", "{}", OPTIONS).map(drop), host.staged_entries())
 }
 

@@ -3,7 +3,7 @@
 use belljar_evaluator::host::{Options, Report};
 use expect_test::expect;
 
-use crate::fake::{Fake, OPTIONS};
+use crate::fake::{FakeHost, OPTIONS};
 
 #[test]
 fn built_in_rules_stage_their_dependencies() {
@@ -16,7 +16,7 @@ fn built_in_rules_stage_their_dependencies() {
         "both": {"type": "tree_overlay", "deps": ["run", "link"]},
         "": {"type": "install", "deps": ["tree"], "files": {"f": ["m", "s"]}, "dirs": [["both", "o"]]}
     }"#;
-    let host = Fake::new(&[
+    let host = FakeHost::new(&[
         ("TARGETS", targets),
         ("a.c", ""),
         ("b.c", ""),
@@ -46,7 +46,7 @@ fn a_target_is_evaluated_once_for_each_effective_configuration() {
         "leaf": {"type": "file_gen", "arguments_config": ["A", "B"]},
         "": {"type": "fan", "deps": ["leaf"]}
     }"#;
-    let host = Fake::new(&[("TARGETS", targets), ("RULES", rules)]);
+    let host = FakeHost::new(&[("TARGETS", targets), ("RULES", rules)]);
     expect![[r#"
         target ["@","","","leaf"] {"A":1.0,"B":"b"}
         target ["@","","","leaf"] {"A":2.0,"B":"b"}
@@ -78,7 +78,7 @@ fn equal_nodes_make_one_anonymous_target() {
         "a": {"type": "node"}, "b": {"type": "node"}, "c": {"type": "node", "deps": ["a", "b"]},
         "": {"type": "use", "deps": ["a", "c"]}
     }"#;
-    let host = Fake::new(&[("TARGETS", targets), ("RULES", NODE_RULES)]);
+    let host = FakeHost::new(&[("TARGETS", targets), ("RULES", NODE_RULES)]);
     expect![[r#"
         target ["@","","","a"] {}
         target ["@","","","b"] {}
@@ -106,7 +106,7 @@ fn an_unknown_field_is_reported_once() {
         artifacts {}
         provides {}
     "#]]
-    .assert_eq(&Fake::new(&[("TARGETS", targets)]).transcript("", "{}"));
+    .assert_eq(&FakeHost::new(&[("TARGETS", targets)]).transcript("", "{}"));
 }
 
 #[test]
@@ -116,7 +116,7 @@ fn taints_must_be_handed_on() {
         "suite": {"type": "install", "deps": ["test"], "tainted": ["test", "slow"]},
         "": {"type": "install", "deps": ["suite"], "tainted": ["test"]}
     }"#;
-    let host = Fake::new(&[("TARGETS", targets)]);
+    let host = FakeHost::new(&[("TARGETS", targets)]);
     assert_eq!(host.analyse("suite", "{}", OPTIONS).unwrap().summary().tainted, ["slow", "test"]);
     expect![[r#"
         error: the target is not tainted with `slow`, but its dependency ["@","","","suite"] is
@@ -140,7 +140,7 @@ fn a_computed_dependency_is_blamed_where_its_name_is_written() {
           note: while analysing ["@","","",""]
           help: did you mean `TARGETS`?
     "#]]
-    .assert_eq(&Fake::new(&[("TARGETS", targets)]).transcript("", "{}"));
+    .assert_eq(&FakeHost::new(&[("TARGETS", targets)]).transcript("", "{}"));
 }
 
 #[test]
@@ -151,7 +151,8 @@ fn the_full_trace_has_each_frame_with_its_variables() {
         {"type": "let*", "bindings": [["x", 1], ["y", 2]], "body":
         {"type": "CALL_EXPRESSION", "name": "f"}}}}"#;
     let targets = r#"{"t": {"type": "r"}, "": {"type": "install", "deps": ["t"]}}"#;
-    let host = Fake::new(&[("TARGETS", targets), ("RULES", rules), ("EXPRESSIONS", expressions)]);
+    let host =
+        FakeHost::new(&[("TARGETS", targets), ("RULES", rules), ("EXPRESSIONS", expressions)]);
     let error =
         host.analyse("", r#"{"A": "a"}"#, Options { full_trace: true, ..OPTIONS }).err().unwrap();
     expect![[r#"
@@ -176,7 +177,7 @@ fn the_targets_graph_leaves_out_sources() {
         "leaf": {"type": "file_gen", "arguments_config": ["A"]},
         "": {"type": "install", "deps": ["leaf", "TARGETS"]}
     }"#;
-    let analysed = Fake::new(&[("TARGETS", targets)]).analyse("", "{}", OPTIONS).unwrap();
+    let analysed = FakeHost::new(&[("TARGETS", targets)]).analyse("", "{}", OPTIONS).unwrap();
     let reports =
         [Report::Vars, Report::Targets, Report::TargetsGraph].map(|report| analysed.report(report));
     expect![[r#"

@@ -142,7 +142,7 @@ pub struct EvaluationOptions {
     expression_log_limit: u32,
 
     /// How many steps (about a machine instruction each) the analysis of one target may take
-    #[arg(long, value_name = "NUM", default_value_t = 30_000_000_000)]
+    #[arg(long, value_name = "NUM", default_value_t = 75_000_000_000)]
     evaluator_step_limit: u64,
 
     /// How much memory an analysis may use

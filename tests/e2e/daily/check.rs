@@ -132,11 +132,8 @@ fn samples() -> Vec<(bool, Project)> {
         project.shell(&format!("mkdir d; touch d/f; {script}"));
         project
     };
-    let utf16 = text("");
-    utf16.write(
-        "TARGETS",
-        r#"{"a": {"type": "install"}}"#.bytes().flat_map(|it| [it, 0]).collect::<Vec<_>>(),
-    );
+    let (utf16, marked) = (text(""), "\u{feff}{\"a\": {\"type\": \"install\"}}");
+    utf16.write("TARGETS", Vec::from_iter(marked.encode_utf16().flat_map(u16::to_le_bytes)));
     vec![
         (true, text("\u{feff}{\"a\":\r{\"type\": \"install\"}, \"a\": {\"type\": \"install\"}}")),
         (false, text(r#"{"a": {"type": "install"},}"#)),

@@ -1,19 +1,20 @@
-//! Results on their way to and from the target-level cache: flat, with each shared value once.
+//! Encodes and decodes results for the target-level cache: flat, with each shared value once.
 
 use std::rc::Rc;
 
+use belljar_path as path;
 use rustc_hash::FxHashMap;
 
-use crate::context::Context;
-use crate::error::{Error, Result};
+use crate::context::EvalContext;
+use crate::error::{EvalError, Result};
 use crate::host::{ExportResult, Exported, ExportedNode, ExportedResult, Staged};
-use crate::value::{MAX_DEPTH, Map, Node, Str, TargetResult, Value};
-use crate::{path, stage};
+use crate::stage;
+use crate::value::{MAX_DEPTH, Map, Str, TargetNode, TargetResult, Value};
 
-/// None if the result would not come back the same: it has a name, or a path that is spelt in
-/// another way than its normal form.
-pub fn encode(cx: &Context, result: &Rc<TargetResult>) -> Option<ExportResult> {
-    let mut encoder = Encoder { cx, values: Vec::new(), indices: FxHashMap::default() };
+/// Returns `None` if the result would not come back the same: it has a target name, or a path that
+/// is not in normal form.
+pub fn encode(cx: &EvalContext, result: &Rc<TargetResult>) -> Option<ExportResult> {
+    let mut encoder = ResultEncoder { cx, values: Vec::new(), indices: FxHashMap::default() };
     let mut pending = vec![(Value::Result(result.clone()), false)];
     while let Some((value, has_parts_encoded)) = pending.pop() {
         if has_parts_encoded {
@@ -32,20 +33,20 @@ pub fn encode(cx: &Context, result: &Rc<TargetResult>) -> Option<ExportResult> {
     Some(ExportResult { values: encoder.values })
 }
 
-struct Encoder<'a> {
-    cx: &'a Context,
+struct ResultEncoder<'a> {
+    cx: &'a EvalContext,
     values: Vec<Exported>,
     indices: FxHashMap<Value, u32>,
 }
 
-impl Encoder<'_> {
+impl ResultEncoder<'_> {
     fn encode(&self, value: &Value) -> Option<Exported> {
         let index = |part: &Value| self.indices[part];
         let map = |map: &Map| index(&map.clone().into());
         Some(match value {
             Value::Null => Exported::Null,
             Value::Bool(truth) => Exported::Boolean(*truth),
-            // It would share its index with `null`, which it equals.
+            // A number that is not finite would share its index with `null`, which it equals.
             Value::Number(number) => {
                 Exported::Number(Some(*number).filter(|number| number.is_finite())?)
             }
@@ -61,8 +62,10 @@ impl Encoder<'_> {
                 provides: map(&result.provides),
             }),
             Value::Node(node) => match self.cx.nodes.get(*node) {
-                Node::Value(result) => Exported::ValueNode(index(&Value::Result(result.clone()))),
-                Node::Abstract { node_type, string_fields, target_fields } => {
+                TargetNode::Value(result) => {
+                    Exported::ValueNode(index(&Value::Result(result.clone())))
+                }
+                TargetNode::Abstract { node_type, string_fields, target_fields } => {
                     Exported::AbstractNode(ExportedNode {
                         node_type: node_type.to_string(),
                         string_fields: map(string_fields),
@@ -81,7 +84,7 @@ fn encode_stage(stage: &Map) -> Option<Vec<Staged>> {
     stage.keys().all(is_normal).then(|| stage::staged(stage.entries()))
 }
 
-pub fn decode(cx: &mut Context, cached: ExportResult) -> Result<Rc<TargetResult>> {
+pub fn decode(cx: &mut EvalContext, cached: ExportResult) -> Result<Rc<TargetResult>> {
     let values = cached.values.into_iter().try_fold(Vec::new(), |mut values, encoded| {
         let value =
             decode_value(cx, &values, encoded).filter(|value| value.depth() <= MAX_DEPTH)?;
@@ -90,11 +93,11 @@ pub fn decode(cx: &mut Context, cached: ExportResult) -> Result<Rc<TargetResult>
     });
     match values.and_then(|mut values| values.pop()) {
         Some(Value::Result(result)) => Ok(result),
-        _ => Err(Error::new("the cached result of an export target is malformed")),
+        _ => Err(EvalError::new("the cached result of an export target is malformed")),
     }
 }
 
-fn decode_value(cx: &mut Context, earlier: &[Value], encoded: Exported) -> Option<Value> {
+fn decode_value(cx: &mut EvalContext, earlier: &[Value], encoded: Exported) -> Option<Value> {
     let value = |index: u32| earlier.get(index as usize).cloned();
     let map = |index| value(index)?.as_map().cloned();
     Some(match encoded {
@@ -114,10 +117,10 @@ fn decode_value(cx: &mut Context, earlier: &[Value], encoded: Exported) -> Optio
             provides: map(result.provides)?,
         })),
         Exported::ValueNode(index) => match value(index)? {
-            Value::Result(result) => Value::Node(cx.nodes.intern(Node::Value(result))),
+            Value::Result(result) => Value::Node(cx.nodes.intern(TargetNode::Value(result))),
             _ => return None,
         },
-        Exported::AbstractNode(node) => Value::Node(cx.nodes.intern(Node::Abstract {
+        Exported::AbstractNode(node) => Value::Node(cx.nodes.intern(TargetNode::Abstract {
             node_type: node.node_type.into(),
             string_fields: map(node.string_fields)?,
             target_fields: map(node.target_fields)?,

@@ -1,12 +1,13 @@
 //! Functions on strings.
 
+use belljar_path as path;
+
 use super::Expr;
 use super::collections::capacity;
-use super::evaluate::Evaluation;
-use super::function::Fallback::{EmptyList, Text};
+use super::function::DefaultValue::{EmptyList, Text};
 use super::function::{functions, optional, required};
+use super::interpreter::Interpreter;
 use crate::error::Result;
-use crate::path;
 use crate::value::{Str, Value};
 
 functions! {
@@ -21,7 +22,7 @@ functions! {
     "concat_target_name" [optional("$1", Text("")), optional("$2", Text(""))] => concat_target_name;
 }
 
-fn join(e: &mut Evaluation, [parts, separator]: &[Expr; 2]) -> Result<Value> {
+fn join(e: &mut Interpreter, [parts, separator]: &[Expr; 2]) -> Result<Value> {
     let (parts, separator) = (e.operand(parts)?, e.string(separator)?);
     Ok(match &parts.strings(e.cx)?[..] {
         [only] => Value::String(Str::clone(only)),
@@ -41,7 +42,7 @@ fn joined(parts: &[&Str], separator: &str) -> String {
     text
 }
 
-fn join_cmd(e: &mut Evaluation, [words]: &[Expr; 1]) -> Result<Value> {
+fn join_cmd(e: &mut Interpreter, [words]: &[Expr; 1]) -> Result<Value> {
     let mut line = String::new();
     for word in e.operand(words)?.strings(e.cx)? {
         line.push_str(if line.is_empty() { "'" } else { " '" });
@@ -54,12 +55,12 @@ fn join_cmd(e: &mut Evaluation, [words]: &[Expr; 1]) -> Result<Value> {
     Ok(line.into())
 }
 
-fn json_encode(e: &mut Evaluation, [value]: &[Expr; 1]) -> Result<Value> {
+fn json_encode(e: &mut Interpreter, [value]: &[Expr; 1]) -> Result<Value> {
     let value = e.value(value)?;
     Ok(e.cx.encode(&value).into())
 }
 
-fn escape_chars(e: &mut Evaluation, [text, chars, prefix]: &[Expr; 3]) -> Result<Value> {
+fn escape_chars(e: &mut Interpreter, [text, chars, prefix]: &[Expr; 3]) -> Result<Value> {
     let (text, chars, prefix) = (e.string(text)?, e.operand(chars)?, e.operand(prefix)?);
     let mut escaped = String::with_capacity(text.len());
     // As in justbuild, the kind of an argument matters only once it is needed.
@@ -72,15 +73,15 @@ fn escape_chars(e: &mut Evaluation, [text, chars, prefix]: &[Expr; 3]) -> Result
     Ok(escaped.into())
 }
 
-fn basename(e: &mut Evaluation, [path]: &[Expr; 1]) -> Result<Value> {
+fn basename(e: &mut Interpreter, [path]: &[Expr; 1]) -> Result<Value> {
     Ok(path::basename(&e.string(path)?).into())
 }
 
-fn change_ending(e: &mut Evaluation, [path, ending]: &[Expr; 2]) -> Result<Value> {
+fn change_ending(e: &mut Interpreter, [path, ending]: &[Expr; 2]) -> Result<Value> {
     Ok(path::change_ending(&e.string(path)?, &e.string(ending)?).into())
 }
 
-fn concat_target_name(e: &mut Evaluation, [name, suffix]: &[Expr; 2]) -> Result<Value> {
+fn concat_target_name(e: &mut Interpreter, [name, suffix]: &[Expr; 2]) -> Result<Value> {
     const EXPECTED: &str = "a string or a list of strings";
     let (name, suffix) = (e.operand(name)?, e.operand(suffix)?);
     let suffix = match &suffix.value {

@@ -4,61 +4,60 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::{Expr, Kind, Program, Slot};
-use crate::context::Context;
-use crate::error::{Error, Result, Step};
-use crate::name::{ModuleId, TargetId};
+use super::{CompiledExpr, Expr, ExprKind, VariableSlot};
+use crate::context::EvalContext;
+use crate::error::{EvalError, Result, TraceStep, error};
 use crate::operand::Operand;
-use crate::value::{List, MAX_DEPTH, Map, Str, TargetResult, Value};
+use crate::value::{List, MAX_DEPTH, Map, ModuleId, Str, TargetId, TargetResult, Value};
 
 /// The result of each dependency, by target and transition.
-pub type Dependencies = FxHashMap<(TargetId, Map), Rc<TargetResult>>;
+pub type DepResults = FxHashMap<(TargetId, Map), Rc<TargetResult>>;
 
 /// Where an expression stands, which decides the functions that it may use.
 #[derive(Clone, Copy)]
-pub enum Place<'a> {
-    /// A field that is evaluated before the target's dependencies.
+pub enum EvalScope<'a> {
+    /// The expression is a field that is evaluated before the target's dependencies.
     EarlyField,
     LateField {
         module: ModuleId,
-        dependencies: &'a Dependencies,
+        dependencies: &'a DepResults,
     },
     Transition {
         fields: &'a Map,
     },
-    Rule(&'a Setting<'a>),
+    Rule(&'a RuleScope<'a>),
 }
 
 /// What the expression of a rule can see of its target.
-pub struct Setting<'a> {
+pub struct RuleScope<'a> {
     pub fields: &'a Map,
-    pub dependencies: &'a Dependencies,
+    pub dependencies: &'a DepResults,
     /// The keys are what the rule is tainted with.
     pub tainted: &'a Map,
 }
 
-pub struct Evaluation<'a> {
-    pub cx: &'a mut Context,
-    pub place: Place<'a>,
+pub struct Interpreter<'a> {
+    pub cx: &'a mut EvalContext,
+    pub scope: EvalScope<'a>,
     stack: Vec<Value>,
-    /// Where the frame of the current program starts.
+    /// The frame of the current [`CompiledExpr`] starts at this position of the stack.
     base: usize,
 }
 
-impl Program {
-    pub fn run(&self, cx: &mut Context, environment: &Map, place: Place) -> Result<Value> {
+impl CompiledExpr {
+    pub fn run(&self, cx: &mut EvalContext, environment: &Map, scope: EvalScope) -> Result<Value> {
         let value = |name: &Str| environment.get(name).cloned().unwrap_or_default();
         let stack = self.variables.keys().map(value).collect();
-        Evaluation { cx, place, stack, base: 0 }.program(self)
+        Interpreter { cx, scope, stack, base: 0 }.program(self)
     }
 }
 
-impl Evaluation<'_> {
+impl Interpreter<'_> {
     #[inline]
     pub(super) fn value(&mut self, expr: &Expr) -> Result<Value> {
         match &expr.kind {
-            Kind::Constant(value) => Ok(value.clone()),
-            Kind::Variable { slot, default } => self.variable_or(*slot, default),
+            ExprKind::Constant(value) => Ok(value.clone()),
+            ExprKind::Variable { slot, default } => self.variable_or(*slot, default),
             _ => self.compound(expr),
         }
     }
@@ -107,18 +106,20 @@ impl Evaluation<'_> {
     #[inline(never)]
     fn compound(&mut self, expr: &Expr) -> Result<Value> {
         let result = match &expr.kind {
-            Kind::Constant(_) | Kind::Variable { .. } => return self.value(expr),
-            Kind::Malformed(error) => return Err(error.clone()),
-            Kind::Call { function, arguments } => (function.apply)(self, arguments),
-            Kind::List(items) => self.list_of(items),
-            Kind::Map(entries) => self.map_of(entries),
-            Kind::Let { bindings, body } => self.bind_in_turn(bindings, body),
-            Kind::Select { subject, arms, default } => {
+            ExprKind::Constant(_) | ExprKind::Variable { .. } => return self.value(expr),
+            ExprKind::Malformed(error) => return Err(error.clone()),
+            ExprKind::Call { function, arguments } => (function.apply)(self, arguments),
+            ExprKind::List(items) => self.list_of(items),
+            ExprKind::Map(entries) => self.map_of(entries),
+            ExprKind::Let { bindings, body } => self.sequential_let(bindings, body),
+            ExprKind::Select { subject, arms, default } => {
                 self.select(subject.as_deref(), arms, default)
             }
-            Kind::Case { subject, arms, default } => self.case(subject, arms, default),
-            Kind::ShortCircuit { decisive, operands } => self.short_circuit(*decisive, operands),
-            Kind::Import { name, program, slots } => self.import(name, program, slots),
+            ExprKind::Case { subject, arms, default } => self.case(subject, arms, default),
+            ExprKind::ShortCircuit { decisive, operands } => {
+                self.short_circuit(*decisive, operands)
+            }
+            ExprKind::Import { name, program, slots } => self.import(name, program, slots),
         };
         match result {
             Ok(value) if value.depth() <= MAX_DEPTH => Ok(value),
@@ -128,7 +129,7 @@ impl Evaluation<'_> {
 
     /// Most expressions are variables, so they stay clear of the large frame of `compound`.
     #[inline(never)]
-    fn variable_or(&mut self, slot: Slot, default: &Expr) -> Result<Value> {
+    fn variable_or(&mut self, slot: VariableSlot, default: &Expr) -> Result<Value> {
         match self.variable(slot) {
             Value::Null => self.value(default),
             value => Ok(value),
@@ -136,7 +137,7 @@ impl Evaluation<'_> {
     }
 
     #[inline]
-    fn variable(&self, slot: Slot) -> Value {
+    fn variable(&self, slot: VariableSlot) -> Value {
         slot.map_or(Value::Null, |slot| self.stack[self.base + slot].clone())
     }
 
@@ -156,7 +157,7 @@ impl Evaluation<'_> {
         Ok(Map::from_sorted(values).into())
     }
 
-    fn bind_in_turn(&mut self, bindings: &[(Str, Expr)], body: &Expr) -> Result<Value> {
+    fn sequential_let(&mut self, bindings: &[(Str, Expr)], body: &Expr) -> Result<Value> {
         let outer = self.stack.len();
         let bound = bindings.iter().try_for_each(|(_, expr)| {
             let value = self.value(expr)?;
@@ -201,7 +202,12 @@ impl Evaluation<'_> {
         Ok(Value::Bool(!decisive))
     }
 
-    fn import(&mut self, name: &Str, program: &Program, slots: &[Slot]) -> Result<Value> {
+    fn import(
+        &mut self,
+        name: &Str,
+        program: &CompiledExpr,
+        slots: &[VariableSlot],
+    ) -> Result<Value> {
         let frame = self.stack.len();
         for slot in slots {
             self.stack.push(self.variable(*slot));
@@ -209,10 +215,10 @@ impl Evaluation<'_> {
         let caller = std::mem::replace(&mut self.base, frame);
         let result = self.program(program);
         self.base = caller;
-        result.map_err(|error| error.through(Step::Import(name.clone())))
+        result.map_err(|error| error.through(TraceStep::Import(name.clone())))
     }
 
-    fn program(&mut self, program: &Program) -> Result<Value> {
+    fn program(&mut self, program: &CompiledExpr) -> Result<Value> {
         let result = self.value(&program.body);
         self.unbind(self.base, program.variables.keys(), result)
     }
@@ -227,7 +233,7 @@ impl Evaluation<'_> {
     ) -> Result<Value> {
         let result = result.map_err(|error| {
             names.zip(&self.stack[outer..]).fold(error, |error, (name, value)| {
-                error.through(Step::Binding(name.clone(), value.clone()))
+                error.through(TraceStep::Binding(name.clone(), value.clone()))
             })
         });
         self.stack.truncate(outer);
@@ -235,13 +241,13 @@ impl Evaluation<'_> {
     }
 }
 
-/// The error of an expression that failed, or whose value nests too deeply.
+/// Makes the error for an expression that failed, or whose value nests too deeply.
 #[cold]
-fn failure(expr: &Expr, result: Result<Value>) -> Error {
+fn failure(expr: &Expr, result: Result<Value>) -> EvalError {
     let error = result.err().unwrap_or_else(|| {
-        Error::new(format!("a value is nested more than {MAX_DEPTH} levels deep"))
+        error!("a value is nested more than {MAX_DEPTH} levels deep")
             .label(expr.site.span, "this exceeds the limit")
             .help("keep long sequences in a flat list, or chain them as nodes")
     });
-    error.through(Step::Expression(expr.site.span))
+    error.through(TraceStep::Expression(expr.site.span))
 }

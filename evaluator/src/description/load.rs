@@ -1,0 +1,134 @@
+//! Reads and parses each description file once. Only [`parse`] knows a file's syntax.
+
+use std::rc::Rc;
+
+use belljar_json::{JsonNode, SourceText, TextRange};
+use belljar_path as path;
+use rustc_hash::FxHashMap;
+
+use super::{Definition, DescriptionFile};
+use crate::context::EvalContext;
+use crate::error::{EvalError, Result, error, quote, quote_all};
+use crate::host::{Description, DescriptionKind, EntryKind, RootError, Span};
+use crate::value::{ModuleId, NameKind, QualifiedName};
+
+#[derive(Default)]
+pub struct FileCache(FxHashMap<(ModuleId, u8), Rc<DescriptionFile>>);
+
+impl FileCache {
+    /// Returns a module's file of this kind. `wanted_at` is the name that leads to the file.
+    pub fn load(
+        &mut self,
+        cx: &mut EvalContext,
+        module: ModuleId,
+        kind: DescriptionKind,
+        wanted_at: Option<Span>,
+    ) -> Result<Rc<DescriptionFile>> {
+        if let Some(file) = self.0.get(&(module, kind as u8)) {
+            return Ok(file.clone());
+        }
+        let description = read(cx, module, kind, wanted_at)?;
+        let file = Rc::new(parse(cx, module, &description)?);
+        self.0.insert((module, kind as u8), file.clone());
+        Ok(file)
+    }
+
+    /// Returns the definition of a rule or an expression, which must exist.
+    pub fn definition(
+        &mut self,
+        cx: &mut EvalContext,
+        name: &QualifiedName,
+        kind: DescriptionKind,
+        wanted_at: Option<Span>,
+    ) -> Result<Definition> {
+        let noun = if kind == DescriptionKind::Rules { "rule" } else { "expression" };
+        if name.kind != NameKind::Plain {
+            return Err(error!("a reference to sources cannot name any {noun}")
+                .label(wanted_at, "expected a name"));
+        }
+        let file = self.load(cx, name.module, kind, wanted_at)?;
+        file.definition(&name.name).ok_or_else(|| {
+            let module = cx.module_label(name.module);
+            error!("there is no {noun} {} in {module}", quote(&name.name))
+                .label(wanted_at, format!("unknown {noun}"))
+                .help(format!("it defines: {}", quote_all(file.names())))
+                .suggest(&name.name, file.names())
+        })
+    }
+}
+
+fn read(
+    cx: &EvalContext,
+    id: ModuleId,
+    kind: DescriptionKind,
+    wanted_at: Option<Span>,
+) -> Result<Description> {
+    let module = cx.names.module(id);
+    if module.path.contains('\0') {
+        return Err(
+            EvalError::new("the name of a module cannot contain NUL").label(wanted_at, "here")
+        );
+    }
+    cx.host.read_description(module.repository, kind, &module.path).map_err(|error| match error {
+        RootError::Unusable(cause) => EvalError::new(cause).label(wanted_at, "needed here"),
+        RootError::Missing(cause) => {
+            let similar = similar_paths(cx, id, &module.path, |kind| kind == EntryKind::Directory);
+            EvalError::new(cause)
+                .label(wanted_at, format!("this refers to {}", cx.module_label(id)))
+                .suggest(&module.path, similar.iter().map(String::as_str))
+        }
+    })
+}
+
+fn parse(
+    cx: &mut EvalContext,
+    module: ModuleId,
+    description: &Description,
+) -> Result<DescriptionFile> {
+    let text = SourceText::decode(&description.content);
+    let span = |TextRange { start, end }| Span { file: description.id, start, end };
+    let document = belljar_json::parse(&text).map_err(|error| {
+        let line = text.position(error.span.start).line;
+        let invalid =
+            error!("invalid JSON on line {line}: {}", error.message).label(span(error.span), "");
+        if let Some(help) = error.help { invalid.help(help) } else { invalid }
+    })?;
+    for duplicate in &document.duplicates {
+        cx.warn(
+            error!("the key {} occurs twice", quote(&duplicate.key))
+                .label(span(duplicate.kept), "this one counts")
+                .label(span(duplicate.dropped), "this one is ignored"),
+        );
+    }
+    let file = DescriptionFile { id: description.id, module, root: document.root };
+    file.object(&file.root, "a description file")?;
+    Ok(file)
+}
+
+/// Parses JSON that the host has made. `subject` says what it is.
+pub fn parse_json(text: &str, subject: &str) -> Result<JsonNode> {
+    let document = belljar_json::parse(&SourceText::decode(text.as_bytes()))
+        .map_err(|error| error!("{subject} is invalid: {}", error.message))?;
+    Ok(document.root)
+}
+
+/// Lists what a missing `path` may be a misspelling of: its first missing component is replaced
+/// by each entry of that directory in the workspace.
+pub fn similar_paths(
+    cx: &EvalContext,
+    module: ModuleId,
+    path: &str,
+    fits: fn(EntryKind) -> bool,
+) -> Vec<String> {
+    let repository = cx.names.module(module).repository;
+    let mut directories: Vec<_> = [""].into_iter().chain(path::ancestors(path)).collect();
+    while let Some(directory) = directories.pop() {
+        let Ok(entries) = cx.host.list_directory(repository, directory) else { continue };
+        let below = path[directory.len()..].trim_start_matches('/');
+        let rest = below.find('/').map_or("", |slash| &below[slash..]);
+        let fits = |kind| if rest.is_empty() { fits(kind) } else { kind == EntryKind::Directory };
+        let entries = entries.iter().filter(|entry| fits(entry.kind));
+        return entries.map(|entry| path::join(directory, &entry.name) + rest).collect();
+    }
+    Vec::new()
+}
