@@ -1,26 +1,38 @@
-//! The command line.
+//! The command line: a thin layer over `belljar_driver`, and the only part that prints.
+//!
+//! Each module imports only from those before it: `persona`, `exit`, `output`, `options` (flags and
+//! the user's files, turned into settings), `ui` (all drawing), `invocation` (the steps that commands
+//! on a workspace share), `commands` (a file for each), and `compat` (justbuild's other programs).
 
-mod cli;
-mod computed;
-mod editors;
+mod commands;
+mod compat;
+mod exit;
+mod invocation;
+mod options;
+mod output;
+mod persona;
+mod ui;
 
 use std::process::ExitCode;
 
-use belljar_analysis as analysis;
+use belljar_driver::Error;
+
+use exit::Outcome;
+use persona::{CommandLine, Persona};
+use ui::console::Console;
 
 fn main() -> ExitCode {
-    belljar_executor::serve_if_worker();
-    let program =
-        std::thread::Builder::new().stack_size(analysis::THREAD_STACK_BYTES).spawn(cli::main);
-    match program.map(|thread| thread.join()) {
-        Ok(Ok(code)) => ExitCode::from(code),
-        Ok(Err(panic)) => std::panic::resume_unwind(panic),
-        Err(error) => {
-            eprintln!(
-                "ERROR: cannot start a thread with a stack of {} MiB: {error}",
-                analysis::THREAD_STACK_BYTES >> 20
-            );
-            ExitCode::from(cli::Exit::Environment as u8)
-        }
+    let outcome = belljar_driver::run(dispatch).unwrap_or_else(|error| Err(error.into()));
+    exit::code(&Console::fallback().report(outcome)).into()
+}
+
+fn dispatch() -> Outcome {
+    let line = CommandLine::new(std::env::args_os().collect()).map_err(Error::request)?;
+    match line.persona {
+        Persona::Belljar | Persona::Just => commands::run(&line),
+        Persona::JustMr => compat::just_mr(&line),
+        Persona::JustLock => compat::just_lock(&line),
+        Persona::JustImportGit => compat::just_import_git(&line),
+        Persona::JustDeduplicateRepos => compat::just_deduplicate_repos(&line),
     }
 }

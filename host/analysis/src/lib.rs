@@ -79,6 +79,13 @@ pub struct Settings {
     pub full_trace: bool,
 }
 
+impl Default for Settings {
+    fn default() -> Self {
+        let limits = Limits { steps: 75_000_000_000, memory_bytes: 2048 << 20, targets: 2_000_000 };
+        Self { limits, value_limit: 320, full_trace: false }
+    }
+}
+
 /// The result of the requested target.
 pub struct Analysed {
     pub origin: Option<OriginIndex>,

@@ -116,7 +116,7 @@ impl Evaluator {
     /// replaces the one that it outdates.
     fn note_for(&self, question: &Question) -> Option<(Vec<u8>, [u8; 32])> {
         let Question { title, targets, configuration } = question;
-        let place = std::env::current_dir().ok();
+        let place = &self.store.data().repositories.working_directory;
         let name = format!("analysis {place:?} {title} {configuration}");
         // Another build of belljar may analyse differently, and lay a graph out differently.
         let program = std::fs::metadata("/proc/self/exe").ok()?;

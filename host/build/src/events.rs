@@ -1,5 +1,6 @@
 //! What a build tells whoever watches it. Nothing in the build prints.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use belljar_store::Object;
@@ -12,6 +13,33 @@ pub trait Observer: Send + Sync {
     fn observe(&self, graph: &Graph, event: &Event);
 }
 
+/// The observer that watches nothing.
+impl Observer for () {
+    fn observe(&self, _: &Graph, _: &Event) {}
+}
+
+impl<A: Observer, B: Observer> Observer for (A, B) {
+    fn observe(&self, graph: &Graph, event: &Event) {
+        self.0.observe(graph, event);
+        self.1.observe(graph, event);
+    }
+}
+
+impl<T: Observer> Observer for Option<T> {
+    fn observe(&self, graph: &Graph, event: &Event) {
+        if let Some(observer) = self {
+            observer.observe(graph, event);
+        }
+    }
+}
+
+impl<T: Observer + ?Sized> Observer for Arc<T> {
+    fn observe(&self, graph: &Graph, event: &Event) {
+        (**self).observe(graph, event);
+    }
+}
+
+#[non_exhaustive]
 pub enum Event<'a> {
     /// An action has a result, from the cache or from running it. It may be a failure.
     Ran { action: ActionIndex, run: &'a Run },

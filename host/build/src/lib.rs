@@ -12,6 +12,7 @@ mod events;
 mod finished;
 pub mod host_files;
 pub mod install;
+mod job_slots;
 mod last_build;
 mod overlay;
 mod plan;
@@ -21,12 +22,10 @@ mod rootfs;
 mod runner;
 mod sandbox;
 pub mod scheduler;
-mod served;
 mod sources;
 mod staging;
 mod steps;
 mod task;
-mod trial;
 
 use std::sync::Arc;
 

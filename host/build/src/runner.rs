@@ -1,17 +1,17 @@
 //! Runs actions through the executor, no more at a time than there are jobs.
 
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use belljar_executor::{
     self as executor, ActionExit, MissedPaths, SandboxLevel, UnappliedVariation, Variations,
 };
-use belljar_remote::serve::WantedCheck;
 use belljar_report::Log;
 use belljar_store::{Kind, Object, Store};
 
 use super::events::Failure;
+use super::job_slots::Semaphore;
 use super::sandbox::{RunnerSettings, Sandbox};
 use super::staging::Content;
 use crate::host_files::{Facts, HostFiles, Sha256};
@@ -87,30 +87,14 @@ impl From<anyhow::Error> for NotRun {
 pub struct Runner {
     sandbox: Arc<Sandbox>,
     cache: Arc<ResultCache>,
-    is_wanted: Option<WantedCheck>,
 }
-
-/// Counts for all runners, of which a server has many.
-pub(super) struct Jobs {
-    busy: Mutex<usize>,
-    ended: Condvar,
-}
-
-static JOBS_HERE: Jobs = Jobs { busy: Mutex::new(0), ended: Condvar::new() };
-/// Counted apart, since the endpoint that they wait for may be this very process.
-pub(super) static JOBS_ELSEWHERE: Jobs = Jobs { busy: Mutex::new(0), ended: Condvar::new() };
 
 impl Runner {
     pub fn new(store: Arc<Store>, settings: RunnerSettings, log: Arc<dyn Log>) -> Result<Self> {
         let host_files = Arc::new(HostFiles::new(store.clone()));
         let sandbox = Arc::new(Sandbox::new(store.clone(), settings, &host_files, log)?);
         let cache = Arc::new(ResultCache::new(store, sandbox.clone(), host_files));
-        Ok(Self { sandbox, cache, is_wanted: None })
-    }
-
-    /// Once nobody wants its results, it starts no more actions.
-    pub fn only_while(self, is_wanted: WantedCheck) -> Self {
-        Self { is_wanted: Some(is_wanted), ..self }
+        Ok(Self { sandbox, cache })
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -170,7 +154,7 @@ impl Runner {
             outputs_of_any_kind: conditions.outputs_of_any_kind,
         };
         let executor = &self.sandbox.started()?.executor;
-        let (outcome, took) = self.as_one_of(&JOBS_HERE, || {
+        let (outcome, took) = self.in_slot(&self.settings().slots.local, || {
             let start = Instant::now();
             (executor.run(&request), start.elapsed())
         })?;
@@ -181,6 +165,23 @@ impl Runner {
             _ => NotRun::CannotStart(error.to_string()),
         })?;
         Ok(self.conclude(action, outcome, took)?)
+    }
+
+    /// Runs a shell script with no inputs and no outputs, past the cache, to see what the sandbox does.
+    pub fn try_script(&self, script: &str) -> Result<Run, NotRun> {
+        let action = Action {
+            command: ["/bin/sh", "-c", script].map(String::from).into(),
+            cwd: String::new(),
+            environment: Vec::new(),
+            inputs: [].into(),
+            output_files: Vec::new(),
+            output_directories: Vec::new(),
+            may_fail: None,
+            no_cache: true,
+            timeout_scale: 1.0,
+            execution_properties: Vec::new(),
+        };
+        self.execute(&action, Content::arrange(self.store(), &[])?, Conditions::default())
     }
 
     fn conclude(
@@ -224,14 +225,11 @@ impl Runner {
             .ok()
     }
 
-    pub(super) fn as_one_of<T>(&self, jobs: &Jobs, work: impl FnOnce() -> T) -> Result<T> {
-        let busy_jobs = || jobs.busy.lock().unwrap_or_else(PoisonError::into_inner);
-        let free = jobs.ended.wait_while(busy_jobs(), |busy| *busy >= self.jobs());
-        *free.unwrap_or_else(PoisonError::into_inner) += 1;
-        let result = self.is_wanted.as_ref().is_none_or(|is_wanted| is_wanted()).then(work);
-        *busy_jobs() -= 1;
-        jobs.ended.notify_one();
-        result.ok_or_else(|| anyhow!("nobody waits for this build any more"))
+    /// Does `work` once one of the `slots` is free.
+    pub(super) fn in_slot<T>(&self, slots: &Semaphore, work: impl FnOnce() -> T) -> Result<T> {
+        let _permit = slots.acquire(self.jobs());
+        let is_wanted = self.settings().is_wanted.as_ref().is_none_or(|is_wanted| is_wanted());
+        is_wanted.then(work).ok_or_else(|| anyhow!("nobody waits for this build any more"))
     }
 }
 

@@ -14,10 +14,12 @@ use sha2::{Digest, Sha256};
 
 use super::action_cache::with_list;
 use super::content::StoreObjects;
+use super::job_slots::JobSlots;
 use super::remote::Remote;
 use super::rootfs::Rootfs;
 use crate::host_files::HostFiles;
 use crate::result_cache::Confinement;
+use belljar_remote::serve::WantedCheck;
 
 #[derive(Clone)]
 pub struct RunnerSettings {
@@ -39,6 +41,30 @@ pub struct RunnerSettings {
     pub keeps_going: bool,
     /// Where actions go that do not run on this machine.
     pub remote: Option<Arc<Remote>>,
+    pub slots: Arc<JobSlots>,
+    /// Once this says that nobody wants the results, no more actions are started.
+    pub is_wanted: Option<WantedCheck>,
+}
+
+impl Default for RunnerSettings {
+    fn default() -> Self {
+        Self {
+            level: SandboxLevel::Strict,
+            may_fall_back: true,
+            launcher: ["env", "--"].map(String::from).into(),
+            exposed: Vec::new(),
+            masked: Vec::new(),
+            network: false,
+            rootfs: None,
+            limits: ActionLimits::default(),
+            timeout: None,
+            jobs: belljar_base::parallel::processors(),
+            keeps_going: false,
+            remote: None,
+            slots: Arc::default(),
+            is_wanted: None,
+        }
+    }
 }
 
 pub struct Sandbox {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::remote::Errand;
-use super::runner::{Conditions, JOBS_ELSEWHERE, NotRun, Run, Runner};
+use super::runner::{Conditions, NotRun, Run, Runner};
 use super::staging::Content;
 use crate::cas::Cas;
 use belljar_graph::Action;
@@ -60,7 +60,9 @@ impl Task<'_> {
         match place {
             Place::Here { key: Some(key) } => runner.run(action, inputs, &key),
             Place::Here { key: None } => runner.execute(action, inputs, Conditions::default()),
-            Place::Remote(errand) => Ok(runner.as_one_of(&JOBS_ELSEWHERE, || errand.execute())??),
+            Place::Remote(errand) => {
+                Ok(runner.in_slot(&runner.settings().slots.remote, || errand.execute())??)
+            }
         }
     }
 }

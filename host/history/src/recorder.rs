@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_build::host_files::Sha256;
-use belljar_build::{Content, Runner, Visit};
+use belljar_build::{Content, Event, Observer, Runner, Visit};
 use belljar_graph::{ActionIndex, Graph};
 use belljar_roots::Repositories;
 use belljar_store::Hash;
@@ -43,6 +43,16 @@ struct RecorderState {
     error: Option<anyhow::Error>,
 }
 
+impl Observer for Recorder {
+    fn observe(&self, graph: &Graph, event: &Event) {
+        if let Event::Visited(visit) = event
+            && let Err(error) = self.compare(graph, visit)
+        {
+            self.state.lock().error.get_or_insert(error);
+        }
+    }
+}
+
 impl Recorder {
     pub fn new(
         history: History,
@@ -52,12 +62,6 @@ impl Recorder {
     ) -> Self {
         let time = jiff::Timestamp::now().as_microsecond();
         Self { history, runner, repositories, time, titles, state: Mutex::default() }
-    }
-
-    pub fn add(&self, graph: &Graph, visit: &Visit) {
-        if let Err(error) = self.compare(graph, visit) {
-            self.state.lock().error.get_or_insert(error);
-        }
     }
 
     /// Writes the history and the report of a build, which may have `stopped` short of its goals.

@@ -57,11 +57,8 @@ impl Surroundings {
             network: self.network,
             rootfs: self.rootfs.as_ref().map(|(archive, _)| archive.into()),
             limits: self.limits,
-            timeout: None,
             jobs: 1,
-            keeps_going: false,
-
-            remote: None,
+            ..RunnerSettings::default()
         })
     }
 

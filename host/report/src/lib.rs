@@ -11,4 +11,4 @@ mod snippet;
 
 pub use diagnostic::{Diagnostic, Place, SourceFile};
 pub use json_file::{Field, JsonFile, MAX_FILE_BYTES, read_limited};
-pub use log::{Level, Log};
+pub use log::{Level, Log, Silent};

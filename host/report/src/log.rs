@@ -1,4 +1,4 @@
-//! The sink for the messages of libraries. Only the command line shows them.
+//! Where libraries send their messages. Whoever calls them decides how those are shown.
 
 use std::sync::Arc;
 
@@ -14,6 +14,18 @@ pub enum Level {
     Performance = 4,
     Debug = 5,
     Trace = 6,
+}
+
+impl Level {
+    /// What stands before a message of this level.
+    pub fn tag(self) -> &'static str {
+        ["ERROR", "WARN", "INFO", "PROG", "PERF", "DEBUG", "TRACE"][self as usize]
+    }
+
+    /// Makes the lines after the first start below the text of the first, which follows the tag.
+    pub fn indent(self, text: &str) -> String {
+        text.replace('\n', &format!("\n{:1$}", "", self.tag().len() + 2))
+    }
 }
 
 pub trait Log: Send + Sync {
@@ -35,14 +47,13 @@ pub trait Log: Send + Sync {
     fn narrate(&self, text: &str) {
         self.info(text);
     }
+}
 
-    /// Says whether [`status`](Self::status) has any effect.
-    fn shows_status(&self) -> bool {
-        false
-    }
+/// The log that drops every message.
+pub struct Silent;
 
-    /// Replaces the lines that stay in view below all messages.
-    fn status(&self, _lines: &[String]) {}
+impl Log for Silent {
+    fn message(&self, _: Level, _: &str) {}
 }
 
 impl<T: Log + ?Sized> Log for Arc<T> {
@@ -56,13 +67,5 @@ impl<T: Log + ?Sized> Log for Arc<T> {
 
     fn narrate(&self, text: &str) {
         (**self).narrate(text);
-    }
-
-    fn shows_status(&self) -> bool {
-        (**self).shows_status()
-    }
-
-    fn status(&self, lines: &[String]) {
-        (**self).status(lines);
     }
 }

@@ -10,6 +10,7 @@ use belljar_store::Store;
 
 use super::directory::Directory;
 use super::tree::{GitRepository, TreeRoot};
+use super::watchlist::Watchlist;
 use super::{
     Backing, Derivation, Derived, Descriptions, Repositories, Repository, RepositoryId, Root,
 };
@@ -25,7 +26,7 @@ const SCHEMES: [&str; 6] = [
 ];
 
 /// What the command line says about the main repository.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Overrides {
     pub main: Option<String>,
     pub workspace_root: Option<PathBuf>,
@@ -36,23 +37,28 @@ pub struct Overrides {
     pub root_places: Vec<(serde_json::Value, Place)>,
 }
 
-/// The nearest directory, from the working directory upwards, that has a workspace's marker.
-pub fn find_workspace() -> Result<PathBuf> {
-    let cwd = std::env::current_dir().context("cannot find the working directory")?;
-    let is_marked = |directory: &&Path| {
-        ["ROOT", "WORKSPACE", ".git"].iter().any(|name| directory.join(name).exists())
-    };
-    let found = cwd.ancestors().find(is_marked).ok_or_else(|| {
-        Diagnostic::new(format!("{} is not in a workspace", cwd.display()))
+/// The names that mark the top directory of a workspace.
+pub const WORKSPACE_MARKERS: [&str; 3] = ["ROOT", "WORKSPACE", ".git"];
+
+/// Returns the nearest directory, from `start` upwards, that has a workspace's marker.
+pub fn find_workspace(start: &Path) -> Result<PathBuf> {
+    let is_marked =
+        |directory: &&Path| WORKSPACE_MARKERS.iter().any(|name| directory.join(name).exists());
+    let found = start.ancestors().find(is_marked).ok_or_else(|| {
+        Diagnostic::new(format!("{} is not in a workspace", start.display()))
             .help("mark the project's top directory with an empty file ROOT, or name it with --workspace-root")
     })?;
     Ok(found.to_owned())
 }
 
 impl Repositories {
+    /// Relative paths start at the `working_directory`, which is absolute. All that is read from
+    /// the file system goes on the `watchlist`.
     pub fn configure(
         file: Option<Field>,
         overrides: &Overrides,
+        working_directory: &Path,
+        watchlist: Option<&Arc<Watchlist>>,
         store: &Arc<Store>,
         log: &dyn Log,
     ) -> Result<Self> {
@@ -66,6 +72,8 @@ impl Repositories {
         let names = entries.keys().copied().collect();
         let mut reader = Reader {
             store,
+            working_directory,
+            watchlist,
             names,
             places: &overrides.root_places,
             roots: HashMap::new(),
@@ -76,7 +84,7 @@ impl Repositories {
         });
         let all = all.collect::<Result<_>>()?;
         let main = reader.find(main).context("the main repository was just added")?;
-        let repositories = Self { all, main };
+        let repositories = Self { all, main, working_directory: working_directory.to_owned() };
         for id in repositories.reachable(main) {
             if let Some(entry) = entries[repositories[id].name.as_str()] {
                 repositories.check(id, entry, log)?;
@@ -108,6 +116,8 @@ fn choose_main<'a>(
 
 struct Reader<'a> {
     store: &'a Arc<Store>,
+    working_directory: &'a Path,
+    watchlist: Option<&'a Arc<Watchlist>>,
     /// Sorted.
     names: Vec<&'a str>,
     places: &'a [(serde_json::Value, Place)],
@@ -127,9 +137,9 @@ impl Reader<'_> {
         let get = |key: &str| entry.map_or(Ok(None), |entry| entry.get(key));
         let workspace = match (overrides.map(|flags| &flags.workspace_root), get("workspace_root")?)
         {
-            (Some(Some(path)), _) => file_root(path, false),
+            (Some(Some(path)), _) => self.file_root(path, false),
             (_, Some(definition)) => self.root(name, definition)?,
-            (Some(None), None) => file_root(&find_workspace()?, false),
+            (Some(None), None) => self.file_root(&find_workspace(self.working_directory)?, false),
             (None, None) => {
                 unavailable(format!("the repository {name:?} has no \"workspace_root\""))
             }
@@ -137,7 +147,7 @@ impl Reader<'_> {
         let mut root = workspace.clone();
         let mut descriptions = |index: usize, kind: &str, default_name: &str| {
             if let Some(path) = overrides.and_then(|flags| flags.roots[index].as_ref()) {
-                root = file_root(path, false);
+                root = self.file_root(path, false);
             } else if let Some(definition) = get(&format!("{kind}_root"))? {
                 root = self.root(name, definition)?;
             }
@@ -188,7 +198,7 @@ impl Reader<'_> {
         };
         match (scheme.trim_end_matches(" ignore-special"), arguments) {
             ("file", [path]) => {
-                Ok(file_root(Path::new(path::or_dot(path.string()?)), ignores_special))
+                Ok(self.file_root(Path::new(path::or_dot(path.string()?)), ignores_special))
             }
             ("file", _) => shape("PATH"),
             ("git tree", [id, location @ ..]) if location.len() <= 1 => {
@@ -222,17 +232,13 @@ impl Reader<'_> {
         location: Option<&Field>,
     ) -> Result<Backing, Diagnostic> {
         let hash = id.string()?.parse().map_err(|error| id.error(format!("{error}")))?;
-        let Some(location) = location else {
-            let reason = format!(
-                "the root {hash} of {owner:?} is absent, so only a serve endpoint can read it"
-            );
-            return Ok(Backing::Unavailable(reason, Some(hash)));
-        };
+        let Some(location) = location else { return Ok(Backing::absent(hash, owner)) };
         let location = path::or_dot(location.string()?);
-        let git = self
-            .git
-            .entry(location.into())
-            .or_insert_with(|| Arc::new(GitRepository::new(location.into())));
+        let git = self.git.entry(location.into()).or_insert_with(|| {
+            Arc::new(GitRepository::new(
+                self.working_directory.join(location).components().collect(),
+            ))
+        });
         Ok(Backing::Tree(TreeRoot::new(
             hash,
             format!("@{owner}"),
@@ -274,13 +280,14 @@ impl Reader<'_> {
         Ok(known.cloned().unwrap_or_else(|| Root::new(Backing::Derived(derived), false)))
     }
 
+    fn file_root(&self, path: &Path, ignores_special: bool) -> Arc<Root> {
+        let directory = Directory::new(path, self.working_directory, self.watchlist.cloned());
+        Root::new(Backing::Directory(directory), ignores_special)
+    }
+
     fn find(&self, name: &str) -> Option<RepositoryId> {
         self.names.binary_search(&name).ok().map(|index| RepositoryId(index as u32))
     }
-}
-
-fn file_root(path: &Path, ignores_special: bool) -> Arc<Root> {
-    Root::new(Backing::Directory(Directory::new(path)), ignores_special)
 }
 
 fn unavailable(reason: String) -> Arc<Root> {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use belljar_base::fs::is_escape;
 use cap_fs_ext::{DirExt, FollowSymlinks, OpenOptionsFollowExt, OpenOptionsSyncExt};
@@ -12,36 +12,52 @@ use cap_std::ambient_authority;
 use cap_std::fs::{Dir, DirEntry, Metadata, OpenOptions};
 
 use super::{Entry, EntryKind, RootError};
-use crate::watchlist;
-use belljar_base::path;
+use crate::watchlist::Watchlist;
+use belljar_base::{path, stamp};
+use rustix::fs::AtFlags;
 
 pub struct Directory {
     path: PathBuf,
     /// The path as it is shortest to type in the working directory.
     shown: PathBuf,
     handle: OnceLock<io::Result<Dir>>,
+    watchlist: Option<Arc<Watchlist>>,
 }
 
 impl Directory {
-    pub fn new(path: &Path) -> Self {
-        let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        let below = std::env::current_dir()
-            .ok()
-            .and_then(|cwd| Some(path.strip_prefix(cwd).ok()?.to_owned()));
-        Self { shown: below.unwrap_or_else(|| path.clone()), path, handle: OnceLock::new() }
+    /// A relative `path` starts at the `working_directory`.
+    pub fn new(path: &Path, working_directory: &Path, watchlist: Option<Arc<Watchlist>>) -> Self {
+        let path = working_directory.join(path);
+        let path = path.canonicalize().unwrap_or(path);
+        let shown = path.strip_prefix(working_directory).unwrap_or(&path).to_owned();
+        Self { path, shown, handle: OnceLock::new(), watchlist }
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// The shortest path to an entry, which is also the one that the kernel walks soonest.
-    pub fn way_to(&self, path: &str) -> PathBuf {
-        self.shown.join(path)
+    pub fn name_of(&self, path: &str) -> String {
+        path::or_dot(&self.shown.join(path).to_string_lossy()).to_owned()
     }
 
-    pub fn name_of(&self, path: &str) -> String {
-        path::or_dot(&self.way_to(path).to_string_lossy()).to_owned()
+    /// Puts an entry on the watchlist, if there is one.
+    pub fn watch(&self, path: &str) {
+        if let Some(watchlist) = &self.watchlist {
+            watchlist.add(self.path.join(path));
+        }
+    }
+
+    /// Returns the stamp of an entry. This `stat` may follow links out of the root, which makes it
+    /// quick. That is safe: a stamp only matches that of a file that was once opened inside the root.
+    pub fn stamp(&self, path: &str) -> Option<Vec<u8>> {
+        let status =
+            rustix::fs::statat(self.handle().as_ref().ok()?, path, AtFlags::SYMLINK_NOFOLLOW);
+        Some(stamp::of_stat(&status.ok()?))
+    }
+
+    fn handle(&self) -> &io::Result<Dir> {
+        self.handle.get_or_init(|| Dir::open_ambient_dir(&self.path, ambient_authority()))
     }
 
     pub(super) fn list(&self, directory: &str) -> Result<Vec<Entry>, RootError> {
@@ -83,8 +99,8 @@ impl Directory {
     }
 
     fn at<T>(&self, path: &str, work: impl FnOnce(&Dir) -> io::Result<T>) -> Result<T, RootError> {
-        watchlist::note(|| self.path.join(path));
-        match self.handle.get_or_init(|| Dir::open_ambient_dir(&self.path, ambient_authority())) {
+        self.watch(path);
+        match self.handle() {
             Ok(root) => work(root).map_err(|error| self.explain(path, &error)),
             Err(error) => Err(RootError::Unusable(format!(
                 "cannot open the root {}: {error}",

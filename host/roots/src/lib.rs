@@ -3,11 +3,11 @@
 //! Invariant: a path from a description is opened relative to its root's directory handle,
 //! so it cannot lead out of that root.
 
+mod canonical;
 mod check;
 mod config;
 mod directory;
 mod journal;
-mod key;
 mod root;
 pub mod structure;
 mod tree;
@@ -18,7 +18,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use belljar_graph::RepositoryId;
-pub use config::{Overrides, find_workspace};
+pub use canonical::CanonicalDescription;
+pub use config::{Overrides, WORKSPACE_MARKERS, find_workspace};
 pub use journal::Reads;
 pub use root::{Backing, Derivation, Derived, Entry, EntryKind, Root, RootError};
 pub use tree::TreeRoot;
@@ -50,6 +51,8 @@ pub struct Repositories {
     /// Sorted by name.
     all: Vec<Repository>,
     pub main: RepositoryId,
+    /// Messages name files as they are reached from here.
+    pub working_directory: PathBuf,
 }
 
 impl Repositories {

@@ -29,6 +29,14 @@ pub enum Backing {
     Unavailable(String, Option<Hash>),
 }
 
+impl Backing {
+    pub(super) fn absent(tree: Hash, owner: &str) -> Self {
+        let reason =
+            format!("the root {tree} of {owner:?} is absent, so only a serve endpoint can read it");
+        Self::Unavailable(reason, Some(tree))
+    }
+}
+
 /// A root that has to be computed before it can be read.
 pub struct Derived {
     pub derivation: Derivation,

@@ -1,18 +1,17 @@
-//! The files and directories of the project that this process has read, for `--watch`.
+//! The files and directories of the project that a build has read, for `--watch`.
 //!
-//! Invariant: a path is noted before it is read, so no change can fall between the two.
+//! Invariant: a path is added before it is read, so no change can fall between the two.
 //!
-//! The list belongs to the process, because it must outlive a build that fails at any stage. It is
-//! checked by looking, which works on every file system and for any number of files.
+//! The list is checked by polling, which works on every file system and for any number of files.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::{self, FileType};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use cap_std::fs::Metadata;
+use parking_lot::Mutex;
 
 use belljar_base::stamp::stamp;
 
@@ -20,10 +19,8 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 /// An editor may take several steps to save a file.
 const TIME_TO_SETTLE: Duration = Duration::from_millis(50);
 
-static NOTED: Mutex<Option<Watchlist>> = Mutex::new(None);
-
 #[derive(Default)]
-pub struct Watchlist(BTreeMap<PathBuf, State>);
+pub struct Watchlist(Mutex<BTreeMap<PathBuf, State>>);
 
 struct State {
     /// Of the path itself, and of what it links to.
@@ -32,33 +29,14 @@ struct State {
     listing: Option<BTreeMap<OsString, Option<FileType>>>,
 }
 
-/// Until this is called, nothing is noted.
-pub fn start() {
-    noted().get_or_insert_default();
-}
-
-pub fn is_started() -> bool {
-    noted().is_some()
-}
-
-pub fn note(path: impl FnOnce() -> PathBuf) {
-    if let Some(Watchlist(paths)) = &mut *noted() {
-        paths.entry(path()).or_insert_with_key(|path| State::of(path));
-    }
-}
-
-/// All that has been noted since the start, if there was one.
-pub fn stop() -> Option<Watchlist> {
-    noted().take()
-}
-
-fn noted() -> MutexGuard<'static, Option<Watchlist>> {
-    NOTED.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Watchlist {
+    /// Remembers how `path` is now, unless it is on the list already.
+    pub fn add(&self, path: PathBuf) {
+        self.0.lock().entry(path).or_insert_with_key(|path| State::of(path));
+    }
+
     /// Waits until something is not as it was read, and gives all that is not.
-    pub fn wait(mut self) -> Vec<PathBuf> {
+    pub fn wait(&self) -> Vec<PathBuf> {
         loop {
             let start = Instant::now();
             if !self.changed().is_empty() {
@@ -73,9 +51,11 @@ impl Watchlist {
         }
     }
 
-    fn changed(&mut self) -> Vec<PathBuf> {
+    fn changed(&self) -> Vec<PathBuf> {
         let mut changed = Vec::new();
-        for (path, state) in self.0.iter_mut().filter(|(path, it)| it.stamp != stamp_of(path)) {
+        for (path, state) in
+            self.0.lock().iter_mut().filter(|(path, it)| it.stamp != stamp_of(path))
+        {
             let now = State::of(path);
             match (&state.listing, &now.listing) {
                 (Some(old), Some(new)) if old == new => *state = now,

@@ -40,6 +40,11 @@ impl Backend {
         list.items()?.into_iter().map(rule).collect()
     }
 
+    /// Whether every action runs on this machine.
+    pub fn is_local(&self) -> bool {
+        self.address.is_none() && self.dispatch.is_empty()
+    }
+
     /// In the form of justbuild's profile.
     pub fn to_json(&self) -> Value {
         let rules = self.dispatch.iter().map(|(condition, to)| json!([condition, to.to_string()]));

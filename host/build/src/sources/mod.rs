@@ -81,11 +81,8 @@ impl Sources {
         Stamp::of(&record.data).filter(|_| record.objects == [object])
     }
 
-    /// This is not confined to the root, which is quicker. It can only recognise a file that was.
     pub fn stamp_now(&self, repository: RepositoryId, path: &str) -> Option<Stamp> {
-        let directory = self.repositories[repository].workspace.directory()?;
-        let status = std::fs::symlink_metadata(directory.way_to(path)).ok()?;
-        Stamp::of(&stamp(&Metadata::from_just_metadata(status)))
+        Stamp::of(&self.repositories[repository].workspace.directory()?.stamp(path)?)
     }
 
     fn read(&self, key: Vec<u8>, file: &mut std::fs::File) -> Result<Object> {

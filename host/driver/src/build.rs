@@ -1,0 +1,98 @@
+//! A build that has reached its goals, and the ways to get at its products.
+
+use std::path::{Path, PathBuf};
+
+use belljar_base::path;
+use belljar_build::install::Installer;
+use belljar_build::{Built, Finished, Progress};
+use belljar_graph::Staged;
+use belljar_remote::client::DownloadOptions;
+use belljar_report::Diagnostic;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::plan::{Plan, PlannedTarget};
+use crate::session::Session;
+
+pub struct Build {
+    pub(crate) session: Session,
+    pub finished: Finished,
+    /// These are sorted by path, as are the runfiles.
+    pub artifacts: Vec<(String, Built)>,
+    pub runfiles: Vec<(String, Built)>,
+    pub(crate) goals: Staged,
+    pub(crate) title: String,
+    pub(crate) target: Option<PlannedTarget>,
+    is_side_by_side: bool,
+}
+
+impl Build {
+    pub(crate) fn new(session: Session, plan: &Plan, finished: Finished) -> Self {
+        let built = |staged: &Staged| {
+            staged.iter().map(|(path, artifact)| (path.clone(), finished.get(*artifact))).collect()
+        };
+        Self {
+            artifacts: built(&plan.artifacts),
+            runfiles: built(&plan.runfiles),
+            goals: plan.runfiles.clone().into_iter().chain(plan.artifacts.clone()).collect(),
+            title: plan.title.clone(),
+            target: plan.target.clone(),
+            is_side_by_side: !plan.parts.is_empty(),
+            session,
+            finished,
+        }
+    }
+
+    /// Returns how many actions were needed, how many were cached and how many were run.
+    pub fn progress(&self) -> Progress {
+        self.finished.progress()
+    }
+
+    /// Returns the artifacts, and then the runfiles.
+    pub fn products(&self) -> impl Iterator<Item = &(String, Built)> + Clone {
+        self.artifacts.iter().chain(&self.runfiles)
+    }
+
+    /// Whether a product comes from an action that was allowed to fail and did, such as a test.
+    pub fn has_failed_products(&self) -> bool {
+        self.products().any(|(_, built)| built.failed)
+    }
+
+    /// Returns the product at or above `wanted`, its path, and the rest of the way into it.
+    pub fn product_holding(&self, wanted: &str) -> Option<(&str, Built, String)> {
+        let wanted = path::inside(wanted)?;
+        std::iter::once(wanted.as_str()).chain(path::ancestors(&wanted)).find_map(|above| {
+            let (holder, built) =
+                self.products().find(|(path, _)| path::or_dot(path) == path::or_dot(above))?;
+            Some((
+                holder.as_str(),
+                *built,
+                wanted[above.len()..].trim_start_matches('/').to_owned(),
+            ))
+        })
+    }
+
+    /// Copies the artifacts and runfiles into `directory`, and returns its canonical path.
+    pub fn install(&self, directory: &Path) -> Result<PathBuf> {
+        self.install_with(directory, DownloadOptions::default())
+    }
+
+    /// Installs, and downloads what is at an endpoint in the given way.
+    pub fn install_with(&self, directory: &Path, how: DownloadOptions) -> Result<PathBuf> {
+        if self.is_side_by_side {
+            let refusal =
+                Diagnostic::new("the files of several targets are not arranged for one directory");
+            return Err(Error::request(refusal.help("build `Plan::merged` instead")));
+        }
+        let install = || {
+            let objects: Vec<_> = self.products().map(|(_, built)| built.object).collect();
+            self.session.cas.fetch(&objects, how)?;
+            let mut installer = Installer::new(&self.session.store, directory)?;
+            // Runfiles go first, so that an artifact wins where one lies inside the other.
+            for (path, built) in self.runfiles.iter().chain(&self.artifacts) {
+                installer.install(Path::new(path), built.object.hash, built.object.kind)?;
+            }
+            anyhow::Ok(directory.canonicalize()?)
+        };
+        install().map_err(|error| Error::new(ErrorKind::Build, error))
+    }
+}

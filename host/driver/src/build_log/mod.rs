@@ -1,0 +1,331 @@
+//! Turns the events of a build into messages.
+
+mod hidden_path_hints;
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use belljar_base::json::configured_target;
+use belljar_base::size::show_size;
+use belljar_build::{Conflict, Event, Failure, Observer, Progress, Run};
+use belljar_executor::{ActionExit, LimitedResource};
+use belljar_graph::{Action, ActionIndex, Graph, Origin, OverlayIndex, string_map};
+use belljar_report::{Diagnostic, Level};
+use belljar_store::{Kind, Object};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use serde_json::json;
+
+use crate::editors;
+use crate::session::Session;
+use hidden_path_hints::{Hints, hidden_launcher};
+
+/// How much is shown from each end of what an action wrote, and of its command.
+const EXCERPT_BYTES: u64 = 16 << 10;
+const ORIGINS_SHOWN: usize = 5;
+
+/// The time until the first line of progress. Each later one waits half as long again.
+const FIRST_LINE_AFTER: Duration = Duration::from_secs(3);
+const LONGEST_SILENCE: Duration = Duration::from_secs(60);
+
+pub struct BuildLog {
+    session: Session,
+    /// When the last line of progress was due, and how long after that the next one is.
+    progress_timer: Mutex<(Instant, Duration)>,
+    tests: Option<Arc<TestRuns>>,
+}
+
+/// What has come of each action that may fail.
+pub type TestRuns = Mutex<FxHashMap<ActionIndex, TestRun>>;
+
+pub struct TestRun {
+    /// A result from the cache took no time.
+    pub took: Option<Duration>,
+    pub failure: Option<Diagnostic>,
+}
+
+impl Observer for BuildLog {
+    fn observe(&self, graph: &Graph, event: &Event) {
+        match event {
+            Event::Ran { action, run } => self.ran(graph, *action, run),
+            Event::Failed(failure) => {
+                self.session.log.diagnostic(Level::Error, &self.explain(graph, failure))
+            }
+            Event::Progress(progress) if self.is_progress_due() => {
+                self.session.log.message(Level::Progress, &describe_progress(graph, progress))
+            }
+            _ => {}
+        }
+    }
+}
+
+impl BuildLog {
+    /// If there are `tests`, what comes of the actions that may fail goes there and not to the log.
+    pub fn new(session: &Session, tests: Option<Arc<TestRuns>>) -> Self {
+        let progress_timer = Mutex::new((Instant::now(), FIRST_LINE_AFTER));
+        Self { session: session.clone(), progress_timer, tests }
+    }
+
+    fn is_progress_due(&self) -> bool {
+        let (last, silence) = &mut *self.progress_timer.lock();
+        let is_due = last.elapsed() >= *silence;
+        if is_due {
+            (*last, *silence) = (Instant::now(), LONGEST_SILENCE.min(*silence * 3 / 2));
+        }
+        is_due
+    }
+
+    fn ran(&self, graph: &Graph, index: ActionIndex, run: &Run) {
+        let action = graph.action(index);
+        if run.facts.is_none() && run.succeeded() && !self.session.runner.settings().network {
+            let cause = "it could not be watched, or a host file changed while it ran";
+            let text = format!("Action {} is not cached: {cause}", graph.action_id(index));
+            self.session.log.message(Level::Performance, &text);
+        }
+        if let Some(tests) = self.tests.as_ref().filter(|_| action.may_fail.is_some()) {
+            let failure = self.test_failure(graph, index, run);
+            tests.lock().insert(index, TestRun { took: run.took, failure });
+            return;
+        }
+        let is_silent = run.succeeded() && run.stdout.size + run.stderr.size == 0;
+        // A failure has an event of its own, which shows the output.
+        let Some(outputs) = (!is_silent).then(|| run.usable_outputs(action)).flatten() else {
+            return;
+        };
+        self.show_output(graph, index, run);
+        if let Some(message) = action.may_fail.as_ref().filter(|_| !run.succeeded()) {
+            let outputs: Vec<_> = action.outputs().map(String::as_str).zip(outputs).collect();
+            let listed = outputs.iter().map(|(path, object)| format!("\n{} {object}", json!(path)));
+            let warning = Diagnostic::new(format!("{message} ({})", self.ending(run.exit)));
+            let mut warning = requested(warning, graph, |origin| position(&origin.actions, index));
+            // Nothing is wrong with the definition, so it is named and not quoted.
+            let place = warning.labels.pop().map(|(place, _)| format!("defined at {place}"));
+            let warning = (place.into_iter().fold(warning, Diagnostic::note))
+                .note(format!("its outputs are{}", listed.collect::<String>()));
+            let output = self.sections(kept_streams(action, run));
+            let warning = self.with_hints(Diagnostic { output, ..warning }, graph, index, run);
+            self.session.log.diagnostic(Level::Warning, &warning);
+        }
+    }
+
+    /// None if the test has passed.
+    fn test_failure(&self, graph: &Graph, index: ActionIndex, run: &Run) -> Option<Diagnostic> {
+        let action = graph.action(index);
+        let is_flawless = run.succeeded() && run.usable_outputs(action).is_some();
+        let message = action.may_fail.as_ref().filter(|_| !is_flawless)?;
+        let failure = Diagnostic::new(format!("{message} ({})", self.ending(run.exit)));
+        let own = [("Stdout", run.stdout), ("Stderr", run.stderr)];
+        let output = self.sections(own.into_iter().chain(kept_streams(action, run)));
+        Some(self.with_hints(Diagnostic { output, ..failure }, graph, index, run))
+    }
+
+    fn show_output(&self, graph: &Graph, action: ActionIndex, run: &Run) {
+        let (heading, body) = match (run.stdout.size, run.stderr.size) {
+            (0, 0) => return,
+            (_, 0) => ("Stdout", self.indented(run.stdout)),
+            (0, _) => ("Stderr", self.indented(run.stderr)),
+            _ => ("Output", self.streams(run).unwrap_or_default()),
+        };
+        let body = self.with_own_paths(body, graph, action);
+        self.session.log.info(&format!("{heading} of command {}\n{body}", command(graph, action)));
+    }
+
+    fn explain(&self, graph: &Graph, failure: &Failure) -> Diagnostic {
+        match failure {
+            Failure::Action { action, run } => self.explain_run(graph, *action, run),
+            Failure::Start { action, cause } => {
+                let error =
+                    about_action(graph, *action, format!("an action cannot start: {cause}"));
+                let hint = hidden_launcher(&self.session, graph.action(*action));
+                hint.into_iter().fold(error, Diagnostic::note)
+            }
+            Failure::Overlay { overlay, trees, conflict } => {
+                explain_conflict(graph, *overlay, trees, conflict)
+            }
+            Failure::Input(cause) => Diagnostic::new(cause),
+            Failure::Environment(error) => Diagnostic::from_error(error),
+        }
+    }
+
+    fn explain_run(&self, graph: &Graph, action: ActionIndex, run: &Run) -> Diagnostic {
+        let is_exit_allowed = run.succeeded() || graph.action(action).may_fail.is_some();
+        let flaws = run.outputs.iter().filter_map(|output| output.as_ref().err());
+        let ending = self.ending(run.exit);
+        let cause = match flaws.filter(|_| is_exit_allowed).collect::<Vec<_>>()[..] {
+            [] => format!("an action failed with {ending}"),
+            [only] => format!("an action ended with {ending}, but {only}"),
+            [first, ref more @ ..] => {
+                format!("an action ended with {ending}, but {first} (and {} more)", more.len())
+            }
+        };
+        let error = Diagnostic { output: self.streams(run), ..about_action(graph, action, cause) };
+        self.with_hints(error, graph, action, run)
+    }
+
+    fn with_hints(
+        &self,
+        failure: Diagnostic,
+        graph: &Graph,
+        action: ActionIndex,
+        run: &Run,
+    ) -> Diagnostic {
+        let output = failure.output.as_deref().unwrap_or_default();
+        let hints = Hints { session: &self.session, graph, action, run, output }.all();
+        let output = failure.output.map(|output| self.with_own_paths(output, graph, action));
+        hints.into_iter().fold(Diagnostic { output, ..failure }, Diagnostic::note)
+    }
+
+    fn with_own_paths(&self, output: String, graph: &Graph, action: ActionIndex) -> String {
+        match self.session.shows_source_paths {
+            true => editors::with_own_paths(&output, graph, action, &self.session.repositories),
+            false => output,
+        }
+    }
+
+    fn ending(&self, exit: ActionExit) -> String {
+        let settings = self.session.runner.settings();
+        let exceeded = |what: String, flag| format!("more than {what} (--action-{flag}-limit)");
+        match exit {
+            ActionExit::Code(code) => format!("exit code {code}"),
+            ActionExit::Signal(signal) => format!("signal {signal}"),
+            ActionExit::TimedOut => "a timeout (--action-timeout)".to_owned(),
+            ActionExit::Exceeded(LimitedResource::Memory) => {
+                let limit = settings.limits.memory_bytes.map_or("its share".into(), show_size);
+                exceeded(format!("{limit} of memory"), "memory")
+            }
+            ActionExit::Exceeded(LimitedResource::Processes) => {
+                exceeded(format!("{} processes and threads", settings.limits.processes), "process")
+            }
+            ActionExit::Exceeded(LimitedResource::Output) => {
+                exceeded(format!("{} of output", show_size(settings.limits.output_bytes)), "output")
+            }
+        }
+    }
+
+    fn streams(&self, run: &Run) -> Option<String> {
+        self.sections([("Stdout", run.stdout), ("Stderr", run.stderr)].into_iter())
+    }
+
+    /// Each text that is not empty, under its name.
+    fn sections<'a>(&self, texts: impl Iterator<Item = (&'a str, Object)>) -> Option<String> {
+        texts
+            .filter(|(_, text)| text.size > 0)
+            .map(|(name, text)| format!("{name}:\n{}", self.indented(text)))
+            .reduce(|first, second| format!("{first}\n{second}"))
+    }
+
+    fn indented(&self, text: Object) -> String {
+        let text = self.excerpt(text).unwrap_or_else(|error| format!("({error:#})"));
+        format!("  {}", text.trim_end_matches('\n').replace('\n', "\n  "))
+    }
+
+    fn excerpt(&self, stream: Object) -> Result<String> {
+        let file = File::open(self.session.store.file(stream.hash, stream.kind)?)?;
+        let part = |offset, length| {
+            let mut bytes = vec![0; length as usize];
+            file.read_exact_at(&mut bytes, offset)
+                .map(|()| String::from_utf8_lossy(&bytes).into_owned())
+        };
+        let Some(omitted @ 1..) = stream.size.checked_sub(2 * EXCERPT_BYTES) else {
+            return Ok(part(0, stream.size)?);
+        };
+        let (head, tail) =
+            (part(0, EXCERPT_BYTES)?, part(stream.size - EXCERPT_BYTES, EXCERPT_BYTES)?);
+        Ok(format!(
+            "{head}\n[{omitted} bytes left out; `belljar install-cas {}` prints all]\n{tail}",
+            stream.hash
+        ))
+    }
+}
+
+/// By convention, a test keeps what it prints in outputs of these names.
+fn kept_streams<'a>(action: &'a Action, run: &'a Run) -> impl Iterator<Item = (&'a str, Object)> {
+    let outputs = action.outputs().zip(&run.outputs);
+    let outputs =
+        outputs.filter_map(|(path, object)| Some((path.as_str(), *object.as_ref().ok()?)));
+    outputs
+        .filter(|(path, object)| matches!(*path, "stdout" | "stderr") && object.kind == Kind::File)
+}
+
+fn explain_conflict(
+    graph: &Graph,
+    overlay: OverlayIndex,
+    trees: &[Object],
+    Conflict { path, first, second }: &Conflict,
+) -> Diagnostic {
+    let [first, second] =
+        [first, second].map(|(hash, kind)| format!("[{hash}::{}]", kind.letter()));
+    let trees: String = trees.iter().map(|tree| format!("\n{tree}")).collect();
+    let error = Diagnostic::new(format!("the trees of a disjoint overlay conflict at {path:?}"))
+        .note(format!("one has {first}, another {second}"));
+    requested(error, graph, |origin| position(&origin.overlays, overlay))
+        .note(format!("overlay {} of{trees}", graph.overlay_id(overlay)))
+}
+
+fn about_action(graph: &Graph, action: ActionIndex, cause: String) -> Diagnostic {
+    requested(Diagnostic::new(cause), graph, |origin| position(&origin.actions, action))
+        .note(format!("command {}", command(graph, action)))
+        .help(format!(
+            "`belljar shell` opens its sandbox; its inputs can be installed with --request-action-input {}",
+            graph.action_id(action)
+        ))
+}
+
+/// Adds the targets that declared something, and points at the first.
+fn requested(
+    error: Diagnostic,
+    graph: &Graph,
+    find: impl Fn(&Origin) -> Option<usize>,
+) -> Diagnostic {
+    requests(graph, find).fold(error, |error, (origin, request)| {
+        let place = origin.definition.clone().filter(|_| error.labels.is_empty());
+        error.label(place, "").note(format!("requested by {request}"))
+    })
+}
+
+/// The first few targets for which `find` gives a number, each as `[target,configuration]#number`.
+fn requests(
+    graph: &Graph,
+    find: impl Fn(&Origin) -> Option<usize>,
+) -> impl Iterator<Item = (&Origin, String)> {
+    let describe = move |origin| {
+        let number = find(origin)?;
+        Some((
+            origin,
+            format!("{}#{number}", configured_target(&origin.target, &origin.configuration)),
+        ))
+    };
+    graph.origins().iter().filter_map(describe).take(ORIGINS_SHOWN)
+}
+
+fn position<T: PartialEq>(items: &[T], item: T) -> Option<usize> {
+    items.iter().position(|other| *other == item)
+}
+
+fn command(graph: &Graph, action: ActionIndex) -> String {
+    let action = graph.action(action);
+    let mut words = json!(action.command).to_string();
+    if words.len() > EXCERPT_BYTES as usize {
+        words.replace_range(words.floor_char_boundary(EXCERPT_BYTES as usize).., "...");
+    }
+    format!("{words} in environment {}", string_map(&action.environment))
+}
+
+fn describe_progress(graph: &Graph, progress: &Progress) -> String {
+    let Progress { needed, cached, executed, running } = progress;
+    let percent = (100 * executed).checked_div(needed - cached).unwrap_or(0);
+    let oldest = running.first().and_then(|(action, _)| {
+        requests(graph, |origin| position(&origin.actions, *action)).next()
+    });
+    let example = oldest.map(|(_, request)| {
+        format!(" ({request}{})", if running.len() > 1 { ", ..." } else { "" })
+    });
+    format!(
+        "[{percent:3}%] {cached} cached, {executed} run, {} processing{}.",
+        running.len(),
+        example.unwrap_or_default()
+    )
+}

@@ -1,0 +1,13 @@
+//! Relates what an action sees to the files that the user edits.
+//!
+//! Invariant: this is for people and their tools. Nothing here enters a key or reaches an action.
+
+mod compiler;
+mod database;
+mod inputs;
+mod messages;
+mod mirrors;
+
+pub use database::Database;
+pub(crate) use messages::with_own_paths;
+pub use mirrors::Mirrors;

@@ -1,0 +1,86 @@
+//! Why a request has failed, and whose fault that is.
+
+use std::fmt;
+
+use belljar_build::Stopped;
+use belljar_report::Diagnostic;
+
+pub type Result<T = (), E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug)]
+pub struct Error {
+    kind: ErrorKind,
+    diagnostic: Option<Box<Diagnostic>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ErrorKind {
+    /// The request or the settings ask for something that cannot be done.
+    Request,
+    /// A file or a value that the caller has given cannot be used.
+    Input,
+    /// A repository cannot be fetched or set up.
+    SetUp,
+    /// A description has a mistake, or there is no such target.
+    Analysis,
+    /// An action, an overlay, a source or the installation has failed.
+    Build,
+    /// The store, the sandbox, an endpoint or a place to write to cannot be used.
+    Environment,
+}
+
+impl Error {
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Returns the cause, its place and what to try. A build that has stopped has none, because
+    /// it has logged each failure as it happened.
+    pub fn diagnostic(&self) -> Option<&Diagnostic> {
+        self.diagnostic.as_deref()
+    }
+
+    pub fn request(cause: impl Into<anyhow::Error>) -> Self {
+        Self::new(ErrorKind::Request, cause)
+    }
+
+    pub fn input(cause: impl Into<anyhow::Error>) -> Self {
+        Self::new(ErrorKind::Input, cause)
+    }
+
+    pub fn analysis(cause: impl Into<anyhow::Error>) -> Self {
+        Self::new(ErrorKind::Analysis, cause)
+    }
+
+    pub(crate) fn new(kind: ErrorKind, cause: impl Into<anyhow::Error>) -> Self {
+        Self { kind, diagnostic: Some(Diagnostic::from_error(&cause.into()).into()) }
+    }
+}
+
+/// The parts below report trouble with files, processes and connections in this form.
+impl From<anyhow::Error> for Error {
+    fn from(cause: anyhow::Error) -> Self {
+        Self::new(ErrorKind::Environment, cause)
+    }
+}
+
+impl From<Stopped> for Error {
+    fn from(stopped: Stopped) -> Self {
+        let kind = match stopped {
+            Stopped::Failed => ErrorKind::Build,
+            Stopped::Environment => ErrorKind::Environment,
+        };
+        Self { kind, diagnostic: None }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.diagnostic {
+            Some(diagnostic) => diagnostic.fmt(f),
+            None => f.write_str("the build has failed, and its log says why"),
+        }
+    }
+}
+
+impl std::error::Error for Error {}

@@ -1,0 +1,56 @@
+//! Writes down what a build was made from, and asks for the same build again.
+
+use belljar_provenance::{Parameters, Recorded};
+use belljar_report::Diagnostic;
+use belljar_store::Scheme;
+
+use crate::build::Build;
+use crate::error::{Error, Result};
+use crate::plan::PlannedTarget;
+use crate::request::{Request, TargetNames};
+use crate::settings::{Caches, Settings};
+
+/// Gathers the provenance of a build.
+pub fn record(build: &Build) -> Result<Recorded> {
+    let session = &build.session;
+    let target = build.target.clone().filter(|_| !session.caches.reads_targets);
+    let PlannedTarget { name, configuration, action_input } = target.ok_or_else(|| {
+        Error::request(Diagnostic::new(
+            "provenance needs a build that has visited every action of a target",
+        ))
+    })?;
+    let parameters = Parameters {
+        target: [session.repositories[name.repository].name.clone(), name.module, name.name],
+        configuration,
+        main: session.overrides.main.clone(),
+        file_names: session.overrides.file_names.clone(),
+        action_input,
+        compatible: session.store.scheme() == Scheme::Compatible,
+    };
+    let subjects = build.products().map(|(path, built)| (path.as_str(), built.object));
+    let (repositories, evaluator) = (&session.repositories, belljar_analysis::EVALUATOR_SHA256);
+    Ok(session.ledger.record(parameters, subjects, repositories, &session.runner, evaluator)?)
+}
+
+/// Returns the scheme that the store needs for building a statement's subjects again.
+pub fn scheme_for(parameters: &Parameters) -> Scheme {
+    if parameters.compatible { Scheme::Compatible } else { Scheme::Git }
+}
+
+/// Returns the request that a statement was written for, and makes the `settings` build it afresh.
+///
+/// The statement is a stranger's, so it only fills in names that the user has not given. It has no
+/// say over the sandbox.
+pub fn restate(parameters: &Parameters, settings: &mut Settings) -> Result<Request> {
+    let Parameters { target, configuration, main, file_names, action_input, .. } =
+        parameters.clone();
+    let overrides = &mut settings.overrides;
+    overrides.main = overrides.main.take().or(main);
+    for (own, stated) in overrides.file_names.iter_mut().zip(file_names) {
+        *own = own.take().or(stated);
+    }
+    settings.caches = Caches::NONE;
+    let request =
+        Request { targets: TargetNames::Exact(target), configuration: String::new(), action_input };
+    request.with_configuration(&configuration)
+}

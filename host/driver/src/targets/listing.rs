@@ -1,0 +1,83 @@
+//! Finds the modules of a repository and the targets that they define. Nothing is evaluated.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use belljar_report::{Diagnostic, JsonFile, MAX_FILE_BYTES, Silent};
+
+use belljar_analysis::Name;
+use belljar_base::path;
+use belljar_roots::{
+    EntryKind, Repositories, Repository, RepositoryId, RootError, WORKSPACE_MARKERS,
+};
+
+/// Of `directory` and all below it: module by module, and in each by name.
+pub fn targets_below(
+    repositories: &Repositories,
+    repository: RepositoryId,
+    directory: &str,
+) -> Result<Vec<Name>, Diagnostic> {
+    let mut targets = Vec::new();
+    for module in modules_below(repositories, repository, directory)? {
+        let file = targets_file(&repositories[repository], &module)?;
+        let name = |(name, _): (&str, _)| Name {
+            repository,
+            module: module.clone(),
+            name: name.to_owned(),
+        };
+        targets.extend(file.root().members()?.into_iter().map(name));
+    }
+    Ok(targets)
+}
+
+/// Warnings about the file are left to the evaluator.
+pub fn targets_file(repository: &Repository, module: &str) -> Result<JsonFile, Diagnostic> {
+    let (root, path) =
+        (&repository.targets.root, path::join(module, &repository.targets.file_name));
+    let bytes = root.read(&path, MAX_FILE_BYTES).map_err(explain)?;
+    JsonFile::parse(root.name_of(&path), &bytes, &Silent)
+}
+
+pub fn is_module(repository: &Repository, directory: &str) -> bool {
+    let entry =
+        repository.targets.root.entry(&path::join(directory, &repository.targets.file_name));
+    entry.is_ok_and(|(kind, _)| kind != EntryKind::Directory)
+}
+
+/// Leaves out hidden directories, other workspaces, and the roots of other repositories: their
+/// targets are written for another top directory and other bindings.
+fn modules_below(
+    repositories: &Repositories,
+    repository: RepositoryId,
+    top: &str,
+) -> Result<Vec<String>, Diagnostic> {
+    let (foreign, repository) = (other_roots(repositories, repository), &repositories[repository]);
+    let root = &repository.targets.root;
+    let (mut modules, mut pending) = (Vec::new(), vec![top.to_owned()]);
+    while let Some(directory) = pending.pop() {
+        let entries = root.list(&directory).map_err(explain)?;
+        let is_foreign = entries.iter().any(|entry| WORKSPACE_MARKERS.contains(&&*entry.name))
+            || root.directory().is_some_and(|it| foreign.contains(&*it.path().join(&directory)));
+        if is_foreign && directory != top {
+            continue;
+        }
+        let below = (entries.iter().rev())
+            .filter(|entry| entry.kind == EntryKind::Directory && !entry.name.starts_with('.'));
+        pending.extend(below.map(|entry| path::join(&directory, &entry.name)));
+        if is_module(repository, &directory) {
+            modules.push(directory);
+        }
+    }
+    Ok(modules)
+}
+
+/// The directories where the repositories other than `own` have their targets.
+fn other_roots(repositories: &Repositories, own: RepositoryId) -> BTreeSet<&Path> {
+    let all = (0..).map(RepositoryId).map_while(|id| Some((id, repositories.get(id)?)));
+    let others = all.filter(|(id, _)| *id != own);
+    others.filter_map(|(_, other)| Some(other.targets.root.directory()?.path())).collect()
+}
+
+fn explain(error: RootError) -> Diagnostic {
+    Diagnostic::new(error.into_cause())
+}

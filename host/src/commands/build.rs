@@ -1,0 +1,100 @@
+//! `build`, and the parts of it that `install`, `audit` and `rebuild` share.
+
+use std::path::PathBuf;
+
+use belljar_driver::{Build, Caches, Error, Plan, Workspace, provenance};
+use belljar_report::{Diagnostic, Log};
+
+use crate::exit::Outcome;
+use crate::invocation::{Context, Invocation};
+use crate::options::request::RequestOptions;
+use crate::options::results::{Destination, GraphDumps, ResultOptions};
+use crate::output::{pretty, to_file_or_stdout};
+use crate::ui::results::{Results, require_sound};
+
+#[derive(clap::Args)]
+pub struct BuildCommand {
+    /// Whether export targets are added to the target-level cache
+    #[arg(long, value_name = "STRATEGY", default_value = "sync")]
+    target_cache_write_strategy: WriteStrategy,
+
+    /// Write an in-toto statement of what was built and from what, for `verify`; - is stdout
+    #[arg(long, value_name = "FILE")]
+    provenance: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub request: RequestOptions,
+    #[command(flatten)]
+    results: ResultOptions,
+    #[command(flatten)]
+    dumps: GraphDumps,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum WriteStrategy {
+    /// They are, and their artifacts are downloaded
+    Sync,
+    /// The same, but large files are downloaded as chunks, which are kept
+    Split,
+    /// They are not
+    Disable,
+}
+
+impl BuildCommand {
+    pub fn run(&self, context: &Context) -> Outcome {
+        context.invoke("build", &self.request, |invocation| self.build(invocation, None))
+    }
+
+    pub fn build(&self, invocation: &Invocation, destination: Option<&Destination>) -> Outcome {
+        let writes_targets = self.target_cache_write_strategy != WriteStrategy::Disable;
+        let splits_targets = self.target_cache_write_strategy == WriteStrategy::Split;
+        let (workspace, plan) =
+            self.plan(invocation, Caches { writes_targets, splits_targets, ..Caches::ALL })?;
+        let plan = if destination.is_some() { plan.merged()? } else { plan };
+        let build = invocation.build("Building", &workspace, &plan)?;
+        self.present(invocation, &workspace, &plan, &build, destination)?;
+        drop(build);
+        // Freeing the graph is a good part of a no-op build, and an exit need not wait for it.
+        _ = std::thread::Builder::new().spawn(move || drop(plan.graph));
+        Ok(())
+    }
+
+    pub fn plan(&self, invocation: &Invocation, mut caches: Caches) -> Outcome<(Workspace, Plan)> {
+        if self.provenance.is_some() {
+            self.request.workspace.remote.require_local_for_provenance(invocation.console)?;
+            // A cached export target would hide its actions and sources.
+            caches = Caches::ACTIONS;
+        }
+        let (workspace, selection) = invocation.select(&self.request, caches)?;
+        let option = self.provenance.as_ref().map(|_| "--provenance");
+        selection.require_one(
+            option.or(self.results.for_one_target()).or(self.dumps.for_one_target()),
+        )?;
+        let analysis = invocation.analyse(&workspace, selection)?;
+        self.dumps.write(&analysis, invocation.console)?;
+        Ok((workspace, analysis.into_plan()))
+    }
+
+    /// Installs if there is a `destination`, says what was built, and writes the provenance.
+    pub fn present(
+        &self,
+        &Invocation { console, .. }: &Invocation,
+        workspace: &Workspace,
+        plan: &Plan,
+        build: &Build,
+        destination: Option<&Destination>,
+    ) -> Outcome {
+        let (cas, options, is_terse) = (workspace.cas(), &self.results, console.is_terse());
+        Results { build, cas, options, log: console, is_terse }.present(destination)?;
+        if let Some(notice) = &plan.taint_notice {
+            console.info(notice);
+        }
+        require_sound(build, console)?;
+        let Some(path) = &self.provenance else { return Ok(()) };
+        if build.products().next().is_none() {
+            let refusal = "the target has no artifacts, so there is no provenance to write";
+            return Err(Error::input(Diagnostic::new(refusal)).into());
+        }
+        to_file_or_stdout(path, pretty(&provenance::record(build)?.provenance.to_statement()))
+    }
+}

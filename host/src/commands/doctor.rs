@@ -1,0 +1,136 @@
+//! `doctor`: runs an action at each sandbox level, and says what that level gives here.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use belljar_executor::SandboxLevel;
+use belljar_store::Store;
+
+use belljar_build::{NotRun, Run, Runner, RunnerSettings};
+
+use crate::exit::{Failure, Outcome};
+use crate::invocation::Context;
+use crate::options::store::StoreOptions;
+use crate::output::to_stdout;
+use crate::ui::console::Console;
+
+const APPARMOR_PROFILE: &str = include_str!("../../../packaging/apparmor/belljar");
+const USUAL_PLACES: &str = "/usr/{,local/}bin/belljar";
+
+const STRICT: &str = "\
+An action sees its inputs and the system's tools. It cannot reach the host's other files,
+network, sockets or processes. Its directory, user and host name are the same everywhere.";
+
+const LANDLOCK: &str = "\
+An action can open only its inputs and the system's tools, and has no network.
+It can learn what other files and processes there are. Its directory, user and host
+name differ from one machine to the next.";
+
+const OFF: &str = "\
+An action sees the host, as under justbuild. Only its inputs are copies, and its processes
+end with it. A changed compiler does not make anything run again.";
+
+const GETTING_STRICT: &str = "\
+To get strict:
+  In Docker, start the container with
+    --security-opt seccomp=unconfined --security-opt apparmor=unconfined \\
+    --security-opt systempaths=unconfined
+  On Ubuntu 24.04 and later, install belljar's AppArmor profile:
+    belljar doctor --apparmor-profile | sudo tee /etc/apparmor.d/belljar
+    sudo apparmor_parser -r /etc/apparmor.d/belljar
+  Elsewhere, see that neither of these is 0:
+    sysctl user.max_user_namespaces kernel.unprivileged_userns_clone
+";
+
+#[derive(clap::Args)]
+pub struct DoctorCommand {
+    /// Only print an AppArmor profile that lets this program have the strict sandbox
+    #[arg(long)]
+    apparmor_profile: bool,
+
+    #[command(flatten)]
+    store: StoreOptions,
+}
+
+impl DoctorCommand {
+    pub fn run(&self, Context { console, .. }: &Context) -> Outcome {
+        if self.apparmor_profile {
+            let program = std::env::current_exe().map_err(Into::into);
+            return print(program.and_then(|it| apparmor_profile(&it))?);
+        }
+        let store = self.store.open()?;
+        let levels = [
+            (SandboxLevel::Strict, "strict", STRICT),
+            (SandboxLevel::Landlock, "landlock", LANDLOCK),
+            (SandboxLevel::Off, "off", OFF),
+        ];
+        let mut works = Vec::new();
+        for (level, name, promise) in levels {
+            let (verdict, details) = match examine(level, &store, console) {
+                Ok(caveats) => ("works", [promise, &caveats.join("\n")].join("\n")),
+                Err(error) => ("does not work", format!("{error:#}")),
+            };
+            works.push(verdict == "works");
+            print(format!(
+                "{name}: {verdict}\n  {}\n\n",
+                details.trim_end().replace('\n', "\n  ")
+            ))?;
+        }
+        match works[..] {
+            [true, ..] => print("By default, builds use strict.\n"),
+            [_, true, ..] => print(format!("By default, builds use landlock.\n\n{GETTING_STRICT}")),
+            _ => print(format!("By default, builds refuse to run actions.\n\n{GETTING_STRICT}"))
+                .and(Err(Failure::NoSandbox)),
+        }
+    }
+}
+
+/// Returns what the level lacks on this machine, if it works at all.
+fn examine(
+    level: SandboxLevel,
+    store: &Arc<Store>,
+    console: &Arc<Console>,
+) -> Result<Vec<&'static str>> {
+    let settings = RunnerSettings {
+        level,
+        may_fall_back: false,
+        launcher: Vec::new(),
+        timeout: Some(Duration::from_secs(60)),
+        jobs: 1,
+        ..RunnerSettings::default()
+    };
+    let runner = Runner::new(store.clone(), settings, console.clone())?;
+    let plain = try_script(&runner, "exit 0")?;
+    ensure!(plain.succeeded(), "a shell that does nothing ended with {:?}", plain.exit);
+    let mut caveats = Vec::new();
+    if plain.facts.is_none() {
+        caveats.push("Here, actions cannot be watched, so no result is cached.");
+    }
+    // Signal 0 only asks whether a signal could be sent.
+    let signal_us = format!("kill -0 {}", std::process::id());
+    if level == SandboxLevel::Landlock && try_script(&runner, &signal_us)?.succeeded() {
+        caveats.push("Here, an action can signal your other processes; Linux 6.12 prevents that.");
+    }
+    Ok(caveats)
+}
+
+fn try_script(runner: &Runner, script: &str) -> Result<Run> {
+    runner.try_script(script).map_err(|not_run| match not_run {
+        NotRun::CannotStart(cause) => anyhow!(cause),
+        NotRun::Environment(error) => error,
+    })
+}
+
+fn apparmor_profile(program: &Path) -> Result<String> {
+    let is_plain = |c: char| c.is_alphanumeric() || "/._-+ ".contains(c);
+    let path = program.to_str().filter(|path| path.chars().all(is_plain)).with_context(|| {
+        format!("AppArmor would read {program:?} as a pattern; install belljar at a plainer path")
+    })?;
+    Ok(APPARMOR_PROFILE.replace(USUAL_PLACES, path))
+}
+
+fn print(text: impl AsRef<[u8]>) -> Outcome {
+    to_stdout(|out| Ok(out.write_all(text.as_ref())?))
+}

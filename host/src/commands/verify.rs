@@ -1,0 +1,67 @@
+//! `verify`: builds what a provenance statement describes, and compares the two.
+
+use std::path::PathBuf;
+
+use belljar_driver::{Caches, Error, provenance};
+use belljar_provenance::{Comparison, Confinement, Provenance};
+use belljar_report::{Diagnostic, JsonFile};
+
+use crate::exit::{Failure, Outcome};
+use crate::invocation::{Context, Invocation};
+use crate::options::workspace::WorkspaceOptions;
+use crate::ui::verify::{Verification, advise_on_sandbox};
+
+const MAX_STATEMENT_BYTES: u64 = 512 << 20;
+
+#[derive(clap::Args)]
+pub struct VerifyCommand {
+    /// What a build with --provenance has written
+    #[arg(value_name = "FILE")]
+    statement: PathBuf,
+
+    // A build's options for what to build are accepted only to say why they do not apply.
+    #[arg(short = 'D', short_alias = 'c', long, aliases = ["config", "request-action-input"])]
+    #[arg(hide = true, allow_negative_numbers = true)]
+    defines: Vec<String>,
+
+    #[command(flatten)]
+    workspace: WorkspaceOptions,
+}
+
+impl VerifyCommand {
+    pub fn run(&self, context: &Context) -> Outcome {
+        self.workspace.remote.require_local_for_provenance(&context.console)?;
+        let file = JsonFile::read_up_to(MAX_STATEMENT_BYTES, &self.statement, &context.console);
+        let stated =
+            Provenance::from_statement(file.map_err(Error::input)?.root()).map_err(Error::input)?;
+        if !self.defines.is_empty() {
+            let refusal = "the statement says what to build, so -c, -D and --request-action-input do not apply";
+            return Err(Error::request(Diagnostic::new(refusal)).into());
+        }
+        let (scheme, words) =
+            (provenance::scheme_for(&stated.parameters), &stated.parameters.target[1..]);
+        context.invoke_as(scheme, "verify", words, &self.workspace, |it| verify(&stated, it))
+    }
+}
+
+fn verify(stated: &Provenance, invocation: &Invocation) -> Outcome {
+    let mut settings = invocation.settings(Caches::NONE)?;
+    let request = provenance::restate(&stated.parameters, &mut settings)?;
+    let (workspace, selection) = invocation.select_with(&settings, &request)?;
+    let plan = invocation.analyse(&workspace, selection)?.into_plan();
+    let build = invocation.build("Rebuilding", &workspace, &plan);
+    // The advice comes after the build: only then is the level known, and so it stands by a failure.
+    let (runner, log) = (workspace.runner(), invocation.console);
+    let rootfs = runner.rootfs().map(|hash| hash.to_string());
+    advise_on_sandbox(stated, &Confinement::of(runner, true), rootfs.as_deref(), log);
+    let rebuilt = provenance::record(&build?)?;
+    let comparison = Comparison::new(stated, &rebuilt);
+    Verification {
+        stated,
+        found: &rebuilt.provenance,
+        comparison: &comparison,
+        store: invocation.store,
+    }
+    .show(log);
+    if comparison.subjects.is_empty() { Ok(()) } else { Err(Failure::Findings) }
+}

@@ -1,0 +1,208 @@
+//! just-mr as a launcher: sets up, and then becomes the build tool.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use belljar_report::{Diagnostic, JsonFile, Level, Log, Silent};
+use belljar_repos::{RepositorySelection, SetupResult};
+use serde_json::json;
+
+use super::invocation_log::InvocationLog;
+use crate::commands::repos::tasks::Tasks;
+use crate::exit::{During, Outcome, ReposStage};
+use crate::options::logging::LogOptions;
+use crate::options::rc_arguments::Arguments;
+use crate::options::set_up::DEFAULT_LAUNCHER;
+
+/// Which options a subcommand of the build tool takes. Each takes those of the ones before it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Takes {
+    Logging,
+    BuildRoot,
+    Remote,
+    Configuration,
+    Analysis,
+    Results,
+}
+
+const SUBCOMMANDS: [(&str, Takes); 9] = [
+    ("version", Takes::Logging),
+    ("gc", Takes::BuildRoot),
+    ("install-cas", Takes::Remote),
+    ("add-to-cas", Takes::Remote),
+    ("describe", Takes::Configuration),
+    ("analyse", Takes::Analysis),
+    ("build", Takes::Results),
+    ("install", Takes::Results),
+    ("rebuild", Takes::Results),
+];
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Passed on to the build tool")]
+pub struct LaunchOptions {
+    /// The build tool [default: this program, as `just`]
+    #[arg(long, value_name = "PATH")]
+    just: Option<PathBuf>,
+
+    /// A JSON object to lay over the build's configuration; may be given several times
+    #[arg(short = 'D', long, value_name = "JSON")]
+    defines: Vec<String>,
+}
+
+pub struct Launch<'a> {
+    pub tasks: &'a Tasks<'a>,
+    pub flags: &'a LaunchOptions,
+    pub log_options: &'a LogOptions,
+    pub own_name: &'a str,
+}
+
+impl Launch<'_> {
+    /// Returns only if the build tool could not be started.
+    pub fn run(&self, words: &[OsString]) -> Outcome {
+        let Tasks { choices, log, .. } = self.tasks;
+        let (subcommand, rest) = split(words).during(ReposStage::Arguments)?;
+        let takes = subcommand.and_then(|name| takes(name)).unwrap_or(Takes::Logging);
+        let defines = self.defines(takes).during(ReposStage::Arguments)?;
+        let tool = self.tool().during(ReposStage::Configuration)?;
+        let selection = RepositorySelection {
+            main: choices.flags.main.clone(),
+            ..RepositorySelection::default()
+        };
+        let set_up =
+            (takes >= Takes::Configuration).then(|| self.tasks.set_up(&selection)).transpose()?;
+        set_up.iter().for_each(|done| self.warn_of_imports(done, tool.as_ref()));
+
+        let mut argv = Arguments(match &tool {
+            Some(tool) => vec![tool.into()],
+            None => vec![
+                std::env::current_exe().during(ReposStage::Launch)?.into(),
+                "as".into(),
+                "just".into(),
+            ],
+        });
+        argv.0.extend(subcommand.cloned());
+        argv.option("-C", set_up.as_ref().map(|done| &done.path));
+        self.pass_on(takes, defines, tool.is_none(), &mut argv)
+            .during(ReposStage::Configuration)?;
+        let name = subcommand.and_then(|name| name.to_str()).unwrap_or_default();
+        let defaults = choices.arguments_for(name, *log).during(ReposStage::Configuration)?;
+        argv.0.extend(defaults.into_iter().map(Into::into));
+        let record = InvocationLog::start(choices, takes, &mut argv, *log)
+            .during(ReposStage::Configuration)?;
+        argv.0.extend_from_slice(rest);
+        record
+            .iter()
+            .for_each(|record| record.finish(&argv, set_up.as_ref().map(|done| done.id), *log));
+
+        log.info(&format!("Setup finished, exec {}", argv.to_json()));
+        let error = Command::new(&argv.0[0]).args(&argv.0[1..]).exec();
+        Err(error).with_context(|| format!("cannot run {:?}", argv.0[0])).during(ReposStage::Launch)
+    }
+
+    /// Returns the build tool, unless that is this very program.
+    fn tool(&self) -> Result<Option<PathBuf>> {
+        match &self.flags.just {
+            Some(tool) => Ok(Some(tool.clone())),
+            None => self.tasks.choices.program("just", self.tasks.log),
+        }
+    }
+
+    fn warn_of_imports(&self, done: &SetupResult, tool: Option<&PathBuf>) {
+        let tool =
+            tool.and_then(|path| path.file_name()).map_or("belljar".into(), OsStr::to_string_lossy);
+        for path in &done.imported {
+            self.tasks.log.warn(&format!(
+                "{} is not under git, so it is read in full for every build.\n\
+                 Commit it, or run `{} setup` once and pass the result to `{tool} build -C`.",
+                path.display(),
+                self.own_name
+            ));
+        }
+    }
+
+    fn defines(&self, takes: Takes) -> Result<Option<String>> {
+        let mut variables = BTreeMap::new();
+        for text in self.flags.defines.iter().filter(|_| takes >= Takes::Configuration) {
+            let layer = JsonFile::parse("--defines", text.as_bytes(), self.tasks.log)?;
+            variables.extend(
+                layer
+                    .root()
+                    .members()?
+                    .into_iter()
+                    .map(|(name, value)| (name.to_owned(), value.to_json())),
+            );
+        }
+        Ok((!variables.is_empty()).then(|| json!(variables).to_string()))
+    }
+
+    fn pass_on(
+        &self,
+        takes: Takes,
+        defines: Option<String>,
+        is_belljar: bool,
+        argv: &mut Arguments,
+    ) -> Result<()> {
+        let (choices, rc) = (self.tasks.choices, &self.tasks.choices.rc);
+        if takes >= Takes::BuildRoot {
+            // belljar would otherwise look in the usual rc file, which may not be the one in use.
+            let ours = is_belljar.then(|| self.tasks.build_root.clone());
+            argv.option(
+                "--local-build-root",
+                choices.named_build_root(&choices.trusted_rc())?.or(ours),
+            );
+        }
+        let launcher = choices.launcher(rc)?;
+        if takes >= Takes::Analysis && launcher != DEFAULT_LAUNCHER {
+            argv.option("--local-launcher", [json!(launcher).to_string()]);
+        }
+        self.pass_logging(argv);
+        if takes >= Takes::Configuration {
+            argv.option("-c", rc.first_file(&["just files", "config"])?);
+            argv.option("-D", defines);
+        }
+        if takes >= Takes::Remote {
+            choices.pass_endpoint(argv, self.tasks.log)?;
+        }
+        if takes >= Takes::Configuration {
+            // The set-up has given the warnings.
+            argv.option("-R", choices.serve(&Silent)?.remote_serve_address);
+        }
+        if takes >= Takes::Analysis {
+            choices.pass_dispatch(argv, self.tasks.log)?;
+        }
+        Ok(())
+    }
+
+    fn pass_logging(&self, argv: &mut Arguments) {
+        let log = self.log_options;
+        argv.flag("--log-append", !log.log_file.is_empty());
+        argv.option("-f", &log.log_file);
+        argv.number("--log-limit", log.log_limit.filter(|limit| *limit != Level::Progress as u32));
+        argv.number("--restrict-stderr-log-limit", log.restrict_stderr_log_limit);
+        argv.flag("--plain-log", log.plain_log);
+    }
+}
+
+fn takes(subcommand: &OsStr) -> Option<Takes> {
+    SUBCOMMANDS.iter().find(|(name, _)| subcommand == *name).map(|(_, takes)| *takes)
+}
+
+/// Returns the build tool's subcommand, and its arguments.
+fn split(words: &[OsString]) -> Result<(Option<&OsString>, &[OsString]), Diagnostic> {
+    match words {
+        [first, rest @ ..] if first == "do" => {
+            Ok((rest.first(), rest.get(1..).unwrap_or_default()))
+        }
+        [first, rest @ ..] if takes(first).is_some() => Ok((Some(first), rest)),
+        _ => {
+            let name = words.first().map(|word| word.to_string_lossy()).unwrap_or_default();
+            let own = ["setup", "setup-env", "fetch", "update", "gc-repo", "mrversion"];
+            let error = Diagnostic::new(format!("there is no subcommand {name:?}"));
+            Err(error.suggest(&name, SUBCOMMANDS.map(|(name, _)| name).into_iter().chain(own)))
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! The options of the commands that look back at a workspace's builds.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use belljar_driver::Error;
+use belljar_driver::targets::label::has_form;
+use belljar_report::Diagnostic;
+use belljar_store::Store;
+
+use belljar_history::History;
+
+use super::store::StoreOptions;
+use super::working_directory;
+use super::workspace::RepositoryOptions;
+use crate::exit::Outcome;
+
+#[derive(clap::Args)]
+pub struct HistoryOptions {
+    #[command(flatten)]
+    store: StoreOptions,
+    #[command(flatten)]
+    repository: RepositoryOptions,
+
+    // These are accepted so that one set of options serves a build and what follows it.
+    #[arg(short, long, hide = true)]
+    config: Option<PathBuf>,
+    #[arg(short = 'D', long, hide = true)]
+    defines: Vec<String>,
+}
+
+/// The targets that a label stands for. Nothing is analysed, so this goes by their labels.
+pub enum LabelPattern {
+    One(String),
+    /// A label matches if it begins with one of these.
+    Starting(Vec<String>),
+}
+
+impl HistoryOptions {
+    pub fn targets(&self, label: &str) -> Outcome<LabelPattern> {
+        if label.starts_with(':') {
+            return Ok(LabelPattern::One(format!(
+                "//{}{label}",
+                self.current_module().unwrap_or_default()
+            )));
+        }
+        if !has_form(label) {
+            let error = Diagnostic::new(format!("{label:?} is not a label"));
+            return Err(Error::request(
+                error.help("give //MODULE:TARGET, :TARGET or //DIRECTORY/..."),
+            )
+            .into());
+        }
+        Ok(match label.strip_suffix("/...") {
+            _ if label.contains(':') => LabelPattern::One(label.into()),
+            Some(above) => LabelPattern::Starting(vec![format!("{above}/"), format!("{above}:")]),
+            None => LabelPattern::Starting(vec![format!("{label}:")]),
+        })
+    }
+
+    fn current_module(&self) -> Option<String> {
+        let (top, cwd) = (self.repository.workspace().ok()?, working_directory().ok()?);
+        let mut modules = cwd.strip_prefix(&top).ok()?.ancestors();
+        modules.find(|module| top.join(module).join("TARGETS").exists())?.to_str().map(Into::into)
+    }
+
+    pub fn open(&self) -> Outcome<(Arc<Store>, History)> {
+        let store = self.store.open()?;
+        Ok((store.clone(), History::new(store, &self.repository.workspace()?)))
+    }
+}
+
+impl LabelPattern {
+    pub fn has(&self, target: &str) -> bool {
+        match self {
+            Self::One(label) => target == label,
+            Self::Starting(starts) => starts.iter().any(|start| target.starts_with(start)),
+        }
+    }
+}

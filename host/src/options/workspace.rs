@@ -1,0 +1,235 @@
+//! The options that say how a workspace is opened and built in.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use belljar_driver::{Caches, Endpoints, Error, RepositorySource, Settings};
+use belljar_report::{JsonFile, Log, Silent};
+use belljar_repos::ReposFile;
+use belljar_roots::Overrides;
+use clap::Args;
+
+use super::execution::{EvaluationOptions, ExecutionOptions, Sandbox};
+use super::rc::Location;
+use super::remote::RemoteOptions;
+use super::set_up::{FetchOptions, SetUpInputs, SetUpOptions};
+use super::store::StoreOptions;
+use super::{enclosing_workspace, search_path, working_directory};
+use crate::exit::{During, Outcome, ReposStage};
+use crate::persona::Persona;
+
+#[derive(Args)]
+pub struct WorkspaceOptions {
+    /// Write what was done, and how long it took, as JSON
+    #[arg(long, value_name = "PATH")]
+    pub profile: Option<PathBuf>,
+
+    /// Write the definition and tree of each computed root as JSON
+    #[arg(long, value_name = "PATH")]
+    pub dump_computed_roots: Option<PathBuf>,
+
+    /// Write the targets that failed at the serve endpoint, and the ids of their logs, as JSON
+    #[arg(long, value_name = "PATH")]
+    pub serve_errors_log: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub store: StoreOptions,
+    #[command(flatten)]
+    repository: RepositoryOptions,
+    #[command(flatten)]
+    fetch: FetchOptions,
+    #[command(flatten)]
+    descriptions: DescriptionOptions,
+    #[command(flatten)]
+    execution: ExecutionOptions,
+    #[command(flatten)]
+    pub remote: RemoteOptions,
+    #[command(flatten)]
+    evaluation: EvaluationOptions,
+    #[command(flatten)]
+    pub follow: FollowOptions,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Following a build")]
+pub struct FollowOptions {
+    /// Start again whenever a source or a description has changed
+    #[arg(long)]
+    pub watch: bool,
+
+    /// Write when each action ran, for Perfetto, and show the critical path
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<PathBuf>,
+}
+
+/// Refuses `--trace`, for a command that builds nothing.
+pub fn no_trace(option: clap::Arg) -> clap::Arg {
+    option
+        .hide(true)
+        .value_parser(|_: &str| Err::<PathBuf, _>("no action is run, so there is nothing to trace"))
+}
+
+impl WorkspaceOptions {
+    pub fn settings(&self, persona: Persona, caches: Caches, log: &dyn Log) -> Outcome<Settings> {
+        let endpoints = self.remote.endpoints(log).map_err(Error::input)?;
+        let description = self.sets_up(persona).then(|| self.description(log));
+        let description = description.transpose().during(ReposStage::Configuration)?.flatten();
+        let settings = self.repository.settings(endpoints, &self.execution, log)?;
+        Ok(Settings {
+            repositories: description.unwrap_or(settings.repositories),
+            overrides: self.repository.overrides(&self.descriptions),
+            evaluation: self.evaluation.settings(),
+            caches,
+            keeps_history: true,
+            shows_source_paths: persona == Persona::Belljar,
+            ..settings
+        })
+    }
+
+    /// Returns what `just-mr` would put before the user's own arguments, because of the rc file.
+    pub fn default_arguments(
+        &self,
+        persona: Persona,
+        command: &str,
+        log: &dyn Log,
+    ) -> Outcome<Vec<OsString>> {
+        if !self.sets_up(persona) {
+            return Ok(Vec::new());
+        }
+        let arguments =
+            self.choices(&Silent).and_then(|choices| choices.default_arguments(command, log));
+        arguments.during(ReposStage::Configuration)
+    }
+
+    /// Returns the file of `-C`, or else the workspace's `repos.json` if it has one.
+    pub fn repositories_file(&self) -> Outcome<Option<PathBuf>> {
+        if let Some(path) = &self.repository.repository_config {
+            return Ok(Some(path.clone()));
+        }
+        let found = self.choices(&Silent).and_then(|choices| find_description(&choices));
+        Ok(found.during(ReposStage::Configuration)?.map(|found| found.path))
+    }
+
+    /// Whether belljar is to do what `just-mr` does before a build.
+    fn sets_up(&self, persona: Persona) -> bool {
+        persona == Persona::Belljar && self.repository.repository_config.is_none()
+    }
+
+    fn description(&self, log: &dyn Log) -> Result<Option<RepositorySource>> {
+        let choices = self.choices(log)?;
+        let Some(Location { path, base, .. }) = find_description(&choices)? else {
+            return Ok(None);
+        };
+        let configuration = ReposFile { file: JsonFile::read(&path, log)?, base };
+        Ok(Some(RepositorySource::Description((configuration, choices.options(log)?).into())))
+    }
+
+    fn choices(&self, log: &dyn Log) -> Result<SetUpInputs> {
+        let workspace = match &self.repository.workspace_root {
+            Some(path) => Path::new(".").join(path).canonicalize().ok(),
+            None => enclosing_workspace(),
+        };
+        let flags = SetUpOptions::with(self.fetch.clone());
+        let rc = flags.read_rc(workspace, log)?;
+        // The build itself warns about the user's settings.
+        SetUpInputs::new(flags, rc, self.execution.sandbox == Sandbox::Off, &Silent)
+    }
+}
+
+fn find_description(choices: &SetUpInputs) -> Result<Option<Location>> {
+    Ok(choices.lookup_order()?.into_iter().find(|it| it.in_workspace && it.path.is_file()))
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Repositories")]
+pub struct RepositoryOptions {
+    /// The file that defines the repositories and their bindings
+    #[arg(short = 'C', long, value_name = "PATH")]
+    pub repository_config: Option<PathBuf>,
+
+    /// The repository that the target is in
+    #[arg(long, value_name = "NAME")]
+    pub main: Option<String>,
+
+    /// The main repository's sources [default: the nearest directory with ROOT, WORKSPACE or .git]
+    #[arg(short, long, value_name = "PATH")]
+    pub workspace_root: Option<PathBuf>,
+}
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Repositories")]
+pub struct DescriptionOptions {
+    /// Where the main repository's targets files are [default: the workspace root]
+    #[arg(long, value_name = "PATH")]
+    target_root: Option<PathBuf>,
+
+    /// Where its rules files are [default: the target root]
+    #[arg(long, value_name = "PATH")]
+    rule_root: Option<PathBuf>,
+
+    /// Where its expressions files are [default: the rule root]
+    #[arg(long, value_name = "PATH")]
+    expression_root: Option<PathBuf>,
+
+    /// What its targets files are called [default: TARGETS]
+    #[arg(long, value_name = "NAME")]
+    target_file_name: Option<String>,
+
+    /// What its rules files are called [default: RULES]
+    #[arg(long, value_name = "NAME")]
+    rule_file_name: Option<String>,
+
+    /// What its expressions files are called [default: EXPRESSIONS]
+    #[arg(long, value_name = "NAME")]
+    expression_file_name: Option<String>,
+}
+
+impl RepositoryOptions {
+    /// Returns the settings for a build that sets nothing up, analyses nothing and keeps no history.
+    pub fn settings(
+        &self,
+        endpoints: Endpoints,
+        execution: &ExecutionOptions,
+        log: &dyn Log,
+    ) -> Outcome<Settings> {
+        if endpoints.backend.address.is_some() {
+            execution.refuse_local_options().map_err(Error::request)?;
+        }
+        // This is not the main repository's root: a project chooses that, and could claim another's grants.
+        let workspace = self.workspace_root.clone().or_else(enclosing_workspace);
+        Ok(Settings {
+            repositories: self
+                .repository_config
+                .clone()
+                .map_or(RepositorySource::None, RepositorySource::Configuration),
+            overrides: self.overrides(&DescriptionOptions::default()),
+            execution: execution.settings(workspace.as_deref(), log)?,
+            endpoints,
+            jobs: execution.jobs(),
+            caches: Caches::TARGETS,
+            keeps_history: false,
+            shows_source_paths: false,
+            search_path: search_path(),
+            ..Settings::default()
+        })
+    }
+
+    /// Returns the directory whose history a build belongs to.
+    pub fn workspace(&self) -> Result<PathBuf> {
+        Ok(belljar_driver::workspace_root(&working_directory()?, self.workspace_root.as_deref()))
+    }
+
+    pub fn overrides(&self, descriptions: &DescriptionOptions) -> Overrides {
+        let DescriptionOptions { target_root, rule_root, expression_root, .. } = descriptions;
+        let DescriptionOptions { target_file_name, rule_file_name, expression_file_name, .. } =
+            descriptions;
+        Overrides {
+            main: self.main.clone(),
+            root_places: Vec::new(),
+            workspace_root: self.workspace_root.clone(),
+            roots: [target_root, rule_root, expression_root].map(Clone::clone),
+            file_names: [target_file_name, rule_file_name, expression_file_name].map(Clone::clone),
+        }
+    }
+}

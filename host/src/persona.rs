@@ -1,0 +1,81 @@
+//! Which program belljar is being asked to be.
+
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+
+use belljar_report::Diagnostic;
+use clap::{CommandFactory, FromArgMatches};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Persona {
+    Belljar,
+    Just,
+    JustMr,
+    JustLock,
+    JustImportGit,
+    JustDeduplicateRepos,
+}
+
+const NAMES: &[(&str, Persona)] = &[
+    ("belljar", Persona::Belljar),
+    ("just", Persona::Just),
+    ("justbuild", Persona::Just),
+    ("just-mr", Persona::JustMr),
+    ("just-lock", Persona::JustLock),
+    ("just-import-git", Persona::JustImportGit),
+    ("just-deduplicate-repos", Persona::JustDeduplicateRepos),
+];
+
+#[derive(Clone)]
+pub struct CommandLine {
+    pub persona: Persona,
+    /// Messages call the program this.
+    pub name: String,
+    pub arguments: Vec<OsString>,
+}
+
+impl CommandLine {
+    /// A leading `as NAME` decides; failing that, the name of the program's file or link does.
+    pub fn new(all: Vec<OsString>) -> Result<Self, Diagnostic> {
+        let called =
+            all.first().and_then(|path| Path::new(path).file_name()).unwrap_or("belljar".as_ref());
+        let (persona, name, arguments) = match all.get(1..).unwrap_or_default() {
+            [word, rest @ ..] if word == "as" => {
+                let name = rest.first().map(OsString::as_os_str).unwrap_or_default();
+                let persona = named(name).ok_or_else(|| unknown(name))?;
+                (persona, if called == "belljar" { name } else { called }, &rest[1..])
+            }
+            arguments => (named(called).unwrap_or(Persona::Belljar), called, arguments),
+        };
+        Ok(Self {
+            persona,
+            name: name.to_string_lossy().into_owned(),
+            arguments: arguments.to_vec(),
+        })
+    }
+
+    /// Prints the help, or what is wrong with the arguments, before it fails.
+    pub fn parse<T: CommandFactory + FromArgMatches>(&self) -> Result<T, (clap::Error, Persona)> {
+        let command =
+            T::command().name(self.name.clone()).bin_name(&self.name).no_binary_name(true);
+        let matches = command.try_get_matches_from(&self.arguments);
+        matches.and_then(|matches| T::from_arg_matches(&matches)).map_err(|error| {
+            _ = error.print();
+            (error, self.persona)
+        })
+    }
+}
+
+pub fn justbuilds_names() -> impl Iterator<Item = &'static str> {
+    NAMES.iter().filter(|(_, persona)| *persona != Persona::Belljar).map(|(name, _)| *name)
+}
+
+fn named(name: &OsStr) -> Option<Persona> {
+    NAMES.iter().find(|(known, _)| name == *known).map(|(_, persona)| *persona)
+}
+
+fn unknown(name: &OsStr) -> Diagnostic {
+    let names: Vec<_> = NAMES.iter().map(|(name, _)| *name).collect();
+    Diagnostic::new(format!("belljar cannot act as {name:?}"))
+        .help(format!("`as` takes one of {}", names.join(", ")))
+}

@@ -1,0 +1,211 @@
+//! Turns the comparison of a statement with its rebuild into messages.
+//!
+//! Invariant: a statement is a stranger's text, so every line goes through [`text`].
+
+use belljar_diff::{DiffInput, escape, explain};
+use belljar_report::{Level, Log};
+use belljar_store::Store;
+use serde_json::json;
+
+use belljar_provenance::{Change, Comparison, Confinement, Divergence, Provenance, Reason, Role};
+
+use crate::options::store::parse_object_id;
+
+/// So many are listed of each kind of thing.
+const SHOWN: usize = 10;
+const EXPLANATION_LINES: usize = 40;
+const LINE_BYTES: usize = 1000;
+
+pub struct Verification<'a> {
+    pub stated: &'a Provenance,
+    pub found: &'a Provenance,
+    pub comparison: &'a Comparison<'a>,
+    pub store: &'a Store,
+}
+
+impl Verification<'_> {
+    pub fn show(&self, log: &dyn Log) {
+        let Comparison { subjects, actions, .. } = self.comparison;
+        let (causes, total) = (self.causes(), self.stated.subjects.len());
+        if subjects.is_empty() {
+            if !causes.is_empty() {
+                log.warn(&section(
+                    "The artifacts were not built from just what is stated:",
+                    causes,
+                ));
+            }
+            return log.info(&format!(
+                "Verified: the artifacts match the statement ({total} of {total})."
+            ));
+        }
+        let lines = some(subjects, |(name, change)| self.subject(name, *change));
+        log.message(Level::Error, &section("These artifacts do not match the statement:", lines));
+        if !causes.is_empty() {
+            log.info(&section("What they were built from differs:", causes.clone()));
+        }
+        if let Some((first, rest)) = actions.split_first() {
+            log.info(&section("The first action that differs:", self.action(first)));
+            // An action whose inputs differ may only be passing a difference on.
+            let others: Vec<_> =
+                rest.iter().filter(|it| !it.reasons.contains(&Reason::Inputs)).collect();
+            if !others.is_empty() {
+                let lines = some(&others, |it| {
+                    [it.action.to_owned()].into_iter().chain(indented(self.reasons(it))).collect()
+                });
+                log.info(&section("Other actions in which a difference starts:", lines));
+            }
+        } else if causes.is_empty() {
+            log.info("No source, tool or action differs, so the statement contradicts itself.");
+        }
+    }
+
+    fn subject(&self, name: &str, change: Change) -> Vec<String> {
+        let mut lines = changed(json!(name).to_string(), change);
+        lines.extend(
+            change.found.and_then(|it| it.object()).map(|id| format!("  stored here as {id}")),
+        );
+        lines
+    }
+
+    fn causes(&self) -> Vec<String> {
+        let (stated, found) = (self.stated, self.found);
+        let of = |wanted: fn(Role) -> bool| {
+            let all = self.comparison.dependencies.iter();
+            let chosen: Vec<_> = all.filter(|((role, _), _)| wanted(*role)).collect();
+            some(&chosen, |((role, name), change)| {
+                changed(format!("{} {name}", role.name()), *change)
+            })
+        };
+        let mut lines =
+            of(|role| !matches!(role, Role::Root | Role::HostFile | Role::RootFileSystem));
+        if !lines.is_empty() && stated.head() != found.head() {
+            lines.extend(
+                stated.head().map(|head| format!("(it was built in a checkout of {head})")),
+            );
+        }
+        lines.extend(of(|role| role == Role::Root));
+        lines.extend(of(|role| matches!(role, Role::RootFileSystem | Role::HostFile)));
+        if stated.evaluator != found.evaluator {
+            lines.push("belljar's evaluator has changed".to_owned());
+            let side = |label, it: &Provenance| {
+                format!("  {label} belljar {}, sha256 {}", it.version, it.evaluator)
+            };
+            lines.extend([side("stated:", stated), side("here:  ", found)]);
+        }
+        lines
+    }
+
+    fn action(&self, divergence: &Divergence) -> Vec<String> {
+        let mut details = self.reasons(divergence);
+        details.extend(some(&divergence.outputs, |(path, objects @ [stated, found])| {
+            let heading = format!("{}: {stated} in the statement, {found} here", json!(path));
+            [heading].into_iter().chain(indented(self.explanation(*objects))).collect()
+        }));
+        [divergence.action.to_owned()].into_iter().chain(indented(details)).collect()
+    }
+
+    fn reasons(&self, divergence: &Divergence) -> Vec<String> {
+        let reason = |reason: &Reason| match reason {
+            Reason::New => "the statement has no such action".to_owned(),
+            Reason::Definition => "its command or environment differs".to_owned(),
+            Reason::Inputs => "its inputs differ".to_owned(),
+            Reason::Tools(paths) => {
+                format!(
+                    "it uses host files that differ: {}",
+                    some(paths, |it| vec![it.clone()]).join(", ")
+                )
+            }
+        };
+        if !divergence.reasons.is_empty() {
+            return divergence.reasons.iter().map(reason).collect();
+        }
+        let knows_tools =
+            [self.stated, self.found].iter().all(|it| it.confinement.host_is_recorded)
+                && self.stated.root_file_system() == self.found.root_file_system();
+        let conclusion = if knows_tools {
+            "its command, inputs and tools are the same, so it is not reproducible; `belljar audit` finds out why"
+        } else {
+            "its command and inputs are the same, so a tool differs or it is not reproducible; the tools cannot be compared"
+        };
+        vec![conclusion.to_owned()]
+    }
+
+    /// A statement has no content, so this works only in a store that has both versions.
+    fn explanation(&self, objects: [&str; 2]) -> Vec<String> {
+        let stored = |id| {
+            let (hash, kind) = parse_object_id(self.store, id, false).ok()?;
+            Some(DiffInput::Stored(self.store, self.store.find(hash, kind).ok()??))
+        };
+        let both = stored(objects[0]).zip(stored(objects[1]));
+        let explanation = both.and_then(|both| explain(both.into(), &[]).ok()).unwrap_or_default();
+        explanation.to_string().lines().take(EXPLANATION_LINES).map(String::from).collect()
+    }
+}
+
+/// Says which flags would give the actions what those of the statement had.
+pub fn advise_on_sandbox(
+    stated: &Provenance,
+    here: &Confinement,
+    rootfs: Option<&str>,
+    log: &dyn Log,
+) {
+    let Confinement { level, launcher, exposed, network, .. } = &stated.confinement;
+    let lacking: Vec<_> = exposed.iter().filter(|path| !here.exposed.contains(path)).collect();
+    let mut flags = some(&lacking, |path| vec![format!("--expose={}", quoted(path))]);
+    flags.extend((*level != here.level).then(|| format!("--sandbox={}", quoted(level))));
+    flags.extend((*network && !here.network).then(|| "--allow-network".to_owned()));
+    if *launcher != here.launcher {
+        flags.push(format!("--local-launcher={}", quoted(&json!(launcher).to_string())));
+    }
+    if let Some(hash) = stated.root_file_system().filter(|hash| Some(*hash) != rootfs) {
+        flags.push(format!("--rootfs=ARCHIVE, where ARCHIVE has the SHA-256 {hash}"));
+    }
+    if !flags.is_empty() {
+        let heading = "The statement's build had other sandbox settings, which are never taken from a statement. If you trust its author with them, pass:";
+        log.warn(&section(heading, flags));
+    }
+}
+
+/// Returns one word for a shell, since what is suggested gets pasted.
+fn quoted(word: &str) -> String {
+    if word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-+".contains(&byte)) {
+        return word.to_owned();
+    }
+    let quoted = format!("'{}'", word.replace('\'', r"'\''"));
+    // A line that was cut would lack the closing quote.
+    if quoted.len() < LINE_BYTES - 50 { quoted } else { "TOO-LONG-TO-SHOW".to_owned() }
+}
+
+fn changed(subject: String, change: Change) -> Vec<String> {
+    match (change.stated, change.found) {
+        (Some(stated), Some(found)) => vec![
+            format!("{subject} has changed"),
+            format!("  stated: {}", stated.state()),
+            format!("  here:   {}", found.state()),
+        ],
+        (Some(_), None) => vec![format!("{subject} is only in the statement")],
+        (None, _) => vec![format!("{subject} is not in the statement")],
+    }
+}
+
+/// Returns the lines for the first few items.
+fn some<T>(items: &[T], lines: impl FnMut(&T) -> Vec<String>) -> Vec<String> {
+    let more = (items.len() > SHOWN).then(|| format!("and {} more", items.len() - SHOWN));
+    items.iter().take(SHOWN).flat_map(lines).chain(more).collect()
+}
+
+fn indented(lines: Vec<String>) -> impl Iterator<Item = String> {
+    lines.into_iter().map(|line| format!("  {line}"))
+}
+
+fn section(heading: &str, lines: Vec<String>) -> String {
+    text([heading.to_owned()].into_iter().chain(indented(lines)))
+}
+
+fn text(lines: impl Iterator<Item = String>) -> String {
+    let safe = |line: String| {
+        let end = line.floor_char_boundary(LINE_BYTES);
+        escape(&line.as_bytes()[..end]) + if end < line.len() { "..." } else { "" }
+    };
+    lines.map(safe).collect::<Vec<_>>().join("\n")
+}
