@@ -4,11 +4,6 @@ use crate::host::bindings::exports::belljar::build::analysis;
 use crate::host::*;
 use crate::{Evaluator, FinishedAnalysis};
 
-/// Evaluation makes and drops small values all the time, and the steps that allocating takes count
-/// against a target's limit.
-#[global_allocator]
-static ALLOCATOR: talc::wasm::WasmDynamicTalc = talc::wasm::new_wasm_dynamic_allocator();
-
 thread_local! {
     /// An instance has one evaluator, so that no request reads a file that an earlier one has read.
     static EVALUATOR: Evaluator = Evaluator::new(std::rc::Rc::new(WitHost));
