@@ -81,7 +81,7 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        let limits = Limits { steps: 75_000_000_000, memory_bytes: 2048 << 20, targets: 2_000_000 };
+        let limits = Limits { steps: 60_000_000_000, memory_bytes: 2048 << 20, targets: 2_000_000 };
         Self { limits, value_limit: 320, full_trace: false }
     }
 }
