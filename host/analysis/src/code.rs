@@ -1,4 +1,4 @@
-//! The evaluator's machine code, run from where it lies in this program.
+//! Loads the evaluator's machine code, run from where it lies in this program.
 //!
 //! Copying it elsewhere would take a fifth of a small build that has nothing to do.
 
@@ -10,12 +10,12 @@ use std::sync::{Arc, LazyLock};
 use wasmtime::component::Component;
 use wasmtime::{CustomCodeMemory, Engine, Result};
 
-/// To the largest size that a page has on any machine that we run on.
+/// The alignment is the largest size that a page has on any machine that we run on.
 #[repr(C, align(65536))]
-struct Aligned<T: ?Sized>(T);
+struct PageAligned<T: ?Sized>(T);
 
-static CODE: &Aligned<[u8]> =
-    &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/evaluator.cwasm")));
+static CODE: &PageAligned<[u8]> =
+    &PageAligned(*include_bytes!(concat!(env!("OUT_DIR"), "/evaluator.cwasm")));
 
 pub fn component() -> Result<&'static Component> {
     // wasmtime tells components apart by their address, so not even a race may load this twice.
@@ -25,16 +25,16 @@ pub fn component() -> Result<&'static Component> {
 
 fn load() -> Result<Component> {
     let mut settings = belljar_engine::settings();
-    let engine = Engine::new(settings.with_custom_code_memory(Some(Arc::new(InPlace))))?;
+    let engine = Engine::new(settings.with_custom_code_memory(Some(Arc::new(InPlaceCodeMemory))))?;
     // SAFETY: these bytes are a constant of this program. Its build script made them, with this
     // version of wasmtime, which also checks that they fit this engine and this CPU.
     unsafe { Component::deserialize_raw(&engine, NonNull::from(&CODE.0)) }
 }
 
-/// Lets the code's pages be run. They never become writable.
-struct InPlace;
+/// This makes the code's pages executable where they are. They never become writable.
+struct InPlaceCodeMemory;
 
-impl CustomCodeMemory for InPlace {
+impl CustomCodeMemory for InPlaceCodeMemory {
     fn required_alignment(&self) -> usize {
         4096
     }

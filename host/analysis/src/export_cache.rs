@@ -1,4 +1,4 @@
-//! The target-level cache: the results of export targets in content-fixed repositories.
+//! Implements the target-level cache: the results of export targets in content-fixed repositories.
 //!
 //! The keys are justbuild's. Invariant: an entry is used only if the entries of all export
 //! targets below it can be too. A cached artifact differs by definition from the action's
@@ -9,67 +9,67 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use belljar_build::host_files::HostFacts;
+use belljar_build::result_cache::ResultCache;
+use belljar_graph::{Artifact, ArtifactIndex, Graph};
 use belljar_report::{Level, Log};
+use belljar_roots::{Repositories, RepositoryId};
 use belljar_store::{Hash, Kind, Object, Record, Table};
 use indexmap::IndexSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::json;
 
-use super::Name;
-use super::export_values::{Entry, FORMAT, Stored};
-use super::exported::Exported;
-use super::wit::belljar::build::cas;
-use belljar_build::host_files::Facts;
-use belljar_build::result_cache::ResultCache;
-use belljar_graph::{Artifact, ArtifactIndex, Graph};
-use belljar_roots::{Repositories, RepositoryId};
+use crate::export_values::{ExportEntry, ExportValue, FORMAT};
+use crate::export_wire;
+use crate::name::TargetName;
+use crate::wit::belljar::build::cas;
 
-/// An entry that the cache has.
-struct Found {
-    entry: Entry,
+/// This is an entry that the cache has.
+struct CachedExport {
+    entry: ExportEntry,
     blob: Object,
     artifacts: Vec<Object>,
-    facts: Arc<Facts>,
+    facts: Arc<HostFacts>,
 }
 
-/// A record's objects are the entry's artifacts, and last the entry itself.
-fn read(cache: &ResultCache, key: Hash) -> Result<Option<Found>> {
-    Ok(cache.look_up(Table::Targets, key.as_bytes())?.and_then(|(record, facts)| {
+/// Reads an entry. A record's objects are the entry's artifacts, and last the entry itself.
+fn read(cache: &ResultCache, key: Hash) -> Result<Option<CachedExport>> {
+    Ok(cache.lookup(Table::Targets, key.as_bytes())?.and_then(|(record, facts)| {
         let mut artifacts = record.objects;
         let blob = artifacts.pop()?;
         let text = cache.store().read(blob.hash, blob.kind).ok()?;
-        let entry: Entry = serde_json::from_slice(&text).ok()?;
-        (entry.format == FORMAT).then_some(Found { entry, blob, artifacts, facts })
+        let entry: ExportEntry = serde_json::from_slice(&text).ok()?;
+        (entry.format == FORMAT).then_some(CachedExport { entry, blob, artifacts, facts })
     }))
 }
 
-/// The look-ups of one analysis, and what it offered after a miss.
-pub struct Exports {
+/// This holds the look-ups of one analysis, and what it offered after a miss.
+pub struct ExportCache {
     cache: Arc<ResultCache>,
     repositories: Arc<Repositories>,
     log: Arc<dyn Log>,
     repository_keys: FxHashMap<RepositoryId, Option<Object>>,
-    /// Each target's name and key.
+    /// This has each target's name and key.
     lookups: Vec<(String, Object)>,
-    /// Keys whose entries are there, with all that they imply.
+    /// The entries of these keys are there, with all that they imply.
     complete: FxHashSet<Hash>,
-    /// The facts of each entry that was used.
-    hits: FxHashMap<Hash, Arc<Facts>>,
-    /// Each comes after those below it.
-    offers: Vec<Offer>,
-    /// If set, every look-up misses.
+    /// These are the facts of each entry that was used.
+    hits: FxHashMap<Hash, Arc<HostFacts>>,
+    /// Each offer comes after those below it.
+    offers: Vec<ExportOffer>,
+    /// If this is set, every look-up misses.
     pub(super) ignores_cache: bool,
 }
 
-struct Offer {
+struct ExportOffer {
     key: Hash,
-    entry: Entry,
-    /// The keys that the entry implies.
+    entry: ExportEntry,
+    /// The entry implies these keys.
     below: Vec<Hash>,
     artifacts: Vec<ArtifactIndex>,
 }
 
-impl Exports {
+impl ExportCache {
     pub fn new(
         cache: Arc<ResultCache>,
         repositories: Arc<Repositories>,
@@ -89,7 +89,11 @@ impl Exports {
         }
     }
 
-    pub(super) fn start(&mut self, target: &Name, configuration: &str) -> Result<Option<u32>> {
+    pub(super) fn start(
+        &mut self,
+        target: &TargetName,
+        configuration: &str,
+    ) -> Result<Option<u32>> {
         let name = target.to_json(&self.repositories).to_string();
         let Some(repository_key) = self.repository_key(target.repository)? else {
             self.log.message(
@@ -116,7 +120,8 @@ impl Exports {
         let (name, key) = self.lookup(lookup)?.clone();
         let found = if self.ignores_cache { None } else { read(&self.cache, key.hash)? };
         let is_usable = found.as_ref().map_or(Ok(false), |found| self.has_implied(&found.entry))?;
-        let Some(Found { entry, blob, artifacts, facts }) = found.filter(|_| is_usable) else {
+        let Some(CachedExport { entry, blob, artifacts, facts }) = found.filter(|_| is_usable)
+        else {
             self.log.message(
                 Level::Performance,
                 &format!("Export target {name} registered for caching: {key}"),
@@ -146,17 +151,23 @@ impl Exports {
     ) -> Result<()> {
         let mut artifacts = IndexSet::new();
         let mut number = |handle| artifacts.insert_full(ArtifactIndex(handle)).0 as u32;
-        let values =
-            result.values.into_iter().map(|value| Stored::from_guest(value, &mut number)).collect();
+        let values = result
+            .values
+            .into_iter()
+            .map(|value| ExportValue::from_guest(value, &mut number))
+            .collect();
         ensure!(
             artifacts.iter().all(|artifact| artifact.index() < graph.counts().artifacts),
             "unknown artifact"
         );
         let below = below.iter().map(|lookup| Ok(self.lookup(*lookup)?.1.hash));
         let below = below.collect::<Result<Vec<_>>>()?;
-        let entry =
-            Entry { format: FORMAT, implied: below.iter().map(Hash::to_string).collect(), values };
-        self.offers.push(Offer {
+        let entry = ExportEntry {
+            format: FORMAT,
+            implied: below.iter().map(Hash::to_string).collect(),
+            values,
+        };
+        self.offers.push(ExportOffer {
             key: self.lookup(lookup)?.1.hash,
             entry,
             below,
@@ -165,27 +176,28 @@ impl Exports {
         Ok(())
     }
 
-    /// What has to be built for the offers to be cached. An export target is strict in all of it.
+    /// Returns what has to be built for the offers to be cached. An export target is strict in all
+    /// of it.
     pub fn artifacts(&self) -> impl Iterator<Item = ArtifactIndex> {
         self.offers.iter().flat_map(|offer| offer.artifacts.iter().copied())
     }
 
-    /// Caches each offer of which `built` knows every artifact, and `facts_behind` the facts.
-    /// That is given artifacts, and others whose facts it may leave out.
+    /// Caches each offer of which `built` knows every artifact, and `facts_behind` the facts. The
+    /// latter is given the offer's artifacts, and others whose facts it may leave out.
     pub fn commit(
         &self,
         built: impl Fn(ArtifactIndex) -> Option<Object>,
-        facts_behind: impl Fn(&[ArtifactIndex], &FxHashSet<ArtifactIndex>) -> Option<Arc<Facts>>,
+        facts_behind: impl Fn(&[ArtifactIndex], &FxHashSet<ArtifactIndex>) -> Option<Arc<HostFacts>>,
     ) -> Result<()> {
         let hits = self.hits.iter().map(|(key, facts)| (*key, (facts.clone(), &[][..])));
-        let mut known: FxHashMap<Hash, (Arc<Facts>, &[ArtifactIndex])> = hits.collect();
+        let mut known: FxHashMap<Hash, (Arc<HostFacts>, &[ArtifactIndex])> = hits.collect();
         let mut records = Vec::new();
-        for Offer { key, entry, below, artifacts } in &self.offers {
+        for ExportOffer { key, entry, below, artifacts } in &self.offers {
             let facts = || {
                 let below = below.iter().map(|key| known.get(key)).collect::<Option<Vec<_>>>()?;
                 let theirs = below.iter().flat_map(|(_, artifacts)| *artifacts).copied().collect();
                 let own = facts_behind(artifacts, &theirs)?;
-                Some(Facts::union(below.iter().map(|(facts, _)| facts).chain([&own])))
+                Some(HostFacts::union(below.iter().map(|(facts, _)| facts).chain([&own])))
             };
             let objects = artifacts.iter().copied().map(&built).collect::<Option<Vec<_>>>();
             let Some((mut objects, facts)) = objects.zip(facts()) else { continue };
@@ -197,40 +209,46 @@ impl Exports {
             return Ok(());
         }
         self.log.info(&format!("Backing up artifacts of {} export targets", records.len()));
-        self.cache.record(Table::Targets, records)
+        self.cache.insert(Table::Targets, records)
     }
 
-    /// What the cache has under a key that another machine has worked out.
-    pub fn cached(&mut self, key: Hash) -> Result<Option<Exported>> {
-        let Some(Found { entry, artifacts, .. }) = read(&self.cache, key)? else { return Ok(None) };
-        Ok(self.has_implied(&entry)?.then_some(Exported { entry, objects: artifacts }))
+    /// Returns what the cache has under a key that another machine has worked out.
+    pub fn cached(&mut self, key: Hash) -> Result<Option<ExportedResult>> {
+        let Some(CachedExport { entry, artifacts, .. }) = read(&self.cache, key)? else {
+            return Ok(None);
+        };
+        Ok(self.has_implied(&entry)?.then_some(ExportedResult { entry, objects: artifacts }))
     }
 
     pub fn has_offer(&self, key: Hash) -> bool {
         self.offers.iter().any(|offer| offer.key == key)
     }
 
-    /// The result that was offered under a key, whether or not it could be cached.
+    /// Returns the result that was offered under a key, whether or not it could be cached.
     pub fn take_offer(
         self,
         key: Hash,
         built: impl Fn(ArtifactIndex) -> Object,
-    ) -> Option<Exported> {
-        let Offer { entry, artifacts, .. } = self.offers.into_iter().find(|it| it.key == key)?;
-        Some(Exported { entry, objects: artifacts.into_iter().map(built).collect() })
+    ) -> Option<ExportedResult> {
+        let ExportOffer { entry, artifacts, .. } =
+            self.offers.into_iter().find(|it| it.key == key)?;
+        Some(ExportedResult { entry, objects: artifacts.into_iter().map(built).collect() })
     }
 
     pub(super) fn lookup(&self, handle: u32) -> Result<&(String, Object)> {
         self.lookups.get(handle as usize).context("unknown look-up")
     }
 
-    /// Reading the implied entries also keeps them for another generation.
-    fn has_implied(&mut self, entry: &Entry) -> Result<bool> {
+    /// Returns whether the cache has all that `entry` implies. Reading those entries also keeps
+    /// them for another generation.
+    fn has_implied(&mut self, entry: &ExportEntry) -> Result<bool> {
         let (mut wanted, mut seen) = (entry.implied.clone(), FxHashSet::default());
         while let Some(key) = wanted.pop() {
             let key = self.cache.store().scheme().parse(&key)?;
             if !self.complete.contains(&key) && seen.insert(key) {
-                let Some(Found { entry, .. }) = read(&self.cache, key)? else { return Ok(false) };
+                let Some(CachedExport { entry, .. }) = read(&self.cache, key)? else {
+                    return Ok(false);
+                };
                 wanted.extend(entry.implied);
             }
         }
@@ -247,5 +265,32 @@ impl Exports {
             .map(|text| self.cache.store().put(Kind::File, text.as_bytes()))
             .transpose()?;
         Ok(*self.repository_keys.entry(repository).or_insert(blob))
+    }
+}
+
+/// This is the result of an export target with the content of its artifacts, as `serve` hands it out.
+pub struct ExportedResult {
+    entry: ExportEntry,
+    /// These are all artifacts in the result, provided ones too.
+    pub objects: Vec<Object>,
+}
+
+impl ExportedResult {
+    /// Returns the target's own artifacts, sorted by path.
+    pub fn artifacts(&self) -> impl Iterator<Item = (&str, Object)> {
+        let staged = match self.entry.values.last() {
+            Some(ExportValue::Result { artifacts, .. }) => &artifacts[..],
+            _ => &[],
+        };
+        staged
+            .iter()
+            .filter_map(|(path, number)| Some((&**path, *self.objects.get(*number as usize)?)))
+    }
+
+    /// Encodes the result for a client. Like justbuild, it counts an entry's own key among those
+    /// that it implies.
+    pub fn to_wire(&self, key: Hash) -> Result<String> {
+        let implied = self.entry.implied.iter().cloned().chain([key.to_string()]);
+        export_wire::encode(&self.entry.values, &self.objects, implied.collect())
     }
 }

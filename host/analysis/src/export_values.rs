@@ -1,28 +1,30 @@
-//! The value of an entry of the target-level cache, and its conversion from and to `wit/`.
+//! Defines the value of an entry of the target-level cache, and its conversion from and to `wit/`.
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::wit::belljar::build::{cas, types};
+use crate::wit::belljar::build::{cas, types};
 
 pub const FORMAT: u32 = 1;
 
-/// Stored as JSON. Its artifacts are numbered: they are the objects of the entry's record.
+/// An entry is stored as JSON. Its artifacts are numbered: they are the objects of the entry's
+/// record.
 #[derive(Serialize, Deserialize)]
-pub struct Entry {
+pub struct ExportEntry {
     pub format: u32,
-    /// The keys of the nearest export targets below this one. An entry counts only with them.
+    /// These are the keys of the nearest export targets below this one. An entry counts only with
+    /// them.
     pub implied: Vec<String>,
-    /// Each refers only to those before it, and the last is the target's result.
-    pub values: Vec<Stored>,
+    /// Each value refers only to those before it, and the last is the target's result.
+    pub values: Vec<ExportValue>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Stored {
+pub enum ExportValue {
     Null,
     Boolean(bool),
-    /// The bits of a double, so that every one comes back as it was.
+    /// A number is kept as the bits of a double, so that every one comes back as it was.
     Number(u64),
     Text(String),
     Items(Vec<u32>),
@@ -41,7 +43,7 @@ pub enum Stored {
     },
 }
 
-impl Stored {
+impl ExportValue {
     pub fn from_guest(value: cas::Value, number: &mut impl FnMut(u32) -> u32) -> Self {
         let mut stage = |staged: Vec<types::Staged>| {
             staged.into_iter().map(|it| (it.path, number(it.artifact))).collect()
@@ -66,7 +68,7 @@ impl Stored {
         }
     }
 
-    /// `handles` has the artifact for each number.
+    /// Converts the value for the evaluator. `handles` has the artifact for each number.
     pub fn into_guest(self, handles: &[u32]) -> Result<cas::Value> {
         let handle = |number: u32| {
             handles.get(number as usize).copied().context("a cache entry lacks an artifact")

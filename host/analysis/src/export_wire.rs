@@ -1,5 +1,5 @@
-//! An export target's result in the form that `serve` and its clients exchange, which is that of
-//! an entry in justbuild's target-level cache.
+//! Encodes and decodes an export target's result in the form that `serve` and its clients exchange,
+//! which is that of an entry in justbuild's target-level cache.
 //!
 //! ```text
 //! { "artifacts": {PATH: KNOWN, ..}, "runfiles": {PATH: KNOWN, ..}, "implied export targets": [KEY, ..]
@@ -13,26 +13,26 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail, ensure};
+use belljar_base::path;
 use belljar_store::{Kind, Object, Scheme};
 use indexmap::IndexSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::export_values::Stored;
-use belljar_base::path;
+use crate::export_values::ExportValue;
 
 #[derive(Serialize, Deserialize)]
-struct Wire {
+struct WireEntry {
     artifacts: BTreeMap<String, Value>,
     #[serde(rename = "implied export targets", default)]
     implied: Vec<String>,
-    provides: Provides,
+    provides: WireProvides,
     runfiles: BTreeMap<String, Value>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct Provides {
+struct WireProvides {
     entry: String,
     nodes: BTreeMap<String, Value>,
     provided_artifacts: BTreeSet<String>,
@@ -40,65 +40,68 @@ struct Provides {
     provided_results: BTreeSet<String>,
 }
 
-/// The last of `values` is the result, and `objects` are the artifacts that they number.
-pub fn encode(values: &[Stored], objects: &[Object], implied: Vec<String>) -> Result<String> {
-    let Some((Stored::Result { artifacts, runfiles, provides }, parts)) = values.split_last()
+/// Encodes an entry. The last of `values` is the result, and `objects` are the artifacts that they
+/// number.
+pub fn encode(values: &[ExportValue], objects: &[Object], implied: Vec<String>) -> Result<String> {
+    let Some((ExportValue::Result { artifacts, runfiles, provides }, parts)) = values.split_last()
     else {
         bail!("an export target's value is not a result");
     };
-    let mut encoder = Encoder { objects, provides: Provides::default() };
+    let mut encoder = WireEncoder { objects, provides: WireProvides::default() };
     for (index, part) in parts.iter().enumerate() {
         encoder.add(index.to_string(), part)?;
     }
     let stage = |staged: &[(String, u32)]| -> Result<_> {
         staged.iter().map(|(path, number)| Ok((path.clone(), known(objects, *number)?))).collect()
     };
-    Ok(serde_json::to_string(&Wire {
+    Ok(serde_json::to_string(&WireEntry {
         artifacts: stage(artifacts)?,
         implied,
-        provides: Provides { entry: provides.to_string(), ..encoder.provides },
+        provides: WireProvides { entry: provides.to_string(), ..encoder.provides },
         runfiles: stage(runfiles)?,
     })?)
 }
 
-struct Encoder<'a> {
+struct WireEncoder<'a> {
     objects: &'a [Object],
-    provides: Provides,
+    provides: WireProvides,
 }
 
-impl Encoder<'_> {
-    fn add(&mut self, id: String, value: &Stored) -> Result<String> {
+impl WireEncoder<'_> {
+    fn add(&mut self, id: String, value: &ExportValue) -> Result<String> {
         let node = match value {
-            Stored::Null => Value::Null,
-            Stored::Boolean(truth) => json!(truth),
-            Stored::Number(bits) => json!(f64::from_bits(*bits)),
-            Stored::Text(text) => json!(text),
-            Stored::Items(items) => items.iter().map(u32::to_string).collect(),
-            Stored::Entries(entries) => {
+            ExportValue::Null => Value::Null,
+            ExportValue::Boolean(truth) => json!(truth),
+            ExportValue::Number(bits) => json!(f64::from_bits(*bits)),
+            ExportValue::Text(text) => json!(text),
+            ExportValue::Items(items) => items.iter().map(u32::to_string).collect(),
+            ExportValue::Entries(entries) => {
                 entries.iter().map(|(key, part)| (key, part.to_string())).collect()
             }
-            Stored::Artifact(number) => known(self.objects, *number)?,
-            Stored::Result { artifacts, runfiles, provides } => json!({
+            ExportValue::Artifact(number) => known(self.objects, *number)?,
+            ExportValue::Result { artifacts, runfiles, provides } => json!({
                 "artifact_stage": self.add_stage(format!("{id} artifacts"), artifacts)?,
                 "provides": provides.to_string(),
                 "runfiles": self.add_stage(format!("{id} runfiles"), runfiles)?,
             }),
-            Stored::ValueNode(result) => {
+            ExportValue::ValueNode(result) => {
                 json!({"type": "VALUE_NODE", "result": result.to_string()})
             }
-            Stored::AbstractNode { node_type, string_fields, target_fields } => json!({
+            ExportValue::AbstractNode { node_type, string_fields, target_fields } => json!({
                 "type": "ABSTRACT_NODE",
                 "node_type": node_type,
                 "string_fields": string_fields.to_string(),
                 "target_fields": target_fields.to_string(),
             }),
         };
-        let Provides { nodes, provided_artifacts, provided_nodes, provided_results, .. } =
+        let WireProvides { nodes, provided_artifacts, provided_nodes, provided_results, .. } =
             &mut self.provides;
         match value {
-            Stored::Artifact(_) => provided_artifacts.insert(id.clone()),
-            Stored::Result { .. } => provided_results.insert(id.clone()),
-            Stored::ValueNode(_) | Stored::AbstractNode { .. } => provided_nodes.insert(id.clone()),
+            ExportValue::Artifact(_) => provided_artifacts.insert(id.clone()),
+            ExportValue::Result { .. } => provided_results.insert(id.clone()),
+            ExportValue::ValueNode(_) | ExportValue::AbstractNode { .. } => {
+                provided_nodes.insert(id.clone())
+            }
             _ => false,
         };
         nodes.insert(id.clone(), node);
@@ -107,7 +110,7 @@ impl Encoder<'_> {
 
     fn add_stage(&mut self, id: String, staged: &[(String, u32)]) -> Result<String> {
         let entries = staged.iter().map(|(path, number)| {
-            Ok((path, self.add(format!("artifact {number}"), &Stored::Artifact(*number))?))
+            Ok((path, self.add(format!("artifact {number}"), &ExportValue::Artifact(*number))?))
         });
         let node = entries.collect::<Result<Value>>()?;
         self.provides.nodes.insert(id.clone(), node);
@@ -122,13 +125,13 @@ fn known(objects: &[Object], number: u32) -> Result<Value> {
     Ok(json!({"data": data, "type": "KNOWN"}))
 }
 
-/// The values, of which the last is the result, and the artifacts that they number.
-/// The text is another machine's, so it may be anything.
-pub fn decode(text: &[u8], scheme: Scheme) -> Result<(Vec<Stored>, Vec<Object>)> {
-    let wire: Wire = serde_json::from_slice(text)?;
+/// Returns the values, of which the last is the result, and the artifacts that they number. The
+/// text is another machine's, so it may be anything.
+pub fn decode(text: &[u8], scheme: Scheme) -> Result<(Vec<ExportValue>, Vec<Object>)> {
+    let wire: WireEntry = serde_json::from_slice(text)?;
     let (values, objects, indices) = Default::default();
-    let mut decoder = Decoder { wire: &wire.provides, scheme, values, objects, indices };
-    let result = Stored::Result {
+    let mut decoder = WireDecoder { wire: &wire.provides, scheme, values, objects, indices };
+    let result = ExportValue::Result {
         artifacts: decoder.stage(&wire.artifacts)?,
         runfiles: decoder.stage(&wire.runfiles)?,
         provides: decoder.add_with_parts(&wire.provides.entry)?,
@@ -137,16 +140,16 @@ pub fn decode(text: &[u8], scheme: Scheme) -> Result<(Vec<Stored>, Vec<Object>)>
     Ok((decoder.values, decoder.objects.into_iter().collect()))
 }
 
-struct Decoder<'a> {
-    wire: &'a Provides,
+struct WireDecoder<'a> {
+    wire: &'a WireProvides,
     scheme: Scheme,
-    values: Vec<Stored>,
+    values: Vec<ExportValue>,
     objects: IndexSet<Object>,
     indices: FxHashMap<&'a str, u32>,
 }
 
-impl<'a> Decoder<'a> {
-    /// No depth overflows the stack.
+impl<'a> WireDecoder<'a> {
+    /// Adds a value after its parts. It does not recurse, so no depth overflows the stack.
     fn add_with_parts(&mut self, root: &'a str) -> Result<u32> {
         let (mut pending, mut open) = (vec![root], FxHashSet::default());
         while let Some(id) = pending.pop() {
@@ -167,8 +170,8 @@ impl<'a> Decoder<'a> {
         Ok(self.indices[root])
     }
 
-    /// The value counts only if no part of it has been added to `lacking`.
-    fn value(&mut self, id: &str, lacking: &mut Vec<&'a str>) -> Result<Stored> {
+    /// Decodes one value, which counts only if no part of it has been added to `lacking`.
+    fn value(&mut self, id: &str, lacking: &mut Vec<&'a str>) -> Result<ExportValue> {
         let node = self.node(id)?;
         let mut part = |id: &'a Value| {
             let id = string(id)?;
@@ -178,29 +181,35 @@ impl<'a> Decoder<'a> {
             }))
         };
         Ok(match node {
-            _ if self.wire.provided_artifacts.contains(id) => Stored::Artifact(self.number(node)?),
-            _ if self.wire.provided_results.contains(id) => Stored::Result {
+            _ if self.wire.provided_artifacts.contains(id) => {
+                ExportValue::Artifact(self.number(node)?)
+            }
+            _ if self.wire.provided_results.contains(id) => ExportValue::Result {
                 provides: part(&node["provides"])?,
                 artifacts: self.stage_at(&node["artifact_stage"])?,
                 runfiles: self.stage_at(&node["runfiles"])?,
             },
             _ if self.wire.provided_nodes.contains(id) => match string(&node["type"])? {
-                "VALUE_NODE" => Stored::ValueNode(part(&node["result"])?),
-                "ABSTRACT_NODE" => Stored::AbstractNode {
+                "VALUE_NODE" => ExportValue::ValueNode(part(&node["result"])?),
+                "ABSTRACT_NODE" => ExportValue::AbstractNode {
                     node_type: string(&node["node_type"])?.to_owned(),
                     string_fields: part(&node["string_fields"])?,
                     target_fields: part(&node["target_fields"])?,
                 },
                 other => bail!("there is no kind of node called {other:?}"),
             },
-            Value::Null => Stored::Null,
-            Value::Bool(truth) => Stored::Boolean(*truth),
-            Value::Number(number) => Stored::Number(number.as_f64().unwrap_or_default().to_bits()),
-            Value::String(text) => Stored::Text(text.clone()),
-            Value::Array(items) => Stored::Items(items.iter().map(part).collect::<Result<_>>()?),
+            Value::Null => ExportValue::Null,
+            Value::Bool(truth) => ExportValue::Boolean(*truth),
+            Value::Number(number) => {
+                ExportValue::Number(number.as_f64().unwrap_or_default().to_bits())
+            }
+            Value::String(text) => ExportValue::Text(text.clone()),
+            Value::Array(items) => {
+                ExportValue::Items(items.iter().map(part).collect::<Result<_>>()?)
+            }
             Value::Object(entries) => {
                 let entries = entries.iter().map(|(key, id)| Ok((key.clone(), part(id)?)));
-                Stored::Entries(entries.collect::<Result<_>>()?)
+                ExportValue::Entries(entries.collect::<Result<_>>()?)
             }
         })
     }
@@ -255,20 +264,24 @@ mod tests {
 
     fn sample() -> Value {
         let values = [
-            Stored::Artifact(0),
-            Stored::Number(1.5_f64.to_bits()),
-            Stored::Items(vec![0, 1, 0]),
-            Stored::Entries(vec![("list".into(), 2)]),
-            Stored::Result { artifacts: vec![("a/b".into(), 1)], runfiles: vec![], provides: 3 },
-            Stored::ValueNode(4),
-            Stored::Entries(vec![("node".into(), 5)]),
-            Stored::Result { artifacts: vec![("x".into(), 0)], runfiles: vec![], provides: 6 },
+            ExportValue::Artifact(0),
+            ExportValue::Number(1.5_f64.to_bits()),
+            ExportValue::Items(vec![0, 1, 0]),
+            ExportValue::Entries(vec![("list".into(), 2)]),
+            ExportValue::Result {
+                artifacts: vec![("a/b".into(), 1)],
+                runfiles: vec![],
+                provides: 3,
+            },
+            ExportValue::ValueNode(4),
+            ExportValue::Entries(vec![("node".into(), 5)]),
+            ExportValue::Result { artifacts: vec![("x".into(), 0)], runfiles: vec![], provides: 6 },
         ];
         let objects = [Object::of(Kind::Executable, b"x"), Object::of(Kind::Tree, b"")];
         serde_json::from_str(&encode(&values, &objects, Vec::new()).unwrap()).unwrap()
     }
 
-    fn read(wire: &Value) -> Result<(Vec<Stored>, Vec<Object>)> {
+    fn read(wire: &Value) -> Result<(Vec<ExportValue>, Vec<Object>)> {
         decode(wire.to_string().as_bytes(), Scheme::Git)
     }
 

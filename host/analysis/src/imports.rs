@@ -1,4 +1,5 @@
-//! The host's side of `wit/`: checks what the evaluator passes, converts it, and delegates.
+//! Implements the host's side of `wit/`: checks what the evaluator passes, converts it, and
+//! delegates.
 //!
 //! A bad handle or path traps. What the user has to fix goes back to the evaluator, which
 //! knows where in a description it was asked for.
@@ -6,73 +7,74 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES, Place, SourceFile};
-use belljar_store::{Kind, leads_upwards};
-use sha2::{Digest, Sha256};
-use wasmtime::{Result, bail, ensure, format_err};
-
-use super::delegated::{Delegated, for_guest};
-use super::export_cache::Exports;
-use super::limits::{Budget, Limits};
-use super::reuse::Lookups;
-use super::sources::Sources;
-use super::wit::belljar::build::{cas, executor, roots, supervisor, types};
 use belljar_base::path;
 use belljar_build::result_cache::ResultCache;
 use belljar_graph::{
     Action, Artifact, ArtifactIndex, DescriptionKind, Graph, LayerIndex, Origin, OriginIndex,
     Overlay, Stage, Staged,
 };
-use belljar_roots::{EntryKind, Repositories, RepositoryId, RootError};
+use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES, Place, SourceFile};
+use belljar_roots::{Repositories, RepositoryId, RootEntryKind, RootError};
+use belljar_store::{Kind, leads_upwards};
+use sha2::{Digest, Sha256};
+use wasmtime::{Result, bail, ensure, format_err};
 
-/// What the host's work on one entry of a stage is reckoned to cost.
+use crate::delegation::{DelegatedLookups, for_guest};
+use crate::export_cache::ExportCache;
+use crate::limits::{EvaluatorBudget, EvaluatorLimits};
+use crate::lookup_log::LookupLog;
+use crate::name::TargetName;
+use crate::sources::SourceArtifacts;
+use crate::wit::belljar::build::{cas, executor, roots, supervisor, types};
+
+/// The host's work on one entry of a stage is reckoned to cost this many steps.
 const STEPS_PER_ENTRY: usize = 200;
-/// What a definition is reckoned to take in the graph, besides its strings.
+/// A definition is reckoned to take this many bytes in the graph, besides its strings.
 const BYTES_PER_DEFINITION: usize = 200;
 /// Drawing a warning costs the length of its file, and nobody reads thousands.
 const WARNINGS_SHOWN: usize = 50;
 
-/// A trap, or else a value or what the user has to fix.
-type Answer<T> = Result<Result<T, types::Diagnostic>>;
+/// An import traps, or else returns a value or what the user has to fix.
+type ImportResult<T> = Result<Result<T, types::Diagnostic>>;
 
-pub struct Host {
+pub struct EvaluatorHost {
     pub graph: Graph,
-    pub budget: Budget,
+    pub budget: EvaluatorBudget,
     pub repositories: Arc<Repositories>,
     pub cache: Arc<ResultCache>,
     files: Vec<Arc<SourceFile>>,
-    sources: Sources,
-    pub exports: Exports,
-    pub delegated: Delegated,
-    pub lookups: Lookups,
+    sources: SourceArtifacts,
+    pub exports: ExportCache,
+    pub delegated: DelegatedLookups,
+    pub lookups: LookupLog,
     pub log: Arc<dyn Log>,
-    /// Up to the first that is not shown.
+    /// The warnings are kept up to the first that is not shown.
     pub warnings: Vec<Diagnostic>,
 }
 
-impl Host {
+impl EvaluatorHost {
     pub fn new(
         repositories: Arc<Repositories>,
         cache: Arc<ResultCache>,
-        limits: Limits,
+        limits: EvaluatorLimits,
         log: Arc<dyn Log>,
     ) -> Self {
         Self {
             graph: Graph::new(repositories.names(), cache.store().scheme()),
-            budget: Budget::new(limits),
+            budget: EvaluatorBudget::new(limits),
             files: Vec::new(),
-            sources: Sources::default(),
-            exports: Exports::new(cache.clone(), repositories.clone(), log.clone()),
-            delegated: Delegated::new(repositories.clone(), log.clone()),
+            sources: SourceArtifacts::default(),
+            exports: ExportCache::new(cache.clone(), repositories.clone(), log.clone()),
+            delegated: DelegatedLookups::new(repositories.clone(), log.clone()),
             repositories,
             log,
             cache,
-            lookups: Lookups::default(),
+            lookups: LookupLog::default(),
             warnings: Vec::new(),
         }
     }
 
-    pub fn finish(self) -> (Graph, Exports) {
+    pub fn finish(self) -> (Graph, ExportCache) {
         (self.graph, self.exports)
     }
 
@@ -125,9 +127,9 @@ impl Host {
             .ok_or_else(|| format_err!("unknown repository {handle}"))
     }
 
-    fn export_name(&self, target: cas::ExportName) -> Result<super::Name> {
+    fn export_name(&self, target: cas::ExportName) -> Result<TargetName> {
         let cas::ExportName { repository, module, name } = target;
-        Ok(super::Name { repository: self.repository(repository)?, module, name })
+        Ok(TargetName { repository: self.repository(repository)?, module, name })
     }
 
     fn stage(&mut self, handles: Vec<u32>) -> Result<Stage> {
@@ -154,9 +156,9 @@ impl Host {
     }
 }
 
-impl types::Host for Host {}
+impl types::Host for EvaluatorHost {}
 
-impl roots::Host for Host {
+impl roots::Host for EvaluatorHost {
     fn get_repository(&mut self, id: u32) -> Result<roots::Repository> {
         let repository = &self.repositories[self.repository(id)?];
         let resolve = |global: &String| {
@@ -193,7 +195,7 @@ impl roots::Host for Host {
                 (descriptions.root.name_of(&path), belljar_json::SourceText::decode(&content));
             self.files.push(Arc::new(SourceFile { name, text }));
             let hash = Sha256::digest(&content).into();
-            self.graph.readings.descriptions.insert((id, kind, path), hash);
+            self.graph.analysis_inputs.descriptions.insert((id, kind, path), hash);
             roots::Description { id: self.files.len() as u32 - 1, content }
         }))
     }
@@ -204,13 +206,13 @@ impl roots::Host for Host {
         directory: String,
     ) -> Result<Result<Vec<roots::Entry>, roots::RootError>> {
         let root = &self.repositories[self.repository(repository)?].workspace;
-        let convert = |entry: &belljar_roots::Entry| {
+        let convert = |entry: &belljar_roots::RootEntry| {
             let kind = match entry.kind {
                 // If a pattern selects a name that cannot be spelt, identifying it says so.
-                EntryKind::File | EntryKind::Unnameable => roots::EntryKind::File,
-                EntryKind::Symlink => roots::EntryKind::Symlink,
-                EntryKind::Directory => roots::EntryKind::Directory,
-                EntryKind::Submodule | EntryKind::Special => return None,
+                RootEntryKind::File | RootEntryKind::Unnameable => roots::EntryKind::File,
+                RootEntryKind::Symlink => roots::EntryKind::Symlink,
+                RootEntryKind::Directory => roots::EntryKind::Directory,
+                RootEntryKind::Submodule | RootEntryKind::Special => return None,
             };
             Some(roots::Entry { name: entry.name.clone(), kind })
         };
@@ -229,7 +231,7 @@ impl roots::Host for Host {
         let mut warning = None;
         let artifact = in_root(&path).and_then(|path| match kind {
             roots::SourceKind::File | roots::SourceKind::Symlink => {
-                Sources::blob(&mut self.graph, repository, root, &path)
+                SourceArtifacts::blob(&mut self.graph, repository, root, &path)
             }
             roots::SourceKind::Tree => {
                 self.sources.tree(&mut self.graph, repository, root, &path, |it| warning = Some(it))
@@ -242,7 +244,7 @@ impl roots::Host for Host {
     }
 }
 
-impl cas::Host for Host {
+impl cas::Host for EvaluatorHost {
     fn store_blob(&mut self, content: String) -> Result<u32> {
         self.add_blob(Kind::File, content)
     }
@@ -262,11 +264,11 @@ impl cas::Host for Host {
         Ok(())
     }
 
-    fn await_variables(&mut self, target: cas::ExportName) -> Answer<Vec<String>> {
+    fn await_variables(&mut self, target: cas::ExportName) -> ImportResult<Vec<String>> {
         Ok(self.delegated.variables(&self.export_name(target)?).map_err(for_guest))
     }
 
-    fn describe_export(&mut self, target: cas::ExportName) -> Answer<String> {
+    fn describe_export(&mut self, target: cas::ExportName) -> ImportResult<String> {
         Ok(self.delegated.description(&self.export_name(target)?).map_err(for_guest))
     }
 
@@ -286,7 +288,7 @@ impl cas::Host for Host {
         Ok(self.delegated.has(lookup))
     }
 
-    fn await_lookup(&mut self, lookup: u32) -> Answer<Option<cas::ExportResult>> {
+    fn await_lookup(&mut self, lookup: u32) -> ImportResult<Option<cas::ExportResult>> {
         match self.delegated.wait(lookup, &mut self.graph) {
             Ok(None) => {
                 let result = self.exports.wait(lookup, &mut self.graph).map_err(trap)?;
@@ -307,7 +309,7 @@ impl cas::Host for Host {
     }
 }
 
-impl executor::Host for Host {
+impl executor::Host for EvaluatorHost {
     fn declare_origin(&mut self, origin: executor::Origin) -> Result<u32> {
         let executor::Origin { target, configuration, definition } = origin;
         self.budget.spend_memory(BYTES_PER_DEFINITION + target.len() + configuration.len())?;
@@ -389,7 +391,7 @@ impl executor::Host for Host {
     }
 }
 
-impl supervisor::Host for Host {
+impl supervisor::Host for EvaluatorHost {
     fn enter_target(&mut self, label: String, definition: Option<types::Span>) -> Result<()> {
         self.budget.enter(label, definition.and_then(|span| self.place(span)));
         Ok(())

@@ -1,4 +1,4 @@
-//! What one analysis may cost, and what to say when it costs more.
+//! Limits what one analysis may cost, and explains which limit was reached.
 //!
 //! Work that the host does for the evaluator counts as the evaluator's, in steps and in
 //! memory. Otherwise a rule could run away inside an import.
@@ -7,16 +7,16 @@ use belljar_report::{Diagnostic, Place};
 use wasmtime::{ResourceLimiter, Trap, bail};
 
 #[derive(Clone, Copy)]
-pub struct Limits {
-    /// For each target. A step is about one machine instruction.
+pub struct EvaluatorLimits {
+    /// Each target may take this many steps. A step is about one machine instruction.
     pub steps: u64,
     pub memory_bytes: usize,
     pub targets: u32,
 }
 
-pub struct Budget {
-    limits: Limits,
-    /// The target being worked on.
+pub struct EvaluatorBudget {
+    limits: EvaluatorLimits,
+    /// The evaluator is working on this target.
     target: Option<(String, Option<Place>)>,
     is_refilled: bool,
     owed_steps: u64,
@@ -24,8 +24,8 @@ pub struct Budget {
     host_bytes: usize,
 }
 
-impl Budget {
-    pub fn new(limits: Limits) -> Self {
+impl EvaluatorBudget {
+    pub fn new(limits: EvaluatorLimits) -> Self {
         Self {
             limits,
             target: None,
@@ -62,7 +62,7 @@ impl Budget {
         self.check_memory()
     }
 
-    /// The fuel with which the evaluator goes on after a call to the host.
+    /// Returns the fuel with which the evaluator goes on after a call to the host.
     pub fn settle(&mut self, fuel: u64) -> u64 {
         const STEPS_PER_CALL: u64 = 500;
         let fuel = if std::mem::take(&mut self.is_refilled) { self.limits.steps } else { fuel };
@@ -103,7 +103,7 @@ impl Budget {
     }
 }
 
-impl ResourceLimiter for Budget {
+impl ResourceLimiter for EvaluatorBudget {
     fn memory_growing(
         &mut self,
         _: usize,

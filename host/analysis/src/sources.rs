@@ -1,37 +1,36 @@
-//! The artifacts that stand for sources. No file's content is read here.
+//! Declares the artifacts that stand for sources. No file's content is read here.
 //!
 //! On the file system a source is known by its path, and in a tree by its content.
 
+use belljar_base::path;
+use belljar_graph::{Artifact, ArtifactIndex, Graph};
 use belljar_report::Diagnostic;
+use belljar_roots::{RepositoryId, Root, RootEntryKind, RootError};
 use belljar_store::{Hash, Kind, Scheme, leads_upwards};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use belljar_base::path;
-use belljar_graph::{Artifact, ArtifactIndex, Graph};
-use belljar_roots::{EntryKind, RepositoryId, Root, RootError};
-
-type Identified = Result<ArtifactIndex, RootError>;
+type SourceResult = Result<ArtifactIndex, RootError>;
 
 #[derive(Default)]
-pub struct Sources {
+pub struct SourceArtifacts {
     trees: FxHashMap<(RepositoryId, String), ArtifactIndex>,
-    /// Trees that have been found to hold only what can be staged.
+    /// These trees have been found to hold only what can be staged.
     sound_trees: FxHashSet<Hash>,
 }
 
-impl Sources {
-    /// A file, or a link that does not lead upwards.
+impl SourceArtifacts {
+    /// Declares a file, or a link that does not lead upwards.
     pub fn blob(
         graph: &mut Graph,
         repository: RepositoryId,
         root: &Root,
         path: &str,
-    ) -> Identified {
+    ) -> SourceResult {
         let (kind, content) =
-            if path.is_empty() { (EntryKind::Directory, None) } else { root.entry(path)? };
+            if path.is_empty() { (RootEntryKind::Directory, None) } else { root.entry(path)? };
         check_stageable(root, path, kind)?;
         match content {
-            _ if kind == EntryKind::Directory => {
+            _ if kind == RootEntryKind::Directory => {
                 let name = root.name_of(path);
                 Err(RootError::Unusable(format!(
                     "{name} is a directory, which only a TREE reference can name"
@@ -42,7 +41,8 @@ impl Sources {
         }
     }
 
-    /// As in justbuild, what is not a directory is an empty tree; but here it gets a warning.
+    /// Declares a tree. As in justbuild, what is not a directory is an empty tree; but here it gets
+    /// a warning.
     pub fn tree(
         &mut self,
         graph: &mut Graph,
@@ -50,15 +50,15 @@ impl Sources {
         root: &Root,
         path: &str,
         warn: impl FnOnce(Diagnostic),
-    ) -> Identified {
+    ) -> SourceResult {
         let found =
-            if path.is_empty() { Ok((EntryKind::Directory, None)) } else { root.entry(path) };
+            if path.is_empty() { Ok((RootEntryKind::Directory, None)) } else { root.entry(path) };
         let cause = match found {
-            Ok((EntryKind::Directory, content)) => {
+            Ok((RootEntryKind::Directory, content)) => {
                 let hash = content.map(|(hash, _)| hash).or(root.fixed_tree());
                 return self.directory(graph, repository, root, path, hash);
             }
-            Ok((kind @ EntryKind::Submodule, _)) => return Err(unusable(root, path, kind)),
+            Ok((kind @ RootEntryKind::Submodule, _)) => return Err(unusable(root, path, kind)),
             Ok((kind, _)) => format!("{} is {}", root.name_of(path), kind.noun()),
             Err(RootError::Missing(cause)) => cause,
             Err(unusable) => return Err(unusable),
@@ -75,7 +75,7 @@ impl Sources {
         root: &Root,
         path: &str,
         hash: Option<Hash>,
-    ) -> Identified {
+    ) -> SourceResult {
         // A root's trees have git ids, so in the other scheme they are spelt out, as in justbuild.
         let is_whole = !root.ignores_special && graph.scheme() == Scheme::Git;
         if let Some(hash) = hash.filter(|_| is_whole) {
@@ -90,7 +90,9 @@ impl Sources {
         for entry in entries.iter() {
             let inner = join(root, path, &entry.name)?;
             let artifact = match entry.kind {
-                EntryKind::Directory => self.directory(graph, repository, root, &inner, None)?,
+                RootEntryKind::Directory => {
+                    self.directory(graph, repository, root, &inner, None)?
+                }
                 _ => Self::blob(graph, repository, root, &inner)?,
             };
             staged.push((entry.name.as_str(), artifact));
@@ -101,7 +103,7 @@ impl Sources {
         Ok(tree)
     }
 
-    /// Such a tree is passed on whole, so its names need not be UTF-8.
+    /// Checks that a tree can be staged. It is passed on whole, so its names need not be UTF-8.
     fn check_tree(&mut self, root: &Root, path: &str, hash: Hash) -> Result<(), RootError> {
         let Some(objects) = root.as_tree().filter(|_| !self.sound_trees.contains(&hash)) else {
             return Ok(());
@@ -111,7 +113,7 @@ impl Sources {
             return Err(unusable(
                 root,
                 &path::join(path, &name.to_string_lossy()),
-                EntryKind::Submodule,
+                RootEntryKind::Submodule,
             ));
         }
         for entry in
@@ -132,7 +134,7 @@ impl Sources {
     }
 }
 
-/// The limit on a path's length also bounds how deep these walks go.
+/// Joins a name to a path. The limit on a path's length also bounds how deep these walks go.
 fn join(root: &Root, directory: &str, name: &str) -> Result<String, RootError> {
     let path = path::join(directory, name);
     path::flaw(&path).map_or(Ok(path), |flaw| {
@@ -140,10 +142,10 @@ fn join(root: &Root, directory: &str, name: &str) -> Result<String, RootError> {
     })
 }
 
-fn check_stageable(root: &Root, path: &str, kind: EntryKind) -> Result<(), RootError> {
+fn check_stageable(root: &Root, path: &str, kind: RootEntryKind) -> Result<(), RootError> {
     match kind {
-        EntryKind::File | EntryKind::Directory => Ok(()),
-        EntryKind::Symlink => check_link(root, path, &root.link_target(path)?),
+        RootEntryKind::File | RootEntryKind::Directory => Ok(()),
+        RootEntryKind::Symlink => check_link(root, path, &root.link_target(path)?),
         _ => Err(unusable(root, path, kind)),
     }
 }
@@ -158,6 +160,6 @@ fn check_link(root: &Root, path: &str, target: &[u8]) -> Result<(), RootError> {
     )))
 }
 
-fn unusable(root: &Root, path: &str, kind: EntryKind) -> RootError {
+fn unusable(root: &Root, path: &str, kind: RootEntryKind) -> RootError {
     RootError::Unusable(format!("{} is {}", root.name_of(path), kind.noun()))
 }

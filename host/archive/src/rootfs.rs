@@ -46,7 +46,8 @@ fn create(path: &Path, content: &TreeNode, blobs: &Path) -> std::io::Result<()> 
     }
 }
 
-/// Equal files become hard links to one, as the hundreds of names of a busybox need.
+/// Creates a file. Equal files become hard links to one, as the hundreds of names of a busybox
+/// need.
 fn create_file(path: &Path, hash: Hash, kind: Kind, blobs: &Path) -> std::io::Result<()> {
     let mode = if kind == Kind::Executable { 0o755 } else { 0o644 };
     let [plain, ours, other] = [String::new(), format!(".{mode}"), format!(".{}", mode ^ 0o111)]

@@ -5,8 +5,8 @@ use std::io::{Read, Seek, SeekFrom};
 
 use anyhow::Result;
 use belljar_base::json::{configured_target, reparse};
-use belljar_build::Finished;
-use belljar_build::host_files::{Answer, Fact, Question};
+use belljar_build::FinishedBuild;
+use belljar_build::host_files::{HostFact, HostQuery, HostState};
 use belljar_diff::{DiffInput, explain};
 use belljar_executor::ActionExit;
 use belljar_graph::{Action, ActionIndex, Graph, Origin, Staged};
@@ -16,9 +16,10 @@ use serde_json::Value;
 use crate::allow::AllowList;
 use crate::cause::{FlawCause, captions, varied_values};
 use crate::report::{
-    Differing, FORMAT, FailedRun, Finding, HostFile, NotVaried, Proof, Report, Route, Stop, Summary,
+    AuditReport, AuditSummary, CauseProof, DifferingOutput, FORMAT, FailedRun, Finding, FlawRoute,
+    HostFileUse, NotVaried, RouteStop,
 };
-use crate::rerun::Verdicts;
+use crate::rerun::ActionVerdicts;
 use crate::routes::{GraphRoute, RouteFinder};
 use crate::sample::RunSample;
 use crate::search::Evidence;
@@ -29,8 +30,8 @@ const MAX_ROUTES: usize = 10;
 const MAX_EXPLAINED_OUTPUTS: usize = 10;
 const STDERR_BYTES: u64 = 2 << 10;
 
-pub struct Describer<'a> {
-    finished: &'a Finished,
+pub struct ReportBuilder<'a> {
+    finished: &'a FinishedBuild,
     graph: &'a Graph,
     store: &'a Store,
     routes: RouteFinder<'a>,
@@ -38,8 +39,8 @@ pub struct Describer<'a> {
     origins: Vec<Vec<&'a Origin>>,
 }
 
-impl<'a> Describer<'a> {
-    pub fn new(finished: &'a Finished, goals: &'a Staged, store: &'a Store) -> Self {
+impl<'a> ReportBuilder<'a> {
+    pub fn new(finished: &'a FinishedBuild, goals: &'a Staged, store: &'a Store) -> Self {
         let graph = finished.graph();
         let mut origins = vec![Vec::new(); graph.counts().actions];
         for origin in graph.origins() {
@@ -52,15 +53,15 @@ impl<'a> Describer<'a> {
     pub fn report(
         &self,
         request: &Value,
-        verdicts: &Verdicts,
+        verdicts: &ActionVerdicts,
         mut allow: AllowList,
-    ) -> Result<Report> {
+    ) -> Result<AuditReport> {
         let flawed = verdicts.iter().filter(|(_, verdict)| !verdict.evidence.is_empty());
         let flawed = flawed.map(|(action, verdict)| self.finding(*action, &verdict.evidence));
         let mut flawed = flawed.collect::<Result<Vec<_>>>()?;
         flawed.sort_by_cached_key(|it| (it.hidden, it.target.to_string(), it.outputs.clone()));
         let (host_files, unrecorded) = host_files(self.finished);
-        let summary = Summary {
+        let summary = AuditSummary {
             actions: verdicts.len(),
             clean: verdicts.len() - flawed.len(),
             cached: verdicts.iter().filter(|(_, verdict)| verdict.reruns == 0).count(),
@@ -74,7 +75,7 @@ impl<'a> Describer<'a> {
                 None => findings.push(finding),
             }
         }
-        Ok(Report {
+        Ok(AuditReport {
             format: FORMAT,
             target: request[0].clone(),
             configuration: request[1].clone(),
@@ -113,7 +114,7 @@ impl<'a> Describer<'a> {
         })
     }
 
-    fn proof(&self, action: &Action, evidence: &Evidence) -> Result<Proof> {
+    fn proof(&self, action: &Action, evidence: &Evidence) -> Result<CauseProof> {
         let Evidence { cause, settings, samples, outputs } = evidence;
         let together: Vec<_> =
             settings[0].unwrap_or_default().iter().map(FlawCause::Varied).collect();
@@ -126,9 +127,9 @@ impl<'a> Describer<'a> {
             let stored = versions.map(|version| DiffInput::Stored(self.store, version));
             let explanation = (position < MAX_EXPLAINED_OUTPUTS).then(|| explain(stored, &known));
             let output = action.output(*output as u32).to_owned();
-            Ok(Differing { output, versions, explanation: explanation.transpose()? })
+            Ok(DifferingOutput { output, versions, explanation: explanation.transpose()? })
         };
-        Ok(Proof {
+        Ok(CauseProof {
             cause: cause.name(),
             meaning: settings[0]
                 .map_or("something that no variation reproduces", |_| cause.meaning()),
@@ -164,16 +165,19 @@ impl<'a> Describer<'a> {
         Ok(String::from_utf8_lossy(&bytes).lines().map(String::from).collect())
     }
 
-    fn route(&self, route: &GraphRoute) -> Route {
-        let stop = |&(action, output): &(ActionIndex, u32)| Stop {
+    fn route(&self, route: &GraphRoute) -> FlawRoute {
+        let stop = |&(action, output): &(ActionIndex, u32)| RouteStop {
             target: self.target(action),
             action: self.graph.action_id(action).to_string(),
             output: self.graph.action(action).output(output).to_owned(),
         };
-        Route { through: route.outputs.iter().map(stop).collect(), artifact: route.artifact.into() }
+        FlawRoute {
+            through: route.outputs.iter().map(stop).collect(),
+            artifact: route.artifact.into(),
+        }
     }
 
-    fn not_varied(&self, verdicts: &Verdicts) -> Vec<NotVaried> {
+    fn not_varied(&self, verdicts: &ActionVerdicts) -> Vec<NotVaried> {
         let mut gaps = BTreeMap::<_, Vec<_>>::new();
         for (action, verdict) in verdicts {
             for gap in &verdict.unapplied {
@@ -209,7 +213,7 @@ fn paths(action: &Action, outputs: &[usize]) -> Vec<String> {
 
 /// Returns the host's files that the build depended on, in the order of their paths, and the number
 /// of actions for which they are not known.
-fn host_files(finished: &Finished) -> (Vec<HostFile>, usize) {
+fn host_files(finished: &FinishedBuild) -> (Vec<HostFileUse>, usize) {
     let (mut sets, mut unrecorded) = (BTreeMap::new(), 0);
     for action in finished.actions() {
         match &finished.result(action).facts {
@@ -219,15 +223,15 @@ fn host_files(finished: &Finished) -> (Vec<HostFile>, usize) {
     }
     let mut users = BTreeMap::<_, usize>::new();
     for (facts, actions) in sets.into_values() {
-        for Fact { question, answer } in facts.all() {
-            if let (Question::Status(path) | Question::Content(path), Some(state)) =
+        for HostFact { question, answer } in facts.all() {
+            if let (HostQuery::Status(path) | HostQuery::Content(path), Some(state)) =
                 (question, host_file_state(answer))
             {
                 *users.entry((path, state)).or_default() += actions;
             }
         }
     }
-    let files = users.into_iter().map(|((path, state), actions)| HostFile {
+    let files = users.into_iter().map(|((path, state), actions)| HostFileUse {
         path: path.to_string_lossy().into_owned(),
         state,
         actions,
@@ -236,15 +240,15 @@ fn host_files(finished: &Finished) -> (Vec<HostFile>, usize) {
 }
 
 /// Describes what was found at a path. A directory that was only passed through has no description.
-fn host_file_state(answer: &Answer) -> Option<String> {
+fn host_file_state(answer: &HostState) -> Option<String> {
     Some(match answer {
-        Answer::File { content: Some(hash), .. } => format!("sha256:{hash}"),
-        Answer::File { content: None, size, .. } => format!("a file of {size} bytes, not read"),
-        Answer::Directory { listing: Some(_), .. } => "a directory, listed".into(),
-        Answer::Directory { listing: None, .. } | Answer::Libraries(_) => return None,
-        Answer::Link(target) => format!("a link to {}", target.display()),
-        Answer::Missing => "nothing".into(),
-        Answer::Denied | Answer::Unreadable(_) => "no permission to read it".into(),
-        Answer::Special { .. } => "a device, pipe or socket".into(),
+        HostState::File { content: Some(hash), .. } => format!("sha256:{hash}"),
+        HostState::File { content: None, size, .. } => format!("a file of {size} bytes, not read"),
+        HostState::Directory { listing: Some(_), .. } => "a directory, listed".into(),
+        HostState::Directory { listing: None, .. } | HostState::Libraries(_) => return None,
+        HostState::Link(target) => format!("a link to {}", target.display()),
+        HostState::Missing => "nothing".into(),
+        HostState::Denied | HostState::Unreadable(_) => "no permission to read it".into(),
+        HostState::Special { .. } => "a device, pipe or socket".into(),
     })
 }

@@ -21,7 +21,7 @@ mod trials;
 mod verdict;
 
 pub use allow::AllowList;
-pub use describe::Describer;
+pub use describe::ReportBuilder;
 pub use page::page;
-pub use report::keep;
-pub use rerun::{Audit, Verdicts};
+pub use report::save_differences;
+pub use rerun::{ActionVerdicts, Auditor};

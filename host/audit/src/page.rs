@@ -5,7 +5,9 @@ use belljar_diff::{DiffLine, DiffSide, Difference, Explanation};
 use serde_json::Value;
 
 use crate::markup::HtmlWriter;
-use crate::report::{Finding, HostFile, NotVaried, Proof, Report, Route, some_of, visibility};
+use crate::report::{
+    AuditReport, CauseProof, Finding, FlawRoute, HostFileUse, NotVaried, some_of, visibility,
+};
 
 const HEAD: &str = r#"<!DOCTYPE html>
 <html lang=en>
@@ -14,7 +16,7 @@ const HEAD: &str = r#"<!DOCTYPE html>
 <meta name=viewport content="width=device-width, initial-scale=1">
 "#;
 
-pub fn page(report: &Report) -> String {
+pub fn page(report: &AuditReport) -> String {
     let mut page = HtmlWriter::default();
     page.raw(HEAD);
     page.leaf("title", format_args!("Audit of {}", name(&report.target)));
@@ -36,8 +38,8 @@ pub fn page(report: &Report) -> String {
     page.finish()
 }
 
-fn summary(page: &mut HtmlWriter, report: &Report) {
-    let Report { summary, findings, .. } = report;
+fn summary(page: &mut HtmlWriter, report: &AuditReport) {
+    let AuditReport { summary, findings, .. } = report;
     page.element(
         if findings.is_empty() { "header class=good" } else { "header class=bad" },
         |page| {
@@ -129,7 +131,7 @@ fn finding(page: &mut HtmlWriter, finding: &Finding) {
     finding.evidence.iter().for_each(|it| page.element("section", |page| proof(page, it)));
 }
 
-fn routes(page: &mut HtmlWriter, routes: &[Route], are_more: bool) {
+fn routes(page: &mut HtmlWriter, routes: &[FlawRoute], are_more: bool) {
     for route in routes {
         page.element("ol class=route", |page| {
             // The last output is mostly the artifact itself, under the same name.
@@ -145,7 +147,7 @@ fn routes(page: &mut HtmlWriter, routes: &[Route], are_more: bool) {
     }
 }
 
-fn proof(page: &mut HtmlWriter, proof: &Proof) {
+fn proof(page: &mut HtmlWriter, proof: &CauseProof) {
     page.element("h4", |page| {
         cause(page, proof);
         page.text(proof.claim());
@@ -234,7 +236,7 @@ fn line(page: &mut HtmlWriter, difference: &Difference, DiffLine { side, text }:
     });
 }
 
-fn host_files(page: &mut HtmlWriter, files: &[HostFile], unrecorded: usize) {
+fn host_files(page: &mut HtmlWriter, files: &[HostFileUse], unrecorded: usize) {
     page.leaf("h2", "Files of the host");
     if unrecorded > 0 {
         page.leaf("p", format_args!("Nothing was recorded for {}.", count(unrecorded, "action")));
@@ -266,7 +268,7 @@ fn table<T>(
     }
 }
 
-fn cause(page: &mut HtmlWriter, proof: &Proof) {
+fn cause(page: &mut HtmlWriter, proof: &CauseProof) {
     page.leaf(
         if proof.hidden { "span class='cause hidden'" } else { "span class=cause" },
         proof.cause,

@@ -17,23 +17,23 @@ use serde_json::Value;
 pub const FORMAT: u32 = 1;
 
 #[derive(Serialize)]
-pub struct Report {
+pub struct AuditReport {
     pub format: u32,
     /// Every target in a report has the form `["@", repository, module, name]`.
     pub target: Value,
     pub configuration: Value,
-    pub summary: Summary,
+    pub summary: AuditSummary,
     pub findings: Vec<Finding>,
     /// The allow-list covers these findings.
     pub allowed: Vec<Finding>,
     /// The allow-list's entries at these places cover nothing.
     pub unused_allowances: Vec<String>,
     pub not_varied: Vec<NotVaried>,
-    pub host_files: Vec<HostFile>,
+    pub host_files: Vec<HostFileUse>,
 }
 
 #[derive(Serialize)]
-pub struct Summary {
+pub struct AuditSummary {
     pub actions: usize,
     pub clean: usize,
     /// An earlier audit has supplied this many verdicts.
@@ -59,8 +59,8 @@ pub struct Finding {
     pub other_targets: Vec<Value>,
     pub command: Vec<String>,
     /// Each cause has one proof.
-    pub evidence: Vec<Proof>,
-    pub routes: Vec<Route>,
+    pub evidence: Vec<CauseProof>,
+    pub routes: Vec<FlawRoute>,
     /// This is set if the flaw reaches more of the requested artifacts than there are routes.
     pub more_routes: bool,
     /// The allow-list gives these reasons for allowing the finding.
@@ -70,7 +70,7 @@ pub struct Finding {
 
 /// A proof is two runs that show a cause.
 #[derive(Serialize)]
-pub struct Proof {
+pub struct CauseProof {
     pub cause: &'static str,
     #[serde(skip)]
     pub meaning: &'static str,
@@ -82,7 +82,7 @@ pub struct Proof {
     /// The cause changes these outputs. If one run failed, all are listed.
     pub outputs: Vec<String>,
     pub failure: Option<FailedRun>,
-    pub differences: Vec<Differing>,
+    pub differences: Vec<DifferingOutput>,
 }
 
 #[derive(Serialize)]
@@ -96,7 +96,7 @@ pub struct FailedRun {
 }
 
 #[derive(Serialize)]
-pub struct Differing {
+pub struct DifferingOutput {
     pub output: String,
     #[serde(serialize_with = "ids")]
     pub versions: [Object; 2],
@@ -105,14 +105,14 @@ pub struct Differing {
 }
 
 #[derive(Serialize)]
-pub struct Route {
+pub struct FlawRoute {
     /// The route passes these outputs, beginning with the flawed one.
-    pub through: Vec<Stop>,
+    pub through: Vec<RouteStop>,
     pub artifact: String,
 }
 
 #[derive(Serialize)]
-pub struct Stop {
+pub struct RouteStop {
     pub target: Value,
     pub action: String,
     pub output: String,
@@ -128,7 +128,7 @@ pub struct NotVaried {
 }
 
 #[derive(Serialize)]
-pub struct HostFile {
+pub struct HostFileUse {
     pub path: String,
     /// This describes what was found at the path.
     pub state: String,
@@ -136,7 +136,7 @@ pub struct HostFile {
     pub actions: usize,
 }
 
-impl Report {
+impl AuditReport {
     /// States the result in a sentence.
     pub fn headline(&self) -> String {
         let actions = count(self.summary.actions, "action");
@@ -149,7 +149,7 @@ impl Report {
     }
 }
 
-impl Proof {
+impl CauseProof {
     /// States what the two runs show, in a sentence.
     pub fn claim(&self) -> String {
         let subject = if self.failure.is_some() { "Whether it succeeds" } else { "The result" };
@@ -189,7 +189,7 @@ fn ids<S: Serializer>(objects: &[Object; 2], serializer: S) -> Result<S::Ok, S::
 
 /// Saves both versions of what differs, for other tools to compare. They go to
 /// `ACTION/CAUSE/first/OUTPUT` and `ACTION/CAUSE/second/OUTPUT` below `directory`.
-pub fn keep(report: &Report, store: &Store, directory: &Path) -> Result<()> {
+pub fn save_differences(report: &AuditReport, store: &Store, directory: &Path) -> Result<()> {
     let mut installer = Installer::new(store, directory)?;
     for finding in report.findings.iter().chain(&report.allowed) {
         // A tree would be merged into that of an earlier audit, and differ in more than it does.

@@ -5,9 +5,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use belljar_build::host_files::Facts;
-use belljar_build::scheduler::{self, Order, Work};
-use belljar_build::{Conditions, Content, Finished, NotRun, Run, Runner};
+use belljar_build::host_files::HostFacts;
+use belljar_build::scheduler::{self, TaskGraph, Workload};
+use belljar_build::{
+    ActionRun, FinishedBuild, RunConditions, RunError, Runner, StagedContent, action_key,
+};
 use belljar_executor::{ActionExit, UnappliedVariation};
 use belljar_graph::{Action, ActionIndex};
 use belljar_report::{Level, Log};
@@ -22,19 +24,19 @@ use crate::verdict::{self, ActionVerdict};
 const GRACE: Duration = Duration::from_secs(30);
 const SLOWDOWN: u32 = 20;
 
-pub type Verdicts = Vec<(ActionIndex, ActionVerdict)>;
+pub type ActionVerdicts = Vec<(ActionIndex, ActionVerdict)>;
 
-pub struct Audit {
-    pub finished: Finished,
+pub struct Auditor {
+    pub finished: FinishedBuild,
     pub runner: Arc<Runner>,
     /// This many runs with everything varied have to give what the build gave.
     pub reruns: usize,
     pub log: Arc<dyn Log>,
 }
 
-impl Audit {
-    pub fn run(self) -> Result<Verdicts> {
-        let (mut order, jobs) = (Order::default(), self.runner.jobs());
+impl Auditor {
+    pub fn run(self) -> Result<ActionVerdicts> {
+        let (mut order, jobs) = (TaskGraph::default(), self.runner.jobs());
         let mut tasks = Vec::new();
         for action in self.finished.actions() {
             order.add_task(true);
@@ -51,7 +53,7 @@ impl Audit {
         let (action, run) = (self.finished.graph().action(index), self.finished.result(index));
         let (built, inputs) = (RunSample::of(action, run), self.finished.inputs(index)?);
         let judged = sample::judged_outputs(action);
-        let key = verdict::key(&self.runner.key(action, &inputs), &built, &judged, self.reruns);
+        let key = verdict::key(&action_key(action, &inputs), &built, &judged, self.reruns);
         let is_cacheable = !action.no_cache && run.facts.is_some();
         if is_cacheable && let Some(verdict) = ActionVerdict::lookup(self.runner.cache(), &key)? {
             return Ok(verdict);
@@ -65,19 +67,19 @@ impl Audit {
         // A rerun may have read files of the host that the build had no need of.
         let facts = reruns.runs.iter().chain([run]).map(|run| run.facts.as_ref());
         if let Some(facts) = facts.collect::<Option<Vec<_>>>().filter(|_| is_cacheable) {
-            verdict.insert(self.runner.cache(), &key, Facts::union(facts))?;
+            verdict.insert(self.runner.cache(), &key, HostFacts::union(facts))?;
         }
         Ok(verdict)
     }
 }
 
 struct AuditTasks {
-    audit: Audit,
+    audit: Auditor,
     tasks: Vec<(ActionIndex, OnceLock<ActionVerdict>)>,
     done: AtomicUsize,
 }
 
-impl Work for AuditTasks {
+impl Workload for AuditTasks {
     type Failure = anyhow::Error;
     type Stop = anyhow::Error;
 
@@ -109,19 +111,19 @@ impl Work for AuditTasks {
 struct ActionReruns<'a> {
     runner: &'a Runner,
     action: &'a Action,
-    inputs: Content,
+    inputs: StagedContent,
     judged: Vec<usize>,
     /// The time is not known if the build took the result from the cache.
     usual_time: Option<Duration>,
-    runs: Vec<Run>,
+    runs: Vec<ActionRun>,
 }
 
 impl ActionReruns<'_> {
-    fn execute(&mut self, conditions: Conditions) -> Result<&Run> {
+    fn execute(&mut self, conditions: RunConditions) -> Result<&ActionRun> {
         let run = self.runner.execute(self.action, self.inputs.clone(), conditions);
         Ok(self.runs.push_mut(run.map_err(|error| match error {
-            NotRun::CannotStart(cause) => anyhow!(cause),
-            NotRun::Environment(error) => error,
+            RunError::CannotStart(cause) => anyhow!(cause),
+            RunError::Environment(error) => error,
         })?))
     }
 
@@ -137,12 +139,13 @@ impl Rerunnable for ActionReruns<'_> {
     fn run(&mut self, variations: RunVariations) -> Result<RunSample> {
         let (action, usual_time) = (self.action, self.usual_time);
         let timeout = Some(GRACE + SLOWDOWN * usual_time.unwrap_or_default());
-        let run = self.execute(Conditions { variations, timeout, ..Conditions::default() })?;
+        let run =
+            self.execute(RunConditions { variations, timeout, ..RunConditions::default() })?;
         if run.exit != ActionExit::TimedOut || usual_time.is_some() {
             return Ok(RunSample::of(action, run));
         }
         // The action may just be slow, so its usual time is measured before it counts as hung.
-        self.usual_time = Some(self.execute(Conditions::default())?.took.unwrap_or_default());
+        self.usual_time = Some(self.execute(RunConditions::default())?.took.unwrap_or_default());
         self.run(variations)
     }
 

@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, Graph, Staged, Step};
+use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, BuildStep, Graph, Staged};
 use rustc_hash::FxHashMap;
 
 pub struct RouteFinder<'a> {
     graph: &'a Graph,
-    consumers: FxHashMap<Step, Vec<Step>>,
+    consumers: FxHashMap<BuildStep, Vec<BuildStep>>,
     requested: FxHashMap<ArtifactIndex, Vec<&'a str>>,
 }
 
@@ -40,11 +40,11 @@ impl<'a> RouteFinder<'a> {
         outputs: &[usize],
         limit: usize,
     ) -> Vec<GraphRoute<'a>> {
-        let is_flawed = |step: &Step| {
+        let is_flawed = |step: &BuildStep| {
             self.output(*step).is_some_and(|(_, output)| outputs.contains(&(output as usize)))
         };
         let mut waiting: VecDeque<_> =
-            self.consumers[&Step::Action(action)].iter().copied().filter(is_flawed).collect();
+            self.consumers[&BuildStep::Action(action)].iter().copied().filter(is_flawed).collect();
         let mut came_from: FxHashMap<_, _> = waiting.iter().map(|step| (*step, None)).collect();
         let mut routes = Vec::new();
         while let Some(step) = waiting.pop_front().filter(|_| routes.len() < limit) {
@@ -65,13 +65,13 @@ impl<'a> RouteFinder<'a> {
         routes
     }
 
-    fn requested_as(&self, step: Step) -> &[&'a str] {
-        let Step::Artifact(artifact) = step else { return &[] };
+    fn requested_as(&self, step: BuildStep) -> &[&'a str] {
+        let BuildStep::Artifact(artifact) = step else { return &[] };
         self.requested.get(&artifact).map_or(&[], Vec::as_slice)
     }
 
-    fn output(&self, step: Step) -> Option<(ActionIndex, u32)> {
-        let Step::Artifact(artifact) = step else { return None };
+    fn output(&self, step: BuildStep) -> Option<(ActionIndex, u32)> {
+        let BuildStep::Artifact(artifact) = step else { return None };
         let Artifact::Output { action, output } = self.graph.artifact(artifact) else {
             return None;
         };

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
 
 use anyhow::Result;
-use belljar_build::Run;
+use belljar_build::ActionRun;
 use belljar_executor::ActionExit;
 use belljar_graph::Action;
 use belljar_store::{Hash, Kind, Object, Store};
@@ -33,7 +33,7 @@ pub type Spot = Vec<u64>;
 pub type Spots = BTreeSet<Spot>;
 
 impl RunSample {
-    pub fn of(action: &Action, run: &Run) -> Self {
+    pub fn of(action: &Action, run: &ActionRun) -> Self {
         let outputs = run.usable_outputs(action).unwrap_or_default();
         Self { exit: run.exit, outputs, stderr: run.stderr }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_base::key::KeyEncoder;
-use belljar_build::host_files::Facts;
+use belljar_build::host_files::HostFacts;
 use belljar_build::result_cache::ResultCache;
 use belljar_executor::{
     ActionExit, LimitedResource, MachineProfile, UnappliedVariation, Variations,
@@ -100,10 +100,10 @@ fn machine_key(machine: MachineProfile) -> [u8; 32] {
 
 impl ActionVerdict {
     pub fn lookup(cache: &ResultCache, key: &[u8]) -> Result<Option<Self>> {
-        Ok(cache.look_up(Table::Verdicts, key)?.and_then(|(record, _)| Self::decode(record)))
+        Ok(cache.lookup(Table::Verdicts, key)?.and_then(|(record, _)| Self::decode(record)))
     }
 
-    pub fn insert(&self, cache: &ResultCache, key: &[u8], facts: Arc<Facts>) -> Result<()> {
+    pub fn insert(&self, cache: &ResultCache, key: &[u8], facts: Arc<HostFacts>) -> Result<()> {
         let mut objects = Vec::new();
         let mut sample = |sample: &RunSample| {
             objects.extend([&sample.stderr].into_iter().chain(&sample.outputs));
@@ -122,7 +122,7 @@ impl ActionVerdict {
             cache.store().put(empty.kind, b"")?;
         }
         let record = Record { objects, data: postcard::to_allocvec(&stored)? };
-        cache.record(Table::Verdicts, [(key, (record, facts))])
+        cache.insert(Table::Verdicts, [(key, (record, facts))])
     }
 
     fn decode(Record { objects, data }: Record) -> Option<Self> {

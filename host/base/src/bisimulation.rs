@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 #[derive(Clone, Debug)]
-pub struct Node<Label, Name> {
+pub struct LabelledNode<Label, Name> {
     pub label: Label,
     /// Each edge has a name, and leads to the node with this index.
     pub edges: BTreeMap<Name, usize>,
@@ -17,7 +17,7 @@ pub struct Node<Label, Name> {
 /// Returns the class of each node. Classes are numbered from 0, in the order of their first nodes.
 ///
 /// Panics if an edge leads to no node.
-pub fn classes<Label: Ord, Name: Ord>(nodes: &[Node<Label, Name>]) -> Vec<usize> {
+pub fn classes<Label: Ord, Name: Ord>(nodes: &[LabelledNode<Label, Name>]) -> Vec<usize> {
     let mut incoming = vec![Vec::new(); nodes.len()];
     for (source, node) in nodes.iter().enumerate() {
         // The nodes of a block have the same edge names, so a position can stand for a name.
@@ -64,7 +64,7 @@ struct Block {
 }
 
 impl Partition {
-    fn by_label_and_edge_names<Label: Ord, Name: Ord>(nodes: &[Node<Label, Name>]) -> Self {
+    fn by_label_and_edge_names<Label: Ord, Name: Ord>(nodes: &[LabelledNode<Label, Name>]) -> Self {
         let compare = |a: &usize, b: &usize| {
             let (a, b) = (&nodes[*a], &nodes[*b]);
             a.label.cmp(&b.label).then_with(|| a.edges.keys().cmp(b.edges.keys()))

@@ -1,4 +1,4 @@
-//! Where content is: in the store or, in a remote build, at the default endpoint.
+//! Finds content in the store or, in a remote build, at the default endpoint.
 //!
 //! Nothing is downloaded that is not asked for, so what only actions read stays remote.
 
@@ -6,11 +6,11 @@ use std::io::Write;
 use std::sync::Arc;
 
 use anyhow::Result;
+use belljar_base::path;
 use belljar_remote::client::{DownloadOptions, RemoteClient};
 use belljar_store::{Kind, Object, Store, Tree, TreeEntry};
 
 use crate::install;
-use belljar_base::path;
 
 #[derive(Clone)]
 pub struct Cas {
@@ -19,14 +19,15 @@ pub struct Cas {
 }
 
 impl Cas {
-    /// Sees to it that the store has these, with all that is in them, if the endpoint has.
+    /// Downloads these objects, with all that is in them, as far as the store lacks them and the
+    /// endpoint has them.
     pub fn fetch(&self, objects: &[Object], how: DownloadOptions) -> Result<()> {
-        self.client.iter().try_for_each(|client| client.fetch_with(objects, how).map(drop))
+        self.client.as_ref().map_or(Ok(()), |client| client.fetch_with(objects, how).map(drop))
     }
 
-    /// Sees to it that the endpoint, if there is one, has a stored object.
+    /// Uploads a stored object, if there is an endpoint.
     pub fn share(&self, object: Object) -> Result<()> {
-        self.client.iter().try_for_each(|client| client.upload(&[object]))
+        self.client.as_ref().map_or(Ok(()), |client| client.upload(&[object]))
     }
 
     pub fn read_tree(&self, tree: Object) -> Result<Tree> {
@@ -42,7 +43,7 @@ impl Cas {
         Ok(client.keep_tree(self.store.encode_tree(entries)?))
     }
 
-    /// The object at `inner` inside a tree, if there is one. Its size may be unknown.
+    /// Returns the object at `inner` inside a tree, if there is one. Its size may be unknown.
     pub fn descend(&self, mut object: Object, inner: &str) -> Result<Option<Object>> {
         for name in inner.split('/').filter(|name| !path::is_top(name)) {
             let tree = (object.kind == Kind::Tree).then(|| self.read_tree(object)).transpose()?;

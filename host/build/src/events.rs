@@ -1,19 +1,21 @@
-//! What a build tells whoever watches it. Nothing in the build prints.
+//! Defines what a build tells whoever watches it. Nothing in the build prints.
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use belljar_graph::{ActionIndex, Graph, OverlayIndex};
 use belljar_store::Object;
 
-use super::{Conflict, Content, Run};
-use belljar_graph::{ActionIndex, Graph, OverlayIndex};
+use crate::action_run::{ActionRun, RunError};
+use crate::overlay::OverlayConflict;
+use crate::staging::StagedContent;
 
-/// Called from many threads.
+/// An observer is called from many threads.
 pub trait Observer: Send + Sync {
     fn observe(&self, graph: &Graph, event: &Event);
 }
 
-/// The observer that watches nothing.
+/// This is the observer that watches nothing.
 impl Observer for () {
     fn observe(&self, _: &Graph, _: &Event) {}
 }
@@ -42,34 +44,35 @@ impl<T: Observer + ?Sized> Observer for Arc<T> {
 #[non_exhaustive]
 pub enum Event<'a> {
     /// An action has a result, from the cache or from running it. It may be a failure.
-    Ran { action: ActionIndex, run: &'a Run },
-    /// Unless the build keeps going, it starts nothing more, and ends with what is running.
-    Failed(&'a Failure),
+    Ran { action: ActionIndex, run: &'a ActionRun },
+    /// A step has failed. Unless the build keeps going, it starts nothing more, and ends with what
+    /// is running.
+    Failed(&'a BuildFailure),
     /// The build has looked an action up, and run it if need be. One that is known from the
     /// last build is not visited.
-    Visited(&'a Visit<'a>),
-    /// Comes several times a second.
+    Visited(&'a ActionVisit<'a>),
+    /// This event comes several times a second.
     Progress(&'a Progress),
 }
 
-pub struct Visit<'a> {
+pub struct ActionVisit<'a> {
     pub action: ActionIndex,
-    pub layers: Vec<&'a Content>,
-    /// The layers on top of each other.
-    pub inputs: &'a Content,
-    /// None if it comes from the cache.
+    pub layers: Vec<&'a StagedContent>,
+    /// The inputs are the layers on top of each other.
+    pub inputs: &'a StagedContent,
+    /// The action began to run at this time, unless its result comes from the cache.
     pub began: Option<Instant>,
-    /// None if it could not be started.
-    pub run: Option<&'a Run>,
+    /// There is no run if the action could not be started.
+    pub run: Option<&'a ActionRun>,
 }
 
-pub enum Failure {
-    /// It exited badly, or its outputs are not what it promised.
+pub enum BuildFailure {
+    /// The action exited badly, or its outputs are not what it promised.
     Action {
         action: ActionIndex,
-        run: Box<Run>,
+        run: Box<ActionRun>,
     },
-    /// Its command could not be started.
+    /// The action's command could not be started.
     Start {
         action: ActionIndex,
         cause: String,
@@ -77,14 +80,23 @@ pub enum Failure {
     Overlay {
         overlay: OverlayIndex,
         trees: Vec<Object>,
-        conflict: Conflict,
+        conflict: OverlayConflict,
     },
     /// A source or a known artifact cannot be had.
     Input(String),
     Environment(anyhow::Error),
 }
 
-impl From<anyhow::Error> for Failure {
+impl BuildFailure {
+    pub(crate) fn not_run(action: ActionIndex, error: RunError) -> Self {
+        match error {
+            RunError::CannotStart(cause) => Self::Start { action, cause },
+            RunError::Environment(error) => Self::Environment(error),
+        }
+    }
+}
+
+impl From<anyhow::Error> for BuildFailure {
     fn from(error: anyhow::Error) -> Self {
         Self::Environment(error)
     }
@@ -92,10 +104,19 @@ impl From<anyhow::Error> for Failure {
 
 #[derive(Clone, Default)]
 pub struct Progress {
-    /// How many actions the goals need.
+    /// The goals need this many actions.
     pub needed: usize,
     pub cached: usize,
     pub executed: usize,
-    /// Since when, the oldest first.
+    /// These actions are running, each since the given time. The oldest comes first.
     pub running: Vec<(ActionIndex, Instant)>,
+}
+
+/// This says why a build did not reach its goals. The observer has been told the details.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StopReason {
+    /// An action, an overlay or a source is at fault.
+    Failed,
+    /// The store or the sandbox is at fault.
+    Environment,
 }

@@ -16,7 +16,7 @@ pub(crate) struct Semaphore {
     released: Condvar,
 }
 
-/// A slot, which is free again once this is dropped, also by a panic.
+/// A permit holds a slot, which is free again once the permit is dropped, also by a panic.
 pub(crate) struct Permit<'a>(&'a Semaphore);
 
 impl Semaphore {

@@ -1,4 +1,4 @@
-//! Overlays of trees. Only the directories that the trees have in common are read.
+//! Computes overlays of trees. Only the directories that the trees have in common are read.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -10,26 +10,30 @@ use rustc_hash::FxHashMap;
 use crate::cas::Cas;
 
 /// Two trees of a disjoint overlay have different things at one path.
-pub struct Conflict {
+pub struct OverlayConflict {
     pub path: PathBuf,
     pub first: (Hash, Kind),
     pub second: (Hash, Kind),
 }
 
-/// At each path the last tree wins, unless the overlay must be `disjoint`.
-pub fn overlay(cas: &Cas, trees: Vec<Object>, disjoint: bool) -> Result<Result<Object, Conflict>> {
-    Merger { cas, disjoint, merged: FxHashMap::default() }.merge(trees)
+/// Merges `trees`. At each path the last tree wins, unless the overlay must be `disjoint`.
+pub fn overlay(
+    cas: &Cas,
+    trees: Vec<Object>,
+    disjoint: bool,
+) -> Result<Result<Object, OverlayConflict>> {
+    TreeMerger { cas, disjoint, merged: FxHashMap::default() }.merge(trees)
 }
 
-struct Merger<'a> {
+struct TreeMerger<'a> {
     cas: &'a Cas,
     disjoint: bool,
     /// A small tree can unfold to a huge directory, by having one subtree many times.
     merged: FxHashMap<Vec<Object>, Object>,
 }
 
-impl Merger<'_> {
-    fn merge(&mut self, mut trees: Vec<Object>) -> Result<Result<Object, Conflict>> {
+impl TreeMerger<'_> {
+    fn merge(&mut self, mut trees: Vec<Object>) -> Result<Result<Object, OverlayConflict>> {
         trees.dedup();
         if let Some(known) = if trees.len() == 1 { trees.first() } else { self.merged.get(&trees) }
         {
@@ -48,7 +52,7 @@ impl Merger<'_> {
                 Ok(object) => entries.push(TreeEntry::new(name, object)),
                 Err(inner) => {
                     let path = std::iter::once(&*name).chain(&inner.path).collect();
-                    return Ok(Err(Conflict { path, ..inner }));
+                    return Ok(Err(OverlayConflict { path, ..inner }));
                 }
             }
         }
@@ -57,15 +61,15 @@ impl Merger<'_> {
         Ok(Ok(merged))
     }
 
-    /// What one name comes to, given what the trees have under it, in order.
-    fn merge_versions(&mut self, versions: &[Object]) -> Result<Result<Object, Conflict>> {
+    /// Returns what one name comes to, given what the trees have under it, in order.
+    fn merge_versions(&mut self, versions: &[Object]) -> Result<Result<Object, OverlayConflict>> {
         let clashes =
             |[a, b]: &&[Object; 2]| a != b && (a.kind, b.kind) != (Kind::Tree, Kind::Tree);
         if let Some([first, second]) =
             versions.array_windows().find(clashes).filter(|_| self.disjoint)
         {
             let [first, second] = [first, second].map(|version| (version.hash, version.kind));
-            return Ok(Err(Conflict { path: PathBuf::new(), first, second }));
+            return Ok(Err(OverlayConflict { path: PathBuf::new(), first, second }));
         }
         // A file hides all that came before it.
         match versions.rsplit(|version| version.kind != Kind::Tree).next() {

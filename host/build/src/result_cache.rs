@@ -1,4 +1,4 @@
-//! Results of actions and export targets, each guarded by what it was made under.
+//! Caches the results of actions and export targets, each guarded by what it was made under.
 //!
 //! Invariant: a result is handed out only under the confinement that it was made under (or in
 //! place of a weaker one that is a mere fallback), and only while its facts about the host hold.
@@ -12,46 +12,47 @@ use anyhow::Result;
 use belljar_store::{Record, Store, Table};
 use serde::{Deserialize, Serialize};
 
-use crate::host_files::{Facts, HostFiles, Sha256};
+use crate::host_files::{HostFacts, HostFiles, Sha256};
 
-/// Part of every key.
+/// This version of the format is part of every key.
 const FORMAT: u8 = 1;
-/// How many results are kept for one key besides the latest.
+/// This many results are kept for one key besides the latest.
 const EARLIER_RESULTS: usize = 3;
 
-/// Names how actions are run, in bytes that stand beside every key.
-pub trait Confinement: Send + Sync {
-    /// The one that was asked for.
+/// A confinement key names how actions are run, in bytes that are appended to every key.
+pub trait ConfinementKey: Send + Sync {
+    /// Returns the confinement that was asked for.
     fn wanted(&self) -> &[u8];
 
-    /// The weaker one that actions have to make do with here, if so. Finding out may take time.
+    /// Returns the weaker confinement that actions have to make do with here, if they do. Finding
+    /// out may take time.
     fn fallback(&self) -> Option<&[u8]>;
 
-    /// The weakest under which a result has been made or found so far.
+    /// Returns the weakest confinement under which a result has been made or found so far.
     fn in_force(&self) -> &[u8];
 }
 
 pub struct ResultCache {
     store: Arc<Store>,
-    confinement: Arc<dyn Confinement>,
+    confinement: Arc<dyn ConfinementKey>,
     host_files: Arc<HostFiles>,
 }
 
-/// A result, and the facts that it rests on.
-pub type Guarded = (Record, Arc<Facts>);
+/// A result comes with the facts that it rests on.
+pub type GuardedRecord = (Record, Arc<HostFacts>);
 
-/// What precedes a result's own data in its record.
+/// A guard precedes a result's own data in its record.
 #[derive(Serialize, Deserialize)]
-struct Guard {
+struct RecordGuard {
     facts: Sha256,
-    /// The facts of earlier results, the most recent first.
+    /// These are the facts of earlier results, the most recent first.
     earlier: Vec<Sha256>,
 }
 
 impl ResultCache {
     pub fn new(
         store: Arc<Store>,
-        confinement: Arc<dyn Confinement>,
+        confinement: Arc<dyn ConfinementKey>,
         host_files: Arc<HostFiles>,
     ) -> Self {
         Self { store, confinement, host_files }
@@ -65,14 +66,14 @@ impl ResultCache {
         &self.host_files
     }
 
-    /// The confinement under which results have been made and found so far, if that is the
+    /// Returns the confinement under which results have been made and found so far, if that is the
     /// one that was asked for.
     pub fn confinement(&self) -> Option<&[u8]> {
         Some(self.confinement.wanted()).filter(|wanted| *wanted == self.confinement.in_force())
     }
 
-    pub fn look_up(&self, table: Table, key: &[u8]) -> Result<Option<Guarded>> {
-        let under = |confinement| self.look_up_at(table, &full_key(key, confinement));
+    pub fn lookup(&self, table: Table, key: &[u8]) -> Result<Option<GuardedRecord>> {
+        let under = |confinement| self.lookup_at(table, &full_key(key, confinement));
         match under(self.confinement.wanted())? {
             None => self.confinement.fallback().map_or(Ok(None), under),
             found => Ok(found),
@@ -80,15 +81,16 @@ impl ResultCache {
     }
 
     /// Writes results, all or none.
-    pub fn record<K: AsRef<[u8]>>(
+    pub fn insert<K: AsRef<[u8]>>(
         &self,
         table: Table,
-        results: impl IntoIterator<Item = (K, Guarded)>,
+        results: impl IntoIterator<Item = (K, GuardedRecord)>,
     ) -> Result<()> {
         let mut records = Vec::new();
         for (key, (record, facts)) in results {
             let key = full_key(key.as_ref(), self.confinement.in_force());
-            let mut guard = Guard { facts: self.host_files.keep(facts)?.id(), earlier: Vec::new() };
+            let mut guard =
+                RecordGuard { facts: self.host_files.keep(facts)?.id(), earlier: Vec::new() };
             if let Some((before, displaced)) = self.read(table, &key)? {
                 let earlier = [before.facts].into_iter().chain(before.earlier.iter().copied());
                 guard.earlier.extend(earlier.filter(|id| *id != guard.facts).take(EARLIER_RESULTS));
@@ -101,7 +103,7 @@ impl ResultCache {
         self.store.insert(table, records.iter().map(|(key, record)| (&key[..], record)))
     }
 
-    fn look_up_at(&self, table: Table, key: &[u8]) -> Result<Option<Guarded>> {
+    fn lookup_at(&self, table: Table, key: &[u8]) -> Result<Option<GuardedRecord>> {
         let Some((guard, latest)) = self.read(table, key)? else { return Ok(None) };
         if let Some(facts) = self.host_files.holding(guard.facts) {
             return Ok(Some((latest, facts)));
@@ -114,7 +116,7 @@ impl ResultCache {
         Ok(None)
     }
 
-    fn read(&self, table: Table, key: &[u8]) -> Result<Option<(Guard, Record)>> {
+    fn read(&self, table: Table, key: &[u8]) -> Result<Option<(RecordGuard, Record)>> {
         Ok(self.store.lookup(table, key)?.and_then(|Record { objects, data }| {
             let (guard, data) = postcard::take_from_bytes(&data).ok()?;
             Some((guard, Record { objects, data: data.to_vec() }))
@@ -122,7 +124,7 @@ impl ResultCache {
     }
 }
 
-impl Guard {
+impl RecordGuard {
     fn put_before(&self, record: Record) -> Result<Record> {
         Ok(Record { data: [postcard::to_allocvec(self)?, record.data].concat(), ..record })
     }

@@ -1,4 +1,4 @@
-//! A root file system from an archive, which takes the place of the host's.
+//! Provides a root file system from an archive, which takes the place of the host's.
 //!
 //! Invariant: what is unpacked under a hash came from bytes with that hash. The files have only
 //! what a git tree would keep of them, so they are the same whoever unpacks them, and whenever.
@@ -23,7 +23,7 @@ impl Rootfs {
         Ok(Self { archive: archive.to_owned(), hash })
     }
 
-    /// Unpacks it, unless the store has it unpacked already.
+    /// Unpacks the archive, unless the store has it unpacked already.
     pub fn unpack(&self, store: &Store, log: &dyn Log) -> Result<UnpackedDirectory> {
         let fill = |directory: &Path| {
             log.info(&format!("Unpacking the root file system {}", self.archive.display()));

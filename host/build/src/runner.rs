@@ -4,95 +4,29 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use belljar_executor::{
-    self as executor, ActionExit, MissedPaths, SandboxLevel, UnappliedVariation, Variations,
-};
+use belljar_base::path;
+use belljar_executor::{self as executor, SandboxLevel};
+use belljar_graph::Action;
 use belljar_report::Log;
 use belljar_store::{Kind, Object, Store};
 
-use super::events::Failure;
-use super::job_slots::Semaphore;
-use super::sandbox::{RunnerSettings, Sandbox};
-use super::staging::Content;
-use crate::host_files::{Facts, HostFiles, Sha256};
+use crate::action_run::{ActionRun, RunConditions, RunError, inside_all};
+use crate::host_files::{HostFacts, HostFiles, Sha256};
+use crate::job_slots::Semaphore;
 use crate::result_cache::ResultCache;
-use belljar_base::path;
-use belljar_graph::{Action, ActionIndex};
+use crate::sandbox::{LocalSandbox, RunnerSettings};
+use crate::staging::StagedContent;
 
-/// What came of an action.
-pub struct Run {
-    pub exit: ActionExit,
-    /// For each file and then each directory, the object or what is wrong with it.
-    pub outputs: Vec<Result<Object, String>>,
-    /// Empty if nothing was written.
-    pub stdout: Object,
-    pub stderr: Object,
-    /// None if it comes from the cache.
-    pub took: Option<Duration>,
-    /// What it depends on of the host; empty without a sandbox. None if that is not known in
-    /// full, and then neither this result nor an export target above it is cached.
-    pub facts: Option<Arc<Facts>>,
-    pub missed: MissedPaths,
-    pub unapplied: Vec<UnappliedVariation>,
-    /// Whether it ran under variations, and listed a directory whose order could matter.
-    pub reordered: bool,
-}
-
-/// How a run departs from one in a build.
-#[derive(Clone, Copy, Default)]
-pub struct Conditions {
-    pub variations: Option<Variations>,
-    /// Holds if the settings have none.
-    pub timeout: Option<Duration>,
-    /// An output file may turn out to be a directory.
-    pub outputs_of_any_kind: bool,
-}
-
-impl Run {
-    pub fn succeeded(&self) -> bool {
-        matches!(self.exit, ActionExit::Code(0))
-    }
-
-    /// The outputs, if the build can go on with them.
-    pub fn usable_outputs(&self, action: &Action) -> Option<Vec<Object>> {
-        let outputs = self.outputs.iter().map(|output| output.as_ref().ok().copied());
-        outputs.collect::<Option<_>>().filter(|_| self.succeeded() || action.may_fail.is_some())
-    }
-}
-
-/// Why an action has no [`Run`].
-pub enum NotRun {
-    /// The action is at fault.
-    CannotStart(String),
-    /// The store or the sandbox is.
-    Environment(anyhow::Error),
-}
-
-impl NotRun {
-    pub fn of(self, action: ActionIndex) -> Failure {
-        match self {
-            Self::CannotStart(cause) => Failure::Start { action, cause },
-            Self::Environment(error) => Failure::Environment(error),
-        }
-    }
-}
-
-impl From<anyhow::Error> for NotRun {
-    fn from(error: anyhow::Error) -> Self {
-        Self::Environment(error)
-    }
-}
-
-/// Runs actions for any number of builds.
+/// A runner runs actions for any number of builds.
 pub struct Runner {
-    sandbox: Arc<Sandbox>,
+    sandbox: Arc<LocalSandbox>,
     cache: Arc<ResultCache>,
 }
 
 impl Runner {
     pub fn new(store: Arc<Store>, settings: RunnerSettings, log: Arc<dyn Log>) -> Result<Self> {
         let host_files = Arc::new(HostFiles::new(store.clone()));
-        let sandbox = Arc::new(Sandbox::new(store.clone(), settings, &host_files, log)?);
+        let sandbox = Arc::new(LocalSandbox::new(store.clone(), settings, &host_files, log)?);
         let cache = Arc::new(ResultCache::new(store, sandbox.clone(), host_files));
         Ok(Self { sandbox, cache })
     }
@@ -117,7 +51,7 @@ impl Runner {
         self.settings().jobs
     }
 
-    /// The weakest level at which a result has been made or found so far.
+    /// Returns the weakest level at which a result has been made or found so far.
     pub fn level(&self) -> SandboxLevel {
         self.sandbox.level()
     }
@@ -127,24 +61,24 @@ impl Runner {
         Ok(self.sandbox.started()?.level)
     }
 
-    /// The hash of the archive that takes the place of the host's files.
+    /// Returns the hash of the archive that takes the place of the host's files.
     pub fn rootfs(&self) -> Option<Sha256> {
         self.sandbox.rootfs().map(|rootfs| rootfs.hash)
     }
 
-    /// Neither reads nor writes the action cache.
+    /// Runs an action on this machine, and neither reads nor writes the action cache.
     pub fn execute(
         &self,
         action: &Action,
-        inputs: Content,
-        conditions: Conditions,
-    ) -> Result<Run, NotRun> {
+        inputs: StagedContent,
+        conditions: RunConditions,
+    ) -> Result<ActionRun, RunError> {
         let (output_files, output_directories) =
             (inside_all(&action.output_files)?, inside_all(&action.output_directories)?);
 
         let request = executor::ActionSpec {
             command: &action.command,
-            cwd: &path::checked(&action.cwd).map_err(NotRun::CannotStart)?,
+            cwd: &path::checked(&action.cwd).map_err(RunError::CannotStart)?,
             environment: &action.environment,
             inputs,
             output_files: &output_files,
@@ -160,15 +94,15 @@ impl Runner {
         })?;
         let outcome = outcome.map_err(|error| match error {
             executor::ExecutorError::Unavailable { .. } | executor::ExecutorError::Io { .. } => {
-                NotRun::Environment(anyhow!("{error}"))
+                RunError::Environment(anyhow!("{error}"))
             }
-            _ => NotRun::CannotStart(error.to_string()),
+            _ => RunError::CannotStart(error.to_string()),
         })?;
         Ok(self.conclude(action, outcome, took)?)
     }
 
     /// Runs a shell script with no inputs and no outputs, past the cache, to see what the sandbox does.
-    pub fn try_script(&self, script: &str) -> Result<Run, NotRun> {
+    pub fn try_script(&self, script: &str) -> Result<ActionRun, RunError> {
         let action = Action {
             command: ["/bin/sh", "-c", script].map(String::from).into(),
             cwd: String::new(),
@@ -181,28 +115,28 @@ impl Runner {
             timeout_scale: 1.0,
             execution_properties: Vec::new(),
         };
-        self.execute(&action, Content::arrange(self.store(), &[])?, Conditions::default())
+        self.execute(&action, StagedContent::arrange(self.store(), &[])?, RunConditions::default())
     }
 
     fn conclude(
         &self,
         action: &Action,
-        outcome: executor::ActionOutcome<Content>,
+        outcome: executor::ActionOutcome<StagedContent>,
         took: Duration,
-    ) -> Result<Run> {
+    ) -> Result<ActionRun> {
         let facts = match outcome.footprint {
             Some(footprint) => self.host_files().observe(footprint)?,
-            None => (self.level() == SandboxLevel::Off).then(Facts::none),
+            None => (self.level() == SandboxLevel::Off).then(HostFacts::none),
         };
         let outputs =
             outcome.outputs.into_iter().zip(action.outputs()).map(|(output, path)| match output {
                 Ok((kind, content)) => self.sandbox.objects.settle(kind, &content).map(Ok),
                 Err(flaw) => Ok(Err(format!("its output {path:?} cannot be taken: {flaw}"))),
             });
-        let stream = |content: Option<Content>| {
+        let stream = |content: Option<StagedContent>| {
             content.map_or_else(|| self.no_output(), |content| content.object())
         };
-        Ok(Run {
+        Ok(ActionRun {
             exit: outcome.exit,
             outputs: outputs.collect::<Result<_>>()?,
             stdout: stream(outcome.stdout),
@@ -219,7 +153,7 @@ impl Runner {
         self.store().scheme().object(Kind::File, b"")
     }
 
-    /// How long the action may take.
+    /// Returns how long the action may take.
     pub(super) fn timeout(&self, action: &Action) -> Option<Duration> {
         Duration::try_from_secs_f64(self.settings().timeout?.as_secs_f64() * action.timeout_scale)
             .ok()
@@ -231,8 +165,4 @@ impl Runner {
         let is_wanted = self.settings().is_wanted.as_ref().is_none_or(|is_wanted| is_wanted());
         is_wanted.then(work).ok_or_else(|| anyhow!("nobody waits for this build any more"))
     }
-}
-
-pub(super) fn inside_all(paths: &[String]) -> Result<Vec<String>, NotRun> {
-    paths.iter().map(|spelt| path::checked(spelt).map_err(NotRun::CannotStart)).collect()
 }

@@ -1,4 +1,5 @@
-//! Where actions run on this machine: the level that can be had, and the executor for it.
+//! Sets up the sandbox on this machine: finds the level that can be had, and starts an executor for
+//! it.
 //!
 //! Invariant: a build that has nothing to run starts no executor and unpacks nothing.
 
@@ -7,40 +8,43 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use belljar_executor::{self as executor, ActionLimits, Executor, SandboxLevel};
+use belljar_base::key::KeyEncoder;
+use belljar_executor::{
+    self as executor, ActionExit, ActionLimits, ActionSpec, AttachedStreams, Executor, SandboxLevel,
+};
+use belljar_remote::serve::WantedCheck;
 use belljar_report::{Diagnostic, Log};
 use belljar_store::{Store, UnpackedDirectory};
-use sha2::{Digest, Sha256};
 
-use super::action_cache::with_list;
-use super::content::StoreObjects;
-use super::job_slots::JobSlots;
-use super::remote::Remote;
-use super::rootfs::Rootfs;
 use crate::host_files::HostFiles;
-use crate::result_cache::Confinement;
-use belljar_remote::serve::WantedCheck;
+use crate::job_slots::JobSlots;
+use crate::remote::RemoteExecutor;
+use crate::result_cache::ConfinementKey;
+use crate::rootfs::Rootfs;
+use crate::staging::StagedContent;
+use crate::store_objects::StoreObjects;
 
 #[derive(Clone)]
 pub struct RunnerSettings {
     pub level: SandboxLevel,
-    /// Whether [`SandboxLevel::Landlock`] will do, with a warning, where `level` cannot be had.
+    /// If this is set, [`SandboxLevel::Landlock`] will do, with a warning, where `level` cannot be
+    /// had.
     pub may_fall_back: bool,
     pub launcher: Vec<String>,
     pub exposed: Vec<PathBuf>,
-    /// Besides the store.
+    /// These paths are hidden from actions, besides the store.
     pub masked: Vec<PathBuf>,
     pub network: bool,
-    /// An archive of the root file system that takes the place of the host's.
+    /// This is an archive of the root file system that takes the place of the host's.
     pub rootfs: Option<PathBuf>,
     pub limits: ActionLimits,
-    /// Before each action's own scaling.
+    /// Each action scales this timeout by its own factor.
     pub timeout: Option<Duration>,
     pub jobs: usize,
-    /// Whether a build goes on, after a failure, with what does not need the failed step.
+    /// If this is set, a build goes on after a failure with what does not need the failed step.
     pub keeps_going: bool,
-    /// Where actions go that do not run on this machine.
-    pub remote: Option<Arc<Remote>>,
+    /// Actions that do not run on this machine go here.
+    pub remote: Option<Arc<RemoteExecutor>>,
     pub slots: Arc<JobSlots>,
     /// Once this says that nobody wants the results, no more actions are started.
     pub is_wanted: Option<WantedCheck>,
@@ -67,24 +71,24 @@ impl Default for RunnerSettings {
     }
 }
 
-pub struct Sandbox {
+pub struct LocalSandbox {
     pub objects: Arc<StoreObjects>,
     pub settings: RunnerSettings,
     rootfs: Option<Rootfs>,
     log: Arc<dyn Log>,
     wanted: Vec<u8>,
     fallback: Vec<u8>,
-    started: OnceLock<Result<Started, Diagnostic>>,
+    started: OnceLock<Result<StartedExecutor, Diagnostic>>,
 }
 
-pub struct Started {
+pub struct StartedExecutor {
     pub level: SandboxLevel,
     pub executor: Executor<StoreObjects>,
-    /// After the executor, so that it is released only when nothing runs in it.
+    /// This field follows the executor, so that it is released only when nothing runs in it.
     _rootfs: Option<UnpackedDirectory>,
 }
 
-impl Sandbox {
+impl LocalSandbox {
     pub fn new(
         store: Arc<Store>,
         settings: RunnerSettings,
@@ -103,7 +107,7 @@ impl Sandbox {
         Ok(Self { objects, settings, rootfs, log, wanted, fallback, started: OnceLock::new() })
     }
 
-    pub fn started(&self) -> Result<&Started> {
+    pub fn started(&self) -> Result<&StartedExecutor> {
         let started = self.started.get_or_init(|| {
             // What killed builds left behind takes up room, but does no other harm.
             _ = self.objects.0.sweep_scratch();
@@ -112,7 +116,7 @@ impl Sandbox {
         started.as_ref().map_err(|error| error.clone().into())
     }
 
-    /// The weakest level at which a result has been made or found so far.
+    /// Returns the weakest level at which a result has been made or found so far.
     pub fn level(&self) -> SandboxLevel {
         let started = self.started.get().and_then(|started| started.as_ref().ok());
         started.map_or(self.settings.level, |started| started.level)
@@ -122,7 +126,7 @@ impl Sandbox {
         self.rootfs.as_ref()
     }
 
-    fn start_best(&self) -> Result<Started> {
+    fn start_best(&self) -> Result<StartedExecutor> {
         let wanted = self.start(self.settings.level)?;
         let denied = match wanted.executor.probe() {
             Err(denied @ executor::ExecutorError::Unavailable { .. })
@@ -145,7 +149,7 @@ impl Sandbox {
         Ok(fallback)
     }
 
-    fn start(&self, level: SandboxLevel) -> Result<Started> {
+    fn start(&self, level: SandboxLevel) -> Result<StartedExecutor> {
         let store = &self.objects.0;
         let rootfs = self.rootfs.as_ref().map(|it| it.unpack(store, &*self.log)).transpose()?;
         let settings = executor::ExecutorSettings {
@@ -153,7 +157,7 @@ impl Sandbox {
             rootfs: rootfs.as_ref().map(|unpacked| unpacked.path().to_owned()),
             ..self.settings.for_executor(level, store)
         };
-        Ok(Started {
+        Ok(StartedExecutor {
             level,
             executor: Executor::new(settings, self.objects.clone()),
             _rootfs: rootfs,
@@ -161,7 +165,7 @@ impl Sandbox {
     }
 }
 
-impl Confinement for Sandbox {
+impl ConfinementKey for LocalSandbox {
     fn wanted(&self) -> &[u8] {
         &self.wanted
     }
@@ -194,8 +198,9 @@ impl RunnerSettings {
         }
     }
 
-    /// All that decides what an action sees, beside its own definition and the host's files.
-    /// Without a sandbox nothing is promised, and as in justbuild the launcher is free to change.
+    /// Encodes all that decides what an action sees, beside its own definition and the host's
+    /// files. Without a sandbox nothing is promised, and as in justbuild the launcher is free to
+    /// change.
     fn confinement(
         &self,
         level: SandboxLevel,
@@ -209,8 +214,61 @@ impl RunnerSettings {
         };
         let view =
             self.for_executor(level, store).view_key().map_err(|error| anyhow!("{error}"))?;
-        let mut hasher = with_list(Sha256::new(), [name.as_bytes(), &view, &[self.network.into()]]);
-        hasher = with_list(hasher, &self.launcher);
-        Ok(with_list(hasher, rootfs.map(|rootfs| rootfs.hash.0)).finalize().to_vec())
+        let key = KeyEncoder::untagged()
+            .list([name.as_bytes(), &view, &[self.network.into()]])
+            .list(&self.launcher)
+            .list(rootfs.map(|rootfs| rootfs.hash.0));
+        Ok(key.finish().into())
+    }
+}
+
+/// Runs an interactive command in the sandbox that an action would have. Nothing that it does or
+/// leaves is kept.
+pub fn attach(
+    store: &Arc<Store>,
+    settings: RunnerSettings,
+    log: Arc<dyn Log>,
+    action: &ActionSpec<StagedContent>,
+    wiring: AttachedStreams,
+) -> Result<ActionExit> {
+    let sandbox = LocalSandbox::new(store.clone(), settings, &HostFiles::new(store.clone()), log)?;
+    sandbox.started()?.executor.attach(action, wiring).map_err(|error| anyhow!("{error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use belljar_store::{Record, Table};
+
+    use super::*;
+    use crate::host_files::HostFacts;
+    use crate::result_cache::ResultCache;
+
+    /// Results that earlier releases made with `--sandbox=off` are hits only while these bytes stay.
+    #[test]
+    fn the_full_key_and_the_guard_of_an_unconfined_result_are_pinned() {
+        let build_root = tempfile::tempdir().unwrap();
+        let store = Arc::new(Store::open(build_root.path()).unwrap());
+        let host_files = Arc::new(HostFiles::new(store.clone()));
+        let settings = RunnerSettings {
+            level: SandboxLevel::Off,
+            may_fall_back: false,
+            ..RunnerSettings::default()
+        };
+        let sandbox = LocalSandbox::new(
+            store.clone(),
+            settings,
+            &host_files,
+            Arc::new(belljar_report::Silent),
+        )
+        .unwrap();
+        let cache = ResultCache::new(store.clone(), Arc::new(sandbox), host_files);
+        let record = Record { objects: Vec::new(), data: vec![0xab] };
+        cache.insert(Table::Actions, [(b"key", (record, HostFacts::none()))]).unwrap();
+
+        let stored = store.lookup(Table::Actions, b"keyoff\x01").unwrap().unwrap();
+        assert_eq!(
+            hex::encode(stored.data),
+            "47dc540c94ceb704a23875c11273e16bb0b8a87aed84de911f2133568115f25400ab"
+        );
     }
 }

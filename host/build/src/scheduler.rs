@@ -5,9 +5,10 @@
 //! runtime's own thread only keeps time.
 
 use std::collections::{BinaryHeap, VecDeque};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::{Condvar, Mutex};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -17,7 +18,7 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 /// of its turn, lest it run alone at the end. The others stay beside those that share their inputs.
 const HEAVY: u64 = 32 << 10;
 
-pub trait Work: Send + Sync + 'static {
+pub trait Workload: Send + Sync + 'static {
     type Failure: From<anyhow::Error>;
     type Stop: Send + 'static;
 
@@ -25,43 +26,44 @@ pub trait Work: Send + Sync + 'static {
 
     fn take(&self, task: u32) -> Result<(), Self::Failure>;
 
-    /// The bytes that a finished task adds to the load of those that wait for it.
+    /// Returns the bytes that a finished task adds to the load of those that wait for it.
     fn size(&self, _task: u32) -> u64 {
         0
     }
 
-    /// Whether the tasks that do not wait for the failed one are still to be taken.
+    /// Returns whether the tasks that do not wait for the failed one are still to be taken.
     fn goes_on_after(&self, _: &Self::Failure) -> bool {
         false
     }
 
-    /// Called for each failure as it happens. Unless the work goes on, no further task is
-    /// started by then.
+    /// Reports a failure as it happens. Unless the work goes on, no further task is started by
+    /// then.
     fn report(&self, failure: Self::Failure) -> Self::Stop;
 
     fn report_progress(&self);
 }
 
-/// Numbered tasks, and which wait for which. There must be no cycle.
+/// A task graph numbers tasks, and says which wait for which. It must have no cycle.
 #[derive(Default)]
-pub struct Order {
-    tasks: Vec<Task>,
+pub struct TaskGraph {
+    tasks: Vec<ScheduledTask>,
 }
 
 #[derive(Default)]
-struct Task {
+struct ScheduledTask {
     is_slow: bool,
     is_abandoned: bool,
     waits_for: u32,
     consumers: Vec<u32>,
-    /// The bytes that no other task needs.
+    /// The load counts the bytes of input that no other task needs.
     load: u64,
 }
 
-impl Order {
-    /// Quick tasks are taken before slow ones, since they may let more of those start.
+impl TaskGraph {
+    /// Adds a task and returns its number. Quick tasks are taken before slow ones, since they may
+    /// let more of those start.
     pub fn add_task(&mut self, is_slow: bool) -> u32 {
-        self.tasks.push(Task { is_slow, ..Task::default() });
+        self.tasks.push(ScheduledTask { is_slow, ..ScheduledTask::default() });
         self.tasks.len() as u32 - 1
     }
 
@@ -71,8 +73,8 @@ impl Order {
     }
 }
 
-/// After a failure, what is running is left to finish: its result is worth caching.
-pub fn run<W: Work>(order: Order, jobs: usize, work: &Arc<W>) -> Result<(), W::Stop> {
+/// Runs all tasks. After a failure, what is running is left to finish: its result is worth caching.
+pub fn run<W: Workload>(graph: TaskGraph, jobs: usize, work: &Arc<W>) -> Result<(), W::Stop> {
     let fail = |error: anyhow::Error| work.report(error.into());
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
@@ -80,8 +82,8 @@ pub fn run<W: Work>(order: Order, jobs: usize, work: &Arc<W>) -> Result<(), W::S
         .thread_stack_size(W::STACK_BYTES)
         .build()
         .map_err(|error| fail(error.into()))?;
-    let jobs = jobs.min(order.tasks.len());
-    let queue = Arc::new(Queue::new(order));
+    let jobs = jobs.min(graph.tasks.len());
+    let queue = Arc::new(TaskQueue::new(graph));
     runtime.block_on(async {
         let mut running = JoinSet::new();
         for _ in 0..jobs {
@@ -103,34 +105,34 @@ pub fn run<W: Work>(order: Order, jobs: usize, work: &Arc<W>) -> Result<(), W::S
     })
 }
 
-struct Queue {
-    state: Mutex<State>,
+struct TaskQueue {
+    state: Mutex<QueueState>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct State {
-    tasks: Vec<Task>,
+struct QueueState {
+    tasks: Vec<ScheduledTask>,
     ready: VecDeque<u32>,
-    /// Ready too, each after its load.
+    /// These tasks are ready too, and are ordered by their load.
     heavy: BinaryHeap<(u64, u32)>,
     remaining: usize,
     idle_jobs: usize,
     is_stopped: bool,
 }
 
-impl Queue {
-    fn new(Order { tasks }: Order) -> Self {
+impl TaskQueue {
+    fn new(TaskGraph { tasks }: TaskGraph) -> Self {
         // Tasks are added from the goals downwards, and the deepest are best begun first.
         let ready = (0..tasks.len() as u32)
             .rev()
             .filter(|task| tasks[*task as usize].waits_for == 0)
             .collect();
-        let state = State { remaining: tasks.len(), tasks, ready, ..State::default() };
+        let state = QueueState { remaining: tasks.len(), tasks, ready, ..QueueState::default() };
         Self { state: Mutex::new(state), changed: Condvar::new() }
     }
 
-    fn serve<W: Work>(&self, work: &W) -> Result<(), W::Stop> {
+    fn serve<W: Workload>(&self, work: &W) -> Result<(), W::Stop> {
         let (mut done, mut outcome) = (None, Ok(()));
         while let Some(task) = self.exchange(done.take()) {
             let Err(failure) = work.take(task) else {
@@ -138,7 +140,7 @@ impl Queue {
                 continue;
             };
             if work.goes_on_after(&failure) {
-                self.lock().abandon(task);
+                self.state.lock().abandon(task);
             } else {
                 self.stop();
             }
@@ -147,9 +149,10 @@ impl Queue {
         outcome
     }
 
-    /// Hands in a finished task with its size, and waits for the next. None once there is nothing more to do.
+    /// Hands in a finished task with its size, and waits for the next. Returns `None` once there is
+    /// nothing more to do.
     fn exchange(&self, done: Option<(u32, u64)>) -> Option<u32> {
-        let mut state = self.lock();
+        let mut state = self.state.lock();
         if let Some((task, size)) = done {
             state.finish(task, size);
         }
@@ -162,7 +165,7 @@ impl Queue {
                 return Some(task);
             }
             state.idle_jobs += 1;
-            state = self.changed.wait(state).unwrap_or_else(PoisonError::into_inner);
+            self.changed.wait(&mut state);
             state.idle_jobs -= 1;
         }
         self.changed.notify_all();
@@ -170,16 +173,12 @@ impl Queue {
     }
 
     fn stop(&self) {
-        self.lock().is_stopped = true;
+        self.state.lock().is_stopped = true;
         self.changed.notify_all();
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl State {
+impl QueueState {
     fn next(&mut self) -> Option<u32> {
         let quick = self.ready.pop_front_if(|task| !self.tasks[*task as usize].is_slow);
         quick.or_else(|| Some(self.heavy.pop()?.1)).or_else(|| self.ready.pop_front())

@@ -1,4 +1,4 @@
-//! Directories that exist only in memory: an action's inputs, before anything is staged.
+//! Holds directories that exist only in memory: an action's inputs, before anything is staged.
 //!
 //! Actions that share a layer share its directories and their hashes, so the cost of an
 //! action's input tree is that of the directories in which its layers meet.
@@ -12,20 +12,20 @@ use belljar_store::{Kind, Object, Store};
 
 use crate::cas::Cas;
 
-/// Equal if the content is, wherever it is kept.
+/// Two contents are equal if their hashes are, wherever they are kept.
 #[derive(Clone)]
-pub enum Content {
-    /// An artifact. Even if it is a tree, nothing is staged into it.
+pub enum StagedContent {
+    /// This is an artifact. Even if it is a tree, nothing is staged into it.
     Stored(Object),
-    Arranged(Arc<Directory>),
+    Arranged(Arc<StagedDirectory>),
 }
 
-pub struct Directory {
+pub struct StagedDirectory {
     object: Object,
-    pub entries: Vec<(Arc<str>, Content)>,
+    pub entries: Vec<(Arc<str>, StagedContent)>,
 }
 
-impl Content {
+impl StagedContent {
     pub fn object(&self) -> Object {
         match self {
             Self::Stored(object) => *object,
@@ -33,7 +33,8 @@ impl Content {
         }
     }
 
-    /// The directory with these objects at these paths, which are sorted and do not conflict.
+    /// Returns the directory with these objects at these paths, which are sorted and do not
+    /// conflict.
     pub fn arrange(store: &Store, mut objects: &[(&str, Object)]) -> Result<Self> {
         if let Some((_, tree)) = objects.iter().find(|(path, _)| *path == ".") {
             return Ok(Self::Stored(*tree));
@@ -56,7 +57,7 @@ impl Content {
         Self::directory(store, entries)
     }
 
-    /// Layers on top of each other: at equal paths the last one wins.
+    /// Puts layers on top of each other: at equal paths the last one wins.
     pub fn stack(store: &Store, layers: &[&Self]) -> Result<Self> {
         let visible: Vec<_> = layers.iter().filter(|layer| !layer.is_empty_arrangement()).collect();
         let directories: Vec<_> =
@@ -90,7 +91,7 @@ impl Content {
         keep(directory.object, encode(store, &directory.entries)?)
     }
 
-    /// The artifacts that it is arranged from.
+    /// Returns the artifacts that this content is arranged from.
     pub fn stored(&self) -> Vec<Object> {
         match self {
             Self::Stored(object) => vec![*object],
@@ -106,7 +107,7 @@ impl Content {
         Ok(self.object())
     }
 
-    /// Like [`save`](Self::save), where the files may be at an endpoint instead.
+    /// Works like [`save`](Self::save), but the files may be at an endpoint instead.
     pub fn keep(&self, cas: &Cas) -> Result<Object> {
         let Some(client) = &cas.client else { return self.save(&cas.store) };
         self.encode_all(&cas.store, &mut |_, bytes| {
@@ -118,10 +119,10 @@ impl Content {
 
     fn directory(store: &Store, entries: Vec<(Arc<str>, Self)>) -> Result<Self> {
         let object = store.scheme().object(Kind::Tree, &encode(store, &entries)?);
-        Ok(Self::Arranged(Arc::new(Directory { object, entries })))
+        Ok(Self::Arranged(Arc::new(StagedDirectory { object, entries })))
     }
 
-    fn as_arranged(&self) -> Option<&Directory> {
+    fn as_arranged(&self) -> Option<&StagedDirectory> {
         if let Self::Arranged(directory) = self { Some(directory) } else { None }
     }
 
@@ -130,19 +131,19 @@ impl Content {
     }
 }
 
-fn encode(store: &Store, entries: &[(Arc<str>, Content)]) -> Result<Vec<u8>> {
+fn encode(store: &Store, entries: &[(Arc<str>, StagedContent)]) -> Result<Vec<u8>> {
     store.encode_tree(entries.iter().map(|(name, content)| (OsStr::new(&**name), content.object())))
 }
 
-impl PartialEq for Content {
+impl PartialEq for StagedContent {
     fn eq(&self, other: &Self) -> bool {
         self.object().hash == other.object().hash
     }
 }
 
-impl Eq for Content {}
+impl Eq for StagedContent {}
 
-impl Hash for Content {
+impl Hash for StagedContent {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.object().hash.hash(state);
     }
@@ -160,7 +161,7 @@ mod tests {
         let store = &Store::open(build_root.path()).unwrap();
         let arrange = |files: &BTreeMap<&str, Object>| {
             let files: Vec<_> = files.iter().map(|(path, object)| (*path, *object)).collect();
-            Content::arrange(store, &files).unwrap()
+            StagedContent::arrange(store, &files).unwrap()
         };
         let paths = ["a.c", "a/b/c", "a/b/d", "a/b.h", "a/e", "a-b/c", "f"];
         let mut random = fastrand::Rng::with_seed(1);
@@ -174,7 +175,7 @@ mod tests {
             };
             let layers = [0, 1, 2].map(&mut layer);
             let stacked =
-                Content::stack(store, &layers.each_ref().map(arrange).each_ref()).unwrap();
+                StagedContent::stack(store, &layers.each_ref().map(arrange).each_ref()).unwrap();
             assert_eq!(stacked.object(), arrange(&layers.into_iter().flatten().collect()).object());
         }
     }

@@ -1,52 +1,61 @@
-//! What each kind of step does, and the results so far.
+//! Carries out each kind of step, and holds the results so far.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use belljar_graph::{
+    ActionIndex, Artifact, ArtifactIndex, BuildStep, Graph, LayerIndex, OverlayIndex,
+};
 use belljar_store::{Kind, Object, Store};
+use parking_lot::Mutex;
 
-use super::events::{Event, Failure, Observer, Progress, Visit};
-use super::last_build::LastBuild;
-use super::overlay::overlay;
-use super::runner::{NotRun, Run, Runner};
-use super::sources::Sources;
-use super::staging::Content;
-use super::{Built, Stopped};
+use crate::action_run::{ActionRun, RunError};
 use crate::cas::Cas;
-use crate::scheduler::Work;
-use belljar_graph::Step;
-use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, Graph, LayerIndex, OverlayIndex};
+use crate::events::{ActionVisit, BuildFailure, Event, Observer, Progress, StopReason};
+use crate::overlay::overlay;
+use crate::runner::Runner;
+use crate::scheduler::{TaskGraph, Workload};
+use crate::sources::SourceImporter;
+use crate::staging::StagedContent;
 
-pub struct Steps {
+#[derive(Clone, Copy, Debug)]
+pub struct BuiltArtifact {
+    pub object: Object,
+    /// This is set if the artifact comes, however indirectly, from an action that was allowed to
+    /// fail and did.
+    pub failed: bool,
+}
+
+pub struct StepRunner {
     graph: Arc<Graph>,
-    pub plan: Vec<Step>,
+    pub plan: Vec<BuildStep>,
     runner: Arc<Runner>,
     cas: Cas,
     uses_cache: bool,
-    pub sources: Sources,
+    pub sources: SourceImporter,
     observer: Arc<dyn Observer>,
-    artifacts: Results<Built>,
-    /// Each with whether something in it is failed, as for the outputs of actions.
-    layers: Results<(Content, bool)>,
-    actions: Results<(Box<Run>, bool)>,
+    artifacts: ResultSlots<BuiltArtifact>,
+    /// A layer, like an action's outputs, comes with whether something in it is failed.
+    layers: ResultSlots<(StagedContent, bool)>,
+    actions: ResultSlots<(Box<ActionRun>, bool)>,
     progress: Mutex<Progress>,
 }
 
-impl Steps {
+impl StepRunner {
     pub fn new(
         graph: Arc<Graph>,
-        plan: Vec<Step>,
-        sources: Sources,
+        plan: Vec<BuildStep>,
+        sources: SourceImporter,
         runner: Arc<Runner>,
         uses_cache: bool,
         observer: Arc<dyn Observer>,
     ) -> Self {
         let counts = graph.counts();
-        let needed = plan.iter().filter(|step| matches!(step, Step::Action(_))).count();
+        let needed = plan.iter().filter(|step| matches!(step, BuildStep::Action(_))).count();
         Self {
-            artifacts: Results::new(counts.artifacts),
-            layers: Results::new(counts.layers),
-            actions: Results::new(counts.actions),
+            artifacts: ResultSlots::new(counts.artifacts),
+            layers: ResultSlots::new(counts.layers),
+            actions: ResultSlots::new(counts.actions),
             progress: Mutex::new(Progress { needed, ..Progress::default() }),
             cas: runner.cas(),
             sources,
@@ -58,20 +67,20 @@ impl Steps {
         }
     }
 
-    /// Takes what still holds of the last build as done.
-    pub fn take_over(&self, last: &LastBuild) {
-        for artifact in (0..self.artifacts.0.len() as u32).map(ArtifactIndex) {
-            if let Some(object) = last.artifact(artifact) {
-                self.artifacts.set(artifact.index(), Built { object, failed: false });
-            }
-        }
-        let replayed = last.replay(&self.graph, &self.runner, &*self.observer);
-        let mut progress = self.tally();
-        progress.needed += replayed;
-        progress.cached += replayed;
+    /// Takes an artifact of the last build as built.
+    pub fn take_over(&self, artifact: ArtifactIndex, object: Object) {
+        self.artifacts.set(artifact.index(), BuiltArtifact { object, failed: false });
     }
 
-    fn build_artifact(&self, artifact: ArtifactIndex) -> Result<Built, Failure> {
+    /// Reports an action whose result is taken over from the last build.
+    pub fn replay(&self, action: ActionIndex, run: &ActionRun) {
+        self.observer.observe(&self.graph, &Event::Ran { action, run });
+        let mut progress = self.progress.lock();
+        progress.needed += 1;
+        progress.cached += 1;
+    }
+
+    fn build_artifact(&self, artifact: ArtifactIndex) -> Result<BuiltArtifact, BuildFailure> {
         let (object, failed) = match self.graph.artifact(artifact) {
             Artifact::Local { repository, path } => {
                 (self.sources.import(*repository, path)?, false)
@@ -88,15 +97,16 @@ impl Steps {
             }
             Artifact::Overlay(index) => self.overlay(*index)?,
         };
-        Ok(Built { object, failed })
+        Ok(BuiltArtifact { object, failed })
     }
 
-    fn fetch(&self, object: Object) -> Result<Object, Failure> {
+    fn fetch(&self, object: Object) -> Result<Object, BuildFailure> {
         if let Some(content) = self.graph.blob(object.hash).filter(|_| object.kind != Kind::Tree) {
             return Ok(self.store().put(object.kind, content.as_bytes())?);
         }
         if self.cas.client.is_some() {
-            // Where it is matters only to what runs. But a directory may have a link's target in it.
+            // In a remote build, only what runs needs the object itself. But a link's target may be
+            // part of a directory's encoding, so links are fetched.
             let links = Some(object).filter(|it| it.kind == Kind::Symlink);
             self.cas.fetch(links.as_slice(), Default::default())?;
             return Ok(object);
@@ -107,13 +117,13 @@ impl Steps {
                 // An earlier analysis may have put it there, so this counts as damage.
                 _ = self.store().require(object.hash, object.kind);
             }
-            Failure::Input(format!(
+            BuildFailure::Input(format!(
                 "{object} is neither in the store nor in a git repository of this build"
             ))
         })
     }
 
-    fn overlay(&self, index: OverlayIndex) -> Result<(Object, bool), Failure> {
+    fn overlay(&self, index: OverlayIndex) -> Result<(Object, bool), BuildFailure> {
         let definition = self.graph.overlay(index);
         let trees: Vec<_> = definition.trees.iter().map(|tree| self.artifact(*tree)).collect();
         let merged = overlay(
@@ -121,7 +131,7 @@ impl Steps {
             trees.iter().map(|tree| tree.object).collect(),
             definition.disjoint,
         )?;
-        let merged = merged.map_err(|conflict| Failure::Overlay {
+        let merged = merged.map_err(|conflict| BuildFailure::Overlay {
             overlay: index,
             trees: trees.iter().map(|tree| tree.object).collect(),
             conflict,
@@ -129,17 +139,17 @@ impl Steps {
         Ok((merged, trees.iter().any(|tree| tree.failed)))
     }
 
-    fn arrange(&self, layer: LayerIndex) -> Result<(Content, bool), Failure> {
+    fn arrange(&self, layer: LayerIndex) -> Result<(StagedContent, bool), BuildFailure> {
         let entries = self.graph.layer(layer);
         let objects: Vec<_> = entries
             .iter()
             .map(|(path, it)| (&**self.graph.path(*path), self.artifact(*it).object))
             .collect();
         let failed = entries.iter().any(|(_, artifact)| self.artifact(*artifact).failed);
-        Ok((Content::arrange(self.store(), &objects)?, failed))
+        Ok((StagedContent::arrange(self.store(), &objects)?, failed))
     }
 
-    pub fn stack(&self, stage: &[LayerIndex]) -> anyhow::Result<(Content, bool)> {
+    pub fn stack(&self, stage: &[LayerIndex]) -> anyhow::Result<(StagedContent, bool)> {
         let layers = stage.iter().map(|layer| self.layers.get(layer.index()));
         // A failed artifact does not count if a later layer hides it.
         let failed = layers.clone().any(|(_, failed)| *failed)
@@ -149,48 +159,55 @@ impl Steps {
                 .into_iter()
                 .any(|(_, artifact)| self.artifact(artifact).failed);
         let layers: Vec<_> = layers.map(|(content, _)| content).collect();
-        Ok((Content::stack(self.store(), &layers)?, failed))
+        Ok((StagedContent::stack(self.store(), &layers)?, failed))
     }
 
-    fn perform(&self, index: ActionIndex) -> Result<(Box<Run>, bool), Failure> {
+    fn perform(&self, index: ActionIndex) -> Result<(Box<ActionRun>, bool), BuildFailure> {
         let action = self.graph.action(index);
         let (inputs, has_failed_input) = self.stack(&action.inputs)?;
-        let task =
-            self.runner.task(action, inputs.clone(), self.uses_cache).map_err(|it| it.of(index))?;
-        let cached = task.recall()?;
+        let task = self
+            .runner
+            .task(action, inputs.clone(), self.uses_cache)
+            .map_err(|error| BuildFailure::not_run(index, error))?;
+        let cached = task.lookup()?;
         let began = cached.is_none().then(Instant::now);
         let run = if let Some(run) = cached {
-            self.tally().cached += 1;
+            self.progress.lock().cached += 1;
             Ok(run)
         } else {
-            self.tally().running.extend(began.map(|began| (index, began)));
+            self.progress.lock().running.extend(began.map(|began| (index, began)));
             let run = task.run();
-            let mut progress = self.tally();
+            let mut progress = self.progress.lock();
             progress.running.retain(|(running, _)| *running != index);
             progress.executed += 1;
             run
         };
-        if !matches!(run, Err(NotRun::Environment(_))) {
+        if !matches!(run, Err(RunError::Environment(_))) {
             let layers = action.inputs.iter().map(|it| &self.layers.get(it.index()).0).collect();
-            let visit =
-                Visit { action: index, layers, inputs: &inputs, began, run: run.as_ref().ok() };
+            let visit = ActionVisit {
+                action: index,
+                layers,
+                inputs: &inputs,
+                began,
+                run: run.as_ref().ok(),
+            };
             self.observer.observe(&self.graph, &Event::Visited(&visit));
         }
-        let run = run.map_err(|not_run| not_run.of(index))?;
+        let run = run.map_err(|error| BuildFailure::not_run(index, error))?;
         self.observer.observe(&self.graph, &Event::Ran { action: index, run: &run });
         let failed = has_failed_input || !run.succeeded();
         match run.usable_outputs(action) {
             Some(_) => Ok((run.into(), failed)),
-            None => Err(Failure::Action { action: index, run: run.into() }),
+            None => Err(BuildFailure::Action { action: index, run: run.into() }),
         }
     }
 
-    pub fn artifact(&self, artifact: ArtifactIndex) -> Built {
+    pub fn artifact(&self, artifact: ArtifactIndex) -> BuiltArtifact {
         *self.artifacts.get(artifact.index())
     }
 
-    /// None if the action has not been needed.
-    pub fn result(&self, action: ActionIndex) -> Option<&Run> {
+    /// Returns the result of an action, if the build has needed it.
+    pub fn result(&self, action: ActionIndex) -> Option<&ActionRun> {
         self.actions.0[action.index()].get().map(|(run, _)| &**run)
     }
 
@@ -199,57 +216,53 @@ impl Steps {
     }
 
     pub fn progress(&self) -> Progress {
-        self.tally().clone()
+        self.progress.lock().clone()
     }
 
-    pub fn save_stamps(&self) -> Result<(), Stopped> {
+    pub fn save_stamps(&self) -> Result<(), StopReason> {
         self.sources.save_stamps().map_err(|error| self.report(error.into()))
     }
 
     fn store(&self) -> &Store {
         self.runner.store()
     }
-
-    fn tally(&self) -> MutexGuard<'_, Progress> {
-        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
-impl Work for Steps {
-    type Failure = Failure;
-    type Stop = Stopped;
+impl Workload for StepRunner {
+    type Failure = BuildFailure;
+    type Stop = StopReason;
 
     /// Stored trees are walked recursively, and an action can nest directories without bound.
     const STACK_BYTES: usize = 64 << 20;
 
-    fn take(&self, task: u32) -> Result<(), Failure> {
+    fn take(&self, task: u32) -> Result<(), BuildFailure> {
         match self.plan[task as usize] {
-            Step::Artifact(artifact) => {
+            BuildStep::Artifact(artifact) => {
                 self.artifacts.set(artifact.index(), self.build_artifact(artifact)?)
             }
-            Step::Layer(layer) => self.layers.set(layer.index(), self.arrange(layer)?),
-            Step::Action(action) => self.actions.set(action.index(), self.perform(action)?),
+            BuildStep::Layer(layer) => self.layers.set(layer.index(), self.arrange(layer)?),
+            BuildStep::Action(action) => self.actions.set(action.index(), self.perform(action)?),
         }
         Ok(())
     }
 
     fn size(&self, task: u32) -> u64 {
         match self.plan[task as usize] {
-            Step::Artifact(artifact) => self.artifact(artifact).object.size,
-            Step::Layer(_) | Step::Action(_) => 0,
+            BuildStep::Artifact(artifact) => self.artifact(artifact).object.size,
+            BuildStep::Layer(_) | BuildStep::Action(_) => 0,
         }
     }
 
-    fn goes_on_after(&self, failure: &Failure) -> bool {
-        self.runner.settings().keeps_going && !matches!(failure, Failure::Environment(_))
+    fn goes_on_after(&self, failure: &BuildFailure) -> bool {
+        self.runner.settings().keeps_going && !matches!(failure, BuildFailure::Environment(_))
     }
 
-    fn report(&self, failure: Failure) -> Stopped {
+    fn report(&self, failure: BuildFailure) -> StopReason {
         self.observer.observe(&self.graph, &Event::Failed(&failure));
-        if matches!(failure, Failure::Environment(_)) {
-            Stopped::Environment
+        if matches!(failure, BuildFailure::Environment(_)) {
+            StopReason::Environment
         } else {
-            Stopped::Failed
+            StopReason::Failed
         }
     }
 
@@ -258,10 +271,10 @@ impl Work for Steps {
     }
 }
 
-/// One slot for each step of a kind, written once and then read without a lock.
-struct Results<T>(Box<[OnceLock<T>]>);
+/// This table has one slot for each step of a kind, written once and then read without a lock.
+struct ResultSlots<T>(Box<[OnceLock<T>]>);
 
-impl<T> Results<T> {
+impl<T> ResultSlots<T> {
     fn new(count: usize) -> Self {
         Self((0..count).map(|_| OnceLock::new()).collect())
     }
@@ -273,4 +286,27 @@ impl<T> Results<T> {
     fn get(&self, index: usize) -> &T {
         self.0[index].get().expect("a step is taken only after those that it needs")
     }
+}
+
+/// Returns the steps that the goals need, and how they wait for each other. An artifact that
+/// `is_known` needs none.
+pub fn plan(
+    graph: &Graph,
+    goals: &[ArtifactIndex],
+    mut is_known: impl FnMut(ArtifactIndex) -> bool,
+) -> (Vec<BuildStep>, TaskGraph) {
+    let goals = goals.iter().copied().map(BuildStep::Artifact);
+    let steps = graph.walk(goals, |step| !step.artifact().is_some_and(&mut is_known));
+    let mut order = TaskGraph::default();
+    for step in &steps {
+        order.add_task(step.action().is_some());
+    }
+    for (task, step) in (0..).zip(&steps) {
+        graph.for_each_need(*step, |need| {
+            if let Some(need) = steps.get_index_of(&need) {
+                order.add_wait(task, need as u32);
+            }
+        });
+    }
+    (steps.into_iter().collect(), order)
 }

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use belljar_analysis::{Analysed, Evaluator, Format, Name, Question, Report, Subject};
+use belljar_analysis::{
+    AnalysisRequest, AnalysisResult, DescribeFormat, DescribeSubject, Evaluator, ReportKind,
+    TargetName,
+};
 use belljar_base::json::configured_target;
 use belljar_graph::{ActionIndex, Graph, Staged};
 use belljar_report::{Diagnostic, Level};
@@ -23,14 +26,14 @@ pub struct Selection {
     pub(crate) evaluator: Evaluator,
     pub(crate) request: Request,
     /// There is at least one, and none is there twice.
-    pub targets: Vec<Name>,
+    pub targets: Vec<TargetName>,
 }
 
 /// The result of a request, with the evaluator that can say more about it.
 pub struct Analysis {
     session: Session,
     evaluator: Evaluator,
-    pub result: Analysed,
+    pub result: AnalysisResult,
     /// If there are several targets, this has each of them, and `result` has them side by side.
     parts: Vec<Part>,
     /// The target and its configuration, as a JSON list.
@@ -70,7 +73,11 @@ impl Selection {
     }
 
     /// Returns the label and the description of each target, or of each rule of that name.
-    pub fn describe(&mut self, subject: Subject, format: Format) -> Result<Vec<(String, String)>> {
+    pub fn describe(
+        &mut self,
+        subject: DescribeSubject,
+        format: DescribeFormat,
+    ) -> Result<Vec<(String, String)>> {
         let describe = |target| {
             let text = self.evaluator.describe(target, subject, format).map_err(Error::analysis)?;
             Ok((label::show(target, &self.session.repositories), text))
@@ -115,7 +122,7 @@ impl Selection {
     }
 
     /// Returns the result of each target. Of several errors, all but the last are logged.
-    fn evaluate(&mut self, title: &str) -> Result<Vec<Analysed>> {
+    fn evaluate(&mut self, title: &str) -> Result<Vec<AnalysisResult>> {
         let (session, targets, configuration) =
             (&self.session, &self.targets, &self.request.configuration);
         let afresh = |evaluator: &mut Evaluator| {
@@ -130,7 +137,7 @@ impl Selection {
         // What a serve endpoint would answer cannot be known without asking.
         if session.caches.last_build && session.caches.reads_targets && session.delegate.is_none() {
             self.evaluator.reuse_or(
-                &Question { title, targets, configuration },
+                &AnalysisRequest { title, targets, configuration },
                 session.jobs,
                 afresh,
             )
@@ -140,7 +147,11 @@ impl Selection {
     }
 }
 
-fn select_action(graph: &Graph, result: &Analysed, which: &str) -> anyhow::Result<ActionIndex> {
+fn select_action(
+    graph: &Graph,
+    result: &AnalysisResult,
+    which: &str,
+) -> anyhow::Result<ActionIndex> {
     let id = which.strip_prefix('%').unwrap_or(which);
     let number = which.strip_prefix('#').unwrap_or(which).parse::<isize>().ok();
     let (None, Some(number)) = (graph.find_action(id), number) else {
@@ -176,13 +187,13 @@ impl Analysis {
     }
 
     /// The workspace must not start from its last build, which leaves no evaluator to ask.
-    pub fn report(&mut self, report: Report) -> Result<Value> {
+    pub fn report(&mut self, report: ReportKind) -> Result<Value> {
         self.evaluator.report(&self.result, report).map_err(Error::analysis)
     }
 
     /// Returns the artifacts, and the runfiles that no artifact hides.
     pub fn outputs(&self) -> (Staged, Staged) {
-        let Analysed { artifacts, runfiles, .. } = &self.result;
+        let AnalysisResult { artifacts, runfiles, .. } = &self.result;
         let visible = runfiles.iter().filter(|(path, _)| !artifacts.contains_key(*path));
         (artifacts.clone(), visible.map(|(path, artifact)| (path.clone(), *artifact)).collect())
     }
@@ -195,7 +206,7 @@ impl Analysis {
 
     /// Drops the outputs of the targets that lack this taint.
     pub(crate) fn retain_tainted(&mut self, taint: &str) {
-        let has_taint = |result: &Analysed| result.tainted.iter().any(|other| other == taint);
+        let has_taint = |result: &AnalysisResult| result.tainted.iter().any(|other| other == taint);
         self.parts.retain(|part| has_taint(&part.result));
         if !has_taint(&self.result) {
             self.result.artifacts.clear();

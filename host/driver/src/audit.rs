@@ -1,7 +1,7 @@
 //! Audits a build: finds the actions that are not reproducible, and why.
 
-use belljar_audit::report::Report;
-use belljar_audit::{AllowList, Audit, Describer};
+use belljar_audit::report::AuditReport;
+use belljar_audit::{AllowList, Auditor, ReportBuilder};
 use belljar_base::json::reparse;
 use belljar_base::text::count;
 use belljar_build::Runner;
@@ -38,7 +38,7 @@ impl AuditSettings {
 }
 
 /// Runs each action of a build again under other circumstances. A finding is not an error.
-pub fn audit(build: &Build, settings: AuditSettings) -> Result<Report> {
+pub fn audit(build: &Build, settings: AuditSettings) -> Result<AuditReport> {
     let Session { log, runner, store, caches, .. } = &build.session;
     let is_local = runner.settings().remote.as_ref().is_none_or(|remote| remote.backend.is_local());
     if caches.reads_targets || caches.last_build || !is_local {
@@ -54,7 +54,7 @@ pub fn audit(build: &Build, settings: AuditSettings) -> Result<Report> {
     }
     log.info(&format!("Auditing {}.", count(actions, "action")));
     let (finished, runner, log) = (build.finished.clone(), runner.clone(), log.clone());
-    let verdicts = Audit { finished, runner, reruns: settings.reruns, log }.run()?;
-    let describer = Describer::new(&build.finished, &build.goals, store);
+    let verdicts = Auditor { finished, runner, reruns: settings.reruns, log }.run()?;
+    let describer = ReportBuilder::new(&build.finished, &build.goals, store);
     Ok(describer.report(&reparse(&build.title), &verdicts, settings.allow_list)?)
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use belljar_base::path;
 use belljar_build::install::Installer;
-use belljar_build::{Built, Finished, Progress};
+use belljar_build::{BuiltArtifact, FinishedBuild, Progress};
 use belljar_graph::Staged;
 use belljar_remote::client::DownloadOptions;
 use belljar_report::Diagnostic;
@@ -15,10 +15,10 @@ use crate::session::Session;
 
 pub struct Build {
     pub(crate) session: Session,
-    pub finished: Finished,
+    pub finished: FinishedBuild,
     /// These are sorted by path, as are the runfiles.
-    pub artifacts: Vec<(String, Built)>,
-    pub runfiles: Vec<(String, Built)>,
+    pub artifacts: Vec<(String, BuiltArtifact)>,
+    pub runfiles: Vec<(String, BuiltArtifact)>,
     pub(crate) goals: Staged,
     pub(crate) title: String,
     pub(crate) target: Option<PlannedTarget>,
@@ -26,7 +26,7 @@ pub struct Build {
 }
 
 impl Build {
-    pub(crate) fn new(session: Session, plan: &Plan, finished: Finished) -> Self {
+    pub(crate) fn new(session: Session, plan: &Plan, finished: FinishedBuild) -> Self {
         let built = |staged: &Staged| {
             staged.iter().map(|(path, artifact)| (path.clone(), finished.get(*artifact))).collect()
         };
@@ -48,7 +48,7 @@ impl Build {
     }
 
     /// Returns the artifacts, and then the runfiles.
-    pub fn products(&self) -> impl Iterator<Item = &(String, Built)> + Clone {
+    pub fn products(&self) -> impl Iterator<Item = &(String, BuiltArtifact)> + Clone {
         self.artifacts.iter().chain(&self.runfiles)
     }
 
@@ -58,7 +58,7 @@ impl Build {
     }
 
     /// Returns the product at or above `wanted`, its path, and the rest of the way into it.
-    pub fn product_holding(&self, wanted: &str) -> Option<(&str, Built, String)> {
+    pub fn product_holding(&self, wanted: &str) -> Option<(&str, BuiltArtifact, String)> {
         let wanted = path::inside(wanted)?;
         std::iter::once(wanted.as_str()).chain(path::ancestors(&wanted)).find_map(|above| {
             let (holder, built) =

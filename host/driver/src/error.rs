@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use belljar_build::Stopped;
+use belljar_build::StopReason;
 use belljar_report::Diagnostic;
 
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
@@ -64,11 +64,11 @@ impl From<anyhow::Error> for Error {
     }
 }
 
-impl From<Stopped> for Error {
-    fn from(stopped: Stopped) -> Self {
+impl From<StopReason> for Error {
+    fn from(stopped: StopReason) -> Self {
         let kind = match stopped {
-            Stopped::Failed => ErrorKind::Build,
-            Stopped::Environment => ErrorKind::Environment,
+            StopReason::Failed => ErrorKind::Build,
+            StopReason::Environment => ErrorKind::Environment,
         };
         Self { kind, diagnostic: None }
     }

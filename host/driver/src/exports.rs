@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use belljar_analysis::{Exported, Exports, Name};
+use belljar_analysis::{ExportCache, ExportedResult, TargetName};
 use belljar_store::Hash;
 
 use crate::build_log::BuildLog;
@@ -12,18 +12,18 @@ use crate::session::{Session, discovered};
 use crate::workspace::Workspace;
 
 /// Returns what the cache has under `key`. This reads no root.
-pub fn lookup(workspace: &Workspace, key: Hash) -> Result<Option<Exported>> {
+pub fn lookup(workspace: &Workspace, key: Hash) -> Result<Option<ExportedResult>> {
     let Session { runner, repositories, log, .. } = &workspace.session;
-    Ok(Exports::new(runner.cache().clone(), repositories.clone(), log.clone()).cached(key)?)
+    Ok(ExportCache::new(runner.cache().clone(), repositories.clone(), log.clone()).cached(key)?)
 }
 
 /// Analyses and builds the export target whose key is `key`.
 pub fn build(
     workspace: &Workspace,
-    target: &Name,
+    target: &TargetName,
     configuration: &str,
     key: Hash,
-) -> Result<Exported> {
+) -> Result<ExportedResult> {
     let session = &workspace.session;
     let mut evaluator = session.evaluator()?;
     session.log_exports(&evaluator.analyse(target, configuration).map_err(Error::analysis)?);

@@ -35,7 +35,7 @@ mod workspace;
 
 pub use analysis::{Analysis, Selection};
 pub use audit::{AuditSettings, audit};
-pub use belljar_audit::report::Report as AuditReport;
+pub use belljar_audit::report::AuditReport;
 pub use belljar_build::{Event, Observer, Progress};
 pub use belljar_graph::Graph;
 pub use belljar_report::{Diagnostic, Level, Log, Silent};

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use serde_json::json;
 
 use crate::targets::label;
-use belljar_analysis::{Analysed, Evaluator, Name};
+use belljar_analysis::{AnalysisResult, Evaluator, TargetName};
 use belljar_base::path;
 use belljar_graph::{ArtifactIndex, Staged};
 use belljar_roots::Repositories;
@@ -18,15 +18,15 @@ const MOST_ERRORS: usize = 20;
 /// One of the requested targets.
 pub struct Part {
     pub label: String,
-    pub result: Analysed,
+    pub result: AnalysisResult,
 }
 
 /// Goes on after an error. A mistake that several targets run into is given once.
 pub fn analyse_each(
     evaluator: &mut Evaluator,
-    targets: &[Name],
+    targets: &[TargetName],
     configuration: &str,
-) -> Result<Vec<Analysed>, Vec<Diagnostic>> {
+) -> Result<Vec<AnalysisResult>, Vec<Diagnostic>> {
     let (mut results, mut errors) = (Vec::new(), IndexMap::new());
     for target in targets {
         match evaluator.analyse(target, configuration) {
@@ -46,9 +46,9 @@ pub fn analyse_each(
 /// The result of a lone target, or those of several [`side_by_side`] and each of them.
 pub fn join(
     repositories: &Repositories,
-    targets: &[Name],
-    mut results: Vec<Analysed>,
-) -> (Analysed, Vec<Part>) {
+    targets: &[TargetName],
+    mut results: Vec<AnalysisResult>,
+) -> (AnalysisResult, Vec<Part>) {
     if results.len() == 1 {
         return (results.remove(0), Vec::new());
     }
@@ -58,8 +58,8 @@ pub fn join(
 }
 
 /// The results as one, in which each path follows its target's label. There must be a part.
-pub fn side_by_side(parts: &[Part]) -> Analysed {
-    let mut whole = Analysed::sum(parts.iter().map(|part| &part.result));
+pub fn side_by_side(parts: &[Part]) -> AnalysisResult {
+    let mut whole = AnalysisResult::sum(parts.iter().map(|part| &part.result));
     for Part { label, result } in parts {
         // Quoted, no label can run into its path.
         let label = if label.contains(' ') { json!(label).to_string() } else { label.clone() };
@@ -91,7 +91,7 @@ pub fn merged(parts: &[Part]) -> Result<(Staged, Staged), Diagnostic> {
             return Err(conflict(owner, label, path));
         }
     }
-    let gather = |of: fn(&Analysed) -> &Staged| -> Staged {
+    let gather = |of: fn(&AnalysisResult) -> &Staged| -> Staged {
         parts.iter().flat_map(|part| of(&part.result).clone()).collect()
     };
     let (artifacts, mut runfiles) = (gather(|it| &it.artifacts), gather(|it| &it.runfiles));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use belljar_analysis::{Exports, Name};
+use belljar_analysis::{ExportCache, TargetName};
 use belljar_graph::{ArtifactIndex, Graph, Staged};
 use serde_json::Value;
 
@@ -22,7 +22,7 @@ pub struct Plan {
     pub(crate) requested: Option<Value>,
     pub(crate) target: Option<PlannedTarget>,
     /// These export targets have missed the cache, and go into it once they are built.
-    pub(crate) exports: Option<Exports>,
+    pub(crate) exports: Option<ExportCache>,
     /// If the artifacts are those of several targets side by side, this has each of them.
     pub(crate) parts: Vec<Part>,
 }
@@ -30,7 +30,7 @@ pub struct Plan {
 /// What provenance says was asked for.
 #[derive(Clone)]
 pub(crate) struct PlannedTarget {
-    pub name: Name,
+    pub name: TargetName,
     pub configuration: String,
     pub action_input: Option<String>,
 }

@@ -1,6 +1,6 @@
 //! Writes down what a build was made from, and asks for the same build again.
 
-use belljar_provenance::{Parameters, Recorded};
+use belljar_provenance::{BuildParameters, RecordedProvenance};
 use belljar_report::Diagnostic;
 use belljar_store::Scheme;
 
@@ -11,7 +11,7 @@ use crate::request::{Request, TargetNames};
 use crate::settings::{Caches, Settings};
 
 /// Gathers the provenance of a build.
-pub fn record(build: &Build) -> Result<Recorded> {
+pub fn record(build: &Build) -> Result<RecordedProvenance> {
     let session = &build.session;
     let target = build.target.clone().filter(|_| !session.caches.reads_targets);
     let PlannedTarget { name, configuration, action_input } = target.ok_or_else(|| {
@@ -19,7 +19,7 @@ pub fn record(build: &Build) -> Result<Recorded> {
             "provenance needs a build that has visited every action of a target",
         ))
     })?;
-    let parameters = Parameters {
+    let parameters = BuildParameters {
         target: [session.repositories[name.repository].name.clone(), name.module, name.name],
         configuration,
         main: session.overrides.main.clone(),
@@ -33,7 +33,7 @@ pub fn record(build: &Build) -> Result<Recorded> {
 }
 
 /// Returns the scheme that the store needs for building a statement's subjects again.
-pub fn scheme_for(parameters: &Parameters) -> Scheme {
+pub fn scheme_for(parameters: &BuildParameters) -> Scheme {
     if parameters.compatible { Scheme::Compatible } else { Scheme::Git }
 }
 
@@ -41,8 +41,8 @@ pub fn scheme_for(parameters: &Parameters) -> Scheme {
 ///
 /// The statement is a stranger's, so it only fills in names that the user has not given. It has no
 /// say over the sandbox.
-pub fn restate(parameters: &Parameters, settings: &mut Settings) -> Result<Request> {
-    let Parameters { target, configuration, main, file_names, action_input, .. } =
+pub fn restate(parameters: &BuildParameters, settings: &mut Settings) -> Result<Request> {
+    let BuildParameters { target, configuration, main, file_names, action_input, .. } =
         parameters.clone();
     let overrides = &mut settings.overrides;
     overrides.main = overrides.main.take().or(main);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use belljar_build::{Backend, Remote, Runner, RunnerSettings};
+use belljar_build::{RemoteBackend, RemoteExecutor, Runner, RunnerSettings};
 use belljar_graph::ActionIndex;
 use belljar_remote::client::{Address, ConnectionSettings};
 use belljar_store::Object;
@@ -45,12 +45,12 @@ impl ReferenceCache {
             CacheLocation::Local => None,
             CacheLocation::Endpoint(address, access) => {
                 let own = runner.settings().remote.as_ref().map(|remote| remote.backend.clone());
-                let backend = Backend {
+                let backend = RemoteBackend {
                     address: Some(address),
                     dispatch: Vec::new(),
                     ..own.unwrap_or_default()
                 };
-                let remote = Remote::new(backend, &access, store.clone(), log.clone());
+                let remote = RemoteExecutor::new(backend, &access, store.clone(), log.clone());
                 Some(Arc::new(remote.map_err(Error::input)?))
             }
         };
@@ -62,7 +62,7 @@ impl ReferenceCache {
         let mut report = RebuildReport::default();
         for index in finished.actions() {
             let action = finished.graph().action(index);
-            let cached = finished.recall(index, &self.0)?;
+            let cached = finished.lookup(index, &self.0)?;
             let Some(cached) = cached.and_then(|run| run.usable_outputs(action)) else {
                 report.misses.push(index);
                 continue;

@@ -4,15 +4,15 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use belljar_analysis::delegation::Delegate;
-use belljar_analysis::{Analysed, Evaluator, ExportCounts, Exports};
+use belljar_analysis::delegation::ServeDelegate;
+use belljar_analysis::{AnalysisResult, Evaluator, ExportCache, ExportCounts};
 use belljar_build::cas::Cas;
-use belljar_build::{Finished, Observer, Runner};
+use belljar_build::{FinishedBuild, Observer, Runner};
 use belljar_graph::{ArtifactIndex, Graph};
-use belljar_provenance::Ledger;
+use belljar_provenance::ProvenanceCollector;
 use belljar_remote::client::DownloadOptions;
 use belljar_report::{Level, Log};
-use belljar_roots::{Overrides, Repositories};
+use belljar_roots::{MainOverrides, Repositories};
 use belljar_store::Store;
 
 use crate::error::Result;
@@ -24,17 +24,17 @@ pub struct Session {
     pub store: Arc<Store>,
     pub cas: Cas,
     pub repositories: Arc<Repositories>,
-    pub overrides: Arc<Overrides>,
+    pub overrides: Arc<MainOverrides>,
     pub runner: Arc<Runner>,
     pub caches: Caches,
-    pub evaluation: belljar_analysis::Settings,
+    pub evaluation: belljar_analysis::EvaluatorSettings,
     pub jobs: usize,
     pub shows_source_paths: bool,
     pub search_path: Arc<[PathBuf]>,
     /// The serve endpoint, if there is one.
-    pub delegate: Option<Arc<Delegate>>,
+    pub delegate: Option<Arc<ServeDelegate>>,
     /// This has the builds so far, unless a cached export target could hide a part of them.
-    pub ledger: Arc<Ledger>,
+    pub ledger: Arc<ProvenanceCollector>,
 }
 
 impl Session {
@@ -55,11 +55,12 @@ impl Session {
         &self,
         graph: Arc<Graph>,
         goals: impl IntoIterator<Item = ArtifactIndex>,
-        exports: Option<&Exports>,
+        exports: Option<&ExportCache>,
         observer: Arc<dyn Observer>,
-    ) -> Result<Finished> {
+    ) -> Result<FinishedBuild> {
         let wanted: Vec<_> = goals.into_iter().collect();
-        let goals = wanted.iter().copied().chain(exports.into_iter().flat_map(Exports::artifacts));
+        let goals =
+            wanted.iter().copied().chain(exports.into_iter().flat_map(ExportCache::artifacts));
         let (repositories, runner) = (self.repositories.clone(), self.runner.clone());
         let finished =
             belljar_build::build(graph, goals, repositories, runner, self.caches.actions, observer)
@@ -78,7 +79,7 @@ impl Session {
         Ok(finished)
     }
 
-    fn cache_exports(&self, exports: &Exports, finished: &Finished) -> anyhow::Result<()> {
+    fn cache_exports(&self, exports: &ExportCache, finished: &FinishedBuild) -> anyhow::Result<()> {
         let sound = |artifact| {
             Some(finished.get(artifact)).filter(|built| !built.failed).map(|built| built.object)
         };
@@ -91,7 +92,7 @@ impl Session {
     }
 
     /// Logs how many export targets an analysis has met, in justbuild's words.
-    pub fn log_exports(&self, result: &Analysed) {
+    pub fn log_exports(&self, result: &AnalysisResult) {
         let ExportCounts { cached, served, uncached, not_eligible } = result.exports;
         if cached + served + uncached + not_eligible > 0 {
             let served = if served > 0 { format!("{served} served, ") } else { String::new() };

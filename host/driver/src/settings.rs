@@ -3,18 +3,18 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use belljar_build::{Backend, RunnerSettings};
+use belljar_build::{RemoteBackend, RunnerSettings};
 use belljar_remote::client::{Address, ConnectionSettings};
-use belljar_roots::Overrides;
+use belljar_roots::MainOverrides;
 use belljar_roots::watchlist::Watchlist;
 
 pub struct Settings {
     pub repositories: RepositorySource,
-    pub overrides: Overrides,
+    pub overrides: MainOverrides,
     /// The workspace adds its own roots to the masked paths, and its endpoints.
     pub execution: RunnerSettings,
     pub endpoints: Endpoints,
-    pub evaluation: belljar_analysis::Settings,
+    pub evaluation: belljar_analysis::EvaluatorSettings,
     /// How many things other than actions are done at once.
     pub jobs: usize,
     pub caches: Caches,
@@ -32,10 +32,10 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             repositories: RepositorySource::Discover,
-            overrides: Overrides::default(),
+            overrides: MainOverrides::default(),
             execution: RunnerSettings::default(),
             endpoints: Endpoints::default(),
-            evaluation: belljar_analysis::Settings::default(),
+            evaluation: belljar_analysis::EvaluatorSettings::default(),
             jobs: belljar_base::parallel::processors(),
             caches: Caches::ACTIONS,
             keeps_history: true,
@@ -75,7 +75,7 @@ pub enum RepositorySource {
 /// The other machines that take part in a build. By default there are none.
 #[derive(Clone, Default)]
 pub struct Endpoints {
-    pub backend: Backend,
+    pub backend: RemoteBackend,
     pub access: ConnectionSettings,
     /// A serve endpoint needs a backend with an address.
     pub serve: Option<Address>,

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use belljar_base::path;
 use belljar_build::host_files::HostFiles;
-use belljar_build::{Content, RunnerSettings};
+use belljar_build::{RunnerSettings, StagedContent};
 use belljar_executor::{ActionExit, ActionSpec, AttachedStreams};
-use belljar_history::{Entry, Layers};
+use belljar_history::{ActionRecord, LayerCache};
 use belljar_report::{Diagnostic, Log};
 use belljar_store::Store;
 
@@ -16,18 +16,18 @@ use crate::error::{Error, Result};
 pub struct RestoredSandbox<'a> {
     /// This is the name of the sandbox's level.
     pub level: &'static str,
-    entry: &'a Entry,
+    entry: &'a ActionRecord,
     store: Arc<Store>,
     settings: RunnerSettings,
-    inputs: Content,
+    inputs: StagedContent,
     cwd: String,
     output_files: Vec<String>,
     output_directories: Vec<String>,
 }
 
 impl<'a> RestoredSandbox<'a> {
-    pub fn of(entry: &'a Entry, store: Arc<Store>) -> Result<Self> {
-        let surroundings = entry.surroundings(&store).map_err(lost)?;
+    pub fn of(entry: &'a ActionRecord, store: Arc<Store>) -> Result<Self> {
+        let surroundings = entry.sandbox(&store).map_err(lost)?;
         if surroundings.is_remote {
             let refusal = Diagnostic::new(format!(
                 "{} ran at an endpoint, not in a sandbox here",
@@ -36,7 +36,7 @@ impl<'a> RestoredSandbox<'a> {
             return Err(Error::input(refusal.help("build it without -r first")));
         }
         let settings = surroundings.settings(&HostFiles::new(store.clone()))?;
-        let inputs = Layers::default().inputs_of(entry, &store).map_err(lost)?;
+        let inputs = LayerCache::default().inputs_of(entry, &store).map_err(lost)?;
         for object in inputs.stored() {
             store.require(object.hash, object.kind).map_err(lost)?;
         }

@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::Context;
-use belljar_analysis::delegation::Delegate;
+use belljar_analysis::delegation::ServeDelegate;
 use belljar_base::json::reparse;
 use belljar_build::cas::Cas;
-use belljar_build::{Backend, Observer, Remote, Runner, RunnerSettings};
+use belljar_build::{Observer, RemoteBackend, RemoteExecutor, Runner, RunnerSettings};
 use belljar_graph::{Artifact, ArtifactIndex, Graph};
-use belljar_history::{History, Recorder, Titles};
+use belljar_history::{ActionTitles, History, HistoryRecorder};
 use belljar_remote::serve::ServeEndpoint;
 use belljar_report::{JsonFile, Level, Log};
 use belljar_repos::{FetchSettings, ReposFile, SetupResult};
@@ -114,7 +114,12 @@ impl Workspace {
         execution.masked.extend(repositories.directories());
         let runner = Arc::new(Runner::new(store.clone(), execution, log.clone())?);
         let delegate = service.map(|service| {
-            Delegate::new(service, repositories.clone(), &settings.endpoints.backend, log.clone())
+            ServeDelegate::new(
+                service,
+                repositories.clone(),
+                &settings.endpoints.backend,
+                log.clone(),
+            )
         });
         let session = Session {
             delegate: delegate.transpose()?.map(Arc::new),
@@ -191,11 +196,16 @@ impl Workspace {
     }
 
     /// A build that ignores the cache has no cause but that, so it is not recorded.
-    fn recorder(&self) -> Option<Recorder> {
+    fn recorder(&self) -> Option<HistoryRecorder> {
         let Session { store, runner, repositories, caches, .. } = &self.session;
         let history =
             History::new(store.clone(), self.history.as_ref().filter(|_| caches.actions)?);
-        Some(Recorder::new(history, runner.clone(), repositories.clone(), Arc::new(self.titles())))
+        Some(HistoryRecorder::new(
+            history,
+            runner.clone(),
+            repositories.clone(),
+            Arc::new(self.titles()),
+        ))
     }
 
     /// A build does not so much as open the sources that it knows to be unchanged.
@@ -215,14 +225,14 @@ impl Workspace {
     }
 
     /// Returns what users call the actions of one graph.
-    pub fn titles(&self) -> Titles {
+    pub fn titles(&self) -> ActionTitles {
         let repositories = self.session.repositories.clone();
-        Titles::new(move |name| label::show_json(&reparse(name), &repositories))
+        ActionTitles::new(move |name| label::show_json(&reparse(name), &repositories))
     }
 
     /// Returns the targets that have failed at the serve endpoint so far, each with its log's id.
     pub fn serve_failures(&self) -> Value {
-        self.session.delegate.as_deref().map_or(json!([]), Delegate::failures)
+        self.session.delegate.as_deref().map_or(json!([]), ServeDelegate::failures)
     }
 
     pub fn repositories(&self) -> &Repositories {
@@ -247,17 +257,17 @@ fn discover(root: &Path, log: &dyn Log) -> Result<Option<(ReposFile, FetchSettin
 
 /// The clients of a workspace's endpoints. None of them connects before it is needed.
 struct Peers {
-    remote: Option<Arc<Remote>>,
+    remote: Option<Arc<RemoteExecutor>>,
     service: Option<ServeEndpoint>,
 }
 
 impl Peers {
     fn new(endpoints: &Endpoints, store: &Arc<Store>, log: &Arc<dyn Log>) -> anyhow::Result<Self> {
         let Endpoints { backend, access, serve } = endpoints;
-        if *backend == Backend::default() {
+        if *backend == RemoteBackend::default() {
             return Ok(Self { remote: None, service: None });
         }
-        let remote = Remote::new(backend.clone(), access, store.clone(), log.clone())?;
+        let remote = RemoteExecutor::new(backend.clone(), access, store.clone(), log.clone())?;
         let service = serve.as_ref().zip(remote.cas.client.clone());
         let service = service
             .map(|(address, shared)| ServeEndpoint::new(address, access, shared, log.clone()));

@@ -3,8 +3,8 @@
 use belljar_store::{Kind, Object};
 
 use crate::definitions::{
-    Action, ActionIndex, Artifact, ArtifactIndex, Id, Layer, LayerIndex, Origin, OriginIndex,
-    Overlay, OverlayIndex, PathIndex, RepositoryId, Stage, TreeIndex,
+    Action, ActionIndex, Artifact, ArtifactIndex, DefinitionId, Layer, LayerIndex, Origin,
+    OriginIndex, Overlay, OverlayIndex, PathIndex, RepositoryId, Stage, TreeIndex,
 };
 use crate::graph::{FxIndexMap, Graph};
 use crate::ids;
@@ -32,7 +32,7 @@ impl Graph {
         object: Object,
     ) -> ArtifactIndex {
         let artifact = self.add_artifact(Artifact::Known(object));
-        self.readings.known_sources.insert((artifact, repository, path.into()));
+        self.analysis_inputs.known_sources.insert((artifact, repository, path.into()));
         artifact
     }
 
@@ -84,7 +84,8 @@ impl Graph {
     fn add_path(&mut self, path: &str) -> PathIndex {
         let index = self.paths.get_index_of(path);
         PathIndex(
-            index.unwrap_or_else(|| self.paths.insert_full(path.into(), Id::of(path)).0) as u32
+            index.unwrap_or_else(|| self.paths.insert_full(path.into(), DefinitionId::of(path)).0)
+                as u32,
         )
     }
 
@@ -97,7 +98,7 @@ impl Graph {
 }
 
 /// Returns the index of `id`, which is given `definition` unless it has one.
-fn insert_new<T>(id: Id, definition: T, table: &mut FxIndexMap<Id, T>) -> u32 {
+fn insert_new<T>(id: DefinitionId, definition: T, table: &mut FxIndexMap<DefinitionId, T>) -> u32 {
     let entry = table.entry(id);
     let index = entry.index();
     entry.or_insert(definition);

@@ -115,9 +115,9 @@ pub struct Origin {
 
 /// An id is the SHA-256 hash of a definition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
-pub struct Id(pub(crate) [u8; 32]);
+pub struct DefinitionId(pub(crate) [u8; 32]);
 
-impl Id {
+impl DefinitionId {
     pub(crate) fn of(bytes: impl AsRef<[u8]>) -> Self {
         Self(Sha256::digest(bytes).into())
     }
@@ -127,7 +127,7 @@ impl Id {
     }
 }
 
-impl fmt::Display for Id {
+impl fmt::Display for DefinitionId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut digits = [0; 64];
         hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
@@ -136,7 +136,7 @@ impl fmt::Display for Id {
 }
 
 /// An id is written in hex where people read it. Only the binary form is ever read back.
-impl Serialize for Id {
+impl Serialize for DefinitionId {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {
             serializer.collect_str(self)

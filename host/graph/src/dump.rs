@@ -10,7 +10,8 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use crate::{
-    Action, ActionIndex, Artifact, ArtifactIndex, Graph, Id, LayerIndex, Origin, Overlay, Staged,
+    Action, ActionIndex, Artifact, ArtifactIndex, DefinitionId, Graph, LayerIndex, Origin, Overlay,
+    Staged,
 };
 
 #[derive(Serialize)]
@@ -24,13 +25,13 @@ pub struct ArtifactDescription<'a> {
 enum ArtifactData<'a> {
     Local { path: &'a str, repository: &'a str },
     Known { file_type: char, id: String, size: u64 },
-    Output { id: Id, path: &'a str },
-    Defined { id: Id },
+    Output { id: DefinitionId, path: &'a str },
+    Defined { id: DefinitionId },
 }
 
 /// This decides whether each action of a dumped graph lists the targets that declared it.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Origins {
+pub enum OriginListing {
     Included,
     Omitted,
 }
@@ -136,24 +137,25 @@ impl Graph {
     }
 
     /// Writes the whole graph, sorted by id, so that equal graphs give equal files.
-    pub fn write_all(&self, origins: Origins, mut out: impl io::Write) -> io::Result<()> {
+    pub fn write_all(&self, origins: OriginListing, mut out: impl io::Write) -> io::Result<()> {
         #[derive(Serialize)]
         struct GraphDump<'a, A, T> {
             actions: A,
             blobs: BTreeSet<&'a String>,
             #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-            tree_overlays: BTreeMap<&'a Id, Value>,
+            tree_overlays: BTreeMap<&'a DefinitionId, Value>,
             trees: T,
         }
         let requests = self.requests();
-        let action = |(id, index): (Id, usize)| {
+        let action = |(id, index): (DefinitionId, usize)| {
             let mut entry = self.describe_action(ActionIndex(index as u32));
-            if origins == Origins::Included {
+            if origins == OriginListing::Included {
                 entry["origins"] = describe_requests(&requests[index]);
             }
             (id, entry)
         };
-        let tree = |(id, index): (Id, usize)| (id, self.describe_stage(&self.trees[index]));
+        let tree =
+            |(id, index): (DefinitionId, usize)| (id, self.describe_stage(&self.trees[index]));
         let file = GraphDump {
             actions: LazyMap(|| sorted(self.actions.keys()).map(action)),
             blobs: self.blobs.values().collect(),
@@ -181,7 +183,9 @@ impl Graph {
 }
 
 /// Returns the ids in order, each with its index.
-fn sorted<'a>(ids: impl Iterator<Item = &'a Id>) -> impl Iterator<Item = (Id, usize)> {
+fn sorted<'a>(
+    ids: impl Iterator<Item = &'a DefinitionId>,
+) -> impl Iterator<Item = (DefinitionId, usize)> {
     ids.copied().zip(0..).collect::<BTreeMap<_, _>>().into_iter()
 }
 

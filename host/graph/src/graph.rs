@@ -8,8 +8,8 @@ use indexmap::{IndexMap, IndexSet};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use crate::definitions::{
-    Action, ActionIndex, Artifact, ArtifactIndex, Id, Layer, LayerIndex, Origin, OriginIndex,
-    Overlay, OverlayIndex, PathIndex, RepositoryId, Stage, Staged, TreeIndex,
+    Action, ActionIndex, Artifact, ArtifactIndex, DefinitionId, Layer, LayerIndex, Origin,
+    OriginIndex, Overlay, OverlayIndex, PathIndex, RepositoryId, Stage, Staged, TreeIndex,
 };
 
 pub(crate) type FxIndexMap<K, V> = IndexMap<K, V, FxBuildHasher>;
@@ -17,17 +17,17 @@ pub(crate) type FxIndexMap<K, V> = IndexMap<K, V, FxBuildHasher>;
 /// Each artifact and path is kept with its hash, which enters the id of every action that has it.
 pub struct Graph {
     /// This is empty in a graph that was restored from the store.
-    pub readings: Readings,
+    pub analysis_inputs: AnalysisInputs,
     /// This is set if a later build can restore this very graph, with the same indices.
-    pub saved_as: Option<SavedAs>,
+    pub saved_as: Option<SnapshotId>,
     pub(crate) repository_names: Vec<String>,
     pub(crate) scheme: Scheme,
-    pub(crate) artifacts: FxIndexMap<Artifact, Id>,
-    pub(crate) paths: FxIndexMap<Arc<str>, Id>,
+    pub(crate) artifacts: FxIndexMap<Artifact, DefinitionId>,
+    pub(crate) paths: FxIndexMap<Arc<str>, DefinitionId>,
     pub(crate) layers: IndexSet<Layer, FxBuildHasher>,
-    pub(crate) actions: FxIndexMap<Id, Action>,
-    pub(crate) trees: FxIndexMap<Id, Stage>,
-    pub(crate) overlays: FxIndexMap<Id, Overlay>,
+    pub(crate) actions: FxIndexMap<DefinitionId, Action>,
+    pub(crate) trees: FxIndexMap<DefinitionId, Stage>,
+    pub(crate) overlays: FxIndexMap<DefinitionId, Overlay>,
     pub(crate) blobs: FxIndexMap<Hash, String>,
     pub(crate) origins: Vec<Origin>,
 }
@@ -35,7 +35,7 @@ pub struct Graph {
 impl Graph {
     pub fn new(repository_names: Vec<String>, scheme: Scheme) -> Self {
         Self {
-            readings: Readings::default(),
+            analysis_inputs: AnalysisInputs::default(),
             saved_as: None,
             repository_names,
             scheme,
@@ -71,12 +71,12 @@ impl Graph {
         &self.actions[index.index()]
     }
 
-    pub fn action_id(&self, index: ActionIndex) -> Id {
+    pub fn action_id(&self, index: ActionIndex) -> DefinitionId {
         self.actions.keys()[index.index()]
     }
 
     pub fn find_action(&self, id: &str) -> Option<ActionIndex> {
-        self.actions.get_index_of(&Id::parse(id)?).map(|index| ActionIndex(index as u32))
+        self.actions.get_index_of(&DefinitionId::parse(id)?).map(|index| ActionIndex(index as u32))
     }
 
     pub fn tree(&self, index: TreeIndex) -> &Stage {
@@ -87,7 +87,7 @@ impl Graph {
         &self.overlays[index.index()]
     }
 
-    pub fn overlay_id(&self, index: OverlayIndex) -> Id {
+    pub fn overlay_id(&self, index: OverlayIndex) -> DefinitionId {
         self.overlays.keys()[index.index()]
     }
 
@@ -133,8 +133,8 @@ impl Graph {
             .collect()
     }
 
-    pub fn counts(&self) -> Counts {
-        Counts {
+    pub fn counts(&self) -> GraphCounts {
+        GraphCounts {
             artifacts: self.artifacts.len(),
             layers: self.layers.len(),
             actions: self.actions.len(),
@@ -146,7 +146,7 @@ impl Graph {
 }
 
 #[derive(Clone, Copy)]
-pub struct Counts {
+pub struct GraphCounts {
     pub artifacts: usize,
     pub layers: usize,
     pub actions: usize,
@@ -158,7 +158,7 @@ pub struct Counts {
 /// This identifies a saved graph by the name of its snapshot in the store, and that snapshot's
 /// checksum.
 #[derive(Clone)]
-pub struct SavedAs {
+pub struct SnapshotId {
     pub name: Vec<u8>,
     pub checksum: [u8; 32],
 }
@@ -166,7 +166,7 @@ pub struct SavedAs {
 /// These are the files that an analysis read, as far as the graph would not show them. Provenance
 /// lists them.
 #[derive(Default)]
-pub struct Readings {
+pub struct AnalysisInputs {
     /// This maps each description file to the SHA-256 of what was read.
     pub descriptions: BTreeMap<(RepositoryId, DescriptionKind, String), [u8; 32]>,
     /// These are the paths of sources in roots that are trees, whose artifacts tell only their

@@ -2,21 +2,21 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::{Action, Artifact, Graph, Id, LayerIndex, Overlay};
+use crate::{Action, Artifact, DefinitionId, Graph, LayerIndex, Overlay};
 
-pub fn of_artifact(graph: &Graph, artifact: &Artifact) -> Id {
+pub fn of_artifact(graph: &Graph, artifact: &Artifact) -> DefinitionId {
     of_json("@", &graph.describe(artifact))
 }
 
-pub fn of_tree(graph: &Graph, content: &[LayerIndex]) -> Id {
+pub fn of_tree(graph: &Graph, content: &[LayerIndex]) -> DefinitionId {
     of_json("TREE:", &graph.describe_stage(content))
 }
 
-pub fn of_overlay(graph: &Graph, overlay: &Overlay) -> Id {
+pub fn of_overlay(graph: &Graph, overlay: &Overlay) -> DefinitionId {
     of_json("TREE_OVERLAY:", &graph.describe_overlay(overlay))
 }
 
-pub fn of_action(graph: &Graph, action: &Action) -> Id {
+pub fn of_action(graph: &Graph, action: &Action) -> DefinitionId {
     let inputs = graph.flatten(&action.inputs).into_iter();
     let inputs = inputs
         .map(|(path, artifact)| (graph.paths[path.index()], graph.artifacts[artifact.index()]));
@@ -31,28 +31,28 @@ pub fn of_action(graph: &Graph, action: &Action) -> Id {
         .chain_update(format!("{:>24}", hex_float(action.timeout_scale)))
         .chain_update(of_string_map(&action.execution_properties).0)
         .chain_update(of_map(inputs).0);
-    Id(hasher.finalize().into())
+    DefinitionId(hasher.finalize().into())
 }
 
-fn of_json(prefix: &str, value: &impl serde::Serialize) -> Id {
+fn of_json(prefix: &str, value: &impl serde::Serialize) -> DefinitionId {
     let mut text = Vec::with_capacity(256);
     text.extend_from_slice(prefix.as_bytes());
     serde_json::to_writer(&mut text, value).expect("descriptions have only string keys");
-    Id::of(text)
+    DefinitionId::of(text)
 }
 
-fn of_strings<'a>(strings: impl IntoIterator<Item = &'a String>) -> Id {
+fn of_strings<'a>(strings: impl IntoIterator<Item = &'a String>) -> DefinitionId {
     let hasher = strings
         .into_iter()
-        .fold(Sha256::new(), |hasher, string| hasher.chain_update(Id::of(string).0));
-    Id(hasher.finalize().into())
+        .fold(Sha256::new(), |hasher, string| hasher.chain_update(DefinitionId::of(string).0));
+    DefinitionId(hasher.finalize().into())
 }
 
-fn of_string_map(entries: &[(String, String)]) -> Id {
-    of_map(entries.iter().map(|(key, value)| (Id::of(key), of_json("", value))))
+fn of_string_map(entries: &[(String, String)]) -> DefinitionId {
+    of_map(entries.iter().map(|(key, value)| (DefinitionId::of(key), of_json("", value))))
 }
 
-fn of_map(entries: impl ExactSizeIterator<Item = (Id, Id)>) -> Id {
+fn of_map(entries: impl ExactSizeIterator<Item = (DefinitionId, DefinitionId)>) -> DefinitionId {
     // One long update lets the hash work through whole blocks in place.
     let mut bytes = Vec::with_capacity(1 + 64 * entries.len());
     bytes.push(b'{');
@@ -60,7 +60,7 @@ fn of_map(entries: impl ExactSizeIterator<Item = (Id, Id)>) -> Id {
         bytes.extend_from_slice(&key.0);
         bytes.extend_from_slice(&value.0);
     }
-    Id::of(bytes)
+    DefinitionId::of(bytes)
 }
 
 /// Formats `number` as C's `printf("%+a")` does, except that zero has the exponent of the subnormal

@@ -16,12 +16,12 @@ mod walk;
 
 pub use critical_path::critical_path;
 pub use definitions::{
-    Action, ActionIndex, Artifact, ArtifactIndex, Id, Layer, LayerIndex, Origin, OriginIndex,
-    Overlay, OverlayIndex, PathIndex, RepositoryId, Stage, Staged, TreeIndex,
+    Action, ActionIndex, Artifact, ArtifactIndex, DefinitionId, Layer, LayerIndex, Origin,
+    OriginIndex, Overlay, OverlayIndex, PathIndex, RepositoryId, Stage, Staged, TreeIndex,
 };
-pub use dump::{Origins, string_map};
+pub use dump::{OriginListing, string_map};
 pub use file::GraphFile;
-pub use graph::{Counts, DescriptionKind, Graph, Readings, SavedAs};
-pub use names::{Name, Names};
-pub use saved::{Files, SavedPlace};
-pub use walk::{Step, StepSet};
+pub use graph::{AnalysisInputs, DescriptionKind, Graph, GraphCounts, SnapshotId};
+pub use names::{ActionName, ActionNames};
+pub use saved::{PlaceTable, SavedPlace};
+pub use walk::{BuildStep, StepSet};

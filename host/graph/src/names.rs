@@ -6,9 +6,9 @@ use rustc_hash::FxHashMap;
 
 use crate::{ActionIndex, Graph, Origin, OriginIndex};
 
-pub struct Names(Vec<Option<(OriginIndex, u32)>>);
+pub struct ActionNames(Vec<Option<(OriginIndex, u32)>>);
 
-pub struct Name<'a> {
+pub struct ActionName<'a> {
     /// This is the first target that declared the action. The actions of a graph file have none.
     pub origin: Option<&'a Origin>,
     /// This is the path of the action's first output.
@@ -17,7 +17,7 @@ pub struct Name<'a> {
     pub namesakes: u32,
 }
 
-impl Names {
+impl ActionNames {
     pub fn of(graph: &Graph) -> Self {
         let mut names = vec![None; graph.counts().actions];
         for (index, origin) in (0..).map(OriginIndex).zip(graph.origins()) {
@@ -31,9 +31,9 @@ impl Names {
         Self(names)
     }
 
-    pub fn get<'a>(&self, graph: &'a Graph, action: ActionIndex) -> Name<'a> {
+    pub fn get<'a>(&self, graph: &'a Graph, action: ActionIndex) -> ActionName<'a> {
         let (origin, namesakes) = self.0[action.index()].unzip();
-        Name {
+        ActionName {
             origin: origin.map(|origin| graph.origin(origin)),
             output: first_output(graph, action),
             namesakes: namesakes.unwrap_or(0),

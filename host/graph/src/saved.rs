@@ -8,17 +8,17 @@ use indexmap::IndexMap;
 use serde::ser::Serializer;
 use serde::{Deserialize, Serialize};
 
-use crate::definitions::{Id, Origin};
+use crate::definitions::{DefinitionId, Origin};
 use crate::graph::{FxIndexMap, Graph};
 
-/// A saved place is the number of a file among [`Files`], and a span in it.
+/// A saved place is the number of a file among [`PlaceTable`], and a span in it.
 pub type SavedPlace = (u32, u32, u32);
 
 /// This table lists the description files that places point into, each once.
 #[derive(Default)]
-pub struct Files(IndexMap<*const SourceFile, Arc<SourceFile>>);
+pub struct PlaceTable(IndexMap<*const SourceFile, Arc<SourceFile>>);
 
-impl Files {
+impl PlaceTable {
     pub fn save(&mut self, Place { source, span }: &Place) -> SavedPlace {
         let number = self.0.insert_full(Arc::as_ptr(source), source.clone()).0;
         (number as u32, span.start, span.end)
@@ -34,7 +34,7 @@ impl Files {
 
 impl Graph {
     /// Appends the graph and the `files`, with those that its own places add.
-    pub fn save(&self, mut files: Files, bytes: Vec<u8>) -> postcard::Result<Vec<u8>> {
+    pub fn save(&self, mut files: PlaceTable, bytes: Vec<u8>) -> postcard::Result<Vec<u8>> {
         let mut place = |origin: &Origin| origin.definition.as_ref().map(|it| files.save(it));
         let origins: Vec<_> = self.origins.iter().map(|it| (it, place(it))).collect();
         let texts = files.0.values().map(|source| (&source.name, source.text.as_str()));
@@ -57,20 +57,21 @@ impl Graph {
     }
 
     /// Reads back what [`Self::save`] wrote. `self` is an empty graph of the same scheme.
-    pub fn restore(self, mut bytes: &[u8]) -> Option<(Self, Files)> {
+    pub fn restore(self, mut bytes: &[u8]) -> Option<(Self, PlaceTable)> {
         let bytes = &mut bytes;
         let repository_names = take(bytes)?;
         let source = |(name, text): (String, &str)| {
             let source = Arc::new(SourceFile { name, text: SourceText::decode(text.as_bytes()) });
             (Arc::as_ptr(&source), source)
         };
-        let files = Files(take::<Vec<_>>(bytes)?.into_iter().map(source).collect());
+        let files = PlaceTable(take::<Vec<_>>(bytes)?.into_iter().map(source).collect());
         let origin = |(origin, place): (Origin, Option<SavedPlace>)| Origin {
             definition: place.and_then(|place| files.restore(place)),
             ..origin
         };
         let origins = take::<Vec<_>>(bytes)?.into_iter().map(origin).collect();
-        let paths = take::<Vec<(&str, Id)>>(bytes)?.into_iter().map(|(it, id)| (it.into(), id));
+        let paths =
+            take::<Vec<(&str, DefinitionId)>>(bytes)?.into_iter().map(|(it, id)| (it.into(), id));
         let graph = Self {
             repository_names,
             origins,

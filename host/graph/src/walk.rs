@@ -9,16 +9,16 @@ use crate::{ActionIndex, Artifact, ArtifactIndex, Graph, LayerIndex};
 
 /// A step is a part of a graph that a build has to work out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Step {
+pub enum BuildStep {
     Artifact(ArtifactIndex),
     Layer(LayerIndex),
     Action(ActionIndex),
 }
 
 /// This set keeps steps in the order in which a walk has met them.
-pub type StepSet = IndexSet<Step, FxBuildHasher>;
+pub type StepSet = IndexSet<BuildStep, FxBuildHasher>;
 
-impl Step {
+impl BuildStep {
     pub fn action(self) -> Option<ActionIndex> {
         if let Self::Action(action) = self { Some(action) } else { None }
     }
@@ -30,25 +30,29 @@ impl Step {
 
 impl Graph {
     /// Calls `visit` with each step that `step` needs directly.
-    pub fn for_each_need(&self, step: Step, mut visit: impl FnMut(Step)) {
+    pub fn for_each_need(&self, step: BuildStep, mut visit: impl FnMut(BuildStep)) {
         match step {
-            Step::Action(action) => {
-                self.action(action).inputs.iter().copied().map(Step::Layer).for_each(visit)
+            BuildStep::Action(action) => {
+                self.action(action).inputs.iter().copied().map(BuildStep::Layer).for_each(visit)
             }
-            Step::Layer(layer) => self
+            BuildStep::Layer(layer) => self
                 .layer(layer)
                 .iter()
-                .map(|(_, artifact)| Step::Artifact(*artifact))
+                .map(|(_, artifact)| BuildStep::Artifact(*artifact))
                 .for_each(visit),
-            Step::Artifact(artifact) => match self.artifact(artifact) {
+            BuildStep::Artifact(artifact) => match self.artifact(artifact) {
                 Artifact::Local { .. } | Artifact::Known(_) => {}
-                Artifact::Output { action, .. } => visit(Step::Action(*action)),
+                Artifact::Output { action, .. } => visit(BuildStep::Action(*action)),
                 Artifact::Tree(tree) => {
-                    self.tree(*tree).iter().copied().map(Step::Layer).for_each(visit)
+                    self.tree(*tree).iter().copied().map(BuildStep::Layer).for_each(visit)
                 }
-                Artifact::Overlay(overlay) => {
-                    self.overlay(*overlay).trees.iter().copied().map(Step::Artifact).for_each(visit)
-                }
+                Artifact::Overlay(overlay) => self
+                    .overlay(*overlay)
+                    .trees
+                    .iter()
+                    .copied()
+                    .map(BuildStep::Artifact)
+                    .for_each(visit),
             },
         }
     }
@@ -57,8 +61,8 @@ impl Graph {
     /// `enter` is left out, and so is whatever only that step needs.
     pub fn walk(
         &self,
-        starts: impl IntoIterator<Item = Step>,
-        mut enter: impl FnMut(Step) -> bool,
+        starts: impl IntoIterator<Item = BuildStep>,
+        mut enter: impl FnMut(BuildStep) -> bool,
     ) -> StepSet {
         let mut steps: StepSet = starts.into_iter().filter(|step| enter(*step)).collect();
         let mut next = 0;
@@ -75,7 +79,7 @@ impl Graph {
 
     /// Returns every step that a build of `goals` would take.
     pub fn steps_behind(&self, goals: impl IntoIterator<Item = ArtifactIndex>) -> StepSet {
-        self.walk(goals.into_iter().map(Step::Artifact), |_| true)
+        self.walk(goals.into_iter().map(BuildStep::Artifact), |_| true)
     }
 
     /// Returns the actions that a build of `goals` would take. Each comes after all that it needs.
@@ -83,13 +87,13 @@ impl Graph {
         &self,
         goals: impl IntoIterator<Item = ArtifactIndex>,
     ) -> BTreeSet<ActionIndex> {
-        self.steps_behind(goals).into_iter().filter_map(Step::action).collect()
+        self.steps_behind(goals).into_iter().filter_map(BuildStep::action).collect()
     }
 
     /// Returns the actions whose outputs are inputs of `action`, as they are or inside a tree.
     pub fn producers_for(&self, action: ActionIndex) -> BTreeSet<ActionIndex> {
         let mut producers = BTreeSet::new();
-        self.walk(self.action(action).inputs.iter().copied().map(Step::Layer), |step| {
+        self.walk(self.action(action).inputs.iter().copied().map(BuildStep::Layer), |step| {
             producers.extend(step.action());
             step.action().is_none()
         });

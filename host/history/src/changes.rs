@@ -3,16 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use belljar_base::json::reparse;
-use belljar_build::host_files::{Answer, Fact, Question};
+use belljar_build::host_files::{HostFact, HostQuery, HostState};
 use rustc_hash::FxHashMap;
 
-use crate::entry::Entry;
-use crate::report::{Cause, Change, Subject};
-use crate::sandbox::Surroundings;
+use crate::entry::ActionRecord;
+use crate::report::{ChangeSubject, RerunCause, ValueChange};
+use crate::sandbox::SandboxRecord;
 
 /// Compares the definitions. With the inputs, these are all the parts of an action's key.
-pub fn in_definition(before: &Entry, now: &Entry) -> Vec<Cause> {
-    let outputs = |entry: &Entry| -> Vec<_> {
+pub fn in_definition(before: &ActionRecord, now: &ActionRecord) -> Vec<RerunCause> {
+    let outputs = |entry: &ActionRecord| -> Vec<_> {
         let directories = entry.output_directories.iter().map(|path| format!("{path}/"));
         entry
             .output_files
@@ -22,54 +22,57 @@ pub fn in_definition(before: &Entry, now: &Entry) -> Vec<Cause> {
             .map(|it| (it, String::new()))
             .collect()
     };
-    let cwd = |entry: &Entry| [(String::new(), belljar_base::path::or_dot(&entry.cwd).to_owned())];
+    let cwd =
+        |entry: &ActionRecord| [(String::new(), belljar_base::path::or_dot(&entry.cwd).to_owned())];
     let properties = [before, now].map(|entry| &entry.execution_properties);
     [
         in_command(&before.command, &now.command).into_iter().collect(),
-        in_map(Subject::Environment, &before.environment, &now.environment),
-        in_map(Subject::Property, properties[0], properties[1]),
-        in_map(Subject::Output, &outputs(before), &outputs(now)),
-        in_map(Subject::Directory, &cwd(before), &cwd(now)),
+        in_map(ChangeSubject::Environment, &before.environment, &now.environment),
+        in_map(ChangeSubject::Property, properties[0], properties[1]),
+        in_map(ChangeSubject::Output, &outputs(before), &outputs(now)),
+        in_map(ChangeSubject::Directory, &cwd(before), &cwd(now)),
     ]
     .concat()
 }
 
-pub fn in_configuration(before: &Entry, now: &Entry) -> Vec<Cause> {
+pub fn in_configuration(before: &ActionRecord, now: &ActionRecord) -> Vec<RerunCause> {
     if before.configuration == now.configuration {
         return Vec::new();
     }
-    let variables = |entry: &Entry| -> Vec<_> {
+    let variables = |entry: &ActionRecord| -> Vec<_> {
         let all = reparse(&entry.configuration);
         let set = all.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
         set.map(|(name, value)| (name.clone(), value.to_string())).collect()
     };
-    in_map(Subject::Configuration, &variables(before), &variables(now))
+    in_map(ChangeSubject::Configuration, &variables(before), &variables(now))
 }
 
-pub fn in_surroundings(before: &Surroundings, now: &Surroundings) -> Vec<Cause> {
+pub fn in_sandbox(before: &SandboxRecord, now: &SandboxRecord) -> Vec<RerunCause> {
     let is_same = before.confinement == now.confinement;
     if is_same && now.confinement.is_some() {
         return Vec::new();
     }
-    let options = in_map(Subject::Option, &before.options(), &now.options());
-    if options.is_empty() && !is_same { vec![Cause::Confinement] } else { options }
+    let options = in_map(ChangeSubject::Option, &before.options(), &now.options());
+    if options.is_empty() && !is_same { vec![RerunCause::Confinement] } else { options }
 }
 
-pub fn in_host((Fact { question, answer }, now): (Fact, Option<Answer>)) -> Cause {
-    let is_library = matches!(question, Question::Library(_));
+pub fn in_host((HostFact { question, answer }, now): (HostFact, Option<HostState>)) -> RerunCause {
+    let is_library = matches!(question, HostQuery::Library(_));
     let change = match (answer, now) {
-        (Answer::Missing, _) => Change::Added(None),
-        (_, Some(Answer::Missing)) => Change::Removed(None),
-        _ => Change::Changed(None),
+        (HostState::Missing, _) => ValueChange::Added(None),
+        (_, Some(HostState::Missing)) => ValueChange::Removed(None),
+        _ => ValueChange::Changed(None),
     };
-    let subject = if is_library { Subject::HostLibrary } else { Subject::HostFile };
-    Cause::Differs { subject, name: question.subject().to_string_lossy().into(), change }
+    let subject = if is_library { ChangeSubject::HostLibrary } else { ChangeSubject::HostFile };
+    RerunCause::Differs { subject, name: question.subject().to_string_lossy().into(), change }
 }
 
 /// Compares two commands word by word, because one argument may be a whole script.
-fn in_command(before: &[String], now: &[String]) -> Option<Cause> {
-    (before != now)
-        .then(|| Cause::Arguments { removed: surplus(before, now), added: surplus(now, before) })
+fn in_command(before: &[String], now: &[String]) -> Option<RerunCause> {
+    (before != now).then(|| RerunCause::Arguments {
+        removed: surplus(before, now),
+        added: surplus(now, before),
+    })
 }
 
 /// Returns the words of `command` that remain once each word of `other` has cancelled an equal one.
@@ -88,7 +91,11 @@ fn surplus(command: &[String], other: &[String]) -> Vec<String> {
     words.filter(is_left).map(String::from).collect()
 }
 
-fn in_map(subject: Subject, before: &[(String, String)], now: &[(String, String)]) -> Vec<Cause> {
+fn in_map(
+    subject: ChangeSubject,
+    before: &[(String, String)],
+    now: &[(String, String)],
+) -> Vec<RerunCause> {
     if before == now {
         return Vec::new();
     }
@@ -97,14 +104,14 @@ fn in_map(subject: Subject, before: &[(String, String)], now: &[(String, String)
     let shown = |value: &String| Some(value.clone()).filter(|value| !value.is_empty());
     let compare = |name: &String| {
         let change = match (before.get(name), now.get(name)) {
-            (None, Some(value)) => Change::Added(shown(value)),
-            (Some(value), None) => Change::Removed(shown(value)),
+            (None, Some(value)) => ValueChange::Added(shown(value)),
+            (Some(value), None) => ValueChange::Removed(shown(value)),
             (Some(old), Some(new)) if old != new => {
-                Change::Changed(Some((old.clone(), new.clone())))
+                ValueChange::Changed(Some((old.clone(), new.clone())))
             }
             _ => return None,
         };
-        Some(Cause::Differs { subject, name: name.clone(), change })
+        Some(RerunCause::Differs { subject, name: name.clone(), change })
     };
     names.into_iter().filter_map(compare).collect()
 }

@@ -6,12 +6,12 @@ use belljar_store::{Hash, Kind, Store};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::sandbox::Surroundings;
-use crate::title::Title;
+use crate::sandbox::SandboxRecord;
+use crate::title::ActionTitle;
 
 #[derive(Serialize, Deserialize)]
-pub struct Entry {
-    pub title: Title,
+pub struct ActionRecord {
+    pub title: ActionTitle,
     /// This is the configuration of the action's target, as JSON.
     pub configuration: String,
     pub command: Vec<String>,
@@ -21,15 +21,15 @@ pub struct Entry {
     pub output_directories: Vec<String>,
     pub execution_properties: Vec<(String, String)>,
     pub(super) layers: Vec<PackedValue>,
-    pub(super) surroundings: PackedValue,
+    pub(super) sandbox: PackedValue,
     /// This is the id of the facts about the host that the action used, if they are known.
     pub facts: Option<Sha256>,
     pub failed: bool,
 }
 
-impl Entry {
-    pub fn surroundings(&self, store: &Store) -> Result<Surroundings> {
-        self.surroundings.unpack(store)
+impl ActionRecord {
+    pub fn sandbox(&self, store: &Store) -> Result<SandboxRecord> {
+        self.sandbox.unpack(store)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Works out a [`Report`]: compares each action that ran with what it was before, and traces
+//! Works out a [`RerunReport`]: compares each action that ran with what it was before, and traces
 //! each input that differs to a source or to the action that made it.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,11 +14,11 @@ use indexmap::IndexSet;
 use rustc_hash::FxHashMap;
 
 use crate::changes;
-use crate::entry::{Entry, PackedValue};
+use crate::entry::{ActionRecord, PackedValue};
 use crate::history::{History, HistoryRow, RowKey};
-use crate::inputs::{self, Layers};
-use crate::report::{Cause, Change, Report, ReportNode, Subject};
-use crate::title::Titles;
+use crate::inputs::{self, LayerCache};
+use crate::report::{ChangeSubject, ReportNode, RerunCause, RerunReport, ValueChange};
+use crate::title::ActionTitles;
 
 /// This is what an explanation needs to know of the build.
 #[derive(Clone, Copy)]
@@ -26,7 +26,7 @@ pub struct BuildContext<'a> {
     pub history: &'a History,
     pub runner: &'a Runner,
     pub repositories: &'a Repositories,
-    pub titles: &'a Titles,
+    pub titles: &'a ActionTitles,
 }
 
 /// This describes an action that ran, or that is not what it was in the last build.
@@ -42,14 +42,14 @@ struct Explainer<'a> {
     graph: &'a Graph,
     store: &'a Store,
     changed: &'a BTreeMap<ActionIndex, ChangedAction>,
-    layers: Layers,
-    in_host: FxHashMap<Sha256, Vec<Cause>>,
-    in_surroundings: FxHashMap<PackedValue, Vec<Cause>>,
+    layers: LayerCache,
+    in_host: FxHashMap<Sha256, Vec<RerunCause>>,
+    in_sandbox: FxHashMap<PackedValue, Vec<RerunCause>>,
 }
 
 #[derive(Default)]
 struct RerunReasons {
-    causes: BTreeSet<Cause>,
+    causes: BTreeSet<RerunCause>,
     /// These actions of the same build changed one of the action's inputs.
     after: BTreeSet<ActionIndex>,
 }
@@ -58,11 +58,10 @@ pub fn explain(
     build: BuildContext,
     graph: &Graph,
     changed: &BTreeMap<ActionIndex, ChangedAction>,
-) -> Report {
+) -> RerunReport {
     let store = &*build.history.store;
-    let (layers, in_host, in_surroundings) = Default::default();
-    let mut explainer =
-        Explainer { build, graph, store, changed, layers, in_host, in_surroundings };
+    let (layers, in_host, in_sandbox) = Default::default();
+    let mut explainer = Explainer { build, graph, store, changed, layers, in_host, in_sandbox };
     let mut pending: Vec<_> = changed.iter().filter(|(_, it)| it.ran).map(|(it, _)| *it).collect();
     let (mut causes, mut found) = (IndexSet::new(), BTreeMap::new());
     while let Some(action) = pending.pop() {
@@ -84,7 +83,7 @@ pub fn explain(
             after: after.iter().map(|earlier| positions[earlier]).collect(),
         };
     let nodes = found.into_iter().map(node).collect();
-    Report { causes: causes.into_iter().collect(), nodes, ..Report::default() }
+    RerunReport { causes: causes.into_iter().collect(), nodes, ..RerunReport::default() }
 }
 
 impl Explainer<'_> {
@@ -98,7 +97,7 @@ impl Explainer<'_> {
             self.compare(action, &before, &now, &mut reasons).ok().map(|()| before)
         });
         let Some(before) = compared else {
-            return RerunReasons { causes: [Cause::New].into(), after: BTreeSet::new() };
+            return RerunReasons { causes: [RerunCause::New].into(), after: BTreeSet::new() };
         };
         if reasons.causes.is_empty() && reasons.after.is_empty() {
             reasons.causes.insert(self.cause_without_change(action, &before));
@@ -109,8 +108,8 @@ impl Explainer<'_> {
     fn compare(
         &mut self,
         action: ActionIndex,
-        before: &Entry,
-        now: &Entry,
+        before: &ActionRecord,
+        now: &ActionRecord,
         reasons: &mut RerunReasons,
     ) -> Result<()> {
         reasons.causes.extend(changes::in_definition(before, now));
@@ -119,7 +118,11 @@ impl Explainer<'_> {
             let new = self.layers.inputs_of(now, self.store)?;
             for (path, change) in inputs::differences(old, new, self.store) {
                 if !self.trace_in(&self.graph.action(action).inputs, &path, &change, reasons) {
-                    reasons.causes.insert(differs(Subject::Input, path::or_dot(&path), &change));
+                    reasons.causes.insert(differs(
+                        ChangeSubject::Input,
+                        path::or_dot(&path),
+                        &change,
+                    ));
                 }
             }
         }
@@ -127,13 +130,12 @@ impl Explainer<'_> {
         if !reasons.causes.iter().all(is_edit) {
             reasons.causes.extend(changes::in_configuration(before, now));
         }
-        if before.surroundings != now.surroundings {
-            if !self.in_surroundings.contains_key(&before.surroundings) {
-                let (old, new) = (before.surroundings(self.store)?, now.surroundings(self.store)?);
-                self.in_surroundings
-                    .insert(before.surroundings.clone(), changes::in_surroundings(&old, &new));
+        if before.sandbox != now.sandbox {
+            if !self.in_sandbox.contains_key(&before.sandbox) {
+                let (old, new) = (before.sandbox(self.store)?, now.sandbox(self.store)?);
+                self.in_sandbox.insert(before.sandbox.clone(), changes::in_sandbox(&old, &new));
             }
-            reasons.causes.extend(self.in_surroundings[&before.surroundings].iter().cloned());
+            reasons.causes.extend(self.in_sandbox[&before.sandbox].iter().cloned());
         }
         if let Some(facts) = before.facts.filter(|facts| Some(*facts) != now.facts) {
             let outdated = || self.build.runner.host_files().outdated(facts).into_iter();
@@ -147,14 +149,14 @@ impl Explainer<'_> {
     }
 
     /// Returns why an action ran although nothing in it has changed.
-    fn cause_without_change(&self, action: ActionIndex, before: &Entry) -> Cause {
+    fn cause_without_change(&self, action: ActionIndex, before: &ActionRecord) -> RerunCause {
         match before {
-            _ if !self.changed[&action].ran => Cause::MadeEarlier(before.title.to_string()),
-            _ if self.graph.action(action).no_cache => Cause::NeverCached,
-            Entry { failed: true, .. } => Cause::FailedBefore,
-            _ if self.build.runner.settings().network => Cause::HasNetwork,
-            Entry { facts: None, .. } => Cause::Unwatched,
-            _ => Cause::NotInCache,
+            _ if !self.changed[&action].ran => RerunCause::MadeEarlier(before.title.to_string()),
+            _ if self.graph.action(action).no_cache => RerunCause::NeverCached,
+            ActionRecord { failed: true, .. } => RerunCause::FailedBefore,
+            _ if self.build.runner.settings().network => RerunCause::HasNetwork,
+            ActionRecord { facts: None, .. } => RerunCause::Unwatched,
+            _ => RerunCause::NotInCache,
         }
     }
 
@@ -163,7 +165,7 @@ impl Explainer<'_> {
         &self,
         stage: &[LayerIndex],
         wanted: &str,
-        change: &Change,
+        change: &ValueChange,
         reasons: &mut RerunReasons,
     ) -> bool {
         let staged_at = |above: &str| {
@@ -182,26 +184,28 @@ impl Explainer<'_> {
         &self,
         artifact: ArtifactIndex,
         inner: &str,
-        change: &Change,
+        change: &ValueChange,
         reasons: &mut RerunReasons,
     ) -> bool {
         match self.graph.artifact(artifact) {
             Artifact::Local { repository, path } => {
                 reasons.causes.insert(differs(
-                    Subject::Source,
+                    ChangeSubject::Source,
                     &self.source(*repository, path),
                     change,
                 ));
             }
             // If a whole output has become an input, the action that makes it is not the cause.
-            Artifact::Output { .. } if inner.is_empty() && matches!(change, Change::Added(_)) => {
+            Artifact::Output { .. }
+                if inner.is_empty() && matches!(change, ValueChange::Added(_)) =>
+            {
                 return false;
             }
             Artifact::Output { action, .. } if self.changed.contains_key(action) => {
                 reasons.after.insert(*action);
             }
             Artifact::Output { action, .. } => {
-                reasons.causes.insert(Cause::MadeEarlier(
+                reasons.causes.insert(RerunCause::MadeEarlier(
                     self.build.titles.get(self.graph, *action).to_string(),
                 ));
             }
@@ -232,10 +236,13 @@ impl Explainer<'_> {
     }
 }
 
-fn is_edit(cause: &Cause) -> bool {
-    matches!(cause, Cause::Differs { subject: Subject::Source, change: Change::Changed(_), .. })
+fn is_edit(cause: &RerunCause) -> bool {
+    matches!(
+        cause,
+        RerunCause::Differs { subject: ChangeSubject::Source, change: ValueChange::Changed(_), .. }
+    )
 }
 
-fn differs(subject: Subject, name: &str, change: &Change) -> Cause {
-    Cause::Differs { subject, name: name.into(), change: change.clone() }
+fn differs(subject: ChangeSubject, name: &str, change: &ValueChange) -> RerunCause {
+    RerunCause::Differs { subject, name: name.into(), change: change.clone() }
 }

@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_build::host_files::Sha256;
-use belljar_graph::Name;
+use belljar_graph::ActionName;
 use belljar_store::{Record, Store, Table};
 use serde::{Deserialize, Serialize};
 
-use crate::entry::{Entry, PackedValue};
-use crate::report::Report;
+use crate::entry::{ActionRecord, PackedValue};
+use crate::report::RerunReport;
 
-/// This version of the format is part of every key.
+/// This version of the format is part of every key. Rows and reports name the variants of enums by
+/// position, so it must be raised if one that they hold is reordered.
 const FORMAT: u8 = 1;
 const HASH_BYTES_IN_A_KEY: usize = 12;
 
@@ -57,14 +58,14 @@ impl History {
         Self { store, workspace: workspace.to_owned() }
     }
 
-    pub fn last_report(&self) -> Option<Report> {
+    pub fn last_report(&self) -> Option<RerunReport> {
         postcard::from_bytes(
             &self.store.snapshot(&self.section_key(HistorySection::LastReport))?.content,
         )
         .ok()
     }
 
-    pub fn last_failure(&self) -> Result<Option<Entry>> {
+    pub fn last_failure(&self) -> Result<Option<ActionRecord>> {
         let record =
             self.store.lookup(Table::History, &self.section_key(HistorySection::LastFailure))?;
         let row = record.and_then(|record| postcard::from_bytes::<HistoryRow>(&record.data).ok());
@@ -72,7 +73,7 @@ impl History {
     }
 
     /// Returns all actions that are known, the most recent first.
-    pub fn entries(&self) -> Result<Vec<Entry>> {
+    pub fn entries(&self) -> Result<Vec<ActionRecord>> {
         let mut rows = self.rows(&self.section_key(HistorySection::Actions))?;
         rows.sort_by_key(|(.., row)| std::cmp::Reverse(row.time));
         Ok(rows.iter().filter_map(|(.., row)| row.entry.unpack(&self.store).ok()).collect())
@@ -107,7 +108,7 @@ impl History {
         self.store.insert(Table::History, records.iter().map(|(key, record)| (*key, record)))
     }
 
-    pub(crate) fn key(&self, Name { origin, output, namesakes }: &Name) -> RowKey {
+    pub(crate) fn key(&self, ActionName { origin, output, namesakes }: &ActionName) -> RowKey {
         let (target, configuration) = origin.map_or(("", ""), |it| (&it.target, &it.configuration));
         let name = format!("{target} {namesakes} {output}");
         RowKey(

@@ -14,10 +14,10 @@ mod report;
 mod sandbox;
 mod title;
 
-pub use entry::Entry;
+pub use entry::ActionRecord;
 pub use history::History;
-pub use inputs::Layers;
-pub use recorder::Recorder;
-pub use report::{Cause, Change, Consequences, Report, Subject};
-pub use sandbox::Surroundings;
-pub use title::{Title, Titles};
+pub use inputs::LayerCache;
+pub use recorder::HistoryRecorder;
+pub use report::{ChangeSubject, Consequences, RerunCause, RerunReport, ValueChange};
+pub use sandbox::SandboxRecord;
+pub use title::{ActionTitle, ActionTitles};

@@ -5,31 +5,31 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_build::host_files::Sha256;
-use belljar_build::{Content, Event, Observer, Runner, Visit};
+use belljar_build::{ActionVisit, Event, Observer, Runner, StagedContent};
 use belljar_graph::{ActionIndex, Graph};
 use belljar_roots::Repositories;
 use belljar_store::Hash;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::entry::{Entry, PackedValue};
+use crate::entry::{ActionRecord, PackedValue};
 use crate::explain::{BuildContext, ChangedAction, explain};
 use crate::history::{History, HistoryRow, HistorySection};
 use crate::inputs;
-use crate::report::Report;
-use crate::sandbox::Surroundings;
-use crate::title::Titles;
+use crate::report::RerunReport;
+use crate::sandbox::SandboxRecord;
+use crate::title::ActionTitles;
 
 /// This is enough to keep most actions inline, and little enough for the index.
 const MAX_INLINE_ENTRY_BYTES: usize = 3500;
 const MAX_INLINE_SANDBOX_BYTES: usize = 250;
 
-pub struct Recorder {
+pub struct HistoryRecorder {
     history: History,
     runner: Arc<Runner>,
     repositories: Arc<Repositories>,
     time: i64,
-    titles: Arc<Titles>,
+    titles: Arc<ActionTitles>,
     state: Mutex<RecorderState>,
 }
 
@@ -39,11 +39,11 @@ struct RecorderState {
     /// An action that stopped the build counts before one that was allowed to fail.
     last_failure: Option<(bool, ActionIndex)>,
     layers: FxHashMap<Hash, PackedValue>,
-    surroundings: Option<PackedValue>,
+    sandbox: Option<PackedValue>,
     error: Option<anyhow::Error>,
 }
 
-impl Observer for Recorder {
+impl Observer for HistoryRecorder {
     fn observe(&self, graph: &Graph, event: &Event) {
         if let Event::Visited(visit) = event
             && let Err(error) = self.compare(graph, visit)
@@ -53,12 +53,12 @@ impl Observer for Recorder {
     }
 }
 
-impl Recorder {
+impl HistoryRecorder {
     pub fn new(
         history: History,
         runner: Arc<Runner>,
         repositories: Arc<Repositories>,
-        titles: Arc<Titles>,
+        titles: Arc<ActionTitles>,
     ) -> Self {
         let time = jiff::Timestamp::now().as_microsecond();
         Self { history, runner, repositories, time, titles, state: Mutex::default() }
@@ -74,7 +74,7 @@ impl Recorder {
         let failure = last_failure.map(|(_, action)| (&failure_key[..], &changed[&action].row));
         let rows = changed.values().map(|it| (&it.key.0[..], &it.row)).chain(failure);
         let report = self.history.write(rows).and(error.map_or(Ok(()), Err)).and_then(|()| {
-            Ok(postcard::to_allocvec(&Report {
+            Ok(postcard::to_allocvec(&RerunReport {
                 requested,
                 stopped,
                 ..explain(build, graph, &changed)
@@ -89,13 +89,13 @@ impl Recorder {
         report.and(noted).map(drop)
     }
 
-    fn compare(&self, graph: &Graph, visit: &Visit) -> Result<()> {
-        let Visit { action, run, inputs, .. } = *visit;
+    fn compare(&self, graph: &Graph, visit: &ActionVisit) -> Result<()> {
+        let ActionVisit { action, run, inputs, .. } = *visit;
         let is_usable = run.is_some_and(|run| run.usable_outputs(graph.action(action)).is_some());
         let failed = !is_usable || run.is_some_and(|run| !run.succeeded());
         let facts = run.and_then(|run| run.facts.as_ref()).map(|facts| facts.id());
-        let surroundings = self.surroundings()?;
-        let essence = (graph.action_id(action), inputs.object(), facts, failed, &surroundings);
+        let sandbox = self.sandbox()?;
+        let essence = (graph.action_id(action), inputs.object(), facts, failed, &sandbox);
         let fingerprint = Sha256::of(&postcard::to_allocvec(&essence)?);
 
         let key = self.history.key(&self.titles.name(graph, action));
@@ -104,7 +104,7 @@ impl Recorder {
         {
             return Ok(());
         }
-        let entry = Entry { facts, failed, ..self.entry(graph, visit, surroundings)? };
+        let entry = ActionRecord { facts, failed, ..self.entry(graph, visit, sandbox)? };
         let entry = PackedValue::new(&entry, MAX_INLINE_ENTRY_BYTES, &self.history.store)?;
         let row = HistoryRow { fingerprint, time: self.time, entry };
         let mut state = self.state.lock();
@@ -118,10 +118,15 @@ impl Recorder {
         Ok(())
     }
 
-    fn entry(&self, graph: &Graph, visit: &Visit, surroundings: PackedValue) -> Result<Entry> {
+    fn entry(
+        &self,
+        graph: &Graph,
+        visit: &ActionVisit,
+        sandbox: PackedValue,
+    ) -> Result<ActionRecord> {
         let action = graph.action(visit.action);
         let origin = self.titles.name(graph, visit.action).origin;
-        Ok(Entry {
+        Ok(ActionRecord {
             title: self.titles.get(graph, visit.action),
             configuration: origin.map_or("{}", |origin| &origin.configuration).into(),
             command: action.command.clone(),
@@ -131,13 +136,13 @@ impl Recorder {
             output_directories: action.output_directories.clone(),
             execution_properties: action.execution_properties.clone(),
             layers: visit.layers.iter().map(|layer| self.layer(layer)).collect::<Result<_>>()?,
-            surroundings,
+            sandbox,
             facts: None,
             failed: false,
         })
     }
 
-    fn layer(&self, layer: &Content) -> Result<PackedValue> {
+    fn layer(&self, layer: &StagedContent) -> Result<PackedValue> {
         if let Some(packed) = self.state.lock().layers.get(&layer.object().hash) {
             return Ok(packed.clone());
         }
@@ -148,16 +153,16 @@ impl Recorder {
 
     /// Returns the packed settings of the sandbox. They are read late, because the level in force
     /// is known only once the first action has a result.
-    fn surroundings(&self) -> Result<PackedValue> {
+    fn sandbox(&self) -> Result<PackedValue> {
         let mut state = self.state.lock();
         let pack = || {
             PackedValue::new(
-                &Surroundings::of(&self.runner),
+                &SandboxRecord::of(&self.runner),
                 MAX_INLINE_SANDBOX_BYTES,
                 &self.history.store,
             )
         };
-        let packed = state.surroundings.take().map_or_else(pack, Ok)?;
-        Ok(state.surroundings.insert(packed).clone())
+        let packed = state.sandbox.take().map_or_else(pack, Ok)?;
+        Ok(state.sandbox.insert(packed).clone())
     }
 }

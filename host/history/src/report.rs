@@ -5,21 +5,21 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::title::Title;
+use crate::title::ActionTitle;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Report {
+pub struct RerunReport {
     /// This is the label of the target that was asked for, if that was only one.
     pub requested: Option<String>,
     /// This is set if the build stopped short of its goals.
     pub stopped: bool,
-    pub(super) causes: Vec<Cause>,
+    pub(super) causes: Vec<RerunCause>,
     pub(super) nodes: Vec<ReportNode>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct ReportNode {
-    pub title: Title,
+    pub title: ActionTitle,
     /// An action that did not run came from the cache, with another result than the last time.
     pub ran: bool,
     /// These indices point into the report's causes.
@@ -29,19 +29,19 @@ pub(super) struct ReportNode {
 }
 
 pub struct Consequences<'a> {
-    pub cause: &'a Cause,
+    pub cause: &'a RerunCause,
     /// The actions are in the order of their analysis, so each comes after those that it needs.
-    pub actions: Vec<&'a Title>,
+    pub actions: Vec<&'a ActionTitle>,
 }
 
-impl Report {
-    pub fn ran(&self) -> impl Iterator<Item = &Title> {
+impl RerunReport {
+    pub fn ran(&self) -> impl Iterator<Item = &ActionTitle> {
         self.nodes.iter().filter(|node| node.ran).map(|node| &node.title)
     }
 
     /// Returns each cause that made an action run which `counts`. The most consequential comes
     /// first.
-    pub fn consequences(&self, counts: impl Fn(&Title) -> bool) -> Vec<Consequences<'_>> {
+    pub fn consequences(&self, counts: impl Fn(&ActionTitle) -> bool) -> Vec<Consequences<'_>> {
         let mut struck = vec![Vec::new(); self.causes.len()];
         let mut followers = vec![Vec::new(); self.nodes.len()];
         for (number, node) in self.nodes.iter().enumerate() {
@@ -71,11 +71,11 @@ impl Report {
 
 /// A cause is a reason for an action to run that is not another action of the same build.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Cause {
+pub enum RerunCause {
     Differs {
-        subject: Subject,
+        subject: ChangeSubject,
         name: String,
-        change: Change,
+        change: ValueChange,
     },
     /// These words have left the command, and those have come. Both lists are empty if only the
     /// order or spacing is new.
@@ -97,7 +97,7 @@ pub enum Cause {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Subject {
+pub enum ChangeSubject {
     Source,
     /// An input is named by where the action finds it, since no more is known about it.
     Input,
@@ -112,7 +112,7 @@ pub enum Subject {
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Change {
+pub enum ValueChange {
     /// A file has no value to show, here or in the other variants.
     Added(Option<String>),
     Removed(Option<String>),

@@ -10,7 +10,7 @@ use belljar_executor::{ActionLimits, SandboxLevel};
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
-pub struct Surroundings {
+pub struct SandboxRecord {
     level: SandboxLevel,
     pub is_remote: bool,
     launcher: Vec<String>,
@@ -23,7 +23,7 @@ pub struct Surroundings {
     pub(super) confinement: Option<Vec<u8>>,
 }
 
-impl Surroundings {
+impl SandboxRecord {
     pub fn of(runner: &Runner) -> Self {
         let settings = runner.settings();
         let absolute = |path: &PathBuf| std::path::absolute(path).unwrap_or(path.clone()).into();

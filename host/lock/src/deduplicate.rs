@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use belljar_base::bisimulation::{self, Node};
+use belljar_base::bisimulation::{self, LabelledNode};
 use belljar_report::{Diagnostic, Field};
 use belljar_repos::config::{
     FILE_NAMES, ReferenceRole, ReposConfig, RepositoryConfig, RootDescription, WorkspaceRoot,
@@ -120,7 +120,7 @@ fn classes<'a>(
             });
             (edge, *index)
         });
-        nodes.push(Node { label, edges: edges.collect() });
+        nodes.push(LabelledNode { label, edges: edges.collect() });
     }
     let mut classes = BTreeMap::<_, EqualRepositories>::new();
     for (member, class) in config.repositories.iter().zip(bisimulation::classes(&nodes)) {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use belljar_base::json::configured_target;
 use belljar_base::path;
-use belljar_build::host_files::{Answer, Fact, Facts, Sha256};
-use belljar_build::{Finished, Runner};
+use belljar_build::host_files::{HostFact, HostFacts, HostState, Sha256};
+use belljar_build::{FinishedBuild, Runner};
 use belljar_executor::SandboxLevel;
 use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, DescriptionKind, Graph};
 use belljar_roots::{Repositories, RepositoryId, Root};
@@ -18,22 +18,23 @@ use serde_json::json;
 
 use crate::digests::Sha256Digests;
 use crate::model::{
-    Confinement, GIT_TREE, LISTING, Parameters, Provenance, Resource, Role, SHA256, key,
+    BuildParameters, DependencyRole, GIT_TREE, LISTING, Provenance, ResourceDescriptor, SHA256,
+    SandboxParameters, key,
 };
 
 /// This collects the builds of one command with their goals, each after those that it needed.
 #[derive(Default)]
-pub struct Ledger(Mutex<Vec<(Finished, Vec<ArtifactIndex>)>>);
+pub struct ProvenanceCollector(Mutex<Vec<(FinishedBuild, Vec<ArtifactIndex>)>>);
 
 /// This is provenance, with what only the process that did the build knows.
-pub struct Recorded {
+pub struct RecordedProvenance {
     pub provenance: Provenance,
     /// This lists each action's name and what it used of the host, after those that it needed.
-    pub(super) steps: Vec<(String, Option<Arc<Facts>>)>,
+    pub(super) steps: Vec<(String, Option<Arc<HostFacts>>)>,
 }
 
-impl Ledger {
-    pub fn add(&self, finished: &Finished, goals: &[ArtifactIndex]) {
+impl ProvenanceCollector {
+    pub fn add(&self, finished: &FinishedBuild, goals: &[ArtifactIndex]) {
         self.0.lock().push((finished.clone(), goals.to_vec()));
     }
 
@@ -41,12 +42,12 @@ impl Ledger {
     /// component that analysed them.
     pub fn record<'a>(
         &self,
-        parameters: Parameters,
+        parameters: BuildParameters,
         subjects: impl Iterator<Item = (&'a str, Object)>,
         repositories: &Repositories,
         runner: &Runner,
         evaluator: &str,
-    ) -> Result<Recorded> {
+    ) -> Result<RecordedProvenance> {
         let mut builder = ProvenanceBuilder {
             repositories,
             digests: Sha256Digests::new(runner.store()),
@@ -59,7 +60,7 @@ impl Ledger {
             let steps = finished.graph().steps_behind(goals.iter().copied());
             let mut actions: Vec<_> = steps.iter().filter_map(|step| step.action()).collect();
             let mut artifacts: Vec<_> = steps.iter().filter_map(|step| step.artifact()).collect();
-            // In the order of their declarations, each comes after all that it needs.
+            // In the order of their declarations, each action comes after all that it needs.
             actions.sort_unstable();
             artifacts.sort_unstable();
             builder.descriptions(finished.graph());
@@ -74,18 +75,21 @@ impl Ledger {
         });
         let provenance = Provenance {
             parameters,
-            confinement: Confinement::of(runner, steps.iter().all(|(_, facts)| facts.is_some())),
+            confinement: SandboxParameters::of(
+                runner,
+                steps.iter().all(|(_, facts)| facts.is_some()),
+            ),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             evaluator: evaluator.to_owned(),
             subjects: subjects.collect::<Result<_>>()?,
             dependencies,
             actions,
         };
-        Ok(Recorded { provenance, steps })
+        Ok(RecordedProvenance { provenance, steps })
     }
 }
 
-impl Confinement {
+impl SandboxParameters {
     pub fn of(runner: &Runner, has_all_facts: bool) -> Self {
         let settings = runner.settings();
         let level = match runner.level() {
@@ -109,41 +113,52 @@ struct ProvenanceBuilder<'a> {
     repositories: &'a Repositories,
     digests: Sha256Digests<'a>,
     consulted: BTreeSet<RepositoryId>,
-    dependencies: BTreeMap<(Role, String), Resource>,
-    actions: BTreeMap<String, Resource>,
-    steps: Vec<(String, Option<Arc<Facts>>)>,
+    dependencies: BTreeMap<(DependencyRole, String), ResourceDescriptor>,
+    actions: BTreeMap<String, ResourceDescriptor>,
+    steps: Vec<(String, Option<Arc<HostFacts>>)>,
 }
 
 impl ProvenanceBuilder<'_> {
     fn descriptions(&mut self, graph: &Graph) {
-        for ((repository, kind, path), hash) in &graph.readings.descriptions {
+        for ((repository, kind, path), hash) in &graph.analysis_inputs.descriptions {
             let role = match kind {
-                DescriptionKind::Targets => Role::Targets,
-                DescriptionKind::Rules => Role::Rules,
-                DescriptionKind::Expressions => Role::Expressions,
+                DescriptionKind::Targets => DependencyRole::Targets,
+                DescriptionKind::Rules => DependencyRole::Rules,
+                DescriptionKind::Expressions => DependencyRole::Expressions,
             };
-            self.add_file(role, *repository, path, Resource::hashed(SHA256, Sha256(*hash)));
+            self.add_file(
+                role,
+                *repository,
+                path,
+                ResourceDescriptor::hashed(SHA256, Sha256(*hash)),
+            );
         }
     }
 
     /// Adds the sources among `artifacts`, which must be sorted.
-    fn sources(&mut self, finished: &Finished, artifacts: &[ArtifactIndex]) -> Result<()> {
+    fn sources(&mut self, finished: &FinishedBuild, artifacts: &[ArtifactIndex]) -> Result<()> {
         let graph = finished.graph();
         let local = artifacts.iter().filter_map(|artifact| match graph.artifact(*artifact) {
             Artifact::Local { repository, path } => Some((*artifact, *repository, path)),
             _ => None,
         });
-        let known = graph.readings.known_sources.iter();
+        let known = graph.analysis_inputs.known_sources.iter();
         let known = known.map(|(artifact, repository, path)| (*artifact, *repository, path));
         let known = known.filter(|(artifact, ..)| artifacts.binary_search(artifact).is_ok());
         for (artifact, repository, path) in local.chain(known) {
             let resource = self.digests.describe(finished.get(artifact).object)?;
-            self.add_file(Role::Source, repository, path, resource);
+            self.add_file(DependencyRole::Source, repository, path, resource);
         }
         Ok(())
     }
 
-    fn add_file(&mut self, role: Role, repository: RepositoryId, path: &str, resource: Resource) {
+    fn add_file(
+        &mut self,
+        role: DependencyRole,
+        repository: RepositoryId,
+        path: &str,
+        resource: ResourceDescriptor,
+    ) {
         self.consulted.insert(repository);
         let name = match self.repositories[repository].name.as_str() {
             "" => path::or_dot(path).to_owned(),
@@ -152,7 +167,7 @@ impl ProvenanceBuilder<'_> {
         self.dependencies.insert((role, name), resource);
     }
 
-    fn actions(&mut self, finished: &Finished, actions: &[ActionIndex]) -> Result<()> {
+    fn actions(&mut self, finished: &FinishedBuild, actions: &[ActionIndex]) -> Result<()> {
         let (graph, names) = (finished.graph(), action_names(finished.graph()));
         for index in actions {
             let (action, run) = (graph.action(*index), finished.result(*index));
@@ -164,7 +179,7 @@ impl ProvenanceBuilder<'_> {
                 action.output_directories,
             ]);
             let mut resource =
-                Resource::hashed(SHA256, Sha256::of(definition.to_string().as_bytes()))
+                ResourceDescriptor::hashed(SHA256, Sha256::of(definition.to_string().as_bytes()))
                     .with(key::INPUTS, finished.inputs(*index)?.object().hash);
             for (path, object) in action.outputs().zip(run.outputs.iter().flatten()) {
                 resource = resource.with(&format!("{}{path}", key::OUTPUT), object);
@@ -183,19 +198,20 @@ impl ProvenanceBuilder<'_> {
             let uses = ["workspace", "targets", "rules", "expressions"];
             for (used_for, root) in uses.into_iter().zip(repository.roots()) {
                 let name = format!("{used_for} of {}", json!(repository.name));
-                self.dependencies.insert((Role::Root, name), describe_root(root));
+                self.dependencies.insert((DependencyRole::Root, name), describe_root(root));
             }
         }
     }
 
     fn host(&mut self, runner: &Runner) {
         if let Some(hash) = runner.rootfs() {
-            let key = (Role::RootFileSystem, "archive".to_owned());
-            self.dependencies.insert(key, Resource::hashed(SHA256, hash));
+            let key = (DependencyRole::RootFileSystem, "archive".to_owned());
+            self.dependencies.insert(key, ResourceDescriptor::hashed(SHA256, hash));
         }
-        let facts = Facts::union(self.steps.iter().filter_map(|(_, facts)| facts.as_ref()));
+        let facts = HostFacts::union(self.steps.iter().filter_map(|(_, facts)| facts.as_ref()));
         let files = facts.all().filter_map(host_file);
-        self.dependencies.extend(files.map(|(path, resource)| ((Role::HostFile, path), resource)));
+        self.dependencies
+            .extend(files.map(|(path, resource)| ((DependencyRole::HostFile, path), resource)));
     }
 }
 
@@ -221,14 +237,14 @@ fn action_names(graph: &Graph) -> FxHashMap<ActionIndex, String> {
 }
 
 /// Describes a root. A directory has no hash, so only those of its files that were used count.
-fn describe_root(root: &Root) -> Resource {
+fn describe_root(root: &Root) -> ResourceDescriptor {
     let Some(directory) = root.directory() else {
-        let tree = root.fixed_tree().map(|tree| Resource::hashed(GIT_TREE, tree));
+        let tree = root.fixed_tree().map(|tree| ResourceDescriptor::hashed(GIT_TREE, tree));
         return tree.unwrap_or_default().with(key::KIND, "tree");
     };
     let head =
         git2::Repository::discover(directory.path()).and_then(|git| git.refname_to_id("HEAD"));
-    let resource = Resource::default().with(key::KIND, "directory");
+    let resource = ResourceDescriptor::default().with(key::KIND, "directory");
     match head {
         Ok(head) => resource.with(key::HEAD, head),
         Err(_) => resource,
@@ -237,16 +253,20 @@ fn describe_root(root: &Root) -> Resource {
 
 /// Describes a host file that was read, followed or listed. One that was only looked for appears
 /// once it exists and is read.
-pub(super) fn host_file(Fact { question, answer }: &Fact) -> Option<(String, Resource)> {
+pub(super) fn host_file(
+    HostFact { question, answer }: &HostFact,
+) -> Option<(String, ResourceDescriptor)> {
     let resource = match answer {
-        Answer::File { content, .. } => {
-            Resource::hashed(SHA256, (*content)?).with(key::KIND, "file")
+        HostState::File { content, .. } => {
+            ResourceDescriptor::hashed(SHA256, (*content)?).with(key::KIND, "file")
         }
-        Answer::Link(target) => Resource::hashed(SHA256, Sha256::of(target.as_encoded_bytes()))
-            .with(key::KIND, "link")
-            .with(key::LINK_TARGET, target.display()),
-        Answer::Directory { listing, .. } => {
-            Resource::hashed(LISTING, (*listing)?).with(key::KIND, "directory")
+        HostState::Link(target) => {
+            ResourceDescriptor::hashed(SHA256, Sha256::of(target.as_encoded_bytes()))
+                .with(key::KIND, "link")
+                .with(key::LINK_TARGET, target.display())
+        }
+        HostState::Directory { listing, .. } => {
+            ResourceDescriptor::hashed(LISTING, (*listing)?).with(key::KIND, "directory")
         }
         _ => return None,
     };

@@ -10,7 +10,7 @@ use belljar_store::{Hash, Kind, Object, Store, Tree};
 use rustc_hash::FxHashMap;
 use sha2::{Digest, Sha256};
 
-use crate::model::{GIT_TREE, Resource, SHA256, key};
+use crate::model::{GIT_TREE, ResourceDescriptor, SHA256, key};
 
 pub struct Sha256Digests<'a> {
     store: &'a Store,
@@ -22,13 +22,13 @@ impl<'a> Sha256Digests<'a> {
         Self { store, git_ids: FxHashMap::default() }
     }
 
-    pub fn describe(&mut self, Object { hash, kind, .. }: Object) -> Result<Resource> {
+    pub fn describe(&mut self, Object { hash, kind, .. }: Object) -> Result<ResourceDescriptor> {
         let resource = if kind == Kind::Tree {
             let id = self.git_id(hash)?.to_string();
             let digest = [GIT_TREE, SHA256].map(|algorithm| (algorithm.to_owned(), id.clone()));
-            Resource { digest: digest.into(), ..Resource::default() }
+            ResourceDescriptor { digest: digest.into(), ..ResourceDescriptor::default() }
         } else {
-            Resource::hashed(SHA256, self.hash_after("", hash, kind)?)
+            ResourceDescriptor::hashed(SHA256, self.hash_after("", hash, kind)?)
         };
         let kind = match kind {
             Kind::File => "file",

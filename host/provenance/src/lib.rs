@@ -2,7 +2,7 @@
 //!
 //! Invariants:
 //! - Nothing here depends on where the checkout or the store is, or on when the build ran.
-//! - A statement that is read is a stranger's. Only its [`Parameters`] steer a build; the rest
+//! - A statement that is read is a stranger's. Only its [`BuildParameters`] steer a build; the rest
 //!   is compared and shown. No path in it is opened, and no setting of the sandbox taken from it.
 
 mod collector;
@@ -11,6 +11,8 @@ mod digests;
 mod model;
 mod statement;
 
-pub use collector::{Ledger, Recorded};
-pub use comparison::{Change, Comparison, Divergence, Reason};
-pub use model::{Confinement, Parameters, Provenance, Resource, Role};
+pub use collector::{ProvenanceCollector, RecordedProvenance};
+pub use comparison::{Divergence, DivergenceReason, ProvenanceComparison, ResourceChange};
+pub use model::{
+    BuildParameters, DependencyRole, Provenance, ResourceDescriptor, SandboxParameters,
+};

@@ -3,23 +3,23 @@
 use std::collections::BTreeMap;
 
 pub struct Provenance {
-    pub parameters: Parameters,
-    pub confinement: Confinement,
+    pub parameters: BuildParameters,
+    pub confinement: SandboxParameters,
     /// This is belljar's own version.
     pub version: String,
     /// This is the SHA-256 of the evaluator's component.
     pub evaluator: String,
     /// The subjects are the artifacts and the runfiles, by their logical paths.
-    pub subjects: BTreeMap<String, Resource>,
-    pub dependencies: BTreeMap<(Role, String), Resource>,
+    pub subjects: BTreeMap<String, ResourceDescriptor>,
+    pub dependencies: BTreeMap<(DependencyRole, String), ResourceDescriptor>,
     /// Actions go by names that outlast a change of their inputs, as their ids would not. The
     /// digest covers the command, its directory, its environment and its list of outputs.
-    pub actions: BTreeMap<String, Resource>,
+    pub actions: BTreeMap<String, ResourceDescriptor>,
 }
 
 /// The parameters say what was asked for.
 #[derive(Clone, Default)]
-pub struct Parameters {
+pub struct BuildParameters {
     /// A target consists of the repository's global name, the module and the name.
     pub target: [String; 3],
     /// The configuration is canonical JSON.
@@ -32,7 +32,7 @@ pub struct Parameters {
 }
 
 /// This describes what the actions could reach.
-pub struct Confinement {
+pub struct SandboxParameters {
     pub level: String,
     pub launcher: Vec<String>,
     pub exposed: Vec<String>,
@@ -43,7 +43,7 @@ pub struct Confinement {
 
 /// A role says what a dependency was to the build.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
+pub enum DependencyRole {
     Root,
     Targets,
     Rules,
@@ -55,7 +55,7 @@ pub enum Role {
 
 /// This is an in-toto resource descriptor, without its name.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct Resource {
+pub struct ResourceDescriptor {
     pub digest: BTreeMap<String, String>,
     pub annotations: BTreeMap<String, String>,
 }
@@ -78,7 +78,7 @@ pub(crate) mod key {
     pub const OUTPUT: &str = "output:";
 }
 
-impl Role {
+impl DependencyRole {
     pub(crate) const ALL: [Self; 7] = [
         Self::Root,
         Self::Targets,
@@ -102,7 +102,7 @@ impl Role {
     }
 }
 
-impl Resource {
+impl ResourceDescriptor {
     pub(crate) fn hashed(algorithm: &str, hash: impl ToString) -> Self {
         Self { digest: [(algorithm.to_owned(), hash.to_string())].into(), ..Self::default() }
     }
@@ -139,7 +139,8 @@ impl Resource {
 impl Provenance {
     /// Returns the hash of the archive that took the place of the host's files.
     pub fn root_file_system(&self) -> Option<&str> {
-        let (_, archive) = self.dependencies.iter().find(|(it, _)| it.0 == Role::RootFileSystem)?;
+        let (_, archive) =
+            self.dependencies.iter().find(|(it, _)| it.0 == DependencyRole::RootFileSystem)?;
         archive.digest.get(SHA256).map(String::as_str)
     }
 

@@ -6,7 +6,9 @@ use belljar_base::json::reparse;
 use belljar_report::{Diagnostic, Field};
 use serde_json::{Value, json};
 
-use crate::model::{Confinement, Parameters, Provenance, Resource, Role, SHA256, key};
+use crate::model::{
+    BuildParameters, DependencyRole, Provenance, ResourceDescriptor, SHA256, SandboxParameters, key,
+};
 
 const STATEMENT_TYPE: &str = "https://in-toto.io/Statement/v1";
 const PREDICATE_TYPE: &str = "https://slsa.dev/provenance/v1";
@@ -21,13 +23,13 @@ const FILE_NAMES: [&str; 3] = ["targetFileName", "ruleFileName", "expressionFile
 
 impl Provenance {
     pub fn to_statement(&self) -> Value {
-        let all = |resources: &BTreeMap<String, Resource>| -> Value {
+        let all = |resources: &BTreeMap<String, ResourceDescriptor>| -> Value {
             resources.iter().map(|(name, resource)| resource.to_json(name)).collect()
         };
         let dependencies = self.dependencies.iter().map(|((role, name), resource)| {
             resource.clone().with(key::ROLE, role.name()).to_json(name)
         });
-        let evaluator = Resource::hashed(SHA256, &self.evaluator).to_json(EVALUATOR);
+        let evaluator = ResourceDescriptor::hashed(SHA256, &self.evaluator).to_json(EVALUATOR);
         json!({
             "_type": STATEMENT_TYPE,
             "subject": all(&self.subjects),
@@ -68,8 +70,11 @@ impl Provenance {
         let own = resources(builder, "builderDependencies", name)?;
         let evaluator = own.get(EVALUATOR).and_then(|it| it.digest.get(SHA256).cloned());
         Ok(Self {
-            parameters: Parameters::read(external)?,
-            confinement: Confinement::read(external, definition.require("internalParameters")?)?,
+            parameters: BuildParameters::read(external)?,
+            confinement: SandboxParameters::read(
+                external,
+                definition.require("internalParameters")?,
+            )?,
             version: builder.require("version")?.require("belljar")?.string()?.to_owned(),
             evaluator: evaluator.ok_or_else(|| builder.error("the evaluator's hash is missing"))?,
             subjects: subjects(statement)?,
@@ -81,12 +86,12 @@ impl Provenance {
     }
 }
 
-impl Parameters {
+impl BuildParameters {
     /// Returns the external parameters. They include the sandbox's settings, because SLSA wants all
     /// of the user's choices here.
-    fn to_json(&self, confinement: &Confinement) -> Value {
+    fn to_json(&self, confinement: &SandboxParameters) -> Value {
         let [repository, module, name] = &self.target;
-        let Confinement { level, launcher, exposed, network, .. } = confinement;
+        let SandboxParameters { level, launcher, exposed, network, .. } = confinement;
         let mut parameters = json!({
             "target": ["@", repository, module, name],
             "configuration": reparse(&self.configuration),
@@ -133,7 +138,7 @@ impl Parameters {
     }
 }
 
-impl Confinement {
+impl SandboxParameters {
     fn read(external: Field, internal: Field) -> Result<Self, Diagnostic> {
         let sandbox = external.require("sandbox")?;
         Ok(Self {
@@ -146,7 +151,7 @@ impl Confinement {
     }
 }
 
-impl Resource {
+impl ResourceDescriptor {
     fn to_json(&self, name: &str) -> Value {
         let mut descriptor = json!({"name": name});
         for (key, map) in [("digest", &self.digest), ("annotations", &self.annotations)] {
@@ -174,7 +179,7 @@ impl Resource {
 
 /// Reads the subjects. With none, or with one that lacks its hash, nothing could fail to match, so
 /// both are errors.
-fn subjects(statement: Field) -> Result<BTreeMap<String, Resource>, Diagnostic> {
+fn subjects(statement: Field) -> Result<BTreeMap<String, ResourceDescriptor>, Diagnostic> {
     let subjects = resources(statement, "subject", |subject| {
         subject.require("digest")?.require(SHA256)?;
         name(subject)
@@ -191,10 +196,10 @@ fn resources<K: Ord>(
     parent: Field,
     list: &str,
     key: impl Fn(Field) -> Result<K, Diagnostic>,
-) -> Result<BTreeMap<K, Resource>, Diagnostic> {
+) -> Result<BTreeMap<K, ResourceDescriptor>, Diagnostic> {
     let mut resources = BTreeMap::new();
     for descriptor in parent.optional(list, Field::items)?.into_iter().flatten() {
-        if resources.insert(key(descriptor)?, Resource::read(descriptor)?).is_some() {
+        if resources.insert(key(descriptor)?, ResourceDescriptor::read(descriptor)?).is_some() {
             return Err(descriptor.require("name")?.error("this name occurs twice"));
         }
     }
@@ -205,10 +210,10 @@ fn name(descriptor: Field) -> Result<String, Diagnostic> {
     Ok(descriptor.require("name")?.string()?.to_owned())
 }
 
-fn role(descriptor: Field) -> Result<Role, Diagnostic> {
+fn role(descriptor: Field) -> Result<DependencyRole, Diagnostic> {
     let field = descriptor.require("annotations")?.require(key::ROLE)?;
     let name = field.string()?;
-    let role = Role::ALL.into_iter().find(|role| role.name() == name);
+    let role = DependencyRole::ALL.into_iter().find(|role| role.name() == name);
     role.ok_or_else(|| field.error(format!("there is no role {name:?}")))
 }
 

@@ -1,4 +1,5 @@
-//! The canonical description of a content-fixed repository, whose hash keys its export targets.
+//! Writes and reads the canonical description of a content-fixed repository, whose hash keys its
+//! export targets.
 //!
 //! Global names are left out, and repositories that cannot be told apart count as one, so
 //! the same repository has the same key in every configuration. The text is justbuild's.
@@ -7,13 +8,15 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use belljar_base::bisimulation::{Node, classes};
+use belljar_base::bisimulation::{LabelledNode, classes};
+use belljar_graph::RepositoryId;
 use belljar_report::{Diagnostic, Field};
 use belljar_store::{Hash, Store};
 use serde_json::{Value, json};
 
-use super::tree::GitRepository;
-use super::{Backing, Descriptions, Repositories, Repository, RepositoryId, Root, TreeRoot};
+use crate::repositories::{DescriptionFiles, Repositories, Repository};
+use crate::root::{Root, RootBacking};
+use crate::tree::{GitRepository, TreeRoot};
 
 /// A description numbers its repositories, and begins with the one that it describes.
 const MAIN: &str = "0";
@@ -24,8 +27,8 @@ const FILE_NAMES: [(&str, &str); 3] = [
     ("expression_file_name", "EXPRESSIONS"),
 ];
 
-/// A description that another machine has sent. All of its roots are git trees, so it cannot name
-/// a path of this machine.
+/// This is a description that another machine has sent. All of its roots are git trees, so it
+/// cannot name a path of this machine.
 pub struct CanonicalDescription(BTreeMap<String, FixedRepository>);
 
 struct FixedRepository {
@@ -48,7 +51,8 @@ impl CanonicalDescription {
         self.0.values().flat_map(|repository| &repository.roots).map(|(tree, _)| *tree).collect()
     }
 
-    /// `locations` has the git repository of each tree that can be read. The others are absent.
+    /// Sets up the described repositories. `locations` has the git repository of each tree that can
+    /// be read. The others are absent.
     pub fn to_repositories(
         &self,
         locations: &HashMap<Hash, PathBuf>,
@@ -61,14 +65,17 @@ impl CanonicalDescription {
             let root = |number: usize| {
                 let (tree, ignores_special) = fixed.roots[number];
                 let backing = match locations.get(&tree).map(|path| git[path].clone()) {
-                    None => Backing::absent(tree, name),
-                    git => {
-                        Backing::Tree(TreeRoot::new(tree, format!("@{name}"), store.clone(), git))
-                    }
+                    None => RootBacking::absent(tree, name),
+                    git => RootBacking::Tree(TreeRoot::new(
+                        tree,
+                        format!("@{name}"),
+                        store.clone(),
+                        git,
+                    )),
                 };
                 Root::new(backing, ignores_special)
             };
-            let [targets, rules, expressions] = [0, 1, 2].map(|number| Descriptions {
+            let [targets, rules, expressions] = [0, 1, 2].map(|number| DescriptionFiles {
                 root: root(1 + number),
                 file_name: fixed.file_names[number].clone(),
             });
@@ -117,7 +124,7 @@ impl FixedRepository {
 }
 
 impl Repositories {
-    /// The error says why the repository is not content-fixed.
+    /// Returns the canonical description of `start`, or the reason why it is not content-fixed.
     pub fn canonical_description(&self, start: RepositoryId) -> Result<String, String> {
         let reachable = self.reachable(start);
         let position: HashMap<_, _> = reachable
@@ -140,7 +147,7 @@ impl Repositories {
                         .ok_or_else(|| format!("{name:?} binds the unknown {global:?}"))?,
                 );
             }
-            nodes.push(Node { label: description.to_string(), edges });
+            nodes.push(LabelledNode { label: description.to_string(), edges });
             descriptions.push(description);
         }
         let class_of = classes(&nodes);
@@ -157,9 +164,9 @@ impl Repositories {
     }
 }
 
-/// For each class, its number in a walk from the first node, and one of its nodes.
+/// Returns, for each class, its number in a walk from the first node, and one of its nodes.
 fn number_depth_first(
-    nodes: &[Node<String, &String>],
+    nodes: &[LabelledNode<String, &String>],
     class_of: &[usize],
 ) -> BTreeMap<usize, (usize, usize)> {
     let (mut order, mut stack) = (BTreeMap::new(), vec![0]);

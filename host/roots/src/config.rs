@@ -5,16 +5,28 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
+use belljar_base::path;
+use belljar_graph::RepositoryId;
 use belljar_report::{Diagnostic, Field, Level, Log, Place};
 use belljar_store::Store;
 
-use super::directory::Directory;
-use super::tree::{GitRepository, TreeRoot};
-use super::watchlist::Watchlist;
-use super::{
-    Backing, Derivation, Derived, Descriptions, Repositories, Repository, RepositoryId, Root,
-};
-use belljar_base::path;
+use crate::directory::DirectoryRoot;
+use crate::repositories::{DescriptionFiles, Repositories, Repository};
+use crate::root::{DerivedRoot, Root, RootBacking, RootDerivation};
+use crate::tree::{GitRepository, TreeRoot};
+use crate::watchlist::Watchlist;
+
+/// An entry may have these keys. The roots come first, in the order of [`Repository::roots`].
+const KEYS: [&str; 8] = [
+    "workspace_root",
+    "target_root",
+    "rule_root",
+    "expression_root",
+    "target_file_name",
+    "rule_file_name",
+    "expression_file_name",
+    "bindings",
+];
 
 const SCHEMES: [&str; 6] = [
     "file",
@@ -25,19 +37,19 @@ const SCHEMES: [&str; 6] = [
     "tree structure",
 ];
 
-/// What the command line says about the main repository.
+/// This is what the command line says about the main repository.
 #[derive(Clone, Default)]
-pub struct Overrides {
+pub struct MainOverrides {
     pub main: Option<String>,
     pub workspace_root: Option<PathBuf>,
-    /// Of targets, rules and expressions, as are the file names.
+    /// The roots and the file names are those of targets, rules and expressions, in that order.
     pub roots: [Option<PathBuf>; 3],
     pub file_names: [Option<String>; 3],
-    /// If the configuration was generated: derived roots, and where the user wrote them.
+    /// If the configuration was generated, this says where the user wrote each derived root.
     pub root_places: Vec<(serde_json::Value, Place)>,
 }
 
-/// The names that mark the top directory of a workspace.
+/// These names mark the top directory of a workspace.
 pub const WORKSPACE_MARKERS: [&str; 3] = ["ROOT", "WORKSPACE", ".git"];
 
 /// Returns the nearest directory, from `start` upwards, that has a workspace's marker.
@@ -52,11 +64,11 @@ pub fn find_workspace(start: &Path) -> Result<PathBuf> {
 }
 
 impl Repositories {
-    /// Relative paths start at the `working_directory`, which is absolute. All that is read from
-    /// the file system goes on the `watchlist`.
+    /// Reads the configuration. Relative paths start at the `working_directory`, which is absolute.
+    /// All that is read from the file system goes on the `watchlist`.
     pub fn configure(
         file: Option<Field>,
-        overrides: &Overrides,
+        overrides: &MainOverrides,
         working_directory: &Path,
         watchlist: Option<&Arc<Watchlist>>,
         store: &Arc<Store>,
@@ -70,7 +82,7 @@ impl Repositories {
         entries.entry(main).or_insert(None);
 
         let names = entries.keys().copied().collect();
-        let mut reader = Reader {
+        let mut reader = RepositoriesReader {
             store,
             working_directory,
             watchlist,
@@ -92,11 +104,34 @@ impl Repositories {
         }
         Ok(repositories)
     }
+
+    /// Finds mistakes in the entry of a repository that a build can reach. That is done before the
+    /// build, while there is still a place in the configuration to point at.
+    fn check(&self, id: RepositoryId, entry: Field, log: &dyn Log) -> Result<(), Diagnostic> {
+        warn_of_misspelt_keys(entry, log)?;
+        if id != self.main {
+            entry.require("workspace_root")?;
+        }
+        for (key, root) in KEYS.into_iter().zip(self[id].roots()) {
+            if let (Some(definition), Some(tree)) = (entry.get(key)?, root.as_tree()) {
+                tree.tree(tree.hash()).map_err(|error| definition.error(format!("{error:#}")))?;
+            }
+        }
+        for (_, binding) in entry.optional("bindings", Field::members)?.into_iter().flatten() {
+            let name = binding.string()?;
+            if self.find(name).is_none() {
+                let names = self.all.iter().map(|repository| repository.name.as_str());
+                let error = binding.error(format!("there is no repository {name:?}"));
+                return Err(error.suggest(name, names));
+            }
+        }
+        Ok(())
+    }
 }
 
 fn choose_main<'a>(
     file: Option<Field<'a>>,
-    overrides: &'a Overrides,
+    overrides: &'a MainOverrides,
     entries: &BTreeMap<&'a str, Option<Field>>,
     log: &dyn Log,
 ) -> Result<&'a str> {
@@ -114,25 +149,25 @@ fn choose_main<'a>(
     Ok(main)
 }
 
-struct Reader<'a> {
+struct RepositoriesReader<'a> {
     store: &'a Arc<Store>,
     working_directory: &'a Path,
     watchlist: Option<&'a Arc<Watchlist>>,
-    /// Sorted.
+    /// The names are sorted.
     names: Vec<&'a str>,
     places: &'a [(serde_json::Value, Place)],
-    /// By definition, so that equal roots are read, and computed, once.
+    /// Roots are kept by their definition, so that equal ones are read, and computed, once.
     roots: HashMap<String, Arc<Root>>,
     git: HashMap<String, Arc<GitRepository>>,
 }
 
-impl Reader<'_> {
-    /// `overrides` are given for the main repository only.
+impl RepositoriesReader<'_> {
+    /// Reads one repository. `overrides` are given for the main repository only.
     fn repository(
         &mut self,
         name: &str,
         entry: Option<Field>,
-        overrides: Option<&Overrides>,
+        overrides: Option<&MainOverrides>,
     ) -> Result<Repository> {
         let get = |key: &str| entry.map_or(Ok(None), |entry| entry.get(key));
         let workspace = match (overrides.map(|flags| &flags.workspace_root), get("workspace_root")?)
@@ -154,7 +189,7 @@ impl Reader<'_> {
             let configured = get(&format!("{kind}_file_name"))?.map(Field::string).transpose()?;
             let file_name =
                 overrides.and_then(|flags| flags.file_names[index].as_deref()).or(configured);
-            anyhow::Ok(Descriptions {
+            anyhow::Ok(DescriptionFiles {
                 root: root.clone(),
                 file_name: file_name.unwrap_or(default_name).to_owned(),
             })
@@ -209,7 +244,7 @@ impl Reader<'_> {
                 if pragma.len() <= 1 =>
             {
                 configuration.members()?;
-                let derivation = Derivation::Computed {
+                let derivation = RootDerivation::Computed {
                     module: path::inside(module.string()?)
                         .ok_or_else(|| module.error("this is not a module"))?,
                     target: target.string()?.to_owned(),
@@ -219,7 +254,7 @@ impl Reader<'_> {
             }
             ("computed", _) => shape("REPOSITORY, MODULE, TARGET, CONFIGURATION"),
             (_, [base, pragma @ ..]) if pragma.len() <= 1 => {
-                self.derived(definition, *base, Derivation::TreeStructure, pragma.first())
+                self.derived(definition, *base, RootDerivation::TreeStructure, pragma.first())
             }
             _ => shape("REPOSITORY"),
         }
@@ -230,16 +265,16 @@ impl Reader<'_> {
         owner: &str,
         id: Field,
         location: Option<&Field>,
-    ) -> Result<Backing, Diagnostic> {
+    ) -> Result<RootBacking, Diagnostic> {
         let hash = id.string()?.parse().map_err(|error| id.error(format!("{error}")))?;
-        let Some(location) = location else { return Ok(Backing::absent(hash, owner)) };
+        let Some(location) = location else { return Ok(RootBacking::absent(hash, owner)) };
         let location = path::or_dot(location.string()?);
         let git = self.git.entry(location.into()).or_insert_with(|| {
             Arc::new(GitRepository::new(
                 self.working_directory.join(location).components().collect(),
             ))
         });
-        Ok(Backing::Tree(TreeRoot::new(
+        Ok(RootBacking::Tree(TreeRoot::new(
             hash,
             format!("@{owner}"),
             self.store.clone(),
@@ -251,7 +286,7 @@ impl Reader<'_> {
         &self,
         definition: Field,
         base: Field,
-        derivation: Derivation,
+        derivation: RootDerivation,
         pragma: Option<&Field>,
     ) -> Result<Arc<Root>, Diagnostic> {
         let name = base.string()?;
@@ -265,24 +300,24 @@ impl Reader<'_> {
         // A pragma that changes nothing is no part of what the root is.
         let parts = definition.items()?.into_iter().map(|part| part.node.to_canonical());
         let parts: Vec<_> = parts
-            .take(if matches!(derivation, Derivation::TreeStructure) { 2 } else { 5 })
+            .take(if matches!(derivation, RootDerivation::TreeStructure) { 2 } else { 5 })
             .chain(is_absent.then(|| r#"{"absent":true}"#.to_owned()))
             .collect();
         let written = self.places.iter().find(|(root, _)| *root == definition.to_json());
         let place = written.map_or_else(|| definition.place(), |(_, place)| place.clone());
         let definition = format!("[{}]", parts.join(","));
         let derived =
-            Derived { derivation, base, definition, place, is_absent, tree: OnceLock::new() };
+            DerivedRoot { derivation, base, definition, place, is_absent, tree: OnceLock::new() };
         let known = self
             .roots
             .values()
             .find(|root| root.derived().is_some_and(|it| it.definition == derived.definition));
-        Ok(known.cloned().unwrap_or_else(|| Root::new(Backing::Derived(derived), false)))
+        Ok(known.cloned().unwrap_or_else(|| Root::new(RootBacking::Derived(derived), false)))
     }
 
     fn file_root(&self, path: &Path, ignores_special: bool) -> Arc<Root> {
-        let directory = Directory::new(path, self.working_directory, self.watchlist.cloned());
-        Root::new(Backing::Directory(directory), ignores_special)
+        let directory = DirectoryRoot::new(path, self.working_directory, self.watchlist.cloned());
+        Root::new(RootBacking::Directory(directory), ignores_special)
     }
 
     fn find(&self, name: &str) -> Option<RepositoryId> {
@@ -291,5 +326,17 @@ impl Reader<'_> {
 }
 
 fn unavailable(reason: String) -> Arc<Root> {
-    Root::new(Backing::Unavailable(reason, None), false)
+    Root::new(RootBacking::Unavailable(reason, None), false)
+}
+
+/// Warns of keys that resemble a known one. Other unknown keys are allowed, and serve as comments.
+fn warn_of_misspelt_keys(entry: Field, log: &dyn Log) -> Result<(), Diagnostic> {
+    for (key, _) in entry.members()?.into_iter().filter(|(key, _)| !KEYS.contains(key)) {
+        let warning = Diagnostic::new(format!("the key {key:?} is ignored"));
+        let warning = warning.at(entry.place_of_key(key)).suggest(key, KEYS);
+        if warning.help.is_some() {
+            log.diagnostic(Level::Warning, &warning);
+        }
+    }
+    Ok(())
 }

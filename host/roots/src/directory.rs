@@ -1,4 +1,4 @@
-//! A root on the file system.
+//! Reads a root on the file system.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -7,25 +7,25 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use belljar_base::fs::is_escape;
+use belljar_base::{path, stamp};
 use cap_fs_ext::{DirExt, FollowSymlinks, OpenOptionsFollowExt, OpenOptionsSyncExt};
 use cap_std::ambient_authority;
 use cap_std::fs::{Dir, DirEntry, Metadata, OpenOptions};
-
-use super::{Entry, EntryKind, RootError};
-use crate::watchlist::Watchlist;
-use belljar_base::{path, stamp};
 use rustix::fs::AtFlags;
 
-pub struct Directory {
+use crate::entry::{RootEntry, RootEntryKind, RootError};
+use crate::watchlist::Watchlist;
+
+pub struct DirectoryRoot {
     path: PathBuf,
-    /// The path as it is shortest to type in the working directory.
+    /// This is the path as it is shortest to type in the working directory.
     shown: PathBuf,
     handle: OnceLock<io::Result<Dir>>,
     watchlist: Option<Arc<Watchlist>>,
 }
 
-impl Directory {
-    /// A relative `path` starts at the `working_directory`.
+impl DirectoryRoot {
+    /// Creates the root at `path`. If that is relative, it starts at the `working_directory`.
     pub fn new(path: &Path, working_directory: &Path, watchlist: Option<Arc<Watchlist>>) -> Self {
         let path = working_directory.join(path);
         let path = path.canonicalize().unwrap_or(path);
@@ -60,7 +60,7 @@ impl Directory {
         self.handle.get_or_init(|| Dir::open_ambient_dir(&self.path, ambient_authority()))
     }
 
-    pub(super) fn list(&self, directory: &str) -> Result<Vec<Entry>, RootError> {
+    pub(super) fn list(&self, directory: &str) -> Result<Vec<RootEntry>, RootError> {
         self.at(directory, |root| {
             let entries = root.open_dir_nofollow(path::or_dot(directory))?.entries()?;
             let mut entries = entries.map(|it| describe(&it?)).collect::<io::Result<Vec<_>>>()?;
@@ -69,7 +69,7 @@ impl Directory {
         })
     }
 
-    /// Of the entry itself, if it is a link.
+    /// Returns the status of an entry, without following it if it is a link.
     pub fn metadata(&self, path: &str) -> Result<Metadata, RootError> {
         self.at(path, |root| root.symlink_metadata(path))
     }
@@ -127,18 +127,18 @@ impl Directory {
     }
 }
 
-fn describe(entry: &DirEntry) -> io::Result<Entry> {
+fn describe(entry: &DirEntry) -> io::Result<RootEntry> {
     let mut file_type = entry.file_type()?;
     // Some file systems do not give the type with the name.
     if file_type == cap_std::fs::FileType::unknown() {
         file_type = entry.metadata()?.file_type();
     }
     let (name, kind) = match entry.file_name().into_string() {
-        Err(raw) => (raw.to_string_lossy().into_owned(), EntryKind::Unnameable),
-        Ok(name) if file_type.is_file() => (name, EntryKind::File),
-        Ok(name) if file_type.is_dir() => (name, EntryKind::Directory),
-        Ok(name) if file_type.is_symlink() => (name, EntryKind::Symlink),
-        Ok(name) => (name, EntryKind::Special),
+        Err(raw) => (raw.to_string_lossy().into_owned(), RootEntryKind::Unnameable),
+        Ok(name) if file_type.is_file() => (name, RootEntryKind::File),
+        Ok(name) if file_type.is_dir() => (name, RootEntryKind::Directory),
+        Ok(name) if file_type.is_symlink() => (name, RootEntryKind::Symlink),
+        Ok(name) => (name, RootEntryKind::Special),
     };
-    Ok(Entry { name, kind, content: None })
+    Ok(RootEntry { name, kind, content: None })
 }

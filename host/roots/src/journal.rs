@@ -1,128 +1,115 @@
-//! What has been read from roots on the file system, so that it can be asked again.
+//! Records what has been read from roots on the file system, so that it can be checked later.
 //!
 //! A read is repeated in full and compared by content. Descriptions are small, so trusting
 //! their times would save little.
 
-use std::sync::{Mutex, PoisonError};
-
+use belljar_base::key::KeyEncoder;
 use belljar_report::MAX_FILE_BYTES;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
 
-use super::directory::Directory;
-use super::{Backing, Entry, Repositories, Repository, RootError};
+use crate::directory::DirectoryRoot;
+use crate::entry::{RootEntry, RootError};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub enum Question {
+pub enum ReadKind {
     Listing,
     Content,
     LinkTarget,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Read {
-    question: Question,
+pub struct RootRead {
+    kind: ReadKind,
     path: String,
     answer: [u8; 32],
 }
 
 #[derive(Default)]
-pub struct Journal(Mutex<Vec<Read>>);
+pub struct ReadJournal(Mutex<Vec<RootRead>>);
 
-/// What a root can answer.
-pub trait Answer {
-    fn hash(&self, hasher: &mut Sha256);
+/// This is what a successful read returns.
+pub trait ReadOutput {
+    fn encode(&self, key: KeyEncoder) -> KeyEncoder;
 }
 
-impl Answer for Vec<u8> {
-    fn hash(&self, hasher: &mut Sha256) {
-        hasher.update(self);
+impl ReadOutput for Vec<u8> {
+    fn encode(&self, key: KeyEncoder) -> KeyEncoder {
+        key.field(self)
     }
 }
 
-/// They must be sorted.
-impl Answer for Vec<Entry> {
-    fn hash(&self, hasher: &mut Sha256) {
-        for Entry { name, kind, .. } in self {
-            hasher.update(name);
-            hasher.update([0, *kind as u8]);
-        }
+/// The entries of a listing must be sorted.
+impl ReadOutput for Vec<RootEntry> {
+    fn encode(&self, key: KeyEncoder) -> KeyEncoder {
+        self.iter().fold(key, |key, entry| key.field(&entry.name).field([entry.kind as u8]))
     }
 }
 
-fn digest(answer: &Result<impl Answer, RootError>) -> [u8; 32] {
-    let mut hasher = Sha256::new_with_prefix([answer.is_ok().into()]);
+fn digest(answer: &Result<impl ReadOutput, RootError>) -> [u8; 32] {
+    let key = KeyEncoder::new("root read 1");
     match answer {
-        Ok(answer) => answer.hash(&mut hasher),
-        Err(error) => hasher.update(format!("{error:?}")),
+        Ok(answer) => answer.encode(key.field("ok")).finish(),
+        Err(RootError::Missing(cause)) => key.field("missing").field(cause).finish(),
+        Err(RootError::Unusable(cause)) => key.field("unusable").field(cause).finish(),
     }
-    hasher.finalize().into()
 }
 
-impl Journal {
-    /// Passes the answer on.
-    pub fn note<T: Answer>(
+impl ReadJournal {
+    pub fn take(&self) -> Vec<RootRead> {
+        std::mem::take(&mut self.0.lock())
+    }
+
+    /// Records the result of a read, and passes it on.
+    pub fn record<T: ReadOutput>(
         &self,
-        question: Question,
+        kind: ReadKind,
         path: &str,
         answer: Result<T, RootError>,
     ) -> Result<T, RootError> {
-        let read = Read { question, path: path.into(), answer: digest(&answer) };
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).push(read);
+        let read = RootRead { kind, path: path.into(), answer: digest(&answer) };
+        self.0.lock().push(read);
         answer
     }
 }
 
-impl Read {
-    fn holds_in(&self, directory: &Directory) -> bool {
+impl RootRead {
+    pub(crate) fn holds_in(&self, directory: &DirectoryRoot) -> bool {
         self.answer
-            == match self.question {
-                Question::Listing => digest(&directory.list(&self.path)),
-                Question::Content => digest(&directory.read(&self.path, MAX_FILE_BYTES)),
-                Question::LinkTarget => digest(&directory.link_target(&self.path)),
+            == match self.kind {
+                ReadKind::Listing => digest(&directory.list(&self.path)),
+                ReadKind::Content => digest(&directory.read(&self.path, MAX_FILE_BYTES)),
+                ReadKind::LinkTarget => digest(&directory.link_target(&self.path)),
             }
     }
 }
 
-/// Each with the number of its root among those of all repositories.
-pub type Reads = Vec<(u32, Read)>;
+/// Each read comes with the number of its root among those of all repositories.
+pub type RootReads = Vec<(u32, RootRead)>;
 
-impl Repositories {
-    /// All that has been read so far.
-    pub fn take_reads(&self) -> Reads {
-        let mut reads = Vec::new();
-        for (number, root) in (0..).zip(self.all.iter().flat_map(Repository::roots)) {
-            let mut journal = root.journal.0.lock().unwrap_or_else(PoisonError::into_inner);
-            reads.extend(journal.drain(..).map(|read| (number, read)));
-        }
-        reads
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::entry::RootEntryKind;
 
-    /// Whether each read would come out the same now.
-    pub fn still_hold(&self, reads: &Reads, jobs: usize) -> bool {
-        let roots: Vec<_> = self.all.iter().flat_map(Repository::roots).collect();
-        let holds = |(number, read): &(u32, Read)| {
-            let directory = roots.get(*number as usize).and_then(|root| root.directory());
-            directory.is_some_and(|directory| read.holds_in(directory))
-        };
-        belljar_base::parallel::map(jobs, reads, holds).into_iter().all(|holds| holds)
-    }
-
-    /// All about the repositories that an analysis can depend on, apart from its reads.
-    pub fn fingerprint(&self) -> String {
-        let describe = |repository: &Repository| {
-            let roots = repository.roots().map(|root| {
-                let place = match &root.backing {
-                    Backing::Directory(directory) => format!("{:?}", directory.path()),
-                    Backing::Unavailable(reason, tree) => format!("{reason:?} {tree:?}"),
-                    _ => format!("{:?}", root.fixed_tree()),
-                };
-                (place, root.name_of(""), root.ignores_special, root.is_absent())
-            });
-            let Repository { name, targets, rules, expressions, bindings, .. } = repository;
-            let file_names = [targets, rules, expressions].map(|it| &it.file_name);
-            format!("{name:?} {roots:?} {file_names:?} {bindings:?}\n")
-        };
-        self.all.iter().map(describe).collect()
+    #[test]
+    fn the_digests_are_pinned() {
+        let entry = RootEntry { name: "src".into(), kind: RootEntryKind::Directory, content: None };
+        let failed = |error| digest(&Err::<Vec<u8>, _>(error));
+        let digests = [
+            digest(&Ok(b"text".to_vec())),
+            digest(&Ok(vec![entry])),
+            failed(RootError::Missing("cause".into())),
+            failed(RootError::Unusable("cause".into())),
+        ];
+        assert_eq!(
+            digests.map(hex::encode),
+            [
+                "05985b1d1cabc2f748b3dc9f23daa3b25e843ecab3f89acf22dfdfc9d0b4703f",
+                "fb34748e069cb88124bef8ce68a32984dbfa61f27519d69f6521b6ba7383c78c",
+                "57cd5369721c15031942f2779538ee3b2d08cb827599a0547dd2268a8bc18502",
+                "000840edf11f46dbb7fa61d4a031341ac54eb50c0d80d60f31ea4350a6883195"
+            ]
+        );
     }
 }

@@ -1,23 +1,23 @@
-//! The structure of a tree: the same names and modes, with every file empty.
+//! Computes the structure of a tree: the same names and modes, with every file empty.
 
 use anyhow::{Result, bail, ensure};
 use belljar_store::{Hash, Kind, MAX_TREE_DEPTH, Record, Scheme, Store, Table, TreeEntry};
 use rustc_hash::FxHashMap;
 
-use crate::TreeRoot;
+use crate::tree::TreeRoot;
 
 pub fn of(root: &TreeRoot, ignores_special: bool, store: &Store) -> Result<Hash> {
     if let Some(known) = known(root.hash(), ignores_special, store)? {
         return Ok(known);
     }
-    let structure = Emptier { root, ignores_special, store, done: FxHashMap::default() }
-        .empty(root.hash(), 0)?;
+    let structure = StructureBuilder { root, ignores_special, store, done: FxHashMap::default() }
+        .structure_of(root.hash(), 0)?;
     let record = Record::of(store.require(structure, Kind::Tree)?);
     store.insert(Table::Structures, [(&key(root.hash(), ignores_special)[..], &record)])?;
     Ok(structure)
 }
 
-/// If it has been worked out before.
+/// Returns the structure of `tree`, if it has been computed before.
 pub fn known(tree: Hash, ignores_special: bool, store: &Store) -> Result<Option<Hash>> {
     Ok(store.lookup_object(Table::Structures, &key(tree, ignores_special))?.map(|known| known.hash))
 }
@@ -26,15 +26,15 @@ fn key(tree: Hash, ignores_special: bool) -> Vec<u8> {
     [tree.as_bytes(), &[ignores_special.into()]].concat()
 }
 
-struct Emptier<'a> {
+struct StructureBuilder<'a> {
     root: &'a TreeRoot,
     ignores_special: bool,
     store: &'a Store,
     done: FxHashMap<Hash, Hash>,
 }
 
-impl Emptier<'_> {
-    fn empty(&mut self, hash: Hash, depth: usize) -> Result<Hash> {
+impl StructureBuilder<'_> {
+    fn structure_of(&mut self, hash: Hash, depth: usize) -> Result<Hash> {
         ensure!(depth <= MAX_TREE_DEPTH, "directories nest more than {MAX_TREE_DEPTH} deep");
         if let Some(known) = self.done.get(&hash) {
             return Ok(*known);
@@ -46,7 +46,7 @@ impl Emptier<'_> {
         let mut entries = Vec::new();
         for entry in tree.entries {
             let hash = match entry.kind {
-                Kind::Tree => self.empty(entry.hash, depth + 1)?,
+                Kind::Tree => self.structure_of(entry.hash, depth + 1)?,
                 Kind::File | Kind::Executable => {
                     self.store.put_as(Scheme::Git, entry.kind, b"")?.hash
                 }

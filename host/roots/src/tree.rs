@@ -1,4 +1,4 @@
-//! A root that is a tree, in a git repository or in the store. Nothing is checked out.
+//! Reads a root that is a tree, in a git repository or in the store. Nothing is checked out.
 //!
 //! A root has git ids, whatever scheme the build uses.
 
@@ -9,13 +9,13 @@ use std::sync::{Arc, OnceLock};
 use anyhow::{Context, Result, anyhow, ensure};
 use belljar_store::{GitObjects, Hash, Kind, Object, Store, Tree};
 
-use super::{Entry, EntryKind};
+use crate::entry::{RootEntry, RootEntryKind};
 
-/// A git repository that is opened when first needed, and from then on also feeds the store.
+/// A git repository is opened when it is first needed, and from then on also feeds the store.
 pub struct GitRepository {
     path: PathBuf,
     objects: OnceLock<Result<Arc<GitObjects>>>,
-    /// A shared lock on its directory. That keeps `repos gc` from removing one of its own.
+    /// This shared lock on the directory keeps `repos gc` from removing the repository.
     _in_use: Option<File>,
 }
 
@@ -29,10 +29,10 @@ impl GitRepository {
 
 pub struct TreeRoot {
     hash: Hash,
-    /// What messages put before a path.
+    /// Messages put this label before a path.
     label: String,
     store: Arc<Store>,
-    /// Without one, the tree is in the store.
+    /// Without a repository, the tree is in the store.
     repository: Option<Arc<GitRepository>>,
 }
 
@@ -61,29 +61,29 @@ impl TreeRoot {
         }
     }
 
-    pub(super) fn list(&self, hash: Hash) -> Result<Vec<Entry>> {
+    pub(super) fn list(&self, hash: Hash) -> Result<Vec<RootEntry>> {
         let Tree { entries, submodules, .. } = self.tree(hash)?;
         let entries = entries.into_iter().map(|entry| {
             let kind = match entry.kind {
-                Kind::File | Kind::Executable => EntryKind::File,
-                Kind::Symlink => EntryKind::Symlink,
-                Kind::Tree => EntryKind::Directory,
+                Kind::File | Kind::Executable => RootEntryKind::File,
+                Kind::Symlink => RootEntryKind::Symlink,
+                Kind::Tree => RootEntryKind::Directory,
             };
             (entry.name, kind, Some((entry.hash, entry.kind)))
         });
-        let submodules = submodules.into_iter().map(|name| (name, EntryKind::Submodule, None));
+        let submodules = submodules.into_iter().map(|name| (name, RootEntryKind::Submodule, None));
         let all = entries.chain(submodules).map(|(name, kind, content)| match name.into_string() {
-            Ok(name) => Entry { name, kind, content },
-            Err(raw) => Entry {
+            Ok(name) => RootEntry { name, kind, content },
+            Err(raw) => RootEntry {
                 name: raw.to_string_lossy().into_owned(),
-                kind: EntryKind::Unnameable,
+                kind: RootEntryKind::Unnameable,
                 content,
             },
         });
         Ok(all.collect())
     }
 
-    /// What a build calls an object of this root.
+    /// Returns an object of this root under the id that the build's scheme gives it.
     pub(super) fn artifact(&self, hash: Hash, kind: Kind) -> Result<Object> {
         let scheme = self.store.scheme();
         if hash.scheme() == scheme {
@@ -101,7 +101,7 @@ impl TreeRoot {
         }
     }
 
-    /// The blob at `path`, unless it has more than `limit` bytes.
+    /// Reads the blob at `path`, unless it has more than `limit` bytes.
     pub fn read(&self, hash: Hash, path: &str, limit: u64) -> Result<Vec<u8>> {
         let size = self.object(hash, Kind::File)?.size;
         ensure!(

@@ -1,4 +1,4 @@
-//! The files and directories of the project that a build has read, for `--watch`.
+//! Lists the files and directories of the project that a build has read, for `--watch`.
 //!
 //! Invariant: a path is added before it is read, so no change can fall between the two.
 //!
@@ -10,29 +10,28 @@ use std::fs::{self, FileType};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use belljar_base::stamp::stamp;
 use cap_std::fs::Metadata;
 use parking_lot::Mutex;
-
-use belljar_base::stamp::stamp;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 /// An editor may take several steps to save a file.
 const TIME_TO_SETTLE: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
-pub struct Watchlist(Mutex<BTreeMap<PathBuf, State>>);
+pub struct Watchlist(Mutex<BTreeMap<PathBuf, WatchedState>>);
 
-struct State {
-    /// Of the path itself, and of what it links to.
+struct WatchedState {
+    /// The stamp is that of the path itself, and of what it links to.
     stamp: Option<Vec<u8>>,
-    /// A directory has changed only if this has.
+    /// A directory has changed only if its listing has.
     listing: Option<BTreeMap<OsString, Option<FileType>>>,
 }
 
 impl Watchlist {
     /// Remembers how `path` is now, unless it is on the list already.
     pub fn add(&self, path: PathBuf) {
-        self.0.lock().entry(path).or_insert_with_key(|path| State::of(path));
+        self.0.lock().entry(path).or_insert_with_key(|path| WatchedState::of(path));
     }
 
     /// Waits until something is not as it was read, and gives all that is not.
@@ -56,7 +55,7 @@ impl Watchlist {
         for (path, state) in
             self.0.lock().iter_mut().filter(|(path, it)| it.stamp != stamp_of(path))
         {
-            let now = State::of(path);
+            let now = WatchedState::of(path);
             match (&state.listing, &now.listing) {
                 (Some(old), Some(new)) if old == new => *state = now,
                 (Some(old), Some(new)) => {
@@ -73,7 +72,7 @@ impl Watchlist {
     }
 }
 
-impl State {
+impl WatchedState {
     fn of(path: &Path) -> Self {
         let stamp = stamp_of(path);
         let entry = |entry: fs::DirEntry| (entry.file_name(), entry.file_type().ok());

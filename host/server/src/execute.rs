@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_base::path;
-use belljar_build::{Conditions, Content, NotRun, Runner, RunnerSettings};
+use belljar_build::{RunConditions, RunError, Runner, RunnerSettings, StagedContent};
 use belljar_executor::{ActionExit, LimitedResource};
 use belljar_graph::Action;
 use belljar_remote::execute::{self, CacheInsert, ExecutionJob, JobExit, JobResult};
@@ -46,7 +46,7 @@ impl execute::JobRunner for SandboxRunner {
 
     fn lookup(&self, key: &[u8]) -> Result<Option<Record>> {
         self.0.host_files().look_again();
-        Ok(self.0.cache().look_up(Table::Actions, key)?.map(|(record, _)| record))
+        Ok(self.0.cache().lookup(Table::Actions, key)?.map(|(record, _)| record))
     }
 
     fn run(&self, job: &ExecutionJob) -> Result<JobResult<'_>, execute::JobError> {
@@ -54,18 +54,19 @@ impl execute::JobRunner for SandboxRunner {
         // Our own timeout is scaled down to a client's shorter one, but never up.
         let timeouts = job.timeout.zip(self.0.settings().timeout);
         let scale = timeouts.map_or(1.0, |(theirs, ours)| theirs.div_duration_f64(ours).min(1.0));
-        let conditions = Conditions {
+        let conditions = RunConditions {
             variations: None,
             timeout: job.timeout,
             outputs_of_any_kind: job.any_kind,
         };
-        let run = self.0.execute(&action_of(job, scale), Content::Stored(job.inputs), conditions);
+        let run =
+            self.0.execute(&action_of(job, scale), StagedContent::Stored(job.inputs), conditions);
         let run = run.map_err(|error| match error {
-            NotRun::CannotStart(cause) => execute::JobError::Invalid(cause),
-            NotRun::Environment(error) => execute::JobError::Failed(error),
+            RunError::CannotStart(cause) => execute::JobError::Invalid(cause),
+            RunError::Environment(error) => execute::JobError::Failed(error),
         })?;
         let insert = run.facts.map(|facts| -> CacheInsert {
-            Box::new(|key, record| self.0.cache().record(Table::Actions, [(key, (record, facts))]))
+            Box::new(|key, record| self.0.cache().insert(Table::Actions, [(key, (record, facts))]))
         });
         Ok(JobResult {
             ending: ending_of(run.exit),

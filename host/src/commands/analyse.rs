@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use belljar_analysis::Report;
+use belljar_analysis::ReportKind;
 use belljar_driver::{Analysis, Caches, Result};
 use belljar_graph::{Origin, Staged};
 use belljar_report::Log;
@@ -120,10 +120,10 @@ impl TargetDumps {
             (&self.dump_blobs, indented, |it| Ok(blobs(it))),
             (&self.dump_trees, indented, |it| Ok(trees(it))),
             (&self.dump_provides, indented, provides),
-            (&self.dump_vars, one_line, |it| it.report(Report::Vars)),
-            (&self.dump_targets, indented, |it| it.report(Report::Targets)),
-            (&self.dump_export_targets, indented, |it| it.report(Report::ExportTargets)),
-            (&self.dump_anonymous, indented, |it| it.report(Report::Anonymous)),
+            (&self.dump_vars, one_line, |it| it.report(ReportKind::Vars)),
+            (&self.dump_targets, indented, |it| it.report(ReportKind::Targets)),
+            (&self.dump_export_targets, indented, |it| it.report(ReportKind::ExportTargets)),
+            (&self.dump_anonymous, indented, |it| it.report(ReportKind::Anonymous)),
             (&self.dump_nodes, indented, nodes),
         ];
         for (path, layout, dump) in dumps {
@@ -132,7 +132,7 @@ impl TargetDumps {
             to_file_or_stdout(path, |out| Ok(writeln!(out, "{text}")?))?;
         }
         let Some(path) = &self.dump_targets_graph else { return Ok(()) };
-        to_file(path, pretty(&analysis.report(Report::TargetsGraph)?))
+        to_file(path, pretty(&analysis.report(ReportKind::TargetsGraph)?))
     }
 }
 
@@ -140,7 +140,7 @@ fn log_result(analysis: &mut Analysis, log: &dyn Log) -> Outcome {
     let is_action = analysis.requested_action.is_some();
     let provided = match is_action {
         true => provides(analysis)?,
-        false if !analysis.has_several_targets() => analysis.report(Report::ProvidesSummary)?,
+        false if !analysis.has_several_targets() => analysis.report(ReportKind::ProvidesSummary)?,
         false => json!({}),
     };
     let provided = provided.as_object().into_iter().flatten().map(|(name, value)| match value {
@@ -175,14 +175,14 @@ fn block<'a>(entries: impl Iterator<Item = (&'a String, String)>) -> String {
 fn provides(analysis: &mut Analysis) -> Result<Value> {
     match analysis.requested_action {
         Some(action) => Ok(analysis.graph().describe_settings(action)),
-        None => analysis.report(Report::Provides),
+        None => analysis.report(ReportKind::Provides),
     }
 }
 
 fn nodes(analysis: &mut Analysis) -> Result<Value> {
     match analysis.requested_action {
         Some(_) => Ok(json!({})),
-        None => analysis.report(Report::Nodes),
+        None => analysis.report(ReportKind::Nodes),
     }
 }
 

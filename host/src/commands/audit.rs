@@ -91,7 +91,7 @@ impl AuditCommand {
             to_file(path, |out| Ok(out.write_all(belljar_audit::page(report).as_bytes())?))?;
         }
         if let Some(directory) = &self.keep {
-            belljar_audit::keep(report, store, directory)?;
+            belljar_audit::save_differences(report, store, directory)?;
         }
         Ok(())
     }

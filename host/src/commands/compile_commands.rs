@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use belljar_driver::Caches;
-use belljar_driver::editors::{Database, Mirrors};
+use belljar_driver::editors::{CompilationDatabase, InputMirrors};
 use belljar_remote::client::DownloadOptions;
 use belljar_report::Log;
 
@@ -28,7 +28,7 @@ impl CompileCommandsCommand {
         context.invoke("compile-commands", &self.request, |invocation| {
             let (workspace, selection) = invocation.select(&self.request, Caches::ACTIONS)?;
             let mut plan = invocation.analyse(&workspace, selection)?.into_plan();
-            let database = Database::of(&plan.graph, workspace.repositories());
+            let database = CompilationDatabase::of(&plan.graph, workspace.repositories());
 
             let needs = database.needs();
             plan.artifacts = needs.iter().map(|need| (need.0.to_string(), *need)).collect();
@@ -40,8 +40,8 @@ impl CompileCommandsCommand {
                 .cas()
                 .fetch(&Vec::from_iter(needs.into_iter().map(built)), DownloadOptions::default())?;
 
-            let request = (workspace.repositories().directories(), &plan.title);
-            let mut mirrors = Mirrors::open(invocation.store, request)?;
+            let roots = workspace.repositories().directories();
+            let mut mirrors = InputMirrors::open(invocation.store, &roots, &plan.title)?;
             let commands = database.commands(&mut mirrors, &built)?;
             to_file_or_stdout(&self.output, |out| {
                 serde_json::to_writer_pretty(&mut *out, &commands).map_err(std::io::Error::from)?;

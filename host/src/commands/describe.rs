@@ -1,6 +1,6 @@
 //! `describe`.
 
-use belljar_analysis::{Format, Subject};
+use belljar_analysis::{DescribeFormat, DescribeSubject};
 use belljar_base::text::harmless;
 use belljar_driver::Caches;
 use serde_json::Value;
@@ -30,9 +30,11 @@ impl DescribeCommand {
     pub fn run(&self, context: &Context) -> Outcome {
         context.invoke("describe", &self.request, |invocation| {
             let (_, mut selection) = invocation.select(&self.request, Caches::TARGETS)?;
-            let subject = if self.rule { Subject::Rule } else { Subject::Target };
-            let described =
-                selection.describe(subject, if self.json { Format::Json } else { Format::Text })?;
+            let subject = if self.rule { DescribeSubject::Rule } else { DescribeSubject::Target };
+            let described = selection.describe(
+                subject,
+                if self.json { DescribeFormat::Json } else { DescribeFormat::Text },
+            )?;
             if self.json && described.len() > 1 {
                 // A source is described in words, whatever the format.
                 let parsed = |text: &str| serde_json::from_str(text).unwrap_or(Value::Null);

@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use belljar_executor::SandboxLevel;
 use belljar_store::Store;
 
-use belljar_build::{NotRun, Run, Runner, RunnerSettings};
+use belljar_build::{ActionRun, RunError, Runner, RunnerSettings};
 
 use crate::exit::{Failure, Outcome};
 use crate::invocation::Context;
@@ -116,10 +116,10 @@ fn examine(
     Ok(caveats)
 }
 
-fn try_script(runner: &Runner, script: &str) -> Result<Run> {
+fn try_script(runner: &Runner, script: &str) -> Result<ActionRun> {
     runner.try_script(script).map_err(|not_run| match not_run {
-        NotRun::CannotStart(cause) => anyhow!(cause),
-        NotRun::Environment(error) => error,
+        RunError::CannotStart(cause) => anyhow!(cause),
+        RunError::Environment(error) => error,
     })
 }
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use belljar_driver::{Caches, Error, provenance};
-use belljar_provenance::{Comparison, Confinement, Provenance};
+use belljar_provenance::{Provenance, ProvenanceComparison, SandboxParameters};
 use belljar_report::{Diagnostic, JsonFile};
 
 use crate::exit::{Failure, Outcome};
@@ -53,9 +53,9 @@ fn verify(stated: &Provenance, invocation: &Invocation) -> Outcome {
     // The advice comes after the build: only then is the level known, and so it stands by a failure.
     let (runner, log) = (workspace.runner(), invocation.console);
     let rootfs = runner.rootfs().map(|hash| hash.to_string());
-    advise_on_sandbox(stated, &Confinement::of(runner, true), rootfs.as_deref(), log);
+    advise_on_sandbox(stated, &SandboxParameters::of(runner, true), rootfs.as_deref(), log);
     let rebuilt = provenance::record(&build?)?;
-    let comparison = Comparison::new(stated, &rebuilt);
+    let comparison = ProvenanceComparison::new(stated, &rebuilt);
     Verification {
         stated,
         found: &rebuilt.provenance,

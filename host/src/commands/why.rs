@@ -7,7 +7,7 @@ use belljar_report::Diagnostic;
 use serde_json::{Value, json};
 
 use belljar_base::text::{count, printable};
-use belljar_history::{Consequences, Report, Title};
+use belljar_history::{ActionTitle, Consequences, RerunReport};
 
 use crate::exit::Outcome;
 use crate::invocation::Context;
@@ -48,7 +48,7 @@ impl WhyCommand {
         let wanted = wanted.filter(
             |it| !matches!(it, LabelPattern::One(one) if report.requested.as_ref() == Some(one)),
         );
-        let counts = |title: &Title| wanted.as_ref().is_none_or(|it| it.has(&title.target));
+        let counts = |title: &ActionTitle| wanted.as_ref().is_none_or(|it| it.has(&title.target));
         let ran = report.ran().filter(|title| counts(title)).count();
         if let (0, Some(label), Some(_)) = (ran, &self.label, &wanted)
             && !history.entries()?.iter().any(|it| counts(&it.title))
@@ -70,7 +70,7 @@ impl WhyCommand {
         })
     }
 
-    fn heading(&self, report: &Report, ran: usize) -> String {
+    fn heading(&self, report: &RerunReport, ran: usize) -> String {
         let share = self.label.as_ref().map(|label| format!(", {ran} of them for {label}"));
         let ending = if report.stopped { " It failed." } else { "" };
         match report.ran().count() {

@@ -180,13 +180,13 @@ pub struct EvaluationOptions {
 }
 
 impl EvaluationOptions {
-    pub fn settings(&self) -> belljar_analysis::Settings {
-        let limits = belljar_analysis::Limits {
+    pub fn settings(&self) -> belljar_analysis::EvaluatorSettings {
+        let limits = belljar_analysis::EvaluatorLimits {
             steps: self.evaluator_step_limit,
             memory_bytes: (self.evaluator_memory_limit as usize) << 20,
             targets: self.evaluator_target_limit,
         };
-        belljar_analysis::Settings {
+        belljar_analysis::EvaluatorSettings {
             limits,
             value_limit: self.expression_log_limit,
             full_trace: self.full_trace,
@@ -194,6 +194,6 @@ impl EvaluationOptions {
     }
 }
 
-fn usual() -> belljar_analysis::Settings {
-    belljar_analysis::Settings::default()
+fn usual() -> belljar_analysis::EvaluatorSettings {
+    belljar_analysis::EvaluatorSettings::default()
 }

@@ -13,7 +13,7 @@ use belljar_remote::client::{
 use belljar_report::{Diagnostic, JsonFile, Log};
 use belljar_store::Store;
 
-use belljar_build::Backend;
+use belljar_build::RemoteBackend;
 use belljar_build::cas::Cas;
 
 use crate::exit::Outcome;
@@ -185,7 +185,7 @@ fn property(text: &str) -> Result<(String, String)> {
 impl RemoteOptions {
     pub fn endpoints(&self, log: &dyn Log) -> Result<Endpoints> {
         let backend = self.backend(log)?;
-        if backend == Backend::default() {
+        if backend == RemoteBackend::default() {
             return Ok(Endpoints::default());
         }
         Ok(Endpoints { backend, access: self.endpoint.access()?, serve: self.serve.address()? })
@@ -202,10 +202,10 @@ impl RemoteOptions {
         Err(Error::request(refusal).into())
     }
 
-    pub fn backend(&self, log: &dyn Log) -> Result<Backend> {
+    pub fn backend(&self, log: &dyn Log) -> Result<RemoteBackend> {
         let file = self.endpoint_configuration.as_ref().map(|path| JsonFile::read(path, log));
-        let dispatch = file.transpose()?.map(|file| Backend::parse_dispatch(file.root()));
-        Ok(Backend {
+        let dispatch = file.transpose()?.map(|file| RemoteBackend::parse_dispatch(file.root()));
+        Ok(RemoteBackend {
             address: self.serve.complete(self.endpoint.clone()).address()?,
             instance: self.endpoint.remote_instance_name.clone().unwrap_or_default(),
             properties: self.remote_execution_property.iter().cloned().collect(),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use belljar_driver::Analysis;
-use belljar_graph::Origins;
+use belljar_graph::OriginListing;
 use belljar_report::Log;
 
 use crate::exit::Outcome;
@@ -72,9 +72,10 @@ impl GraphDumps {
 
     pub fn write(&self, analysis: &Analysis, log: &dyn Log) -> Outcome {
         let graph = analysis.graph();
-        for (paths, origins) in
-            [(&self.dump_graph, Origins::Included), (&self.dump_plain_graph, Origins::Omitted)]
-        {
+        for (paths, origins) in [
+            (&self.dump_graph, OriginListing::Included),
+            (&self.dump_plain_graph, OriginListing::Omitted),
+        ] {
             for path in paths {
                 log.info(&format!("Dumping action graph to file {}.", path.display()));
                 to_file(path, |out| Ok(graph.write_all(origins, out)?))?;

@@ -7,7 +7,7 @@ use anyhow::Result;
 use belljar_driver::{Caches, Endpoints, Error, RepositorySource, Settings};
 use belljar_report::{JsonFile, Log, Silent};
 use belljar_repos::ReposFile;
-use belljar_roots::Overrides;
+use belljar_roots::MainOverrides;
 use clap::Args;
 
 use super::execution::{EvaluationOptions, ExecutionOptions, Sandbox};
@@ -220,11 +220,11 @@ impl RepositoryOptions {
         Ok(belljar_driver::workspace_root(&working_directory()?, self.workspace_root.as_deref()))
     }
 
-    pub fn overrides(&self, descriptions: &DescriptionOptions) -> Overrides {
+    pub fn overrides(&self, descriptions: &DescriptionOptions) -> MainOverrides {
         let DescriptionOptions { target_root, rule_root, expression_root, .. } = descriptions;
         let DescriptionOptions { target_file_name, rule_file_name, expression_file_name, .. } =
             descriptions;
-        Overrides {
+        MainOverrides {
             main: self.main.clone(),
             root_places: Vec::new(),
             workspace_root: self.workspace_root.clone(),

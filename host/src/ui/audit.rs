@@ -5,7 +5,7 @@ use belljar_diff::escape;
 use belljar_report::Log;
 use serde_json::json;
 
-use belljar_audit::report::{Finding, Proof, Report, some_of, visibility};
+use belljar_audit::report::{AuditReport, CauseProof, Finding, some_of, visibility};
 
 /// The findings after these get one line each.
 const FINDINGS_IN_FULL: usize = 10;
@@ -13,7 +13,7 @@ const LINES_FOR_A_CAUSE: usize = 24;
 const ROUTES_SHOWN: usize = 3;
 const COMMAND_BYTES: usize = 400;
 
-pub fn show(report: &Report, log: &dyn Log) {
+pub fn show(report: &AuditReport, log: &dyn Log) {
     for (number, finding) in report.findings.iter().enumerate() {
         let details = if number < FINDINGS_IN_FULL { details(finding) } else { Vec::new() };
         log.warn(&text([heading(finding)].into_iter().chain(details)));
@@ -74,7 +74,7 @@ fn details(finding: &Finding) -> Vec<String> {
     lines
 }
 
-fn evidence(proof: &Proof) -> Vec<String> {
+fn evidence(proof: &CauseProof) -> Vec<String> {
     let [first, second] = &proof.runs;
     let mut lines = vec![
         format!("({})", visibility(proof.hidden)),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use belljar_base::json::reparse;
-use belljar_build::{Event, Observer, Run};
+use belljar_build::{ActionRun, Event, Observer};
 use belljar_driver::ErrorKind;
 use belljar_graph::{ActionIndex, Graph};
 use belljar_report::Silent;
@@ -85,7 +85,7 @@ impl Profile {
     }
 }
 
-fn describe(graph: &Graph, action: ActionIndex, run: &Run) -> Value {
+fn describe(graph: &Graph, action: ActionIndex, run: &ActionRun) -> Value {
     let outputs = graph.action(action).outputs().zip(&run.outputs);
     let artifacts: Value = outputs
         .filter_map(|(path, output)| Some((path, output.as_ref().ok()?.hash.to_string())))

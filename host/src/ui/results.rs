@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use belljar_build::cas::Cas;
-use belljar_build::{Built, Progress};
+use belljar_build::{BuiltArtifact, Progress};
 use belljar_driver::Build;
 use belljar_remote::client::DownloadOptions;
 use belljar_report::{Diagnostic, Level, Log};
@@ -49,8 +49,8 @@ impl Results<'_> {
         printed.map_or(Ok(()), |object| to_stdout(|mut out| self.cas.print(object, &mut out)))
     }
 
-    fn list(&self, listed: &[&(String, Built)], prefix: Option<&Path>) {
-        let line = |(path, Built { object, failed }): &(String, Built)| {
+    fn list(&self, listed: &[&(String, BuiltArtifact)], prefix: Option<&Path>) {
+        let line = |(path, BuiltArtifact { object, failed }): &(String, BuiltArtifact)| {
             format!("\n  {} {object}{}", name(prefix, path), if *failed { " FAILED" } else { "" })
         };
         let mut text = String::from(match prefix {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use belljar_base::text::printable;
 use belljar_build::{Event, Observer, Progress};
 use belljar_graph::{ActionIndex, Graph};
-use belljar_history::{Title, Titles};
+use belljar_history::{ActionTitle, ActionTitles};
 
 use super::console::Console;
 
@@ -15,7 +15,7 @@ const BAR_WIDTH: usize = 20;
 
 pub struct LiveStatus {
     pub console: Arc<Console>,
-    pub titles: Arc<Titles>,
+    pub titles: Arc<ActionTitles>,
     /// The command began at this moment.
     pub began: Instant,
 }
@@ -29,7 +29,11 @@ impl Observer for LiveStatus {
     }
 }
 
-fn lines(progress: &Progress, began: Instant, title: impl Fn(ActionIndex) -> Title) -> Vec<String> {
+fn lines(
+    progress: &Progress,
+    began: Instant,
+    title: impl Fn(ActionIndex) -> ActionTitle,
+) -> Vec<String> {
     let Progress { needed, cached, executed, running, .. } = progress;
     let filled = (BAR_WIDTH * executed).checked_div(needed - cached).unwrap_or(BAR_WIDTH);
     let mut lines = vec![format!(

@@ -8,10 +8,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::{Value, json};
 
 use belljar_base::text::{command_line, count, printable, shortened};
-use belljar_build::{Event, Observer, Visit};
+use belljar_build::{ActionVisit, Event, Observer};
 use belljar_graph::critical_path;
 use belljar_graph::{ActionIndex, Graph};
-use belljar_history::{Title, Titles};
+use belljar_history::{ActionTitle, ActionTitles};
 use parking_lot::Mutex;
 
 use crate::exit::Outcome;
@@ -41,7 +41,7 @@ struct Span {
 
 impl Observer for Trace {
     fn observe(&self, _: &Graph, event: &Event) {
-        if let Event::Visited(&Visit { action, began: Some(began), run, .. }) = *event {
+        if let Event::Visited(&ActionVisit { action, began: Some(began), run, .. }) = *event {
             let failed = run.is_none_or(|run| !run.succeeded());
             self.spans.lock().push(Span { action, began, ended: Instant::now(), failed });
         }
@@ -55,7 +55,7 @@ impl Trace {
     }
 
     /// Writes the file, and logs the critical path.
-    pub fn finish(&self, graph: &Graph, titles: &Titles, log: &dyn Log) -> Outcome {
+    pub fn finish(&self, graph: &Graph, titles: &ActionTitles, log: &dyn Log) -> Outcome {
         let ended = Instant::now();
         let mut spans = std::mem::take(&mut *self.spans.lock());
         spans.sort_by_key(|span| span.began);
@@ -119,7 +119,7 @@ fn track_name(track: usize, name: &str) -> Value {
 }
 
 /// Of a long path, only the slowest steps are listed.
-fn summary(steps: &[(Title, Duration)], build: Duration) -> String {
+fn summary(steps: &[(ActionTitle, Duration)], build: Duration) -> String {
     if steps.is_empty() {
         return "Critical path: no action ran.".into();
     }
@@ -127,7 +127,7 @@ fn summary(steps: &[(Title, Duration)], build: Duration) -> String {
     shown.sort_by_key(|step| std::cmp::Reverse(steps[*step].1));
     shown.truncate(STEPS_SHOWN);
     shown.sort_unstable();
-    let line = |(title, took): &(Title, Duration)| {
+    let line = |(title, took): &(ActionTitle, Duration)| {
         format!("\n{:8.2} s  {}", took.as_secs_f64(), printable(&title.to_string()))
     };
     format!(

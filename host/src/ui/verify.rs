@@ -7,7 +7,10 @@ use belljar_report::{Level, Log};
 use belljar_store::Store;
 use serde_json::json;
 
-use belljar_provenance::{Change, Comparison, Confinement, Divergence, Provenance, Reason, Role};
+use belljar_provenance::{
+    DependencyRole, Divergence, DivergenceReason, Provenance, ProvenanceComparison, ResourceChange,
+    SandboxParameters,
+};
 
 use crate::options::store::parse_object_id;
 
@@ -19,13 +22,13 @@ const LINE_BYTES: usize = 1000;
 pub struct Verification<'a> {
     pub stated: &'a Provenance,
     pub found: &'a Provenance,
-    pub comparison: &'a Comparison<'a>,
+    pub comparison: &'a ProvenanceComparison<'a>,
     pub store: &'a Store,
 }
 
 impl Verification<'_> {
     pub fn show(&self, log: &dyn Log) {
-        let Comparison { subjects, actions, .. } = self.comparison;
+        let ProvenanceComparison { subjects, actions, .. } = self.comparison;
         let (causes, total) = (self.causes(), self.stated.subjects.len());
         if subjects.is_empty() {
             if !causes.is_empty() {
@@ -47,7 +50,7 @@ impl Verification<'_> {
             log.info(&section("The first action that differs:", self.action(first)));
             // An action whose inputs differ may only be passing a difference on.
             let others: Vec<_> =
-                rest.iter().filter(|it| !it.reasons.contains(&Reason::Inputs)).collect();
+                rest.iter().filter(|it| !it.reasons.contains(&DivergenceReason::Inputs)).collect();
             if !others.is_empty() {
                 let lines = some(&others, |it| {
                     [it.action.to_owned()].into_iter().chain(indented(self.reasons(it))).collect()
@@ -59,7 +62,7 @@ impl Verification<'_> {
         }
     }
 
-    fn subject(&self, name: &str, change: Change) -> Vec<String> {
+    fn subject(&self, name: &str, change: ResourceChange) -> Vec<String> {
         let mut lines = changed(json!(name).to_string(), change);
         lines.extend(
             change.found.and_then(|it| it.object()).map(|id| format!("  stored here as {id}")),
@@ -69,22 +72,28 @@ impl Verification<'_> {
 
     fn causes(&self) -> Vec<String> {
         let (stated, found) = (self.stated, self.found);
-        let of = |wanted: fn(Role) -> bool| {
+        let of = |wanted: fn(DependencyRole) -> bool| {
             let all = self.comparison.dependencies.iter();
             let chosen: Vec<_> = all.filter(|((role, _), _)| wanted(*role)).collect();
             some(&chosen, |((role, name), change)| {
                 changed(format!("{} {name}", role.name()), *change)
             })
         };
-        let mut lines =
-            of(|role| !matches!(role, Role::Root | Role::HostFile | Role::RootFileSystem));
+        let mut lines = of(|role| {
+            !matches!(
+                role,
+                DependencyRole::Root | DependencyRole::HostFile | DependencyRole::RootFileSystem
+            )
+        });
         if !lines.is_empty() && stated.head() != found.head() {
             lines.extend(
                 stated.head().map(|head| format!("(it was built in a checkout of {head})")),
             );
         }
-        lines.extend(of(|role| role == Role::Root));
-        lines.extend(of(|role| matches!(role, Role::RootFileSystem | Role::HostFile)));
+        lines.extend(of(|role| role == DependencyRole::Root));
+        lines.extend(of(|role| {
+            matches!(role, DependencyRole::RootFileSystem | DependencyRole::HostFile)
+        }));
         if stated.evaluator != found.evaluator {
             lines.push("belljar's evaluator has changed".to_owned());
             let side = |label, it: &Provenance| {
@@ -105,11 +114,11 @@ impl Verification<'_> {
     }
 
     fn reasons(&self, divergence: &Divergence) -> Vec<String> {
-        let reason = |reason: &Reason| match reason {
-            Reason::New => "the statement has no such action".to_owned(),
-            Reason::Definition => "its command or environment differs".to_owned(),
-            Reason::Inputs => "its inputs differ".to_owned(),
-            Reason::Tools(paths) => {
+        let reason = |reason: &DivergenceReason| match reason {
+            DivergenceReason::New => "the statement has no such action".to_owned(),
+            DivergenceReason::Definition => "its command or environment differs".to_owned(),
+            DivergenceReason::Inputs => "its inputs differ".to_owned(),
+            DivergenceReason::Tools(paths) => {
                 format!(
                     "it uses host files that differ: {}",
                     some(paths, |it| vec![it.clone()]).join(", ")
@@ -145,11 +154,11 @@ impl Verification<'_> {
 /// Says which flags would give the actions what those of the statement had.
 pub fn advise_on_sandbox(
     stated: &Provenance,
-    here: &Confinement,
+    here: &SandboxParameters,
     rootfs: Option<&str>,
     log: &dyn Log,
 ) {
-    let Confinement { level, launcher, exposed, network, .. } = &stated.confinement;
+    let SandboxParameters { level, launcher, exposed, network, .. } = &stated.confinement;
     let lacking: Vec<_> = exposed.iter().filter(|path| !here.exposed.contains(path)).collect();
     let mut flags = some(&lacking, |path| vec![format!("--expose={}", quoted(path))]);
     flags.extend((*level != here.level).then(|| format!("--sandbox={}", quoted(level))));
@@ -176,7 +185,7 @@ fn quoted(word: &str) -> String {
     if quoted.len() < LINE_BYTES - 50 { quoted } else { "TOO-LONG-TO-SHOW".to_owned() }
 }
 
-fn changed(subject: String, change: Change) -> Vec<String> {
+fn changed(subject: String, change: ResourceChange) -> Vec<String> {
     match (change.stated, change.found) {
         (Some(stated), Some(found)) => vec![
             format!("{subject} has changed"),

@@ -1,6 +1,6 @@
-//! The settings on which the build script's engine and the program's must agree.
+//! Holds the settings on which the build script's engine and the program's must agree.
 
-/// How much of the native stack the evaluator may use.
+/// The evaluator may use this much of the native stack.
 pub const STACK_BYTES: usize = 128 << 20;
 
 pub fn settings() -> wasmtime::Config {

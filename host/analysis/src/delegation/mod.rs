@@ -1,65 +1,85 @@
-//! What a build asks of its serve endpoint.
+//! Delegates export targets to the serve endpoint.
 //!
 //! Invariant: the server is believed about what a target gives, and about nothing else. Each
 //! answer is hashed, bounded and decoded before it is used, and none enters our own caches.
 
-mod questions;
+mod calls;
+mod lookups;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use belljar_remote::serve::{ExportName, ServeEndpoint, TargetAnswer, TargetRequest};
-use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES};
-use belljar_store::{Hash, Kind, Object, leads_upwards};
-use serde_json::{Value, json};
-
-pub use questions::Pending;
-use questions::{Questions, lock};
-
-use crate::{Name, Served};
 use belljar_base::json::reparse;
 use belljar_base::path;
-use belljar_build::Backend;
+use belljar_build::RemoteBackend;
+use belljar_remote::serve::{ExportName, ServeEndpoint, TargetAnswer, TargetRequest};
+use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES};
 use belljar_roots::{Repositories, Repository, RepositoryId};
+use belljar_store::{Hash, Kind, Object, leads_upwards};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use crate::export_values::ExportValue;
+use crate::export_wire;
+use crate::name::TargetName;
+use calls::CallPool;
+
+pub use calls::PendingCall;
+pub(crate) use lookups::{DelegatedLookups, for_guest};
 
 const MAX_ANSWER_BYTES: u64 = 256 << 20;
-/// How much of the end of a failure's log its error shows.
+/// An error shows this many lines from the end of a failure's log.
 const LINES_SHOWN: usize = 30;
 const CHARACTERS_PER_LINE: usize = 400;
 
-pub struct Delegate {
+pub struct ServeDelegate {
     pub service: ServeEndpoint,
     repositories: Arc<Repositories>,
     properties: BTreeMap<String, String>,
     dispatch: Object,
     log: Arc<dyn Log>,
-    variables: Questions<ExportName, Vec<String>>,
-    targets: Questions<TargetRequest, Reply>,
-    handovers: Questions<Hash, ()>,
-    /// Each configured target that failed at the server, and its log.
+    variables: CallPool<ExportName, Vec<String>>,
+    targets: CallPool<TargetRequest, ServeReply>,
+    handovers: CallPool<Hash, ()>,
+    /// This lists each configured target that failed at the server, and its log.
     failures: Mutex<Vec<(Value, Hash)>>,
 }
 
-/// None if the server lacks a root, and all of them are here.
-pub type Reply = Option<Arc<Served>>;
+/// There is no result if the server lacks a root, and all roots are here.
+pub type ServeReply = Option<Arc<ServedResult>>;
 
-/// An export target in its effective configuration. Both blobs are in the store.
-pub struct Question {
-    pub target: Name,
+/// This asks for an export target in its effective configuration. Both blobs are in the store.
+pub struct ExportQuery {
+    pub target: TargetName,
     pub configuration: String,
     pub key: Object,
     pub repository: Object,
-    /// Whether its artifacts are to be a computed root.
+    /// This is set if the target's artifacts are to be a computed root.
     pub is_root: bool,
 }
 
-impl Delegate {
-    /// The server is to run actions where a build with `backend` would.
+/// This is an export target's result, as the server gave it.
+pub struct ServedResult {
+    blob: Object,
+    values: Vec<ExportValue>,
+    /// The artifacts are at the execution endpoint.
+    pub artifacts: Vec<Object>,
+}
+
+impl ServedResult {
+    fn decode(blob: Object, text: &[u8]) -> Result<Self> {
+        let (values, artifacts) = export_wire::decode(text, blob.hash.scheme())?;
+        Ok(Self { blob, values, artifacts })
+    }
+}
+
+impl ServeDelegate {
+    /// Creates a delegate whose server runs actions where a build with `backend` would.
     pub fn new(
         service: ServeEndpoint,
         repositories: Arc<Repositories>,
-        backend: &Backend,
+        backend: &RemoteBackend,
         log: Arc<dyn Log>,
     ) -> Result<Self> {
         let (properties, dispatch) =
@@ -79,34 +99,37 @@ impl Delegate {
         })
     }
 
-    pub fn variables(self: &Arc<Self>, target: &Name) -> Result<Arc<Pending<Vec<String>>>> {
+    pub fn variables(
+        self: &Arc<Self>,
+        target: &TargetName,
+    ) -> Result<Arc<PendingCall<Vec<String>>>> {
         let (own, name) = (self.clone(), self.export_name(target)?);
         Ok(self
             .variables
             .ask(name.clone(), move || own.service.client()?.flexible_variables(&name)))
     }
 
-    /// What `describe` needs of an export target, in JSON.
-    pub fn description(&self, target: &Name) -> Result<String> {
+    /// Returns what `describe` needs of an export target, in JSON.
+    pub fn description(&self, target: &TargetName) -> Result<String> {
         let blob = self.service.client()?.description(&self.export_name(target)?)?;
         let text = self.service.read(blob, MAX_FILE_BYTES)?;
         let members = serde_json::from_slice::<serde_json::Map<_, _>>(&text);
-        Ok(Value::from(members.with_context(|| self.is_garbled(blob))?).to_string())
+        Ok(Value::from(members.with_context(|| self.invalid_answer(blob))?).to_string())
     }
 
-    pub fn target(self: &Arc<Self>, question: Question) -> Arc<Pending<Reply>> {
+    pub fn target(self: &Arc<Self>, query: ExportQuery) -> Arc<PendingCall<ServeReply>> {
         let request = TargetRequest {
-            key: question.key,
-            repository: question.repository,
+            key: query.key,
+            repository: query.repository,
             dispatch: self.dispatch,
             properties: self.properties.clone(),
-            keeps_root: question.is_root,
+            keeps_root: query.is_root,
         };
         let own = self.clone();
-        self.targets.ask(request.clone(), move || own.obtain(&question, &request))
+        self.targets.ask(request.clone(), move || own.obtain(&query, &request))
     }
 
-    pub fn wait<T: Clone>(&self, pending: &Pending<T>) -> Result<T, Diagnostic> {
+    pub fn wait<T: Clone>(&self, pending: &PendingCall<T>) -> Result<T, Diagnostic> {
         pending.wait(|| {
             let count = self.targets.unanswered() + self.variables.unanswered();
             let text = format!("Waiting for {count} export targets at {}", self.service.address());
@@ -114,12 +137,12 @@ impl Delegate {
         })
     }
 
-    /// In the form of `--serve-errors-log`.
+    /// Returns the failures in the form of `--serve-errors-log`.
     pub fn failures(&self) -> Value {
-        lock(&self.failures).iter().map(|(target, log)| json!([target, log.to_string()])).collect()
+        self.failures.lock().iter().map(|(target, log)| json!([target, log.to_string()])).collect()
     }
 
-    fn export_name(&self, target: &Name) -> Result<ExportName> {
+    fn export_name(&self, target: &TargetName) -> Result<ExportName> {
         let targets = &self.repositories[target.repository].targets;
         let file = path::checked(&path::join(&target.module, &targets.file_name));
         Ok(ExportName {
@@ -129,8 +152,12 @@ impl Delegate {
         })
     }
 
-    fn obtain(self: &Arc<Self>, question: &Question, request: &TargetRequest) -> Result<Reply> {
-        let (client, repository) = (self.service.client()?, question.target.repository);
+    fn obtain(
+        self: &Arc<Self>,
+        query: &ExportQuery,
+        request: &TargetRequest,
+    ) -> Result<ServeReply> {
+        let (client, repository) = (self.service.client()?, query.target.repository);
         self.service.shared().upload(&[request.key, request.repository, request.dispatch])?;
         let mut answer = client.target(request)?;
         if matches!(answer, TargetAnswer::Unknown(_)) {
@@ -142,7 +169,7 @@ impl Delegate {
         }
         match answer {
             TargetAnswer::Value(blob) => self.read_value(blob).map(|served| Some(served.into())),
-            TargetAnswer::Failed(log) => bail!(self.failure(question, log)),
+            TargetAnswer::Failed(log) => bail!(self.failure(query, log)),
             TargetAnswer::Unknown(cause) => bail!(
                 Diagnostic::new("the serve endpoint lacks a root, and here it is absent")
                     .note(cause)
@@ -165,24 +192,25 @@ impl Delegate {
         Ok(handovers.iter().try_for_each(|handover| handover.wait(|| {}))?)
     }
 
-    fn read_value(&self, blob: Object) -> Result<Served> {
+    fn read_value(&self, blob: Object) -> Result<ServedResult> {
         let text = self.service.read(blob, MAX_ANSWER_BYTES)?;
-        let served = Served::decode(blob, &text).with_context(|| self.is_garbled(blob))?;
+        let served =
+            ServedResult::decode(blob, &text).with_context(|| self.invalid_answer(blob))?;
         for link in served.artifacts.iter().filter(|artifact| artifact.kind == Kind::Symlink) {
             let target = self.service.read(*link, path::MAX_BYTES as u64)?;
             ensure!(
                 !leads_upwards(&target),
                 "{}: the link to {:?} is absolute or leads upwards",
-                self.is_garbled(blob),
+                self.invalid_answer(blob),
                 String::from_utf8_lossy(&target)
             );
         }
         Ok(served)
     }
 
-    fn failure(&self, question: &Question, log: Object) -> Diagnostic {
-        let name = question.target.to_json(&self.repositories);
-        lock(&self.failures).push((json!([name, reparse(&question.configuration)]), log.hash));
+    fn failure(&self, query: &ExportQuery, log: Object) -> Diagnostic {
+        let name = query.target.to_json(&self.repositories);
+        self.failures.lock().push((json!([name, reparse(&query.configuration)]), log.hash));
         let excerpt = match self.service.read(log, MAX_ANSWER_BYTES) {
             Ok(text) => format!("its log ends with:\n{}", tail(&String::from_utf8_lossy(&text))),
             Err(error) => format!("its log cannot be fetched: {error:#}"),
@@ -193,7 +221,7 @@ impl Delegate {
             .help(format!("`install-cas -r {store} {}` prints all of the log", log.hash))
     }
 
-    fn is_garbled(&self, blob: Object) -> String {
+    fn invalid_answer(&self, blob: Object) -> String {
         format!("the serve endpoint {} gave the invalid answer {blob}", self.service.address())
     }
 }
@@ -202,13 +230,14 @@ pub fn has_absent_root(repository: &Repository) -> bool {
     repository.roots().iter().any(|root| root.is_absent())
 }
 
-/// `absence` says what is absent.
+/// Returns the error for something absent when there is no serve endpoint. `absence` says what it
+/// is.
 pub fn nobody_to_ask(absence: &str) -> Diagnostic {
     Diagnostic::new(format!("{absence}, and there is no serve endpoint"))
         .help("name one with -R, or set the repositories up so that nothing is absent")
 }
 
-/// The text is the server's, and must neither flood nor steer a terminal.
+/// Returns the end of a log. The text is the server's, and must neither flood nor steer a terminal.
 fn tail(log: &str) -> String {
     let tame = |line: &str| {
         let letters = line.chars().take(CHARACTERS_PER_LINE);

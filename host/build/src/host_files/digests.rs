@@ -1,64 +1,65 @@
-//! The hashes of the host's files and directories, each read only if its stamp is new.
+//! Hashes the host's files and directories, reading each only if its stamp is new.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read, Seek};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Result;
+use belljar_base::stamp::{is_settled, stamp};
 use belljar_store::{Record, Store, Table};
 use cap_std::fs::Metadata;
+use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 use sha2::Digest;
 
 use super::Sha256;
 use super::memo::Memo;
-use belljar_base::stamp::{is_settled, stamp};
 
-pub struct Digests {
+pub struct HostDigests {
     store: Arc<Store>,
     by_stamp: Memo<Vec<u8>, Result<Sha256, ErrorKind>>,
-    /// Each under its path. Losing them costs only a second reading.
+    /// These records wait to be saved under their paths. Losing them costs only a second reading.
     unsaved: Mutex<Vec<(Vec<u8>, Record)>>,
 }
 
-impl Digests {
+impl HostDigests {
     pub fn new(store: Arc<Store>) -> Self {
         Self { store, by_stamp: Memo::default(), unsaved: Mutex::default() }
     }
 
-    /// Of the regular file's content, or the directory's listing, as it was with `status`.
-    /// The path is absolute, and does not end in a link.
+    /// Returns the hash of a regular file's content, or of a directory's listing, as it was with
+    /// `status`. The path is absolute, and does not end in a link.
     pub fn of(&self, path: &Path, status: &Metadata) -> io::Result<Sha256> {
         // The kernel makes up what is in /sys at each reading, and keeps no times for it.
         if !is_settled(status, SystemTime::now()) || path.starts_with("/sys") {
             return read(path, status);
         }
         let stamp = stamp(status);
-        let learn = || self.recall(path, &stamp).map_or_else(|| self.learn(path, status), Ok);
-        Ok(self.by_stamp.get(&stamp, || learn().map_err(|error| error.kind()))?)
+        let read_and_queue =
+            || self.lookup(path, &stamp).map_or_else(|| self.read_and_queue(path, status), Ok);
+        Ok(self.by_stamp.get(&stamp, || read_and_queue().map_err(|error| error.kind()))?)
     }
 
     pub fn save(&self) -> Result<()> {
-        let unsaved =
-            std::mem::take(&mut *self.unsaved.lock().unwrap_or_else(PoisonError::into_inner));
+        let unsaved = std::mem::take(&mut *self.unsaved.lock());
         if unsaved.is_empty() {
             return Ok(());
         }
         self.store.insert(Table::HostFiles, unsaved.iter().map(|(key, it)| (&key[..], it)))
     }
 
-    fn recall(&self, path: &Path, stamp: &[u8]) -> Option<Sha256> {
+    fn lookup(&self, path: &Path, stamp: &[u8]) -> Option<Sha256> {
         let record = self.store.lookup(Table::HostFiles, path.as_os_str().as_bytes()).ok()??;
         Some(Sha256(record.data.strip_prefix(stamp)?.try_into().ok()?))
     }
 
-    fn learn(&self, path: &Path, status: &Metadata) -> io::Result<Sha256> {
+    fn read_and_queue(&self, path: &Path, status: &Metadata) -> io::Result<Sha256> {
         let digest = read(path, status)?;
         let record = Record { objects: Vec::new(), data: [&stamp(status)[..], &digest.0].concat() };
-        let mut unsaved = self.unsaved.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut unsaved = self.unsaved.lock();
         unsaved.push((path.as_os_str().as_bytes().to_vec(), record));
         Ok(digest)
     }
@@ -77,12 +78,12 @@ fn read(path: &Path, before: &Metadata) -> io::Result<Sha256> {
 }
 
 fn hash_file(path: &Path) -> io::Result<Sha256> {
-    // By now a link or a pipe may be in its place.
+    // By now a link or a pipe may be in the file's place.
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
     hash_open_file(&mut File::from(rustix::fs::open(path, flags, Mode::empty())?))
 }
 
-/// Of all of it, wherever its position is.
+/// Hashes the whole file, wherever its position is.
 pub fn hash_open_file(file: &mut File) -> io::Result<Sha256> {
     file.rewind()?;
     let (mut hasher, mut buffer) = (sha2::Sha256::new(), vec![0; 64 << 10]);
@@ -94,7 +95,7 @@ pub fn hash_open_file(file: &mut File) -> io::Result<Sha256> {
     }
 }
 
-/// A listing tells the names, and which of them are directories, links and regular files.
+/// Hashes the names in a directory, and which of them are directories, links and regular files.
 fn hash_listing(path: &Path) -> io::Result<Sha256> {
     let line = |entry: io::Result<fs::DirEntry>| {
         let entry = entry?;
@@ -116,22 +117,22 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let store = Arc::new(Store::open(directory.path()).unwrap());
         let hash = |path: &Path| {
-            let digests = Digests::new(store.clone());
+            let digests = HostDigests::new(store.clone());
             let digest = digests.of(path, &status(path).unwrap()).unwrap();
             digests.save().map(|()| digest).unwrap()
         };
-        let remembered = |path: &Path| store.lookup(Table::HostFiles, path.as_os_str().as_bytes());
+        let stored = |path: &Path| store.lookup(Table::HostFiles, path.as_os_str().as_bytes());
 
         let recent = directory.path().join("recent");
         fs::write(&recent, "text").unwrap();
         assert_eq!(hash(&recent), Sha256::of(b"text"));
-        assert_eq!(remembered(&recent).unwrap(), None);
+        assert_eq!(stored(&recent).unwrap(), None);
 
         let old = Path::new("/bin/sh").canonicalize().unwrap();
         let real = Sha256::of(&fs::read(&old).unwrap());
         assert_eq!(hash(&old), real);
         // A false hash comes back only if the file is not read.
-        let mut record = remembered(&old).unwrap().unwrap();
+        let mut record = stored(&old).unwrap().unwrap();
         for (damaged_byte, is_read) in [(record.data.len() - 1, false), (0, true)] {
             record.data[damaged_byte] ^= 1;
             store.insert(Table::HostFiles, [(old.as_os_str().as_bytes(), &record)]).unwrap();

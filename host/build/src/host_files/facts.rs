@@ -1,4 +1,4 @@
-//! What was true of the host when a result was made.
+//! Defines the facts that were true of the host when a result was made.
 
 use std::ffi::{OsStr, OsString};
 use std::fmt;
@@ -22,25 +22,27 @@ impl fmt::Display for Sha256 {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Fact {
-    pub question: Question,
-    pub answer: Answer,
+pub struct HostFact {
+    pub question: HostQuery,
+    pub answer: HostState,
 }
 
-/// What an action asked of the host.
+/// A query is what an action asked of the host. Stored facts and their ids name these variants by
+/// position, so new ones go last.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Question {
-    /// What is at this path?
+pub enum HostQuery {
+    /// The action asked what is at this path.
     Status(OsString),
-    /// What is at this path, and what is in it?
+    /// The action asked what is at this path, and read it.
     Content(OsString),
-    /// Where does the dynamic loader find the library of this name?
+    /// The action asked where the dynamic loader finds the library of this name.
     Library(OsString),
 }
 
-/// Times, owners and inode numbers are no part of an answer, so touching a file changes none.
+/// A state is the host's answer to a query. Times, owners and inode numbers are no part of it, so
+/// touching a file changes none. As in a query, new variants go last.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Answer {
+pub enum HostState {
     Missing,
     /// A directory on the way may not be entered.
     Denied,
@@ -54,18 +56,19 @@ pub enum Answer {
         mode: u32,
         listing: Option<Sha256>,
     },
-    /// A device, pipe or socket. The mode says which.
+    /// The path holds a device, pipe or socket. The mode says which.
     Special {
         mode: u32,
     },
-    /// We may not read it, though an action may have run it. Its stamp stands for its content.
+    /// We may not read the file, though an action may have run it. Its stamp stands for its
+    /// content.
     Unreadable(Vec<u8>),
-    /// The loader's candidates, each with the flags that say which programs it is for.
+    /// These are the loader's candidates, each with the flags that say which programs it is for.
     Libraries(Vec<(u32, OsString)>),
 }
 
-impl Question {
-    /// The path, or the library's name.
+impl HostQuery {
+    /// Returns the path, or the library's name.
     pub fn subject(&self) -> &OsStr {
         let (Self::Status(subject) | Self::Content(subject) | Self::Library(subject)) = self;
         subject

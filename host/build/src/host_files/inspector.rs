@@ -1,4 +1,4 @@
-//! Puts an action's questions to the host again.
+//! Repeats an action's queries on the host.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -8,38 +8,40 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use belljar_base::stamp::may_have_changed_since;
 use belljar_store::{Store, loader_cache};
 use cap_std::fs::{Metadata, MetadataExt};
 
-use super::digests::{Digests, status};
+use super::digests::{HostDigests, status};
 use super::memo::Memo;
-use super::{Answer, Question, Sha256};
-use belljar_base::stamp::may_have_changed_since;
+use super::{HostQuery, HostState, Sha256};
 
-type Libraries = BTreeMap<OsString, Vec<(u32, OsString)>>;
+type LibraryIndex = BTreeMap<OsString, Vec<(u32, OsString)>>;
 
-pub struct Inspector {
-    pub digests: Digests,
+pub struct HostInspector {
+    pub digests: HostDigests,
     loader_cache: PathBuf,
-    /// By the hash of the loader's cache. `None` if that is of an unknown format.
-    libraries: Memo<Sha256, Option<Libraries>>,
+    /// The libraries are kept by the hash of the loader's cache. There are none if that has an
+    /// unknown format.
+    libraries: Memo<Sha256, Option<LibraryIndex>>,
 }
 
-impl Inspector {
+impl HostInspector {
     pub fn new(store: Arc<Store>, loader_cache: PathBuf) -> Self {
-        Self { digests: Digests::new(store), loader_cache, libraries: Memo::default() }
+        Self { digests: HostDigests::new(store), loader_cache, libraries: Memo::default() }
     }
 
-    /// `None` if the answer cannot be known, or may have been another at some time after `since`.
-    pub fn answer(&self, question: &Question, since: Option<SystemTime>) -> Option<Answer> {
+    /// Answers a query, unless the answer cannot be known or may have been another at some time
+    /// after `since`.
+    pub fn answer(&self, question: &HostQuery, since: Option<SystemTime>) -> Option<HostState> {
         match question {
-            Question::Status(path) => self.inspect(Path::new(path), false, since),
-            Question::Content(path) => self.inspect(Path::new(path), true, since),
-            Question::Library(name) => self.find_library(name, since),
+            HostQuery::Status(path) => self.inspect(Path::new(path), false, since),
+            HostQuery::Content(path) => self.inspect(Path::new(path), true, since),
+            HostQuery::Library(name) => self.find_library(name, since),
         }
     }
 
-    fn inspect(&self, path: &Path, read: bool, since: Option<SystemTime>) -> Option<Answer> {
+    fn inspect(&self, path: &Path, read: bool, since: Option<SystemTime>) -> Option<HostState> {
         let status = match status(path) {
             Ok(status) => status,
             Err(error) => return absence(path, &error, since),
@@ -52,40 +54,41 @@ impl Inspector {
             let target = path.read_link().ok()?;
             // The link may have been replaced just now.
             return is_steady(&self::status(path).ok()?, since)
-                .then(|| Answer::Link(target.into()));
+                .then(|| HostState::Link(target.into()));
         }
         if !status.is_file() && !status.is_dir() {
             // What a device or a pipe gave cannot be read a second time.
-            return (!read).then_some(Answer::Special { mode });
+            return (!read).then_some(HostState::Special { mode });
         }
         let digest = match read.then(|| self.digests.of(path, &status)).transpose() {
             Ok(digest) => digest,
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                return Some(Answer::Unreadable(belljar_base::stamp::stamp(&status)));
+                return Some(HostState::Unreadable(belljar_base::stamp::stamp(&status)));
             }
             Err(_) => return None,
         };
         Some(if status.is_dir() {
-            Answer::Directory { mode, listing: digest }
+            HostState::Directory { mode, listing: digest }
         } else {
-            Answer::File { mode, size: status.len(), content: digest }
+            HostState::File { mode, size: status.len(), content: digest }
         })
     }
 
-    /// Every new library changes the loader's cache, so only this name's part of it counts.
-    fn find_library(&self, name: &OsStr, since: Option<SystemTime>) -> Option<Answer> {
+    /// Looks a library up in the loader's cache. Every new library changes that file, so only this
+    /// name's part of it counts.
+    fn find_library(&self, name: &OsStr, since: Option<SystemTime>) -> Option<HostState> {
         let mut whole = self.inspect(&self.loader_cache, true, since)?;
-        if let Answer::Link(_) = whole {
+        if let HostState::Link(_) = whole {
             whole = self.inspect(&self.loader_cache.canonicalize().ok()?, true, since)?;
         }
-        let Answer::File { content: Some(digest), .. } = whole else { return Some(whole) };
-        let candidates = |libraries: &Option<Libraries>| {
-            Some(Answer::Libraries(libraries.as_ref()?.get(name).cloned().unwrap_or_default()))
+        let HostState::File { content: Some(digest), .. } = whole else { return Some(whole) };
+        let candidates = |libraries: &Option<LibraryIndex>| {
+            Some(HostState::Libraries(libraries.as_ref()?.get(name).cloned().unwrap_or_default()))
         };
         self.libraries.with(&digest, || self.read_libraries(digest), candidates).or(Some(whole))
     }
 
-    fn read_libraries(&self, expected: Sha256) -> Option<Libraries> {
+    fn read_libraries(&self, expected: Sha256) -> Option<LibraryIndex> {
         let file =
             std::fs::read(&self.loader_cache).ok().filter(|it| Sha256::of(it) == expected)?;
         let text = |bytes| OsStr::from_bytes(bytes).to_owned();
@@ -96,15 +99,15 @@ impl Inspector {
     }
 }
 
-fn absence(path: &Path, error: &io::Error, since: Option<SystemTime>) -> Option<Answer> {
+fn absence(path: &Path, error: &io::Error, since: Option<SystemTime>) -> Option<HostState> {
     let answer = match error.kind() {
         ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename => {
-            Answer::Missing
+            HostState::Missing
         }
-        ErrorKind::PermissionDenied => Answer::Denied,
+        ErrorKind::PermissionDenied => HostState::Denied,
         _ => return None,
     };
-    // If it has only just been removed, the directory that held it says so.
+    // If the path has only just been removed, the directory that held it says so.
     let holder = || path.ancestors().skip(1).find_map(|ancestor| status(ancestor).ok());
     (since.is_none() || is_steady(&holder()?, since)).then_some(answer)
 }

@@ -1,9 +1,9 @@
-//! The host's files in the cache key: makes facts of what an action used, and checks them later.
+//! Brings the host's files into the cache key: makes facts of what an action used, and checks them
+//! later.
 //!
 //! Invariant: a set of facts is made only if all of them were true for the whole time that
 //! the action ran. When in doubt there is none, and the result is not cached.
 
-mod changes;
 mod digests;
 mod facts;
 mod inspector;
@@ -13,84 +13,87 @@ mod set;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use belljar_executor::{Footprint, LOADER_CACHE, PathAccess};
 use belljar_store::{Record, Store, Table};
+use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashSet;
 
-pub use digests::hash_open_file;
-pub use facts::{Answer, Fact, Question, Sha256};
-use inspector::Inspector;
+use inspector::HostInspector;
 use memo::Memo;
-pub use set::Facts;
-use set::Part;
+use set::FactChunk;
 
-/// A tool has few large files.
+pub use digests::hash_open_file;
+pub use facts::{HostFact, HostQuery, HostState, Sha256};
+pub use set::HostFacts;
+
+/// A tool has few large files, so more threads would not help.
 const HASHING_THREADS: usize = 4;
 
 pub struct HostFiles {
     store: Arc<Store>,
-    inspector: Inspector,
-    survey: RwLock<Arc<Survey>>,
+    inspector: HostInspector,
+    survey: RwLock<Arc<HostSurvey>>,
 }
 
-/// What one build has found out. It asks each question once, and checks each set once.
+/// This caches what one build has found out, so that it makes each query once, and checks each set
+/// once.
 #[derive(Default)]
-struct Survey {
-    answers: Memo<Question, Option<Answer>>,
-    /// `None` for one that does not hold, or is not in the store.
-    checked: Memo<Sha256, Option<Arc<Facts>>>,
-    checked_parts: Memo<Sha256, Option<Arc<Part>>>,
-    /// The paths that actions have read.
+struct HostSurvey {
+    answers: Memo<HostQuery, Option<HostState>>,
+    /// A set that does not hold, or is not in the store, has `None`.
+    checked: Memo<Sha256, Option<Arc<HostFacts>>>,
+    checked_chunks: Memo<Sha256, Option<Arc<FactChunk>>>,
+    /// Actions have read these paths.
     met: Mutex<FxHashSet<OsString>>,
-    /// What has been written to the store.
-    kept: Memo<Sha256, Arc<Facts>>,
-    kept_parts: Memo<Sha256, Arc<Part>>,
+    /// These sets and chunks have been written to the store.
+    kept: Memo<Sha256, Arc<HostFacts>>,
+    kept_chunks: Memo<Sha256, Arc<FactChunk>>,
 }
 
 impl HostFiles {
     pub fn new(store: Arc<Store>) -> Self {
-        let inspector = Inspector::new(store.clone(), LOADER_CACHE.into());
+        let inspector = HostInspector::new(store.clone(), LOADER_CACHE.into());
         Self { store, inspector, survey: RwLock::default() }
     }
 
-    /// The facts behind an action that has just ended, if they can still be known.
-    pub fn observe(&self, footprint: Footprint) -> Result<Option<Arc<Facts>>> {
+    /// Returns the facts behind an action that has just ended, if they can still be known.
+    pub fn observe(&self, footprint: Footprint) -> Result<Option<Arc<HostFacts>>> {
         let Footprint { started, used, libraries } = footprint;
         self.hash_ahead(&used);
         let paths = used.into_iter().map(|(path, how)| match how {
-            PathAccess::Looked => Question::Status(path),
-            PathAccess::Read => Question::Content(path),
+            PathAccess::Looked => HostQuery::Status(path),
+            PathAccess::Read => HostQuery::Content(path),
         });
-        let facts = paths.chain(libraries.into_iter().map(Question::Library)).map(|question| {
-            Some(Fact { answer: self.inspector.answer(&question, Some(started))?, question })
+        let facts = paths.chain(libraries.into_iter().map(HostQuery::Library)).map(|question| {
+            Some(HostFact { answer: self.inspector.answer(&question, Some(started))?, question })
         });
         let facts = facts.collect::<Option<_>>();
         self.inspector.digests.save()?;
-        facts.map(|facts| self.keep(Arc::new(Facts::new(facts)))).transpose()
+        facts.map(|facts| self.keep(Arc::new(HostFacts::new(facts)))).transpose()
     }
 
     /// Hashes, several at a time, the files that no action of this build has read before. The
     /// first use of a compiler brings hundreds of megabytes, and the build waits for them.
     fn hash_ahead(&self, used: &BTreeMap<OsString, PathAccess>) {
         let survey = self.survey();
-        let mut met = survey.met.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut met = survey.met.lock();
         let read = used.iter().filter(|(_, how)| **how == PathAccess::Read).map(|(path, _)| path);
         let new: Vec<_> = read.filter(|path| !met.contains(*path)).cloned().collect();
         met.extend(new.iter().cloned());
         drop(met);
         if new.len() > 1 {
-            let jobs = std::thread::available_parallelism().map_or(1, usize::from);
+            let jobs = belljar_base::parallel::processors();
             let ask =
-                |path: &OsString| self.inspector.answer(&Question::Content(path.clone()), None);
+                |path: &OsString| self.inspector.answer(&HostQuery::Content(path.clone()), None);
             belljar_base::parallel::map(jobs.min(HASHING_THREADS), &new, ask);
         }
     }
 
     /// Stores a set, so that [`Self::holding`] can find it, and gives the one copy that all share.
-    pub fn keep(&self, facts: Arc<Facts>) -> Result<Arc<Facts>> {
+    pub fn keep(&self, facts: Arc<HostFacts>) -> Result<Arc<HostFacts>> {
         if facts.is_empty() {
             return Ok(facts);
         }
@@ -98,13 +101,13 @@ impl HostFiles {
         let mut write = |id, data| records.push((key(id), Record { objects: Vec::new(), data }));
         let kept = survey.kept.get(&facts.id(), || {
             write(facts.id(), facts.encode());
-            let share = |part: &Arc<Part>| {
-                survey.kept_parts.get(&part.id, || {
-                    write(part.id, part.encode());
-                    part.clone()
+            let share = |chunk: &Arc<FactChunk>| {
+                survey.kept_chunks.get(&chunk.id, || {
+                    write(chunk.id, chunk.encode());
+                    chunk.clone()
                 })
             };
-            Arc::new(Facts::of_parts(facts.parts().iter().map(share).collect()))
+            Arc::new(HostFacts::of_chunks(facts.chunks().iter().map(share).collect()))
         });
         if !records.is_empty() {
             self.store.insert(Table::HostFiles, records.iter().map(|(key, it)| (&key[..], it)))?;
@@ -112,28 +115,49 @@ impl HostFiles {
         Ok(kept)
     }
 
-    /// The stored set with this id, if all of it is still true.
-    pub fn holding(&self, id: Sha256) -> Option<Arc<Facts>> {
-        if id == Facts::none().id() {
-            return Some(Facts::none());
+    /// Returns the stored set with this id, if all of it is still true.
+    pub fn holding(&self, id: Sha256) -> Option<Arc<HostFacts>> {
+        if id == HostFacts::none().id() {
+            return Some(HostFacts::none());
         }
         let survey = self.survey();
         survey.checked.get(&id, || {
-            let check = |id| survey.checked_parts.get(&id, || self.holding_part(id, &survey));
-            let parts =
-                Facts::decode(&self.read(id)?)?.into_iter().map(check).collect::<Option<_>>();
+            let check = |id| survey.checked_chunks.get(&id, || self.holding_chunk(id, &survey));
+            let chunks =
+                HostFacts::decode(&self.read(id)?)?.into_iter().map(check).collect::<Option<_>>();
             // A store that cannot be written fails the build where that matters.
             _ = self.inspector.digests.save();
-            Some(Arc::new(Facts::of_parts(parts?)))
+            Some(Arc::new(HostFacts::of_chunks(chunks?)))
         })
+    }
+
+    /// Returns the facts of a set that no longer hold, each with the present state if that can
+    /// be known. A set that the store has lost yields nothing.
+    pub fn outdated(&self, id: Sha256) -> Vec<(HostFact, Option<HostState>)> {
+        if self.holding(id).is_some() {
+            return Vec::new();
+        }
+        let survey = self.survey();
+        let chunks = self.read(id).and_then(|bytes| HostFacts::decode(&bytes)).unwrap_or_default();
+        let broken = chunks.into_iter().filter(|id| {
+            survey.checked_chunks.get(id, || self.holding_chunk(*id, &survey)).is_none()
+        });
+        let facts = broken.filter_map(|id| Some(FactChunk::decode(id, &self.read(id)?)?.facts));
+        let check = |fact: HostFact| {
+            let ask = || self.inspector.answer(&fact.question, None);
+            let now = survey.answers.get(&fact.question, ask);
+            (now.as_ref() != Some(&fact.answer)).then_some((fact, now))
+        };
+        facts.flatten().filter_map(check).collect()
     }
 
     /// Forgets what the host was like. A process that outlives a build does so before the next.
     pub fn look_again(&self) {
-        *self.survey.write().unwrap_or_else(PoisonError::into_inner) = Arc::default();
+        *self.survey.write() = Arc::default();
     }
 
-    /// The hash of a regular file, which is read only if it may have changed since the last time.
+    /// Returns the hash of a regular file, which is read only if it may have changed since the last
+    /// time.
     pub fn hash_file(&self, path: &Path) -> Result<Sha256> {
         let real = path.canonicalize()?;
         let status = Some(digests::status(&real)?).filter(cap_std::fs::Metadata::is_file);
@@ -141,13 +165,13 @@ impl HostFiles {
         self.inspector.digests.save().map(|()| digest)
     }
 
-    fn holding_part(&self, id: Sha256, survey: &Survey) -> Option<Arc<Part>> {
-        let part = Part::decode(id, &self.read(id)?)?;
-        let holds = |Fact { question, answer }: &Fact| {
+    fn holding_chunk(&self, id: Sha256, survey: &HostSurvey) -> Option<Arc<FactChunk>> {
+        let chunk = FactChunk::decode(id, &self.read(id)?)?;
+        let holds = |HostFact { question, answer }: &HostFact| {
             let ask = || self.inspector.answer(question, None);
             survey.answers.with(question, ask, |now| now.as_ref() == Some(answer))
         };
-        part.facts.iter().all(holds).then(|| Arc::new(part))
+        chunk.facts.iter().all(holds).then(|| Arc::new(chunk))
     }
 
     fn read(&self, id: Sha256) -> Option<Vec<u8>> {
@@ -155,12 +179,13 @@ impl HostFiles {
         Some(record.data).filter(|data| Sha256::of(data) == id)
     }
 
-    fn survey(&self) -> Arc<Survey> {
-        self.survey.read().unwrap_or_else(PoisonError::into_inner).clone()
+    fn survey(&self) -> Arc<HostSurvey> {
+        self.survey.read().clone()
     }
 }
 
-/// The table's other keys are absolute paths.
+/// Returns the key of a set or chunk. It cannot collide with the table's other keys, which are
+/// absolute paths.
 fn key(id: Sha256) -> Vec<u8> {
     [&b"#"[..], &id.0].concat()
 }

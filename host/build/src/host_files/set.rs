@@ -1,8 +1,8 @@
-//! Sets of facts, each named by its hash.
+//! Holds sets of facts, each named by its hash.
 //!
-//! A compile has a thousand facts, and most are those of the next compile too. So a set is cut
-//! into parts at places that the facts themselves decide. Sets that are alike then have most
-//! parts in common, and a part is stored, held in memory and checked only once.
+//! A compile has a thousand facts, and most are those of the next compile too. So a set is cut into
+//! chunks at places that the facts themselves decide. Sets that are alike then have most chunks in
+//! common, and a chunk is stored, held in memory and checked only once.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
@@ -10,86 +10,89 @@ use std::sync::{Arc, LazyLock};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Fact, Sha256};
+use super::{HostFact, Sha256};
 
-/// The first byte of a stored set or part, and so part of its id.
+/// This is the first byte of a stored set or chunk, and so part of its id.
 const FORMAT: u8 = 1;
-/// On average.
-const FACTS_IN_A_PART: u8 = 16;
+/// A chunk has this many facts on average.
+const FACTS_PER_CHUNK: u8 = 16;
 
-/// A sorted set of facts. Many results share one.
+/// This is a sorted set of facts. Many results share one.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Facts {
+pub struct HostFacts {
     id: Sha256,
-    parts: Vec<Arc<Part>>,
+    chunks: Vec<Arc<FactChunk>>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Part {
+pub(super) struct FactChunk {
     pub id: Sha256,
-    pub facts: Vec<Fact>,
+    pub facts: Vec<HostFact>,
 }
 
-impl Facts {
-    pub(super) fn new(facts: BTreeSet<Fact>) -> Self {
-        let ends_a_part = |fact: &Fact| {
+impl HostFacts {
+    pub(super) fn new(facts: BTreeSet<HostFact>) -> Self {
+        let ends_a_chunk = |fact: &HostFact| {
             let hash = Sha256::of(fact.question.subject().as_encoded_bytes());
-            hash.0[0].is_multiple_of(FACTS_IN_A_PART)
+            hash.0[0].is_multiple_of(FACTS_PER_CHUNK)
         };
         let facts: Vec<_> = facts.into_iter().collect();
-        let part = |facts: &[Fact]| Part { id: Sha256::of(&encode(facts)), facts: facts.into() };
-        Self::of_parts(facts.split_inclusive(ends_a_part).map(part).map(Arc::new).collect())
+        let chunk =
+            |facts: &[HostFact]| FactChunk { id: Sha256::of(&encode(facts)), facts: facts.into() };
+        Self::of_chunks(facts.split_inclusive(ends_a_chunk).map(chunk).map(Arc::new).collect())
     }
 
-    pub(super) fn of_parts(parts: Vec<Arc<Part>>) -> Self {
-        Self { id: Sha256::of(&encode_ids(&parts)), parts }
+    pub(super) fn of_chunks(chunks: Vec<Arc<FactChunk>>) -> Self {
+        Self { id: Sha256::of(&encode_ids(&chunks)), chunks }
     }
 
-    /// Of a result that owes nothing to the host, or of which nothing is promised.
+    /// Returns the empty set, for a result that owes nothing to the host, or of which nothing is
+    /// promised.
     pub fn none() -> Arc<Self> {
-        static NONE: LazyLock<Arc<Facts>> = LazyLock::new(|| Arc::new(Facts::of_parts(Vec::new())));
+        static NONE: LazyLock<Arc<HostFacts>> =
+            LazyLock::new(|| Arc::new(HostFacts::of_chunks(Vec::new())));
         NONE.clone()
     }
 
-    /// It holds when all of the sets do.
+    /// Returns the set that holds when all of `sets` do.
     pub fn union<'a>(sets: impl IntoIterator<Item = &'a Arc<Self>>) -> Arc<Self> {
         let sets = distinct(sets.into_iter().filter(|set| !set.is_empty()), |set| set.id);
         if let [only] = sets[..] {
             return only.clone();
         }
-        let parts = distinct(sets.iter().flat_map(|set| &set.parts), |part| part.id);
-        let facts: BTreeSet<_> = parts.iter().flat_map(|part| &part.facts).collect();
+        let chunks = distinct(sets.iter().flat_map(|set| &set.chunks), |chunk| chunk.id);
+        let facts: BTreeSet<_> = chunks.iter().flat_map(|chunk| &chunk.facts).collect();
         Arc::new(Self::new(facts.into_iter().cloned().collect()))
     }
 
-    /// The same for the same facts, on any machine.
+    /// Returns the id, which is the same for the same facts on any machine.
     pub fn id(&self) -> Sha256 {
         self.id
     }
 
     pub fn is_empty(&self) -> bool {
-        self.parts.is_empty()
+        self.chunks.is_empty()
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Fact> {
-        self.parts.iter().flat_map(|part| &part.facts)
+    pub fn all(&self) -> impl Iterator<Item = &HostFact> {
+        self.chunks.iter().flat_map(|chunk| &chunk.facts)
     }
 
-    pub(super) fn parts(&self) -> &[Arc<Part>] {
-        &self.parts
+    pub(super) fn chunks(&self) -> &[Arc<FactChunk>] {
+        &self.chunks
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        encode_ids(&self.parts)
+        encode_ids(&self.chunks)
     }
 
-    /// Gives the ids of the parts.
+    /// Returns the ids of the chunks.
     pub(super) fn decode(bytes: &[u8]) -> Option<Vec<Sha256>> {
         decode(bytes)
     }
 }
 
-impl Part {
+impl FactChunk {
     pub fn encode(&self) -> Vec<u8> {
         encode(&self.facts)
     }
@@ -104,8 +107,8 @@ fn distinct<T>(items: impl Iterator<Item = T>, id: impl Fn(&T) -> Sha256) -> Vec
     items.filter(|item| seen.insert(id(item))).collect()
 }
 
-fn encode_ids(parts: &[Arc<Part>]) -> Vec<u8> {
-    encode(&parts.iter().map(|part| part.id).collect::<Vec<_>>())
+fn encode_ids(chunks: &[Arc<FactChunk>]) -> Vec<u8> {
+    encode(&chunks.iter().map(|chunk| chunk.id).collect::<Vec<_>>())
 }
 
 fn encode(items: &[impl Serialize]) -> Vec<u8> {
@@ -119,29 +122,50 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<Vec<T>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::host_files::{Answer, Question};
+    use crate::host_files::{HostQuery, HostState};
 
-    fn missing(numbers: impl IntoIterator<Item = u32>) -> Arc<Facts> {
-        let question = |number| Question::Status(format!("/usr/include/{number}.h").into());
-        let fact = |number| Fact { question: question(number), answer: Answer::Missing };
-        Arc::new(Facts::new(numbers.into_iter().map(fact).collect()))
+    fn missing(numbers: impl IntoIterator<Item = u32>) -> Arc<HostFacts> {
+        let question = |number| HostQuery::Status(format!("/usr/include/{number}.h").into());
+        let fact = |number| HostFact { question: question(number), answer: HostState::Missing };
+        Arc::new(HostFacts::new(numbers.into_iter().map(fact).collect()))
     }
 
     #[test]
-    fn sets_that_differ_in_one_fact_differ_in_at_most_two_parts() {
+    fn sets_that_differ_in_one_fact_differ_in_at_most_two_chunks() {
         let all = missing(0..300);
-        assert!(all.parts.len() > 10);
+        assert!(all.chunks.len() > 10);
         for left_out in (0..300).step_by(7) {
             let other = missing((0..300).filter(|number| *number != left_out));
             assert_ne!(all.id, other.id);
-            assert!(all.parts.iter().filter(|part| !other.parts.contains(part)).count() <= 2);
+            assert!(all.chunks.iter().filter(|chunk| !other.chunks.contains(chunk)).count() <= 2);
         }
     }
 
     #[test]
     fn a_union_is_the_set_of_all_its_facts() {
-        let sets = [missing(100..200), Facts::none(), missing(0..150), missing(100..200)];
-        assert_eq!(Facts::union(&sets), missing(0..200));
-        assert_eq!(Facts::union([]), Facts::none());
+        let sets = [missing(100..200), HostFacts::none(), missing(0..150), missing(100..200)];
+        assert_eq!(HostFacts::union(&sets), missing(0..200));
+        assert_eq!(HostFacts::union([]), HostFacts::none());
+    }
+
+    /// Stored results name their facts by this id, and it depends on the order of two enums' variants.
+    #[test]
+    fn the_id_is_pinned() {
+        let facts = [
+            (HostQuery::Status("a".into()), HostState::Missing),
+            (HostQuery::Status("a".into()), HostState::Denied),
+            (HostQuery::Status("a".into()), HostState::Link("b".into())),
+            (HostQuery::Content("a".into()), HostState::File { mode: 1, size: 2, content: None }),
+            (HostQuery::Content("a".into()), HostState::Directory { mode: 1, listing: None }),
+            (HostQuery::Content("a".into()), HostState::Special { mode: 1 }),
+            (HostQuery::Content("a".into()), HostState::Unreadable(vec![3])),
+            (HostQuery::Library("a".into()), HostState::Libraries(Vec::new())),
+        ];
+        let facts =
+            HostFacts::new(facts.map(|(question, answer)| HostFact { question, answer }).into());
+        assert_eq!(
+            facts.id().to_string(),
+            "3b5b05a23abe0c83089491d6ff48afa29e7b7d1103248c00941c6bfdc3e3399e"
+        );
     }
 }

@@ -26,7 +26,7 @@ pub struct Installer<'a> {
     store: &'a Store,
     path: PathBuf,
     output: Dir,
-    /// The path under which each directory was first met, by device and inode.
+    /// This has the path under which each directory was first met, by device and inode.
     directories: HashMap<(u64, u64), PathBuf>,
 }
 
@@ -64,8 +64,9 @@ impl<'a> Installer<'a> {
         tree.entries.iter().try_for_each(|it| self.put(&path.join(&it.name), it.hash, it.kind))
     }
 
-    /// A link to a directory within the output directory serves as that directory, as `man`
-    /// does in `/usr/local`. But no directory serves twice: files would overwrite each other.
+    /// Makes a directory. A link to a directory within the output directory serves as that
+    /// directory, as `man` does in `/usr/local`. But no directory serves twice: files would
+    /// overwrite each other.
     fn make_directory(&mut self, path: &Path) -> Result<()> {
         let path = Path::new(".").join(path);
         let status = match self.output.metadata(&path) {
@@ -92,7 +93,8 @@ impl<'a> Installer<'a> {
         }
     }
 
-    /// The new file has no name until it is complete, so an interruption leaves nothing behind.
+    /// Replaces a file. The new one has no name until it is complete, so an interruption leaves
+    /// nothing behind.
     fn replace_with_file(&self, path: &Path, hash: Hash, kind: Kind) -> Result<()> {
         let directory = self.output.open_dir(Path::new(".").join(path).with_file_name(""))?;
         let unfinished = TempFile::new(&directory)?;

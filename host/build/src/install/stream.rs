@@ -1,4 +1,4 @@
-//! An object as a stream of bytes.
+//! Writes an object as a stream of bytes.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -21,7 +21,7 @@ pub fn list(tree: Tree, out: &mut impl Write) -> Result<()> {
     Ok(writeln!(out, "{listing:#}")?)
 }
 
-/// A stream cannot take bytes back, so they are checked before the first is written.
+/// Writes a blob. A stream cannot take bytes back, so they are checked before the first is written.
 pub fn write_bytes(store: &Store, hash: Hash, kind: Kind, out: &mut impl Write) -> Result<()> {
     io::copy(&mut File::open(store.file(hash, kind)?)?, out)?;
     Ok(())

@@ -1,4 +1,4 @@
-//! Which endpoint an action goes to, and with which properties.
+//! Decides which endpoint an action goes to, and with which properties.
 
 use std::collections::BTreeMap;
 
@@ -8,18 +8,19 @@ use serde_json::{Value, json};
 
 pub type Properties = BTreeMap<String, String>;
 
-/// All that the command line says about where actions run. The default is this machine.
+/// A backend is all that the command line says about where actions run. The default is this
+/// machine.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct Backend {
+pub struct RemoteBackend {
     pub address: Option<Address>,
     pub instance: String,
-    /// An action's own take precedence.
+    /// An action's own properties take precedence over these.
     pub properties: Properties,
     /// An action goes to the first endpoint whose properties it has.
     pub dispatch: Vec<(Properties, Address)>,
 }
 
-impl Backend {
+impl RemoteBackend {
     /// Reads the list that `--endpoint-configuration` names.
     pub fn parse_dispatch(list: Field<'_>) -> Result<Vec<(Properties, Address)>, Diagnostic> {
         let rule = |pair: Field<'_>| {
@@ -40,12 +41,12 @@ impl Backend {
         list.items()?.into_iter().map(rule).collect()
     }
 
-    /// Whether every action runs on this machine.
+    /// Returns whether every action runs on this machine.
     pub fn is_local(&self) -> bool {
         self.address.is_none() && self.dispatch.is_empty()
     }
 
-    /// In the form of justbuild's profile.
+    /// Describes the backend in the form of justbuild's profile.
     pub fn to_json(&self) -> Value {
         let rules = self.dispatch.iter().map(|(condition, to)| json!([condition, to.to_string()]));
         let mut value =
@@ -56,12 +57,13 @@ impl Backend {
         value
     }
 
-    /// Stands beside the key of a result, which then answers for no other backend.
+    /// Returns the text that is added to the key of a result, which then answers for no other
+    /// backend.
     pub fn shard(&self) -> String {
         json!([self.to_json(), self.instance]).to_string()
     }
 
-    /// The number of the first rule that applies.
+    /// Returns the number of the first rule that applies.
     pub(super) fn rule_for(&self, properties: &BTreeMap<&str, &str>) -> Option<usize> {
         let holds = |(name, value): (&String, &String)| properties.get(&**name) == Some(&&**value);
         self.dispatch.iter().position(|(condition, _)| condition.iter().all(holds))

@@ -4,54 +4,52 @@
 //! comes from another endpoint passes through the store.
 
 mod backend;
-mod recovery;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use belljar_base::key::KeyEncoder;
+use belljar_base::path;
 use belljar_executor::{ActionExit, MissedPaths};
+use belljar_graph::Action;
 use belljar_remote::client::{
     self, Address, ConnectionSettings, DownloadOptions, InlineBlobs, RemoteClient, RemoteResult,
     unless_missing,
 };
 use belljar_report::Log;
 use belljar_store::{Kind, Object, Store};
-use sha2::{Digest, Sha256};
 
-pub use backend::Backend;
-
-use super::action_cache::with_list;
-use super::runner::{NotRun, Run, inside_all};
-use super::staging::Content;
+use crate::action_run::{ActionRun, RunError, inside_all};
 use crate::cas::Cas;
-use crate::host_files::Facts;
-use belljar_base::path;
-use belljar_graph::Action;
+use crate::host_files::HostFacts;
+use crate::staging::StagedContent;
 
-pub struct Remote {
-    pub backend: Backend,
+pub use backend::RemoteBackend;
+
+pub struct RemoteExecutor {
+    pub backend: RemoteBackend,
     pub cas: Cas,
-    /// One for each rule of the backend's dispatch.
-    dispatched: Vec<Arc<RemoteClient>>,
-    log: Arc<dyn Log>,
+    /// Each rule of the backend's dispatch has one client.
+    pub(crate) dispatched: Vec<Arc<RemoteClient>>,
+    pub(crate) log: Arc<dyn Log>,
 }
 
-/// An action, and the endpoint that it goes to.
-pub struct Errand<'a> {
-    remote: &'a Remote,
+/// This is an action, and the endpoint that it goes to.
+pub struct RemoteAction<'a> {
+    remote: &'a RemoteExecutor,
     client: &'a Arc<RemoteClient>,
     action: &'a Action,
-    inputs: Content,
+    inputs: StagedContent,
     prepared: client::PreparedAction,
     uses_cache: bool,
 }
 
-impl Remote {
-    /// Connects to an endpoint only once it is needed.
+impl RemoteExecutor {
+    /// Creates the clients. Each connects to its endpoint only once it is needed.
     pub fn new(
-        backend: Backend,
+        backend: RemoteBackend,
         access: &ConnectionSettings,
         store: Arc<Store>,
         log: Arc<dyn Log>,
@@ -71,25 +69,26 @@ impl Remote {
         Ok(Self { backend, cas: Cas { store, client: default }, dispatched, log })
     }
 
-    /// Whether no action runs on this machine.
+    /// Returns whether no action runs on this machine.
     pub fn takes_all(&self) -> bool {
         self.backend.address.is_some()
     }
 
-    /// What stands beside each key of the local caches, given what does in a local build.
+    /// Returns the confinement key for the local caches, given the one of a `local` build.
     pub(super) fn confinement(&self, local: impl FnOnce() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
         let local = if self.takes_all() { Vec::new() } else { local()? };
-        Ok(with_list(Sha256::new(), [&local, self.backend.shard().as_bytes()]).finalize().to_vec())
+        Ok(KeyEncoder::untagged().list([&local, self.backend.shard().as_bytes()]).finish().into())
     }
 
-    /// None if the action is to run on this machine. `timeout` has been scaled.
-    pub(super) fn errand<'a>(
+    /// Prepares an action for its endpoint, unless it is to run on this machine. `timeout` has been
+    /// scaled.
+    pub(super) fn remote_action<'a>(
         &'a self,
         action: &'a Action,
-        inputs: &Content,
+        inputs: &StagedContent,
         timeout: Option<Duration>,
         uses_cache: bool,
-    ) -> Result<Option<Errand<'a>>, NotRun> {
+    ) -> Result<Option<RemoteAction<'a>>, RunError> {
         let general = self.backend.properties.iter().map(|(name, value)| (&**name, &**value));
         let properties = general.chain(pairs(&action.execution_properties)).collect();
         let dispatched = self.backend.rule_for(&properties).map(|rule| &self.dispatched[rule]);
@@ -97,7 +96,7 @@ impl Remote {
         let uses_cache = uses_cache && !action.no_cache;
         let prepared = client.prepare(&client::RemoteActionSpec {
             command: &action.command,
-            cwd: &path::checked(&action.cwd).map_err(NotRun::CannotStart)?,
+            cwd: &path::checked(&action.cwd).map_err(RunError::CannotStart)?,
             environment: pairs(&action.environment),
             properties,
             inputs: inputs.object(),
@@ -106,7 +105,7 @@ impl Remote {
             timeout,
             no_cache: !uses_cache,
         })?;
-        Ok(Some(Errand {
+        Ok(Some(RemoteAction {
             remote: self,
             client,
             action,
@@ -117,14 +116,14 @@ impl Remote {
     }
 }
 
-impl Errand<'_> {
-    pub fn recall(&self) -> Result<Option<Run>> {
+impl RemoteAction<'_> {
+    pub fn lookup(&self) -> Result<Option<ActionRun>> {
         let outcome = if self.uses_cache { self.client.lookup(&self.prepared)? } else { None };
         let Some(outcome) = outcome else { return Ok(None) };
-        unless_missing(self.conclude(outcome))
+        unless_missing(self.to_run(outcome))
     }
 
-    pub fn execute(&self) -> Result<Run> {
+    pub fn execute(&self) -> Result<ActionRun> {
         let mut directories = InlineBlobs::default();
         self.inputs.encode_all(self.client.store(), &mut |tree, bytes| {
             directories.insert(tree.hash, bytes.into());
@@ -137,10 +136,10 @@ impl Errand<'_> {
                 .cas
                 .fetch(&stored, DownloadOptions { splits: true, ..DownloadOptions::default() })?;
         }
-        self.conclude(self.client.execute(&self.prepared, directories)?)
+        self.to_run(self.client.execute(&self.prepared, directories)?)
     }
 
-    fn conclude(&self, outcome: RemoteResult) -> Result<Run> {
+    fn to_run(&self, outcome: RemoteResult) -> Result<ActionRun> {
         let RemoteResult { exit_code, outputs, stdout, stderr, took, remark } = outcome;
         if !remark.is_empty() && (exit_code != Some(0) || outputs.iter().any(Result::is_err)) {
             let address = self.client.address();
@@ -160,13 +159,13 @@ impl Errand<'_> {
         let needed: Vec<_> = needed.copied().collect();
         self.client
             .fetch_with(&needed, DownloadOptions { splits: true, ..DownloadOptions::default() })?;
-        Ok(Run {
+        Ok(ActionRun {
             exit: exit_code.map_or(ActionExit::TimedOut, ActionExit::Code),
             outputs,
             stdout,
             stderr,
             took,
-            facts: Some(Facts::none()),
+            facts: Some(HostFacts::none()),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),
             reordered: false,

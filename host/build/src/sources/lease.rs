@@ -6,11 +6,11 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
-/// As in `asm-generic/fcntl.h`. The libc crate lacks it for glibc.
+/// The value is that of `asm-generic/fcntl.h`. The libc crate lacks it for glibc.
 const F_SETSIG: libc::c_int = 10;
 
-/// Whether any process can write to the file, by a descriptor or a mapping that it has now.
-/// False if there is no telling, as for another user's file.
+/// Returns whether any process can write to the file, by a descriptor or a mapping that it has now.
+/// The answer is no if there is no telling, as for another user's file.
 pub fn has_writer(read_only: &File) -> bool {
     let control = |command, argument: libc::c_int| {
         // SAFETY: the descriptor is open, and each command used here takes an integer.

@@ -6,57 +6,58 @@
 mod lease;
 
 use std::os::unix::ffi::OsStringExt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
+use belljar_base::stamp::{has_own_change_time, is_settled, stamp};
+use belljar_roots::{Repositories, RepositoryId, RootError};
 use belljar_store::{Kind, Object, Record, Store, Table, leads_upwards};
 use cap_std::fs::{Metadata, MetadataExt};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::events::Failure;
-use belljar_base::stamp::{has_own_change_time, is_settled, stamp};
-use belljar_roots::{Repositories, RepositoryId, RootError};
+use crate::events::BuildFailure;
 use lease::has_writer;
 
-/// A hash of the status that a file has for as long as it is unchanged.
+/// A stamp is a hash of the status that a file has for as long as it is unchanged.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stamp([u8; 16]);
+pub struct SourceStamp([u8; 16]);
 
-impl Stamp {
+impl SourceStamp {
     fn of(status: &[u8]) -> Option<Self> {
         Sha256::digest(status).first_chunk().copied().map(Self)
     }
 }
 
-pub struct Sources {
+pub struct SourceImporter {
     repositories: Arc<Repositories>,
     store: Arc<Store>,
-    /// Written together at the end: losing them costs only a second reading.
+    /// These are written together at the end: losing them costs only a second reading.
     new_stamps: Mutex<Vec<(Vec<u8>, Record)>>,
 }
 
-impl Sources {
+impl SourceImporter {
     pub fn new(repositories: Arc<Repositories>, store: Arc<Store>) -> Self {
         Self { repositories, store, new_stamps: Mutex::default() }
     }
 
-    pub fn import(&self, repository: RepositoryId, path: &str) -> Result<Object, Failure> {
+    pub fn import(&self, repository: RepositoryId, path: &str) -> Result<Object, BuildFailure> {
         let root = &self.repositories[repository].workspace;
         let Some(directory) = root.directory() else {
             // Only a graph file names a path in a tree.
             let content = root
                 .entry(path)?
                 .1
-                .ok_or_else(|| Failure::Input(format!("{path} has no content")))?;
+                .ok_or_else(|| BuildFailure::Input(format!("{path} has no content")))?;
             return Ok(self.store.convert(content.0, content.1, self.store.scheme())?);
         };
         let status = directory.metadata(path)?;
         if status.is_symlink() {
             let target = directory.link_target(path)?;
             if leads_upwards(&target) {
-                return Err(Failure::Input(format!(
+                return Err(BuildFailure::Input(format!(
                     "the link {} is absolute or leads upwards",
                     root.name_of(path)
                 )));
@@ -73,16 +74,21 @@ impl Sources {
         Ok(read.with_context(|| format!("cannot store {}", root.name_of(path)))?)
     }
 
-    /// The stamp that vouches for a source having this content, among those that are saved.
-    pub fn stamp_for(&self, repository: RepositoryId, path: &str, object: Object) -> Option<Stamp> {
+    /// Returns the stamp that vouches for a source having this content, among those that are saved.
+    pub fn stamp_for(
+        &self,
+        repository: RepositoryId,
+        path: &str,
+        object: Object,
+    ) -> Option<SourceStamp> {
         let directory = self.repositories[repository].workspace.directory()?;
         let key = directory.path().join(path).into_os_string().into_vec();
         let record = self.store.lookup(Table::Sources, &key).ok()??;
-        Stamp::of(&record.data).filter(|_| record.objects == [object])
+        SourceStamp::of(&record.data).filter(|_| record.objects == [object])
     }
 
-    pub fn stamp_now(&self, repository: RepositoryId, path: &str) -> Option<Stamp> {
-        Stamp::of(&self.repositories[repository].workspace.directory()?.stamp(path)?)
+    pub fn stamp_now(&self, repository: RepositoryId, path: &str) -> Option<SourceStamp> {
+        SourceStamp::of(&self.repositories[repository].workspace.directory()?.stamp(path)?)
     }
 
     fn read(&self, key: Vec<u8>, file: &mut std::fs::File) -> Result<Object> {
@@ -94,14 +100,13 @@ impl Sources {
         let object = self.store.put_file(file, before.mode() & 0o111 != 0)?;
         if is_telling && stamp(&before) == stamp(&Metadata::from_file(file)?) {
             let record = Record { objects: vec![object], data: stamp(&before) };
-            self.new_stamps.lock().unwrap_or_else(PoisonError::into_inner).push((key, record));
+            self.new_stamps.lock().push((key, record));
         }
         Ok(object)
     }
 
     pub fn save_stamps(&self) -> Result<()> {
-        let stamps =
-            std::mem::take(&mut *self.new_stamps.lock().unwrap_or_else(PoisonError::into_inner));
+        let stamps = std::mem::take(&mut *self.new_stamps.lock());
         if stamps.is_empty() {
             return Ok(());
         }
@@ -109,7 +114,7 @@ impl Sources {
     }
 }
 
-impl From<RootError> for Failure {
+impl From<RootError> for BuildFailure {
     fn from(error: RootError) -> Self {
         Self::Input(error.into_cause())
     }

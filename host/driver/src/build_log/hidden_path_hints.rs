@@ -11,10 +11,10 @@ use belljar_executor::{ActionExit, SandboxLevel};
 use indexmap::IndexSet;
 
 use crate::session::Session;
-use belljar_build::host_files::{Answer, Fact};
-use belljar_build::{Run, Runner};
+use belljar_build::host_files::{HostFact, HostState};
+use belljar_build::{ActionRun, Runner};
 use belljar_graph::{Action, ActionIndex, Graph};
-use belljar_roots::{EntryKind, Root};
+use belljar_roots::{Root, RootEntryKind};
 
 const HINTS_SHOWN: usize = 3;
 
@@ -25,7 +25,7 @@ pub struct Hints<'a> {
     pub session: &'a Session,
     pub graph: &'a Graph,
     pub action: ActionIndex,
-    pub run: &'a Run,
+    pub run: &'a ActionRun,
     /// What is shown of what the action wrote.
     pub output: &'a str,
 }
@@ -83,10 +83,10 @@ impl Hints<'_> {
     /// The names that it looked for in the system's directories of programs, and found in none.
     fn tools_not_found(&self) -> impl Iterator<Item = &Path> {
         let (mut missing, mut found) = (BTreeSet::new(), BTreeSet::new());
-        for Fact { question, answer } in self.run.facts.iter().flat_map(|facts| facts.all()) {
+        for HostFact { question, answer } in self.run.facts.iter().flat_map(|facts| facts.all()) {
             let path = Path::new(question.subject());
             if path.parent().is_some_and(|it| it.ends_with("bin") || it.ends_with("sbin")) {
-                let names = if *answer == Answer::Missing { &mut missing } else { &mut found };
+                let names = if *answer == HostState::Missing { &mut missing } else { &mut found };
                 names.extend(path.file_name().map(Path::new));
             }
         }
@@ -123,7 +123,7 @@ impl Hints<'_> {
         let mut places =
             places.flat_map(|it| [belljar_base::path::join(&module, it), it.to_owned()]);
         let source = places.find(|place| match root.entry(place) {
-            Ok((EntryKind::Directory, _)) => self.mentions(path.as_os_str()),
+            Ok((RootEntryKind::Directory, _)) => self.mentions(path.as_os_str()),
             entry => entry.is_ok(),
         })?;
         Some(format!(

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use belljar_base::json::configured_target;
 use belljar_base::size::show_size;
-use belljar_build::{Conflict, Event, Failure, Observer, Progress, Run};
+use belljar_build::{ActionRun, BuildFailure, Event, Observer, OverlayConflict, Progress};
 use belljar_executor::{ActionExit, LimitedResource};
 use belljar_graph::{Action, ActionIndex, Graph, Origin, OverlayIndex, string_map};
 use belljar_report::{Diagnostic, Level};
@@ -78,7 +78,7 @@ impl BuildLog {
         is_due
     }
 
-    fn ran(&self, graph: &Graph, index: ActionIndex, run: &Run) {
+    fn ran(&self, graph: &Graph, index: ActionIndex, run: &ActionRun) {
         let action = graph.action(index);
         if run.facts.is_none() && run.succeeded() && !self.session.runner.settings().network {
             let cause = "it could not be watched, or a host file changed while it ran";
@@ -112,7 +112,12 @@ impl BuildLog {
     }
 
     /// None if the test has passed.
-    fn test_failure(&self, graph: &Graph, index: ActionIndex, run: &Run) -> Option<Diagnostic> {
+    fn test_failure(
+        &self,
+        graph: &Graph,
+        index: ActionIndex,
+        run: &ActionRun,
+    ) -> Option<Diagnostic> {
         let action = graph.action(index);
         let is_flawless = run.succeeded() && run.usable_outputs(action).is_some();
         let message = action.may_fail.as_ref().filter(|_| !is_flawless)?;
@@ -122,7 +127,7 @@ impl BuildLog {
         Some(self.with_hints(Diagnostic { output, ..failure }, graph, index, run))
     }
 
-    fn show_output(&self, graph: &Graph, action: ActionIndex, run: &Run) {
+    fn show_output(&self, graph: &Graph, action: ActionIndex, run: &ActionRun) {
         let (heading, body) = match (run.stdout.size, run.stderr.size) {
             (0, 0) => return,
             (_, 0) => ("Stdout", self.indented(run.stdout)),
@@ -133,24 +138,24 @@ impl BuildLog {
         self.session.log.info(&format!("{heading} of command {}\n{body}", command(graph, action)));
     }
 
-    fn explain(&self, graph: &Graph, failure: &Failure) -> Diagnostic {
+    fn explain(&self, graph: &Graph, failure: &BuildFailure) -> Diagnostic {
         match failure {
-            Failure::Action { action, run } => self.explain_run(graph, *action, run),
-            Failure::Start { action, cause } => {
+            BuildFailure::Action { action, run } => self.explain_run(graph, *action, run),
+            BuildFailure::Start { action, cause } => {
                 let error =
                     about_action(graph, *action, format!("an action cannot start: {cause}"));
                 let hint = hidden_launcher(&self.session, graph.action(*action));
                 hint.into_iter().fold(error, Diagnostic::note)
             }
-            Failure::Overlay { overlay, trees, conflict } => {
+            BuildFailure::Overlay { overlay, trees, conflict } => {
                 explain_conflict(graph, *overlay, trees, conflict)
             }
-            Failure::Input(cause) => Diagnostic::new(cause),
-            Failure::Environment(error) => Diagnostic::from_error(error),
+            BuildFailure::Input(cause) => Diagnostic::new(cause),
+            BuildFailure::Environment(error) => Diagnostic::from_error(error),
         }
     }
 
-    fn explain_run(&self, graph: &Graph, action: ActionIndex, run: &Run) -> Diagnostic {
+    fn explain_run(&self, graph: &Graph, action: ActionIndex, run: &ActionRun) -> Diagnostic {
         let is_exit_allowed = run.succeeded() || graph.action(action).may_fail.is_some();
         let flaws = run.outputs.iter().filter_map(|output| output.as_ref().err());
         let ending = self.ending(run.exit);
@@ -170,7 +175,7 @@ impl BuildLog {
         failure: Diagnostic,
         graph: &Graph,
         action: ActionIndex,
-        run: &Run,
+        run: &ActionRun,
     ) -> Diagnostic {
         let output = failure.output.as_deref().unwrap_or_default();
         let hints = Hints { session: &self.session, graph, action, run, output }.all();
@@ -205,7 +210,7 @@ impl BuildLog {
         }
     }
 
-    fn streams(&self, run: &Run) -> Option<String> {
+    fn streams(&self, run: &ActionRun) -> Option<String> {
         self.sections([("Stdout", run.stdout), ("Stderr", run.stderr)].into_iter())
     }
 
@@ -242,7 +247,10 @@ impl BuildLog {
 }
 
 /// By convention, a test keeps what it prints in outputs of these names.
-fn kept_streams<'a>(action: &'a Action, run: &'a Run) -> impl Iterator<Item = (&'a str, Object)> {
+fn kept_streams<'a>(
+    action: &'a Action,
+    run: &'a ActionRun,
+) -> impl Iterator<Item = (&'a str, Object)> {
     let outputs = action.outputs().zip(&run.outputs);
     let outputs =
         outputs.filter_map(|(path, object)| Some((path.as_str(), *object.as_ref().ok()?)));
@@ -254,7 +262,7 @@ fn explain_conflict(
     graph: &Graph,
     overlay: OverlayIndex,
     trees: &[Object],
-    Conflict { path, first, second }: &Conflict,
+    OverlayConflict { path, first, second }: &OverlayConflict,
 ) -> Diagnostic {
     let [first, second] =
         [first, second].map(|(hash, kind)| format!("[{hash}::{}]", kind.letter()));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use belljar_analysis::{Format, Name, Subject};
+use belljar_analysis::{DescribeFormat, DescribeSubject, TargetName};
 use belljar_base::path;
 use belljar_remote::client::DownloadOptions;
 use belljar_report::{Diagnostic, Level, Log};
@@ -18,7 +18,7 @@ use crate::session::{Session, discovered};
 /// serve endpoint if the root `is_absent`, and otherwise in the store.
 pub fn compute(
     outer: &Session,
-    target: &Name,
+    target: &TargetName,
     configuration: &str,
     is_absent: bool,
 ) -> anyhow::Result<Hash> {
@@ -71,12 +71,17 @@ fn place_root(session: &Session, tree: Object, is_absent: bool) -> anyhow::Resul
 }
 
 /// The tree of the target's artifacts, and whether the target-level cache had them.
-fn build_tree(session: &Session, target: &Name, configuration: &str) -> Result<(Object, bool)> {
+fn build_tree(
+    session: &Session,
+    target: &TargetName,
+    configuration: &str,
+) -> Result<(Object, bool)> {
     let mut evaluator = session.evaluator()?;
     evaluator.announce_root();
     let result = evaluator.analyse(target, configuration).map_err(Error::analysis)?;
-    let description =
-        evaluator.describe(target, Subject::Target, Format::Json).map_err(Error::analysis)?;
+    let description = evaluator
+        .describe(target, DescribeSubject::Target, DescribeFormat::Json)
+        .map_err(Error::analysis)?;
     if serde_json::from_str::<Value>(&description).unwrap_or_default()["type"] != "export" {
         let name = target.to_json(&session.repositories);
         return Err(Error::analysis(Diagnostic::new(format!(

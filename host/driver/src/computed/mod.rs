@@ -17,16 +17,20 @@ use indexmap::IndexMap;
 use parking_lot::Mutex;
 
 use belljar_analysis::delegation::nobody_to_ask;
-use belljar_analysis::{self as analysis, Name};
-use belljar_build::scheduler::{self, Order, Work};
-use belljar_roots::{Derivation, Derived, Repositories, RepositoryId, Root, TreeRoot};
+use belljar_analysis::{self as analysis, TargetName};
+use belljar_build::scheduler::{self, TaskGraph, Workload};
+use belljar_roots::{DerivedRoot, Repositories, RepositoryId, Root, RootDerivation, TreeRoot};
 
 /// Computes the derived roots that the main repository can reach, and returns the definition and
 /// the tree of each, in order.
 pub fn compute_roots(session: &Session) -> Result<Vec<(String, Hash)>> {
     let Session { repositories, log, jobs, .. } = session;
-    let mut search =
-        Search { repositories, found: IndexMap::new(), path: Vec::new(), order: Order::default() };
+    let mut search = Search {
+        repositories,
+        found: IndexMap::new(),
+        path: Vec::new(),
+        order: TaskGraph::default(),
+    };
     let top_level = derived_roots(repositories, repositories.main);
     if top_level.is_empty() {
         return Ok(Vec::new());
@@ -60,8 +64,8 @@ struct Search<'a> {
     /// By definition. A root's position is its task's number.
     found: IndexMap<&'a str, Arc<Root>>,
     /// The roots that are being visited, each needing the next.
-    path: Vec<&'a Derived>,
-    order: Order,
+    path: Vec<&'a DerivedRoot>,
+    order: TaskGraph,
 }
 
 impl<'a> Search<'a> {
@@ -78,8 +82,8 @@ impl<'a> Search<'a> {
         let task = self.order.add_task(true);
         self.path.push(derived);
         let needed = match derived.derivation {
-            Derivation::Computed { .. } => derived_roots(self.repositories, derived.base),
-            Derivation::TreeStructure => vec![&self.repositories[derived.base].workspace],
+            RootDerivation::Computed { .. } => derived_roots(self.repositories, derived.base),
+            RootDerivation::TreeStructure => vec![&self.repositories[derived.base].workspace],
         };
         for root in needed {
             if let Some(needed) = self.visit(root)? {
@@ -91,7 +95,7 @@ impl<'a> Search<'a> {
     }
 }
 
-fn draw_cycle(cycle: &[&Derived]) -> Diagnostic {
+fn draw_cycle(cycle: &[&DerivedRoot]) -> Diagnostic {
     let mut drawing = String::from("each needs the next");
     for (index, root) in cycle.iter().enumerate() {
         drawing += &format!("\n{} {}", if index == 0 { "┌─▶" } else { "│  " }, root.definition);
@@ -108,7 +112,7 @@ struct Computation {
 }
 
 impl Computation {
-    fn tree_of(&self, derived: &Derived) -> Result<Hash> {
+    fn tree_of(&self, derived: &DerivedRoot) -> Result<Hash> {
         let base = &self.session.repositories[derived.base];
         let not_fixed = |cause| {
             let error = Diagnostic::new(format!(
@@ -121,13 +125,16 @@ impl Computation {
             return Err(nobody_to_ask("the root is absent").into());
         }
         match &derived.derivation {
-            Derivation::Computed { module, target, configuration } => {
+            RootDerivation::Computed { module, target, configuration } => {
                 self.session.repositories.canonical_description(derived.base).map_err(not_fixed)?;
-                let target =
-                    Name { repository: derived.base, module: module.clone(), name: target.clone() };
+                let target = TargetName {
+                    repository: derived.base,
+                    module: module.clone(),
+                    name: target.clone(),
+                };
                 export::compute(&self.session, &target, configuration, derived.is_absent)
             }
-            Derivation::TreeStructure => {
+            RootDerivation::TreeStructure => {
                 let tree = base
                     .workspace
                     .fixed_tree()
@@ -156,7 +163,7 @@ impl Computation {
     }
 }
 
-impl Work for Computation {
+impl Workload for Computation {
     type Failure = anyhow::Error;
     type Stop = anyhow::Error;
 

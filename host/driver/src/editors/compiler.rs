@@ -5,12 +5,13 @@ use belljar_base::path;
 const SOURCE_ENDINGS: [&str; 10] = ["c", "cc", "cpp", "cxx", "c++", "C", "cppm", "m", "mm", "cu"];
 const SEARCH_OPTIONS: [&str; 4] = ["-I", "-iquote", "-isystem", "-idirafter"];
 
-pub struct Call {
+pub struct CompilerCall {
     pub words: Vec<String>,
 }
 
-/// The command itself, or those lines of a shell script that mean the same in any state of the shell.
-pub fn calls(command: &[String]) -> Vec<Call> {
+/// Returns the calls of a compiler in the command itself, or in those lines of a shell script that
+/// mean the same in any state of the shell.
+pub fn calls(command: &[String]) -> Vec<CompilerCall> {
     let commands = match command {
         [shell, option, script] if shell.ends_with("sh") && option.ends_with('c') => {
             let lines = script.lines().flat_map(|line| line.split("&&"));
@@ -20,10 +21,14 @@ pub fn calls(command: &[String]) -> Vec<Call> {
         }
         _ => vec![command.to_vec()],
     };
-    commands.into_iter().map(|words| Call { words }).filter(Call::compiles).collect()
+    commands
+        .into_iter()
+        .map(|words| CompilerCall { words })
+        .filter(CompilerCall::compiles)
+        .collect()
 }
 
-impl Call {
+impl CompilerCall {
     fn compiles(&self) -> bool {
         let Some(program) = self.words.first() else { return false };
         let name = path::split(program).1;
@@ -32,7 +37,7 @@ impl Call {
             || ["-c", "-o"].iter().all(|option| self.words.iter().any(|word| word == option))
     }
 
-    /// The positions of the words that look like sources.
+    /// Returns the positions of the words that look like sources.
     pub fn sources(&self) -> impl Iterator<Item = usize> {
         (1..self.words.len()).filter(|at| {
             let ending = self.words[*at].rsplit_once('.').map(|(_, ending)| ending);
@@ -41,7 +46,7 @@ impl Call {
         })
     }
 
-    /// Where it looks for headers.
+    /// Returns the directories in which the compiler looks for headers.
     pub fn search_path(&self) -> impl Iterator<Item = &str> {
         self.words.iter().enumerate().filter_map(|(at, word)| {
             match SEARCH_OPTIONS.iter().find_map(|option| word.strip_prefix(option))? {

@@ -1,4 +1,4 @@
-//! The compilation database that clangd and its kin read.
+//! Makes the compilation database that clangd and its kin read.
 //!
 //! A command keeps its words, and runs in a mirror of its action's inputs, so it finds what the
 //! action would find, however its options say so. Only the source is named by its real path.
@@ -7,58 +7,59 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use belljar_base::path;
+use belljar_graph::{Action, ActionIndex, Artifact, ArtifactIndex, Graph, PathIndex};
+use belljar_roots::Repositories;
 use belljar_store::{Kind, Object};
 use indexmap::IndexSet;
 use serde::Serialize;
 
-use super::compiler::{self, Call};
+use super::compiler::{self, CompilerCall};
 use super::inputs;
-use super::mirrors::{Entry, Mirrors};
-use belljar_base::path;
-use belljar_graph::{Action, ActionIndex, Artifact, ArtifactIndex, Graph, PathIndex};
-use belljar_roots::Repositories;
+use super::mirrors::{InputMirrors, MirrorEntry};
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Command {
+pub struct CompileCommand {
     file: PathBuf,
     directory: PathBuf,
     arguments: Vec<String>,
 }
 
-pub struct Database<'a> {
+pub struct CompilationDatabase<'a> {
     graph: &'a Graph,
     repositories: &'a Repositories,
     /// The sources of one library differ in nothing else, so they share a mirror.
-    groups: BTreeMap<Surroundings, Vec<Compilation<'a>>>,
+    groups: BTreeMap<CompilationContext, Vec<Compilation<'a>>>,
 }
 
-/// All that a compilation sees, but for its sources.
+/// This is all that a compilation sees, but for its sources.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Surroundings {
+struct CompilationContext {
     inputs: Vec<(PathIndex, ArtifactIndex)>,
-    /// Those that would be missing without the sources, and the working directory.
+    /// These are the directories that would be missing without the sources, and the working
+    /// directory.
     directories: BTreeSet<String>,
     search_path: Vec<String>,
 }
 
 struct Compilation<'a> {
     action: &'a Action,
-    call: Call,
-    sources: Vec<Source>,
+    call: CompilerCall,
+    sources: Vec<CompiledSource>,
 }
 
-struct Source {
-    /// Among the words of the call.
+struct CompiledSource {
+    /// The source is at this position among the words of the call.
     position: usize,
     path: String,
-    /// The file, or a tree that it is in.
+    /// The artifact is the file, or a tree that it is in.
     artifact: ArtifactIndex,
 }
 
-/// The content of each artifact that [`Database::needs`].
-type Built<'a> = &'a dyn Fn(ArtifactIndex) -> Object;
+/// This function gives the content of each artifact that [`CompilationDatabase::needs`].
+type ContentOf<'a> = &'a dyn Fn(ArtifactIndex) -> Object;
 
-impl<'a> Database<'a> {
+impl<'a> CompilationDatabase<'a> {
     pub fn of(graph: &'a Graph, repositories: &'a Repositories) -> Self {
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for action in (0..graph.counts().actions as u32).map(|it| graph.action(ActionIndex(it))) {
@@ -66,19 +67,19 @@ impl<'a> Database<'a> {
                 let source = |position: usize| {
                     let path = inputs::resolve(action, &call.words[position])?;
                     let artifact = inputs::find(graph, &action.inputs, &path)?;
-                    Some(Source { position, path, artifact })
+                    Some(CompiledSource { position, path, artifact })
                 };
                 let sources: Vec<_> = call.sources().filter_map(source).collect();
                 if !sources.is_empty() {
                     let compilation = Compilation { action, call, sources };
-                    groups.entry(compilation.surroundings(graph)).or_default().push(compilation);
+                    groups.entry(compilation.context(graph)).or_default().push(compilation);
                 }
             }
         }
         Self { graph, repositories, groups }
     }
 
-    /// The inputs that are no files of the user's: generated ones, and those of git trees.
+    /// Returns the inputs that are no files of the user's: generated ones, and those of git trees.
     pub fn needs(&self) -> BTreeSet<ArtifactIndex> {
         let around = self.groups.keys().flat_map(|it| inputs::expand(self.graph, &it.inputs));
         let sources = self.groups.values().flatten().flat_map(|it| &it.sources);
@@ -87,12 +88,16 @@ impl<'a> Database<'a> {
             .collect()
     }
 
-    pub fn commands(&self, mirrors: &mut Mirrors, built: Built) -> Result<BTreeSet<Command>> {
+    pub fn commands(
+        &self,
+        mirrors: &mut InputMirrors,
+        built: ContentOf,
+    ) -> Result<BTreeSet<CompileCommand>> {
         let mut commands = BTreeSet::new();
-        for (surroundings, compilations) in &self.groups {
-            let inputs = inputs::expand(self.graph, &surroundings.inputs);
-            let mirror = self.mirror(&inputs, &surroundings.directories, mirrors, built)?;
-            let shortcuts = self.own_directories(&inputs, &surroundings.search_path);
+        for (context, compilations) in &self.groups {
+            let inputs = inputs::expand(self.graph, &context.inputs);
+            let mirror = self.mirror(&inputs, &context.directories, mirrors, built)?;
+            let shortcuts = self.own_directories(&inputs, &context.search_path);
             for compilation in compilations {
                 for source in &compilation.sources {
                     let file = match self.own_file(source.artifact) {
@@ -113,31 +118,33 @@ impl<'a> Database<'a> {
         &self,
         inputs: &BTreeMap<String, Option<ArtifactIndex>>,
         directories: &BTreeSet<String>,
-        mirrors: &mut Mirrors,
-        built: Built,
+        mirrors: &mut InputMirrors,
+        built: ContentOf,
     ) -> Result<PathBuf> {
         let mut entries = BTreeMap::new();
         for (path, artifact) in inputs {
             let entry = match artifact.map(|it| self.own_file(it).ok_or_else(|| built(it))) {
-                None => Entry::Directory,
-                Some(Ok(file)) => Entry::Link(file),
-                Some(Err(it)) if it.kind == Kind::Symlink || path.is_empty() => Entry::Stored(it),
-                Some(Err(object)) => Entry::Link(mirrors.copy(path::split(path).1, object)?),
+                None => MirrorEntry::Directory,
+                Some(Ok(file)) => MirrorEntry::Link(file),
+                Some(Err(it)) if it.kind == Kind::Symlink || path.is_empty() => {
+                    MirrorEntry::Stored(it)
+                }
+                Some(Err(object)) => MirrorEntry::Link(mirrors.copy(path::split(path).1, object)?),
             };
             entries.insert(path.clone(), entry);
         }
         for directory in directories {
             let mut way = path::ancestors(directory).chain([directory.as_str()]);
             if way.all(|step| inputs.get(step).is_none_or(Option::is_none)) {
-                entries.insert(directory.clone(), Entry::Directory);
+                entries.insert(directory.clone(), MirrorEntry::Directory);
             }
         }
         mirrors.provide(&entries)
     }
 
-    /// The user's directories that have headers under the names that the search path gives them.
-    /// Found there, and not through a link, a header is the file that the editor has open.
-    /// A directory is left out if it has another file of such a name, like a stale `config.h`.
+    /// Returns the user's directories that have headers under the names that the search path gives
+    /// them. Found there, and not through a link, a header is the file that the editor has open. A
+    /// directory is left out if it has another file of such a name, like a stale `config.h`.
     fn own_directories(
         &self,
         inputs: &BTreeMap<String, Option<ArtifactIndex>>,
@@ -177,12 +184,12 @@ impl<'a> Database<'a> {
 }
 
 impl Compilation<'_> {
-    fn surroundings(&self, graph: &Graph) -> Surroundings {
+    fn context(&self, graph: &Graph) -> CompilationContext {
         let mut inputs = graph.flatten(&self.action.inputs);
         inputs.retain(|(path, _)| self.sources.iter().all(|it| *it.path != **graph.path(*path)));
         let homes = self.sources.iter().map(|source| path::split(&source.path).0.to_owned());
         let searched = self.call.search_path().filter_map(|it| inputs::resolve(self.action, it));
-        Surroundings {
+        CompilationContext {
             inputs,
             directories: homes.clone().chain(inputs::resolve(self.action, "")).collect(),
             search_path: homes.chain(searched).collect(),
@@ -191,11 +198,11 @@ impl Compilation<'_> {
 
     fn command(
         &self,
-        source: &Source,
+        source: &CompiledSource,
         file: PathBuf,
         mirror: &Path,
         own_directories: &[PathBuf],
-    ) -> Command {
+    ) -> CompileCommand {
         let text = |path: &Path| path.to_string_lossy().into_owned();
         // Away from the mirror, the source would miss the headers that are staged beside it.
         let beside = path::or_dot(path::split(&self.call.words[source.position]).0);
@@ -210,6 +217,6 @@ impl Compilation<'_> {
         }
         arguments.extend(quoted.map(|directory| format!("-iquote{directory}")));
         let directory = mirror.join(&self.action.cwd).components().collect();
-        Command { file, directory, arguments }
+        CompileCommand { file, directory, arguments }
     }
 }

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use belljar_base::path;
 use belljar_graph::{Action, Artifact, ArtifactIndex, Graph, LayerIndex, PathIndex};
 
-/// Where among the inputs a path leads that the action's command has used.
+/// Returns where among the inputs a path in the action's command leads.
 pub fn resolve(action: &Action, used: &str) -> Option<String> {
     path::inside(&path::join(&action.cwd, used)).filter(|_| !used.starts_with('/'))
 }
 
-/// The artifact at `path`, or the tree that it may be in once that is built.
+/// Returns the artifact at `path`, or the tree that it may be in once that is built.
 pub fn find(graph: &Graph, stage: &[LayerIndex], path: &str) -> Option<ArtifactIndex> {
     let at = |path: &str| {
         stage.iter().rev().map(|layer| graph.layer(*layer)).find_map(|layer| {
@@ -30,7 +30,8 @@ pub fn find(graph: &Graph, stage: &[LayerIndex], path: &str) -> Option<ArtifactI
     })
 }
 
-/// Each artifact by its path, with `""` for the top. None stands for a tree that a rule arranged.
+/// Returns each artifact by its path, with `""` for the top. `None` stands for a tree that a rule
+/// arranged.
 pub fn expand(
     graph: &Graph,
     entries: &[(PathIndex, ArtifactIndex)],

@@ -1,14 +1,15 @@
 //! Puts the user's own paths into a compiler's messages, so that an editor can jump to them.
 
-use super::inputs;
 use belljar_graph::{ActionIndex, Artifact, Graph};
 use belljar_roots::Repositories;
 
-/// What compilers put between the start of a line and a place.
+use super::inputs;
+
+/// Compilers put one of these between the start of a line and a place.
 const OPENINGS: [&str; 4] = ["In file included from ", "from ", "--> ", ""];
 
-/// `output` is what the action wrote. Only places at the start of a line change, so that the
-/// source lines that a compiler quotes stay as they are.
+/// Rewrites what an action wrote. Only places at the start of a line change, so that the source
+/// lines that a compiler quotes stay as they are.
 pub fn with_own_paths(
     output: &str,
     graph: &Graph,
@@ -33,7 +34,7 @@ fn rewrite(line: &str, own: impl Fn(&str) -> Option<String>) -> Option<String> {
     })
 }
 
-/// What follows the terminal's codes at the start of `text`.
+/// Returns what follows the terminal's codes at the start of `text`.
 fn without_colour(mut text: &str) -> &str {
     while let Some(code) = text.strip_prefix("\x1b[") {
         let end = code.trim_start_matches(|it: char| it.is_ascii_digit() || it == ';');

@@ -8,6 +8,6 @@ mod inputs;
 mod messages;
 mod mirrors;
 
-pub use database::Database;
+pub use database::CompilationDatabase;
 pub(crate) use messages::with_own_paths;
-pub use mirrors::Mirrors;
+pub use mirrors::InputMirrors;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use belljar_analysis::Report;
+use belljar_analysis::ReportKind;
 use belljar_base::json::reparse;
 use belljar_graph::{ActionIndex, Origin};
 use rustc_hash::FxHashMap;
@@ -25,7 +25,8 @@ pub struct DependencyNode {
 
 /// Returns the configured targets, sorted by name. Sources are left out.
 pub fn target_dependencies(analysis: &mut Analysis) -> Result<Vec<DependencyNode>> {
-    let (report, repositories) = (analysis.report(Report::TargetsGraph)?, analysis.repositories());
+    let (report, repositories) =
+        (analysis.report(ReportKind::TargetsGraph)?, analysis.repositories());
     // Each key is the text of `[target, configuration]`.
     let edges = report.as_object().expect("this report is an object");
     let positions: FxHashMap<_, _> = edges.keys().map(String::as_str).zip(0..).collect();

@@ -1,6 +1,6 @@
 //! Lists targets with their rules and documentation.
 
-use belljar_analysis::{Evaluator, Format, Name, Subject};
+use belljar_analysis::{DescribeFormat, DescribeSubject, Evaluator, TargetName};
 use belljar_base::json::reparse;
 use belljar_report::{Diagnostic, Field};
 use belljar_roots::Repositories;
@@ -35,18 +35,18 @@ pub fn list(
 
 /// `targets` are all of one module.
 fn describe(
-    targets: &[Name],
+    targets: &[TargetName],
     repositories: &Repositories,
     evaluator: &mut Evaluator,
 ) -> Result<Vec<ListedTarget>, Diagnostic> {
     let file = listing::targets_file(&repositories[targets[0].repository], &targets[0].module)?;
     let mut rules = FxHashMap::default();
-    let entry = |target: &Name| {
+    let entry = |target: &TargetName| {
         let label = label::show(target, repositories);
         let definition = definition(file.root(), &target.name, &label)?;
         let written = definition.require("type")?.node.to_canonical();
         if !rules.contains_key(&written) {
-            let rule = evaluator.describe(target, Subject::Target, Format::Json)?;
+            let rule = evaluator.describe(target, DescribeSubject::Target, DescribeFormat::Json)?;
             rules.insert(written.clone(), reparse(&rule));
         }
         let (name, doc) = (&rules[&written]["type"], &rules[&written]["doc"]);

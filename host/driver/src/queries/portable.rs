@@ -10,7 +10,7 @@ use belljar_store::leads_upwards;
 
 use belljar_base::path;
 use belljar_graph::{Artifact, ArtifactIndex, DescriptionKind, Graph};
-use belljar_roots::{Entry, EntryKind, Repositories, Root};
+use belljar_roots::{Repositories, Root, RootEntry, RootEntryKind};
 
 /// Of one kind, in one file.
 const PLACES_SHOWN: usize = 5;
@@ -63,7 +63,7 @@ pub fn refusals(
             .to_string();
         files.extend(std::fs::read(path).map(|bytes| (name, (bytes, false))));
     }
-    for (repository, kind, path) in graph.readings.descriptions.keys() {
+    for (repository, kind, path) in graph.analysis_inputs.descriptions.keys() {
         let repository = &repositories[*repository];
         let root = match kind {
             DescriptionKind::Targets => &repository.targets.root,
@@ -196,11 +196,11 @@ fn beside_sources(graph: &Graph, repositories: &Repositories) -> Vec<Diagnostic>
     errors
 }
 
-fn unstageable(root: &Root, directory: &str, entry: &Entry) -> Option<Diagnostic> {
+fn unstageable(root: &Root, directory: &str, entry: &RootEntry) -> Option<Diagnostic> {
     let path = path::join(directory, &entry.name);
     let what = match entry.kind {
-        EntryKind::Special => entry.kind.noun(),
-        EntryKind::Symlink if leads_upwards(&root.link_target(&path).ok()?) => {
+        RootEntryKind::Special => entry.kind.noun(),
+        RootEntryKind::Symlink if leads_upwards(&root.link_target(&path).ok()?) => {
             "a link that is absolute or leads upwards"
         }
         _ => return None,

@@ -10,7 +10,7 @@
 use belljar_report::Diagnostic;
 use serde_json::Value;
 
-use belljar_analysis::Name;
+use belljar_analysis::TargetName;
 use belljar_base::path;
 use belljar_roots::{Repositories, RepositoryId};
 
@@ -97,7 +97,7 @@ fn split_at_colon(text: &str) -> (String, Option<&str>) {
     (module, None)
 }
 
-pub fn show(target: &Name, repositories: &Repositories) -> String {
+pub fn show(target: &TargetName, repositories: &Repositories) -> String {
     format!("{}:{}", show_module(target.repository, &target.module, repositories), target.name)
 }
 
@@ -117,11 +117,11 @@ pub fn show_json(name: &Value, repositories: &Repositories) -> String {
     from_json(name, repositories).map_or_else(|| name.to_string(), |it| show(&it, repositories))
 }
 
-pub fn from_json(name: &Value, repositories: &Repositories) -> Option<Name> {
+pub fn from_json(name: &Value, repositories: &Repositories) -> Option<TargetName> {
     let parts: Option<Vec<_>> = name.as_array()?.iter().map(Value::as_str).collect();
     let ["@", repository, module, name] = parts?[..] else { return None };
     let repository = repositories.find(repository)?;
-    Some(Name { repository, module: module.into(), name: name.into() })
+    Some(TargetName { repository, module: module.into(), name: name.into() })
 }
 
 /// Each label. One that occurs more than once is followed by the variables that tell those apart.

@@ -5,10 +5,10 @@ use std::path::Path;
 
 use belljar_report::{Diagnostic, JsonFile, MAX_FILE_BYTES, Silent};
 
-use belljar_analysis::Name;
+use belljar_analysis::TargetName;
 use belljar_base::path;
 use belljar_roots::{
-    EntryKind, Repositories, Repository, RepositoryId, RootError, WORKSPACE_MARKERS,
+    Repositories, Repository, RepositoryId, RootEntryKind, RootError, WORKSPACE_MARKERS,
 };
 
 /// Of `directory` and all below it: module by module, and in each by name.
@@ -16,11 +16,11 @@ pub fn targets_below(
     repositories: &Repositories,
     repository: RepositoryId,
     directory: &str,
-) -> Result<Vec<Name>, Diagnostic> {
+) -> Result<Vec<TargetName>, Diagnostic> {
     let mut targets = Vec::new();
     for module in modules_below(repositories, repository, directory)? {
         let file = targets_file(&repositories[repository], &module)?;
-        let name = |(name, _): (&str, _)| Name {
+        let name = |(name, _): (&str, _)| TargetName {
             repository,
             module: module.clone(),
             name: name.to_owned(),
@@ -41,7 +41,7 @@ pub fn targets_file(repository: &Repository, module: &str) -> Result<JsonFile, D
 pub fn is_module(repository: &Repository, directory: &str) -> bool {
     let entry =
         repository.targets.root.entry(&path::join(directory, &repository.targets.file_name));
-    entry.is_ok_and(|(kind, _)| kind != EntryKind::Directory)
+    entry.is_ok_and(|(kind, _)| kind != RootEntryKind::Directory)
 }
 
 /// Leaves out hidden directories, other workspaces, and the roots of other repositories: their
@@ -62,7 +62,7 @@ fn modules_below(
             continue;
         }
         let below = (entries.iter().rev())
-            .filter(|entry| entry.kind == EntryKind::Directory && !entry.name.starts_with('.'));
+            .filter(|entry| entry.kind == RootEntryKind::Directory && !entry.name.starts_with('.'));
         pending.extend(below.map(|entry| path::join(&directory, &entry.name)));
         if is_module(repository, &directory) {
             modules.push(directory);

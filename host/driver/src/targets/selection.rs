@@ -11,7 +11,7 @@ use rustc_hash::FxHashSet;
 use super::label::{self, Label, Meaning};
 use super::listing;
 use crate::request::TargetNames;
-use belljar_analysis::{Evaluator, Name};
+use belljar_analysis::{Evaluator, TargetName};
 use belljar_base::path;
 use belljar_roots::{Repositories, RepositoryId};
 
@@ -27,7 +27,7 @@ pub(crate) fn select(
     names: &TargetNames,
     repositories: &Repositories,
     evaluator: &mut Evaluator,
-) -> Result<Vec<Name>, Diagnostic> {
+) -> Result<Vec<TargetName>, Diagnostic> {
     let selector = Selector { repositories, evaluator, here: current_module(repositories) };
     match names {
         TargetNames::Words(words) => selector.select(words, true),
@@ -39,7 +39,7 @@ pub(crate) fn select(
                 ))
                 .help("run this in a checkout of the project, with -C if it was built with that")
             })?;
-            Ok(vec![Name {
+            Ok(vec![TargetName {
                 repository,
                 module: label::checked_module(module)?,
                 name: name.clone(),
@@ -49,7 +49,11 @@ pub(crate) fn select(
 }
 
 impl Selector<'_> {
-    fn select(mut self, words: &[String], takes_labels: bool) -> Result<Vec<Name>, Diagnostic> {
+    fn select(
+        mut self,
+        words: &[String],
+        takes_labels: bool,
+    ) -> Result<Vec<TargetName>, Diagnostic> {
         let words: Vec<_> = words.iter().map(String::as_str).collect();
         if words.is_empty() {
             return Ok(vec![self.first_of(self.repositories.main, self.here.clone())?]);
@@ -80,15 +84,15 @@ impl Selector<'_> {
         }
     }
 
-    fn expand(&mut self, word: &str) -> Result<Vec<Name>, Diagnostic> {
+    fn expand(&mut self, word: &str) -> Result<Vec<TargetName>, Diagnostic> {
         let Label { repository, module, meaning } = label::parse(word)?;
         let repository = label::find_repository(repository, self.repositories)?;
         let module = module.unwrap_or_else(|| self.here.clone());
         let namesake = path::split(&module).1.to_owned();
         Ok(match meaning {
-            Meaning::Target(name) => vec![Name { repository, module, name: name.into() }],
+            Meaning::Target(name) => vec![TargetName { repository, module, name: name.into() }],
             Meaning::Default if self.defines(repository, &module, &namesake) => {
-                vec![Name { repository, module, name: namesake }]
+                vec![TargetName { repository, module, name: namesake }]
             }
             Meaning::Default => vec![self.first_of(repository, module)?],
             Meaning::AllBelow => {
@@ -103,7 +107,7 @@ impl Selector<'_> {
     }
 
     /// The words are a name as a targets file would spell it.
-    fn positional(&self, words: &[&str]) -> Result<Name, Diagnostic> {
+    fn positional(&self, words: &[&str]) -> Result<TargetName, Diagnostic> {
         let main = self.repositories.main;
         let (repository, module, name) = match *words {
             [name] => (main, self.here.clone(), name),
@@ -118,12 +122,20 @@ impl Selector<'_> {
                 )));
             }
         };
-        Ok(Name { repository, module: label::checked_module(&module)?, name: name.to_owned() })
+        Ok(TargetName {
+            repository,
+            module: label::checked_module(&module)?,
+            name: name.to_owned(),
+        })
     }
 
-    fn first_of(&mut self, repository: RepositoryId, module: String) -> Result<Name, Diagnostic> {
+    fn first_of(
+        &mut self,
+        repository: RepositoryId,
+        module: String,
+    ) -> Result<TargetName, Diagnostic> {
         let name = self.evaluator.default_target(repository, &module)?;
-        Ok(Name { repository, module, name })
+        Ok(TargetName { repository, module, name })
     }
 
     /// What is wrong with the file is said when a target of it is analysed.

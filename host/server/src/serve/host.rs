@@ -19,7 +19,7 @@ use super::targets::TargetOrder;
 use belljar_base::path;
 use belljar_driver::retry_on_damage;
 use belljar_roots::structure;
-use belljar_roots::{Backing, Root, TreeRoot};
+use belljar_roots::{Root, RootBacking, TreeRoot};
 
 pub struct ServeHost {
     pub settings: Arc<ServeSettings>,
@@ -149,7 +149,7 @@ impl serve::ServeBackend for ServeHost {
     }
 
     fn definition(&self, target: &ExportName) -> Result<Value, ServeError> {
-        let root = Root::new(Backing::Tree(self.tree_root(target.target_root)?), false);
+        let root = Root::new(RootBacking::Tree(self.tree_root(target.target_root)?), false);
         let read = || {
             let path = path::checked(&target.targets_file).map_err(anyhow::Error::msg)?;
             ensure!(!path.is_empty(), "the targets file has no name");

@@ -39,7 +39,7 @@ pub struct ServeSettings {
     pub execution: RunnerSettings,
     /// This holds for the actions of served targets, and not for those that clients send.
     pub action_timeout: Option<Duration>,
-    pub evaluation: belljar_analysis::Settings,
+    pub evaluation: belljar_analysis::EvaluatorSettings,
     pub caches: Caches,
     pub search_path: Vec<PathBuf>,
 }

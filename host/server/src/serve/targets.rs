@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
-use belljar_analysis::{Exported, Name};
+use belljar_analysis::{ExportedResult, TargetName};
 use belljar_base::path;
-use belljar_build::{Backend, Content, RunnerSettings};
+use belljar_build::{RemoteBackend, RunnerSettings, StagedContent};
 use belljar_driver::{CapturedLog, Endpoints, Settings, Workspace, exports, with_evaluator_stack};
 use belljar_remote::serve::{
     ExportRequest, ExportResult, ServeBackend as _, ServeError, ServeErrorKind, WantedCheck,
@@ -24,7 +24,7 @@ pub struct TargetOrder<'a> {
     order: &'a ExportRequest,
     key: TargetKey,
     repositories: CanonicalDescription,
-    backend: Backend,
+    backend: RemoteBackend,
 }
 
 /// The content of a key of the target-level cache.
@@ -44,11 +44,11 @@ impl<'a> TargetOrder<'a> {
             sized.unwrap_or(Object { hash: key.repository, size: 0, kind: Kind::File });
         let repositories =
             CanonicalDescription::parse(read_json(host, description)?.root()).map_err(invalid)?;
-        let backend = Backend {
+        let backend = RemoteBackend {
             address: host.settings.endpoint.clone(),
             instance: host.settings.access.instance.clone(),
             properties: order.properties.clone(),
-            dispatch: Backend::parse_dispatch(read_json(host, order.dispatch)?.root())
+            dispatch: RemoteBackend::parse_dispatch(read_json(host, order.dispatch)?.root())
                 .map_err(invalid)?,
         };
         Ok(Self { host, order, key, repositories, backend })
@@ -73,7 +73,7 @@ impl<'a> TargetOrder<'a> {
         let log = Arc::new(CapturedLog::new(Arc::new(Silent)));
         let workspace = self.workspace(&locations, Some(is_wanted.clone()), log.clone())?;
         let TargetKey { module, name, configuration, .. } = &self.key;
-        let target = Name {
+        let target = TargetName {
             repository: workspace.repositories().main,
             module: module.clone(),
             name: name.clone(),
@@ -130,7 +130,7 @@ impl<'a> TargetOrder<'a> {
     }
 
     /// Returns the blob of the result, once the shared store has it with all that it names.
-    fn deliver(&self, exported: &Exported) -> Result<Object, ServeError> {
+    fn deliver(&self, exported: &ExportedResult) -> Result<Object, ServeError> {
         self.host.upload(&exported.objects)?;
         if self.order.keeps_root {
             let mut staged = Vec::new();
@@ -138,7 +138,7 @@ impl<'a> TargetOrder<'a> {
                 staged.push((path::or_dot(at), self.host.download(object)?));
             }
             let store = &self.host.store;
-            self.host.keep_root(Content::arrange(store, &staged)?.save(store)?)?;
+            self.host.keep_root(StagedContent::arrange(store, &staged)?.save(store)?)?;
         }
         self.host.share_text(&exported.to_wire(self.order.key.hash)?)
     }

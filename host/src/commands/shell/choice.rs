@@ -6,7 +6,7 @@ use belljar_report::Diagnostic;
 use rustc_hash::FxHashSet;
 
 use belljar_base::text::{count, printable};
-use belljar_history::{Entry, History};
+use belljar_history::{ActionRecord, History};
 
 use crate::exit::Outcome;
 use crate::options::history::HistoryOptions;
@@ -15,7 +15,11 @@ const SHORTEST_ID: usize = 6;
 const CANDIDATES_SHOWN: usize = 10;
 const ID_DIGITS_SHOWN: usize = 12;
 
-pub fn choose(words: &[String], history: &History, options: &HistoryOptions) -> Outcome<Entry> {
+pub fn choose(
+    words: &[String],
+    history: &History,
+    options: &HistoryOptions,
+) -> Outcome<ActionRecord> {
     let (label, rest) = match words {
         [] => return last_failure(history),
         [label, output] => (Some(label), Some(output)),
@@ -33,11 +37,11 @@ pub fn choose(words: &[String], history: &History, options: &HistoryOptions) -> 
     }
     // Of one action in several configurations, the most recent stands for all.
     let mut seen = FxHashSet::default();
-    found.retain(|Entry { title, .. }| seen.insert((title.to_string(), title.namesakes)));
+    found.retain(|ActionRecord { title, .. }| seen.insert((title.to_string(), title.namesakes)));
     Ok(the_only(found, &words.join(" ")).map_err(Error::input)?)
 }
 
-fn last_failure(history: &History) -> Outcome<Entry> {
+fn last_failure(history: &History) -> Outcome<ActionRecord> {
     let none = || {
         Diagnostic::new("no failed action of this workspace is on record")
             .help("name an action by its target, by an output or by its id")
@@ -45,24 +49,24 @@ fn last_failure(history: &History) -> Outcome<Entry> {
     Ok(history.last_failure()?.ok_or_else(none).map_err(Error::input)?)
 }
 
-fn has_id(entry: &Entry, word: &str) -> bool {
+fn has_id(entry: &ActionRecord, word: &str) -> bool {
     let digits = word.strip_prefix('%').unwrap_or(word);
     digits.len() >= SHORTEST_ID && entry.title.id.starts_with(digits)
 }
 
-fn has_output(entry: &Entry, word: &str) -> bool {
+fn has_output(entry: &ActionRecord, word: &str) -> bool {
     outputs(entry).any(|output| output == word)
 }
 
-fn has_output_named(entry: &Entry, word: &str) -> bool {
+fn has_output_named(entry: &ActionRecord, word: &str) -> bool {
     outputs(entry).any(|output| output.strip_suffix(word).is_some_and(|rest| rest.ends_with('/')))
 }
 
-fn outputs(entry: &Entry) -> impl Iterator<Item = &String> {
+fn outputs(entry: &ActionRecord) -> impl Iterator<Item = &String> {
     entry.output_files.iter().chain(&entry.output_directories)
 }
 
-fn the_only(mut found: Vec<Entry>, wanted: &str) -> Result<Entry, Diagnostic> {
+fn the_only(mut found: Vec<ActionRecord>, wanted: &str) -> Result<ActionRecord, Diagnostic> {
     if found.len() < 2 {
         let unknown = Diagnostic::new(format!("no action on record matches {wanted:?}"));
         return found
@@ -70,7 +74,7 @@ fn the_only(mut found: Vec<Entry>, wanted: &str) -> Result<Entry, Diagnostic> {
             .ok_or(unknown.help("an action is on record once a build has needed it"));
     }
     found.sort_by_cached_key(|entry| (entry.title.to_string(), entry.title.namesakes));
-    let line = |Entry { title, .. }: &Entry| {
+    let line = |ActionRecord { title, .. }: &ActionRecord| {
         format!("\n{:.ID_DIGITS_SHOWN$} {}", title.id, printable(&title.to_string()))
     };
     let listed: String = found.iter().take(CANDIDATES_SHOWN).map(line).collect();

@@ -10,7 +10,7 @@ use belljar_base::text::{command_line, printable, shortened};
 use belljar_driver::Error;
 use belljar_driver::shell::RestoredSandbox;
 use belljar_executor::ActionExit;
-use belljar_history::Entry;
+use belljar_history::ActionRecord;
 use belljar_report::{Diagnostic, Log};
 
 use crate::exit::{Failure, Outcome};
@@ -56,7 +56,7 @@ impl ShellCommand {
     }
 }
 
-fn greeting(entry: &Entry, level: &str) -> String {
+fn greeting(entry: &ActionRecord, level: &str) -> String {
     let command = command_line(&entry.command);
     let lines = shortened(&command, COMMAND_CHARACTERS);
     let lines: String = lines.lines().map(|line| format!("\n  {}", printable(line))).collect();

@@ -1,110 +1,106 @@
-//! Blocking calls that run side by side, and of which equal ones are made once.
+//! Runs blocking calls side by side, and makes equal ones only once.
 
 use std::collections::VecDeque;
 use std::hash::Hash;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use belljar_report::Diagnostic;
+use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 
-/// Each takes a thread here, and perhaps a whole build at the server.
-const AT_ONCE: usize = 128;
+/// At most this many calls run at once. Each takes a thread here, and perhaps a whole build at the
+/// server.
+const MAX_CONCURRENT_CALLS: usize = 128;
 const REPORT_EVERY: Duration = Duration::from_secs(5);
 
-type Outcome<T> = Result<T, Diagnostic>;
-
-pub struct Questions<K, T> {
-    asked: Mutex<FxHashMap<K, Arc<Pending<T>>>>,
-    queue: Arc<Mutex<Queue>>,
+pub struct CallPool<K, T> {
+    asked: Mutex<FxHashMap<K, Arc<PendingCall<T>>>>,
+    queue: Arc<Mutex<CallQueue>>,
 }
 
 #[derive(Default)]
-struct Queue {
+struct CallQueue {
     calls: VecDeque<Box<dyn FnOnce() + Send>>,
     threads: usize,
 }
 
-pub struct Pending<T> {
-    outcome: Mutex<Option<Outcome<T>>>,
+pub struct PendingCall<T> {
+    outcome: Mutex<Option<Result<T, Diagnostic>>>,
     arrival: Condvar,
 }
 
-impl<K: Eq + Hash, T: Send + 'static> Questions<K, T> {
-    /// Starts `call`, unless `question` has been asked before.
+impl<K: Eq + Hash, T: Send + 'static> CallPool<K, T> {
+    /// Starts `call`, unless `query` has been made before.
     pub fn ask(
         &self,
-        question: K,
+        query: K,
         call: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
-    ) -> Arc<Pending<T>> {
+    ) -> Arc<PendingCall<T>> {
         let start = || {
-            let pending = Arc::new(Pending { outcome: Mutex::new(None), arrival: Condvar::new() });
+            let pending =
+                Arc::new(PendingCall { outcome: Mutex::new(None), arrival: Condvar::new() });
             let own = pending.clone();
             self.enqueue(Box::new(move || own.settle(call)));
             pending
         };
-        lock(&self.asked).entry(question).or_insert_with(start).clone()
+        self.asked.lock().entry(query).or_insert_with(start).clone()
     }
 
     pub fn unanswered(&self) -> usize {
-        let queue = lock(&self.queue);
+        let queue = self.queue.lock();
         queue.calls.len() + queue.threads
     }
 
     fn enqueue(&self, call: Box<dyn FnOnce() + Send>) {
-        let mut queue = lock(&self.queue);
+        let mut queue = self.queue.lock();
         queue.calls.push_back(call);
-        if queue.threads < AT_ONCE {
+        if queue.threads < MAX_CONCURRENT_CALLS {
             queue.threads += 1;
             let shared = self.queue.clone();
-            let next = move || lock(&shared).next_or_retire();
+            let next = move || shared.lock().next_or_retire();
             std::thread::spawn(move || std::iter::from_fn(next).for_each(|call| call()));
         }
     }
 }
 
-impl<K, T> Default for Questions<K, T> {
+impl<K, T> Default for CallPool<K, T> {
     fn default() -> Self {
         Self { asked: Mutex::default(), queue: Arc::default() }
     }
 }
 
-impl Queue {
+impl CallQueue {
     fn next_or_retire(&mut self) -> Option<Box<dyn FnOnce() + Send>> {
         self.threads -= usize::from(self.calls.is_empty());
         self.calls.pop_front()
     }
 }
 
-impl<T> Pending<T> {
+impl<T> PendingCall<T> {
     fn settle(&self, call: impl FnOnce() -> anyhow::Result<T>) {
         // Whoever waits must not wait for ever.
         let outcome = catch_unwind(AssertUnwindSafe(call))
             .unwrap_or_else(|_| Err(anyhow::anyhow!("a call to the serve endpoint panicked")));
-        *lock(&self.outcome) = Some(outcome.map_err(|error| Diagnostic::from_error(&error)));
+        *self.outcome.lock() = Some(outcome.map_err(|error| Diagnostic::from_error(&error)));
         self.arrival.notify_all();
     }
 }
 
-impl<T: Clone> Pending<T> {
-    /// Calls `report` every few seconds.
-    pub fn wait(&self, report: impl Fn()) -> Outcome<T> {
+impl<T: Clone> PendingCall<T> {
+    /// Waits for the outcome, and calls `report` every few seconds meanwhile.
+    pub fn wait(&self, report: impl Fn()) -> Result<T, Diagnostic> {
         loop {
-            let is_open = |outcome: &mut Option<_>| outcome.is_none();
-            let waited =
-                self.arrival.wait_timeout_while(lock(&self.outcome), REPORT_EVERY, is_open);
-            if let Some(outcome) = &*waited.unwrap_or_else(PoisonError::into_inner).0 {
+            let mut outcome = self.outcome.lock();
+            self.arrival.wait_while_for(&mut outcome, |outcome| outcome.is_none(), REPORT_EVERY);
+            if let Some(outcome) = &*outcome {
                 return outcome.clone();
             }
+            drop(outcome);
             report();
         }
     }
-}
-
-/// Nothing that these locks guard is ever half changed.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]
@@ -115,15 +111,15 @@ mod tests {
 
     #[test]
     fn calls_run_side_by_side_and_equal_ones_once() {
-        let (questions, all_begun) = (Questions::default(), Arc::new(Barrier::new(AT_ONCE)));
+        let (pool, all_begun) = (CallPool::default(), Arc::new(Barrier::new(MAX_CONCURRENT_CALLS)));
         let ask = |number: usize| {
             let all_begun = all_begun.clone();
-            questions.ask(number / 2, move || {
+            pool.ask(number / 2, move || {
                 all_begun.wait();
                 Ok(number)
             })
         };
-        let pending: Vec<_> = (0..4 * AT_ONCE).map(ask).collect();
+        let pending: Vec<_> = (0..4 * MAX_CONCURRENT_CALLS).map(ask).collect();
         for (number, answer) in pending.iter().enumerate() {
             assert_eq!(answer.wait(|| {}).unwrap(), number / 2 * 2);
         }

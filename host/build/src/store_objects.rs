@@ -1,4 +1,4 @@
-//! The store, as the executor sees it.
+//! Adapts the store to the interface that the executor needs.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -10,57 +10,69 @@ use std::sync::Arc;
 use belljar_executor::{self as executor, ObjectStore, StoredEntry};
 use belljar_store::{Kind, Object, Store, TreeEntry};
 
-use super::staging::Content;
+use crate::staging::StagedContent;
 
 pub struct StoreObjects(pub Arc<Store>);
 
 impl ObjectStore for StoreObjects {
-    type Id = Content;
+    type Id = StagedContent;
 
-    fn list(&self, directory: &Content) -> io::Result<Vec<StoredEntry<Content>>> {
-        let entry =
-            |name, id: Content| StoredEntry { name, kind: executor_kind(id.object().kind), id };
+    fn list(&self, directory: &StagedContent) -> io::Result<Vec<StoredEntry<StagedContent>>> {
+        let entry = |name, id: StagedContent| StoredEntry {
+            name,
+            kind: executor_kind(id.object().kind),
+            id,
+        };
         Ok(match directory {
-            Content::Arranged(directory) => directory
+            StagedContent::Arranged(directory) => directory
                 .entries
                 .iter()
                 .map(|(name, content)| entry((**name).into(), content.clone()))
                 .collect(),
-            Content::Stored(tree) => {
+            StagedContent::Stored(tree) => {
                 let entries = self.0.read_tree(tree.hash).map_err(to_io)?.entries.into_iter();
-                entries.map(|it| entry(it.name.clone(), Content::Stored(it.object()))).collect()
+                entries
+                    .map(|it| entry(it.name.clone(), StagedContent::Stored(it.object())))
+                    .collect()
             }
         })
     }
 
-    fn file(&self, id: &Content, executable: bool) -> io::Result<PathBuf> {
+    fn file(&self, id: &StagedContent, executable: bool) -> io::Result<PathBuf> {
         self.0.file(id.object().hash, Kind::of_file(executable)).map_err(to_io)
     }
 
-    fn link_target(&self, id: &Content) -> io::Result<OsString> {
+    fn link_target(&self, id: &StagedContent) -> io::Result<OsString> {
         self.0.read(id.object().hash, Kind::Symlink).map(OsString::from_vec).map_err(to_io)
     }
 
-    fn put_file(&self, file: &mut File, executable: bool) -> io::Result<Content> {
-        self.0.put_file(file, executable).map(Content::Stored).map_err(to_io)
+    fn put_file(&self, file: &mut File, executable: bool) -> io::Result<StagedContent> {
+        self.0.put_file(file, executable).map(StagedContent::Stored).map_err(to_io)
     }
 
-    fn put_link(&self, target: &OsStr) -> io::Result<Content> {
-        self.0.put(Kind::Symlink, target.as_bytes()).map(Content::Stored).map_err(to_io)
+    fn put_link(&self, target: &OsStr) -> io::Result<StagedContent> {
+        self.0.put(Kind::Symlink, target.as_bytes()).map(StagedContent::Stored).map_err(to_io)
     }
 
-    fn put_directory(&self, entries: Vec<StoredEntry<Content>>) -> io::Result<Content> {
-        let convert = |entry: StoredEntry<Content>| {
+    fn put_directory(&self, entries: Vec<StoredEntry<StagedContent>>) -> io::Result<StagedContent> {
+        let convert = |entry: StoredEntry<StagedContent>| {
             Ok(TreeEntry::new(entry.name, self.settle(entry.kind, &entry.id)?))
         };
         let entries = entries.into_iter().map(convert).collect::<anyhow::Result<Vec<_>>>();
-        entries.and_then(|entries| self.0.put_tree(&entries)).map(Content::Stored).map_err(to_io)
+        entries
+            .and_then(|entries| self.0.put_tree(&entries))
+            .map(StagedContent::Stored)
+            .map_err(to_io)
     }
 }
 
 impl StoreObjects {
-    /// The stored object for an output. It may be an input that the action left as it was.
-    pub fn settle(&self, kind: executor::StoredKind, content: &Content) -> anyhow::Result<Object> {
+    /// Returns the stored object for an output. It may be an input that the action left as it was.
+    pub fn settle(
+        &self,
+        kind: executor::StoredKind,
+        content: &StagedContent,
+    ) -> anyhow::Result<Object> {
         let (object, kind) = (content.save(&self.0)?, store_kind(kind));
         if object.size > 0 && object.kind == kind {
             Ok(object)

@@ -1,72 +1,57 @@
-//! The look-ups of one analysis that go to the serve endpoint: those that miss our own cache.
+//! Handles the look-ups of one analysis that go to the serve endpoint: those that miss our own
+//! cache.
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use belljar_graph::{Artifact, Graph};
 use belljar_report::{Diagnostic, Level, Log};
+use belljar_roots::{Repositories, RepositoryId};
 use belljar_store::Object;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::export_cache::Exports;
-use super::export_values::Stored;
-use super::wit::belljar::build::{cas, types};
-use super::{Name, export_wire};
-use crate::delegation::{Delegate, Pending, Question, Reply, has_absent_root, nobody_to_ask};
-use belljar_graph::{Artifact, Graph};
-use belljar_roots::{Repositories, RepositoryId};
+use super::{ExportQuery, PendingCall, ServeDelegate, ServeReply, has_absent_root, nobody_to_ask};
+use crate::export_cache::ExportCache;
+use crate::name::TargetName;
+use crate::wit::belljar::build::{cas, types};
 
-/// An export target's result, as the server gave it.
-pub struct Served {
-    blob: Object,
-    values: Vec<Stored>,
-    /// They are at the execution endpoint.
-    pub artifacts: Vec<Object>,
-}
-
-impl Served {
-    pub fn decode(blob: Object, text: &[u8]) -> Result<Self> {
-        let (values, artifacts) = export_wire::decode(text, blob.hash.scheme())?;
-        Ok(Self { blob, values, artifacts })
-    }
-}
-
-pub struct Delegated {
-    pub delegate: Option<Arc<Delegate>>,
-    /// Whether the next look-up is that of a computed root's target.
+pub struct DelegatedLookups {
+    pub delegate: Option<Arc<ServeDelegate>>,
+    /// This is set if the next look-up is that of a computed root's target.
     pub is_for_root: bool,
     repositories: Arc<Repositories>,
     content_fixed: FxHashSet<RepositoryId>,
-    /// By look-up: the target's name, and its reply.
-    asked: FxHashMap<u32, (String, Arc<Pending<Reply>>)>,
+    /// This has, for each look-up, the target's name and the pending reply.
+    asked: FxHashMap<u32, (String, Arc<PendingCall<ServeReply>>)>,
     log: Arc<dyn Log>,
 }
 
-impl Delegated {
+impl DelegatedLookups {
     pub fn new(repositories: Arc<Repositories>, log: Arc<dyn Log>) -> Self {
         let (content_fixed, asked) = Default::default();
         Self { delegate: None, is_for_root: false, repositories, content_fixed, asked, log }
     }
 
-    /// What is wrong is said when the answer is awaited.
-    pub fn start_variables(&mut self, target: &Name) {
+    /// Starts to ask for a target's variables. An error is reported when the answer is awaited.
+    pub fn start_variables(&mut self, target: &TargetName) {
         _ = self.for_absent(target).map(|delegate| delegate.variables(target));
     }
 
-    pub fn variables(&mut self, target: &Name) -> Result<Vec<String>> {
+    pub fn variables(&mut self, target: &TargetName) -> Result<Vec<String>> {
         let delegate = self.for_absent(target)?;
         delegate.wait(&*delegate.variables(target)?).map_err(only_exports)
     }
 
-    pub fn description(&mut self, target: &Name) -> Result<String> {
+    pub fn description(&mut self, target: &TargetName) -> Result<String> {
         let description = self.for_absent(target)?.description(target);
         description.map_err(|error| only_exports(Diagnostic::from_error(&error)))
     }
 
     pub fn start(
         &mut self,
-        exports: &mut Exports,
+        exports: &mut ExportCache,
         lookup: u32,
-        target: Name,
+        target: TargetName,
         configuration: String,
     ) -> Result<()> {
         let is_root = std::mem::take(&mut self.is_for_root);
@@ -81,7 +66,8 @@ impl Delegated {
             return Ok(());
         }
         let repository = exports.repository_key(target.repository)?.context("it has no key")?;
-        let reply = delegate.target(Question { target, configuration, key, repository, is_root });
+        let reply =
+            delegate.target(ExportQuery { target, configuration, key, repository, is_root });
         self.asked.insert(lookup, (name, reply));
         Ok(())
     }
@@ -104,8 +90,8 @@ impl Delegated {
         Ok(Some(cas::ExportResult { values: values.collect::<Result<_>>()? }))
     }
 
-    /// Whom to ask about a target whose targets file is absent.
-    fn for_absent(&mut self, target: &Name) -> Result<Arc<Delegate>, Diagnostic> {
+    /// Returns whom to ask about a target whose targets file is absent.
+    fn for_absent(&mut self, target: &TargetName) -> Result<Arc<ServeDelegate>, Diagnostic> {
         let name = &self.repositories[target.repository].name;
         let absence = || format!("the targets of the repository {name:?} are absent");
         let delegate = self.delegate.clone().ok_or_else(|| nobody_to_ask(&absence()))?;
@@ -121,7 +107,7 @@ impl Delegated {
     }
 }
 
-/// The evaluator knows where the target was asked for, and adds that.
+/// Converts an error for the evaluator, which knows where the target was asked for, and adds that.
 pub fn for_guest(error: anyhow::Error) -> types::Diagnostic {
     let Diagnostic { message, notes, help, .. } = Diagnostic::from_error(&error);
     types::Diagnostic { message, labels: Vec::new(), notes, help }
