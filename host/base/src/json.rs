@@ -1,4 +1,4 @@
-//! Reads jSON that belljar wrote itself. What users write is read by `belljar_report::JsonFile`.
+//! Reads JSON that belljar wrote itself. What users write is read by `belljar_report::JsonFile`.
 
 use serde::Deserialize;
 use serde_json::Value;
