@@ -1,5 +1,7 @@
 //! What the targets share.
 
+#![cfg(feature = "libfuzzer")]
+
 #[allow(dead_code, reason = "the tests use more of it")]
 #[path = "../../evaluator/tests/native/fake.rs"]
 mod fake;
@@ -13,7 +15,7 @@ use belljar_json::{JsonNode, SourceText};
 use fastrand::Rng;
 use tempfile::NamedTempFile;
 
-/// For a parser that takes a path.
+/// Returns a file with this content, for a parser that takes a path.
 pub fn file_with(content: &[u8]) -> NamedTempFile {
     let mut file = NamedTempFile::new_in("/dev/shm").unwrap();
     file.write_all(content).unwrap();
@@ -106,7 +108,7 @@ fn splice(old: &[u8], random: &mut Rng) -> Option<Vec<u8>> {
     Some([&old[..place.start], &new, &old[place.end..]].concat())
 }
 
-/// Where each key and value is.
+/// Returns where each key and value is.
 pub fn spans(node: &JsonNode) -> Vec<Range<usize>> {
     let (mut spans, mut pending) = (Vec::new(), vec![node]);
     while let Some(node) = pending.pop() {

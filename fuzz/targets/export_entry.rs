@@ -2,31 +2,10 @@
 //! on, and is accepted again with the same artifacts.
 
 #![no_main]
-#![allow(dead_code, reason = "these modules have more than their parsers")]
-
-#[path = "../../host/src/analysis/export_values.rs"]
-mod export_values;
-#[path = "../../host/src/analysis/export_wire.rs"]
-mod export_wire;
-#[path = "../../host/src/path.rs"]
-mod path;
-
-/// The evaluator's bindings have the same types as the host's, and need no wasmtime.
-mod wit {
-    pub mod belljar {
-        pub mod build {
-            pub use belljar_evaluator::host as types;
-            pub mod cas {
-                pub use belljar_evaluator::host::{
-                    Exported as Value, ExportedNode as AbstractNode, ExportedResult as TargetResult,
-                };
-            }
-        }
-    }
-}
 
 use std::collections::HashSet;
 
+use belljar_analysis::export_wire;
 use belljar_store::Scheme;
 use libfuzzer_sys::{fuzz_mutator, fuzz_target};
 

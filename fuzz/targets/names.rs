@@ -1,30 +1,13 @@
 //! Two lines, as a glob pattern and a name, as paths, addresses, sizes and names of objects.
 
 #![no_main]
-#![allow(dead_code, reason = "these modules have more than their parsers")]
 
-#[path = "../../host/remote/src/client/address.rs"]
-mod address;
-#[path = "../../host/src/cli/size.rs"]
-mod size;
-#[path = "../../host/src/path.rs"]
-mod staged_path;
-#[path = "../../host/repos/src/url.rs"]
-mod url;
-#[path = "../../host/remote/src/wire/names.rs"]
-mod wire;
-
-/// The real message would bring all of gRPC along.
-mod re {
-    pub struct Digest {
-        pub hash: String,
-        pub size_bytes: i64,
-    }
-}
-
-use address::Address;
+use belljar_base::{path as staged_path, size};
 use belljar_evaluator::glob;
 use belljar_path as path;
+use belljar_remote::client::Address;
+use belljar_remote::wire;
+use belljar_repos::url;
 use belljar_store::Scheme;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {

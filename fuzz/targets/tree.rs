@@ -2,30 +2,15 @@
 //! comes back the same from being encoded.
 
 #![no_main]
-#![allow(dead_code, reason = "these modules have more than their parsers")]
-
-// The crate gives out the encoder of messages only with a store.
-#[path = "../../host/store/src/directory.rs"]
-mod directory;
-#[path = "../../host/store/src/object.rs"]
-mod object;
-#[path = "../../host/store/src/tree.rs"]
-mod tree;
 
 use std::path::{Component, Path};
 
-use object::{Hash, Kind, Object, Scheme};
-use tree::{Tree, TreeEntry};
+use belljar_store::{Hash, Kind, Scheme, Tree, TreeEntry};
 
 fn encode(scheme: Scheme, tree: &Tree) -> Vec<u8> {
     let entries = tree.entries.iter().map(|entry| (&*entry.name, entry.object()));
     let target = |link: Hash| tree.link_targets.iter().find(|it| link.is_id_of(Kind::Symlink, it));
-    match scheme {
-        Scheme::Git => Tree::encode(entries.map(|(name, it)| (name, it.hash, it.kind))),
-        Scheme::Compatible => {
-            directory::encode(entries, |link| Ok(target(link).unwrap().clone())).unwrap()
-        }
-    }
+    scheme.encode_tree(entries, |link| Ok(target(link).unwrap().clone())).unwrap()
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

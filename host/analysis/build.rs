@@ -4,11 +4,11 @@ use std::path::PathBuf;
 use std::{env, fs};
 
 use anyhow::{Context, Result, anyhow};
-use xtask::Workspace;
+use xtask::Checkout;
 
 fn main() -> Result<()> {
     let manifest = PathBuf::from(env::var("CARGO_MANIFEST_DIR")?);
-    let workspace = Workspace::above(manifest.parent().context("the crate is in no workspace")?);
+    let workspace = Checkout::above(manifest.parent().context("the crate is in no workspace")?);
     for watched in xtask::SOURCES.iter().chain(&["evaluator/component", "Cargo.toml", "Cargo.lock"])
     {
         println!("cargo::rerun-if-changed={}", workspace.path(watched).display());

@@ -99,3 +99,15 @@ fn warnings() {
     let ran = Project::with_targets(&targets.to_string()).belljar(&["build"]).succeeds();
     assert_eq!(ran.logs("more warnings than the 50 shown").stderr.matches("WARN:").count(), 51);
 }
+
+#[test]
+fn an_error_shows_as_much_as_its_options_say() {
+    let project = with_data(json!({"type": "range", "$1": 100000}));
+    let ran = project.belljar(&["analyse", "--expression-log-limit", "12"]).exits(8);
+    let ran = ran.logs("this is [\"0\",\"1\",\"2\"...\n");
+    let project = with_data(json!({"type": "join", "$1": [{"type": "keys", "$1": 1}]}));
+    assert!(
+        !ran.stderr.contains("frame") && !project.belljar(&["analyse"]).stderr.contains("frame")
+    );
+    project.belljar(&["analyse", "--full-trace"]).exits(8).logs("frame");
+}

@@ -24,11 +24,11 @@ pub fn sha256(component: &[u8]) -> String {
 }
 
 /// A checkout of belljar.
-pub struct Workspace {
+pub struct Checkout {
     root: PathBuf,
 }
 
-impl Workspace {
+impl Checkout {
     /// Finds the workspace from the directory of one of its top-level members.
     pub fn above(member: &Path) -> Self {
         Self { root: member.parent().unwrap_or(member).to_owned() }

@@ -8,7 +8,8 @@ pub mod delegation;
 mod evaluator;
 mod export_cache;
 mod export_values;
-mod export_wire;
+#[doc(hidden)]
+pub mod export_wire;
 mod imports;
 mod limits;
 mod lookup_log;

@@ -103,19 +103,11 @@ impl Runner {
 
     /// Runs a shell script with no inputs and no outputs, past the cache, to see what the sandbox does.
     pub fn try_script(&self, script: &str) -> Result<ActionRun, RunError> {
-        let action = Action {
-            command: ["/bin/sh", "-c", script].map(String::from).into(),
-            cwd: String::new(),
-            environment: Vec::new(),
-            inputs: [].into(),
-            output_files: Vec::new(),
-            output_directories: Vec::new(),
-            may_fail: None,
-            no_cache: true,
-            timeout_scale: 1.0,
-            execution_properties: Vec::new(),
-        };
-        self.execute(&action, StagedContent::arrange(self.store(), &[])?, RunConditions::default())
+        self.execute(
+            &Action::shell(script),
+            StagedContent::arrange(self.store(), &[])?,
+            RunConditions::default(),
+        )
     }
 
     fn conclude(

@@ -5,18 +5,12 @@
 //!   less detailed, and never change that answer.
 //! - Nothing is written, no other program is run, and no link inside a directory is followed.
 
-mod archive;
-mod binary;
 mod clues;
 mod differ;
-mod elf;
 mod escape;
 mod explanation;
 mod input;
 mod limits;
-mod parts;
-mod text;
-mod tree;
 
 use std::path::Path;
 

@@ -75,6 +75,22 @@ pub struct Action {
 }
 
 impl Action {
+    /// Returns an action that runs a shell script, and has no inputs, outputs or environment.
+    pub fn shell(script: &str) -> Self {
+        Self {
+            command: ["/bin/sh", "-c", script].map(String::from).into(),
+            cwd: String::new(),
+            environment: Vec::new(),
+            inputs: [].into(),
+            output_files: Vec::new(),
+            output_directories: Vec::new(),
+            may_fail: None,
+            no_cache: false,
+            timeout_scale: 1.0,
+            execution_properties: Vec::new(),
+        }
+    }
+
     pub fn outputs(&self) -> impl Iterator<Item = &String> {
         self.output_files.iter().chain(&self.output_directories)
     }

@@ -15,12 +15,12 @@ const ROOTS: [&str; 3] = ["workspace", "home", "system"];
 #[derive(Clone)]
 pub struct RcFile {
     /// A later one wins.
-    layers: Vec<Layer>,
+    layers: Vec<RcLayer>,
     pub workspace: Option<PathBuf>,
 }
 
 #[derive(Clone)]
-struct Layer {
+struct RcLayer {
     file: Rc<JsonFile>,
     from_project: bool,
 }
@@ -59,7 +59,7 @@ impl RcFile {
     fn add(&mut self, path: &Path, from_project: bool, log: &dyn Log) -> Result<()> {
         let file = JsonFile::read(path, log)?;
         file.root().members()?;
-        self.layers.push(Layer { file: file.into(), from_project });
+        self.layers.push(RcLayer { file: file.into(), from_project });
         Ok(())
     }
 
@@ -72,7 +72,7 @@ impl RcFile {
     /// The value at a key, or at a key within a key.
     pub fn get(&self, keys: &[&str]) -> Parsed<Option<Field<'_>>> {
         let find = |layer| {
-            let Layer { file, .. }: &Layer = layer;
+            let RcLayer { file, .. }: &RcLayer = layer;
             keys.iter().try_fold(Some(file.root()), |at, key| at.map_or(Ok(None), |at| at.get(key)))
         };
         self.layers.iter().rev().find_map(|layer| find(layer).transpose()).transpose()

@@ -118,7 +118,9 @@ fn an_interrupted_or_killed_build_leaves_no_process_and_no_result() {
         user.describe(&format!("setsid {} & wait", sleep.0), &[]);
         // The action runs again in the second round, so the first has cached nothing.
         for signal in [Signal::INT, Signal::KILL] {
-            let mut build = user.command(&user.belljar);
+            // A suite that was started in the background of a script passes SIGINT on as ignored.
+            let mut build = user.command("env");
+            let build = build.arg("--default-signal=INT").arg(&user.belljar);
             let mut build = build.args(["build", level]).stderr(Stdio::null()).spawn().unwrap();
             sleep.wait_until(true);
             rustix::process::kill_process(Pid::from_child(&build), signal).unwrap();

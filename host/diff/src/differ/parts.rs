@@ -6,11 +6,12 @@ use std::io::Read;
 
 use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 
+use crate::ClueKind;
 use crate::clues::{self, RawClue};
+use crate::differ::text;
 use crate::differ::{Differ, versions};
 use crate::escape::enumeration;
 use crate::limits::LimitKind;
-use crate::{ClueKind, text};
 
 /// A part of a container, as it is stored there.
 #[derive(Clone, Copy, PartialEq, Eq)]

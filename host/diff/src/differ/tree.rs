@@ -9,11 +9,12 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{Result, ensure};
 use belljar_store::{Kind, MAX_TREE_DEPTH};
 
+use crate::PartKind;
+use crate::differ::binary;
+use crate::differ::parts::{NamedPart, match_parts};
 use crate::differ::{Differ, versions};
 use crate::input::InputNode;
 use crate::limits::LimitKind;
-use crate::parts::{NamedPart, match_parts};
-use crate::{PartKind, binary};
 
 const CHUNK_BYTES: u64 = 1 << 16;
 

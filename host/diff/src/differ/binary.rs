@@ -1,8 +1,8 @@
 //! Compares data of no known format: by the strings in it, or else byte by byte.
 
+use crate::differ::text::common_prefix;
 use crate::differ::{Differ, note};
 use crate::limits::MAX_LINES;
-use crate::text::common_prefix;
 use crate::{DiffLine, DiffSide, clues};
 
 const ROW_BYTES: usize = 16;

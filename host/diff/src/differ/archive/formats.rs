@@ -10,7 +10,7 @@ use zip::{CompressionMethod, ExtraField, ZipArchive};
 
 use super::{ArchivedFile, MemberAttribute};
 use crate::differ::Differ;
-use crate::parts::{PackedPart, PartEncoding, truncate_name};
+use crate::differ::parts::{PackedPart, PartEncoding, truncate_name};
 use crate::{ClueKind, PartKind};
 
 #[derive(Clone, Copy, PartialEq, Eq)]

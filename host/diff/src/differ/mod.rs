@@ -2,15 +2,22 @@
 //!
 //! Each format adds its own methods, in its own module.
 
+mod archive;
+mod binary;
+mod elf;
+mod parts;
+mod text;
+mod tree;
+
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use crate::archive::ContainerFormat;
+use self::archive::ContainerFormat;
 use crate::clues::{self, RawClue};
 use crate::escape::{excerpt, excerpt_around};
 use crate::limits::{DiffLimits, LimitKind, MAX_LINES};
 use crate::{Clue, ClueKind, DiffLine, DiffSide, Difference, Explanation, KnownVariation};
-use crate::{PartKind, PathSegment, text};
+use crate::{PartKind, PathSegment};
 
 pub struct Differ<'a> {
     pub limits: DiffLimits,

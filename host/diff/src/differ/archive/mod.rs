@@ -6,7 +6,7 @@ pub use formats::ContainerFormat;
 
 use crate::clues::archive_remedy;
 use crate::differ::Differ;
-use crate::parts::{NamedPart, PackedPart, match_parts};
+use crate::differ::parts::{NamedPart, PackedPart, match_parts};
 use crate::{ClueKind, Difference, PartKind};
 
 pub struct ArchivedFile<'a> {

@@ -5,10 +5,11 @@ use std::ops::Range;
 use object::{CompressionFormat, Object, ObjectSection, ObjectSymbol, SectionIndex};
 use object::{SectionFlags, SectionKind, SymbolKind};
 
+use crate::differ::binary;
+use crate::differ::parts::{NamedPart, PackedPart, PartEncoding, match_parts, truncate_name};
 use crate::differ::{Differ, note, versions};
 use crate::escape::enumeration;
-use crate::parts::{NamedPart, PackedPart, PartEncoding, match_parts, truncate_name};
-use crate::{PartKind, binary, clues};
+use crate::{PartKind, clues};
 
 /// Only so many symbols of a section are shown, since moved code makes nearly all of them differ.
 const MAX_SYMBOLS: usize = 3;

@@ -1,5 +1,7 @@
 //! Mistakes in descriptions, as the user sees them.
 
+use belljar_analysis::Report;
+use belljar_driver::{ErrorKind, Request, Settings};
 use expect_test::{Expect, expect};
 
 use crate::project::Project;
@@ -60,17 +62,22 @@ fn project(targets: &str) -> Project {
     ])
 }
 
-/// What `analyse` has to say of the target `all`, less the lines on progress and the result.
-fn check_in(project: &Project, code: i32, expected: Expect) {
-    let stderr = project.belljar(&["analyse", "all"]).exits(code).stderr;
-    let lines = stderr.lines().take_while(|line| !line.starts_with("INFO"));
-    let message: String = lines.flat_map(|line| [line, "\n"]).collect();
+/// Returns the warnings and the error that an analysis of the target `all` gives.
+fn messages(project: &Project, settings: &Settings, is_sound: bool) -> String {
+    let outcome = project.with(settings, |workspace| workspace.analyse(&Request::new(["all"])));
+    let error = outcome.err().inspect(|error| assert_eq!(error.kind(), ErrorKind::Analysis));
+    assert_eq!(error.is_none(), is_sound, "{error:?}");
+    project.warnings() + &error.map(|error| format!("ERROR: {error}\n")).unwrap_or_default()
+}
+
+fn check_in(project: &Project, is_sound: bool, expected: Expect) {
+    let message = messages(project, &Settings::default(), is_sound);
     assert!(message.lines().count() <= MOST_LINES, "{message}");
     expected.assert_eq(&message);
 }
 
 fn check(targets: &str, expected: Expect) {
-    check_in(&project(targets), 8, expected);
+    check_in(&project(targets), false, expected);
 }
 
 /// The mistake is in `expression`, which a rule evaluates.
@@ -80,7 +87,7 @@ fn check_expression(expression: &str, expected: Expect) {
         "{{ \"rule\":\n  {{ \"target_fields\": [\"srcs\"]\n  , \"expression\":\n    {expression}\n  }}\n}}\n"
     );
     project.write("RULES", rule);
-    check_in(&project, 8, expected);
+    check_in(&project, false, expected);
 }
 
 #[test]
@@ -250,7 +257,7 @@ fn an_unknown_field_and_a_duplicate_key_are_warnings() {
 }"#;
     check_in(
         &project(targets),
-        0,
+        true,
         expect![[r#"
         WARN: the key `name` occurs twice
          --> TARGETS:5:5
@@ -301,8 +308,13 @@ fn a_failure_deep_in_a_rule() {
            = note: while analysing ["@","","","core"], needed by ["@","","","all"]
     "#]],
     );
-    let ran = project(targets).belljar(&["analyse", "--full-trace", "all"]).exits(8);
-    ran.logs("frame 4").logs(r#"needed by [["@","","","all"],{}]"#);
+    let mut settings = Settings::default();
+    settings.evaluation.full_trace = true;
+    let trace = messages(&project(targets), &settings, false);
+    assert!(
+        trace.contains("frame 4") && trace.contains(r#"needed by [["@","","","all"],{}]"#),
+        "{trace}"
+    );
 }
 
 #[test]
@@ -367,7 +379,7 @@ fn a_long_cycle_through_many_files_is_abridged() {
     }
     check_in(
         &project,
-        8,
+        false,
         expect![[r#"
             ERROR: the dependencies form a cycle
              --> m0/TARGETS:1:38
@@ -405,7 +417,7 @@ fn a_cycle_of_imports() {
     project.write("EXPRESSIONS", expressions);
     check_in(
         &project,
-        8,
+        false,
         expect![[r#"
         ERROR: the imports form a cycle
          --> EXPRESSIONS:1:41
@@ -536,14 +548,6 @@ fn a_rule_that_rejects_its_target() {
     );
 }
 
-#[test]
-fn a_value_is_cut_to_the_limit() {
-    let project =
-        project(r#"{"all": {"type": "file_gen", "data": {"type": "range", "$1": 100000}}}"#);
-    let ran = project.belljar(&["analyse", "--expression-log-limit", "12", "all"]).exits(8);
-    ran.logs("this is [\"0\",\"1\",\"2\"...\n");
-}
-
 /// Each is right at its limit, where the component needs the most stack.
 #[test]
 fn the_deepest_expressions_and_values_work() {
@@ -566,8 +570,10 @@ fn the_deepest_expressions_and_values_work() {
             nest(990, call)
         ),
     );
-    let ran = project.belljar(&["analyse", "--dump-provides", "-", "all"]).succeeds();
-    assert_eq!(ran.json()["n"], 1.0);
+    let provides = project.with(&Settings::default(), |workspace| {
+        workspace.select(&Request::new(["all"]))?.analyse()?.report(Report::Provides)
+    });
+    assert_eq!(provides.unwrap()["n"], 1.0);
 }
 
 #[test]
@@ -576,5 +582,7 @@ fn a_chain_of_a_hundred_thousand_targets_works() {
     let chain: String = (0..100_000).map(link).collect();
     let project =
         project(&format!(r#"{{{chain} "100000": {{"type": "file_gen", "name": "end"}}}}"#));
-    project.belljar(&["analyse", "0"]).succeeds().logs(r#""end""#);
+    let plan =
+        project.with(&Settings::default(), |workspace| workspace.analyse(&Request::new(["0"])));
+    assert_eq!(Vec::from_iter(plan.unwrap().artifacts.into_keys()), ["end"]);
 }
