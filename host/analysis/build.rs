@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::{env, fs};
 
 use anyhow::{Context, Result, anyhow};
+use belljar_engine::Bounds;
 use xtask::Checkout;
 
 fn main() -> Result<()> {
@@ -21,20 +22,24 @@ fn main() -> Result<()> {
         out.ancestors().nth(3).context("cargo's directories have moved")?.join("precompiled");
     let target = env::var("TARGET")?;
     let lock = fs::read_to_string(workspace.path("Cargo.lock"))?;
-    // Cargo runs this script for each change of a manifest, and compiling takes long.
-    let kept = cache.join(cache_key(&component, &target, &lock));
-    if !kept.exists() {
-        let code = precompile(&component, &target).map_err(|error| anyhow!("{error:?}"))?;
-        let unfinished = kept.with_extension(std::process::id().to_string());
-        fs::create_dir_all(cache)?;
-        fs::write(&unfinished, code)?;
-        fs::rename(unfinished, &kept)?;
+    for (name, bounds) in [("reserved", Bounds::Reserved), ("checked", Bounds::Checked)] {
+        // Cargo runs this script for each change of a manifest, and compiling takes long.
+        let kept = cache.join(format!("{}-{name}", cache_key(&component, &target, &lock)));
+        if !kept.exists() {
+            let code =
+                precompile(&component, &target, bounds).map_err(|error| anyhow!("{error:?}"))?;
+            let unfinished = kept.with_extension(std::process::id().to_string());
+            fs::create_dir_all(&cache)?;
+            fs::write(&unfinished, code)?;
+            fs::rename(unfinished, &kept)?;
+        }
+        fs::copy(kept, out.join(name).with_extension("cwasm"))?;
     }
-    Ok(fs::copy(kept, out.join("evaluator.cwasm")).map(drop)?)
+    Ok(())
 }
 
-fn precompile(component: &[u8], target: &str) -> wasmtime::Result<Vec<u8>> {
-    let mut settings = belljar_engine::settings();
+fn precompile(component: &[u8], target: &str, bounds: Bounds) -> wasmtime::Result<Vec<u8>> {
+    let mut settings = belljar_engine::settings(bounds);
     // Naming the target keeps to its baseline CPU, whatever the build machine has.
     settings.target(target)?.cranelift_nan_canonicalization(true);
     wasmtime::Engine::new(&settings)?.precompile_component(component)

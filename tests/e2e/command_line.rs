@@ -158,3 +158,10 @@ fn install_cas_gives_a_tree_in_every_form() {
     );
     project.belljar(&["install-cas", &"1".repeat(40)]).exits(16).logs("is not in the store");
 }
+
+#[test]
+fn the_value_of_an_option_before_the_command_may_be_the_commands_name() {
+    let project = Project::with_targets(r#"{"a": {"type": "file_gen", "name": "made"}}"#);
+    project.belljar(&["-f", "build", "--log-limit=3", "build", "a"]).succeeds();
+    assert!(project.read("build").contains("made"));
+}

@@ -111,3 +111,13 @@ fn an_error_shows_as_much_as_its_options_say() {
     );
     project.belljar(&["analyse", "--full-trace"]).exits(8).logs("frame");
 }
+
+/// Batch systems and shared hosts set such a limit. The analysis needs some 200 MiB, so it grows.
+#[test]
+fn an_analysis_fits_into_a_limited_address_space() {
+    let long = repeat(26, json!("x"), json!({"type": "join", "$1": [so_far(), so_far()]}));
+    let project =
+        with_data(json!({"type": "basename", "$1": {"type": "join", "$1": [long, "/end"]}}));
+    let script = format!("ulimit -v 4000000; exec {} build -p", crate::project::BELLJAR);
+    assert_eq!(project.shell(&script), "end");
+}

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
+use crate::error::EvalError;
 use crate::host::{ExportCounts, Lookup, OriginId};
 use crate::value::{Map, TargetId, TargetResult};
 
@@ -18,6 +19,8 @@ pub struct TargetGraph {
     by_configuration: FxHashMap<(TargetId, Map), AnalysedId>,
     /// A target has one effective configuration here for each set of variables that it has used.
     domains: FxHashMap<TargetId, Vec<Map>>,
+    /// These have failed, or need one that has. Each has the error as it was first reported.
+    pub failures: FxHashMap<(TargetId, Map), Rc<EvalError>>,
     /// So many jobs have been started, which the target limit bounds.
     pub started: u32,
     pub exports: ExportCounts,
@@ -55,8 +58,8 @@ pub enum DepKind {
 impl Default for TargetGraph {
     fn default() -> Self {
         let exports = ExportCounts { cached: 0, served: 0, uncached: 0, not_eligible: 0 };
-        let (targets, constant, by_configuration, domains) = Default::default();
-        Self { targets, constant, by_configuration, domains, started: 0, exports }
+        let (targets, constant, by_configuration, domains, failures) = Default::default();
+        Self { targets, constant, by_configuration, domains, failures, started: 0, exports }
     }
 }
 

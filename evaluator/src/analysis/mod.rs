@@ -20,6 +20,7 @@ mod job;
 mod source;
 mod user_rule;
 
+use std::rc::Rc;
 use std::task::Poll;
 
 pub use built_in::BuiltInRule;
@@ -29,7 +30,7 @@ use rustc_hash::FxHashMap;
 
 use crate::context::EvalContext;
 use crate::description::Definition;
-use crate::error::Result;
+use crate::error::{EvalError, Result};
 use crate::host::{DescriptionKind, Span};
 use crate::rule::DefinitionLoader;
 use crate::value::{Map, NameKind, QualifiedName, Target, TargetId, TargetNode};
@@ -49,15 +50,24 @@ pub fn analyse(
     configuration: Map,
 ) -> Result<AnalysedId> {
     let target = cx.names.intern(Target::Named(target));
-    let (jobs, continuations, active, parked, round) = Default::default();
-    let mut walk = GraphWalk { cx, loader, graph, jobs, continuations, active, round, parked };
+    let (jobs, continuations, active, parked, round, earlier_failure) = Default::default();
+    let mut walk = GraphWalk {
+        cx,
+        loader,
+        graph,
+        jobs,
+        continuations,
+        active,
+        round,
+        parked,
+        earlier_failure,
+    };
     loop {
-        let status = walk.run_round(target, configuration.clone());
-        let explain = |error| errors::add_context(walk.cx, walk.graph, &walk.jobs, target, error);
-        if let DepStatus::Done(root) = status.map_err(explain)? {
-            return Ok(root);
+        match walk.run_round(target, configuration.clone()) {
+            Ok(DepStatus::Done(root)) => return Ok(root),
+            Ok(DepStatus::Running | DepStatus::Parked) => walk.round += 1,
+            Err(error) => return Err(walk.fail(target, error)),
         }
-        walk.round += 1;
     }
 }
 
@@ -73,6 +83,8 @@ struct GraphWalk<'a> {
     active: FxHashMap<(TargetId, Map), usize>,
     round: u32,
     parked: FxHashMap<(TargetId, Map), ParkedJob>,
+    /// This is set if the walk has run into a target that an earlier analysis has given up.
+    earlier_failure: Option<Rc<EvalError>>,
 }
 
 impl GraphWalk<'_> {
@@ -101,6 +113,15 @@ impl GraphWalk<'_> {
         }
     }
 
+    /// Gives up every job on the stack, and keeps the error for whoever asks for one of them later.
+    fn fail(self, root: TargetId, error: EvalError) -> EvalError {
+        let error = self.earlier_failure.unwrap_or_else(|| {
+            Rc::new(errors::add_context(self.cx, self.graph, &self.jobs, root, error))
+        });
+        self.graph.failures.extend(self.active.into_keys().map(|key| (key, error.clone())));
+        Rc::unwrap_or_clone(error)
+    }
+
     /// Answers at once if it can, and otherwise starts a job.
     fn request(
         &mut self,
@@ -110,6 +131,12 @@ impl GraphWalk<'_> {
     ) -> Result<DepStatus> {
         if let Some(known) = self.graph.lookup(target, &configuration) {
             return Ok(DepStatus::Done(known));
+        }
+        if !self.graph.failures.is_empty()
+            && let Some(error) = self.graph.failures.get(&(target, configuration.clone()))
+        {
+            self.earlier_failure = Some(error.clone());
+            return Err(EvalError::clone(error));
         }
         if let Some(status) = self.unpark(target, &configuration) {
             return Ok(status);

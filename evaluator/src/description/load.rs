@@ -12,8 +12,9 @@ use crate::error::{EvalError, Result, error, quote, quote_all};
 use crate::host::{Description, DescriptionKind, EntryKind, RootError, Span};
 use crate::value::{ModuleId, NameKind, QualifiedName};
 
+/// A file that does not parse is kept as its error.
 #[derive(Default)]
-pub struct FileCache(FxHashMap<(ModuleId, u8), Rc<DescriptionFile>>);
+pub struct FileCache(FxHashMap<(ModuleId, u8), Result<Rc<DescriptionFile>>>);
 
 impl FileCache {
     /// Returns a module's file of this kind. `wanted_at` is the name that leads to the file.
@@ -25,12 +26,12 @@ impl FileCache {
         wanted_at: Option<Span>,
     ) -> Result<Rc<DescriptionFile>> {
         if let Some(file) = self.0.get(&(module, kind as u8)) {
-            return Ok(file.clone());
+            return file.clone();
         }
         let description = read(cx, module, kind, wanted_at)?;
-        let file = Rc::new(parse(cx, module, &description)?);
+        let file = parse(cx, module, &description).map(Rc::new);
         self.0.insert((module, kind as u8), file.clone());
-        Ok(file)
+        file
     }
 
     /// Returns the definition of a rule or an expression, which must exist.

@@ -7,6 +7,8 @@
 use std::ptr::NonNull;
 use std::sync::{Arc, LazyLock};
 
+use belljar_engine::Bounds;
+use rustix::process::{Resource, getrlimit};
 use wasmtime::component::Component;
 use wasmtime::{CustomCodeMemory, Engine, Result};
 
@@ -14,8 +16,10 @@ use wasmtime::{CustomCodeMemory, Engine, Result};
 #[repr(C, align(65536))]
 struct PageAligned<T: ?Sized>(T);
 
-static CODE: &PageAligned<[u8]> =
-    &PageAligned(*include_bytes!(concat!(env!("OUT_DIR"), "/evaluator.cwasm")));
+static RESERVED: &PageAligned<[u8]> =
+    &PageAligned(*include_bytes!(concat!(env!("OUT_DIR"), "/reserved.cwasm")));
+static CHECKED: &PageAligned<[u8]> =
+    &PageAligned(*include_bytes!(concat!(env!("OUT_DIR"), "/checked.cwasm")));
 
 pub fn component() -> Result<&'static Component> {
     // wasmtime tells components apart by their address, so not even a race may load this twice.
@@ -24,11 +28,15 @@ pub fn component() -> Result<&'static Component> {
 }
 
 fn load() -> Result<Component> {
-    let mut settings = belljar_engine::settings();
+    let (bounds, code) = match getrlimit(Resource::As).current {
+        None => (Bounds::Reserved, RESERVED),
+        Some(_) => (Bounds::Checked, CHECKED),
+    };
+    let mut settings = belljar_engine::settings(bounds);
     let engine = Engine::new(settings.with_custom_code_memory(Some(Arc::new(InPlaceCodeMemory))))?;
     // SAFETY: these bytes are a constant of this program. Its build script made them, with this
     // version of wasmtime, which also checks that they fit this engine and this CPU.
-    unsafe { Component::deserialize_raw(&engine, NonNull::from(&CODE.0)) }
+    unsafe { Component::deserialize_raw(&engine, NonNull::from(&code.0)) }
 }
 
 /// This makes the code's pages executable where they are. They never become writable.
@@ -41,7 +49,7 @@ impl CustomCodeMemory for InPlaceCodeMemory {
 
     fn publish_executable(&self, start: *const u8, length: usize) -> Result<()> {
         let rights = libc::PROT_READ | libc::PROT_EXEC;
-        // SAFETY: these are pages of `CODE`, which stay readable and keep their content.
+        // SAFETY: these are pages of the embedded code, which stay readable and keep their content.
         match unsafe { libc::mprotect(start.cast_mut().cast(), length, rights) } {
             0 => Ok(()),
             _ => Err(std::io::Error::last_os_error().into()),

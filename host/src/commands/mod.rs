@@ -31,6 +31,7 @@ pub mod version;
 mod why;
 
 use std::cell::OnceCell;
+use std::ffi::OsString;
 use std::sync::Arc;
 
 use belljar_base::text::printable;
@@ -59,6 +60,23 @@ struct Cli {
 
     #[command(flatten)]
     log: LogOptions,
+}
+
+// This finds where the command stands, though the value of an option before it may be the same word.
+#[derive(Parser)]
+#[command(args_override_self = true)]
+struct Head {
+    #[command(subcommand)]
+    command: Unparsed,
+
+    #[command(flatten)]
+    _log: LogOptions,
+}
+
+#[derive(Subcommand)]
+enum Unparsed {
+    #[command(external_subcommand)]
+    Words(Vec<OsString>),
 }
 
 // Only the subcommand that is named gets its options built, which saves milliseconds.
@@ -218,8 +236,8 @@ fn parse_with_defaults(line: &CommandLine) -> Outcome<Cli> {
     if defaults.is_empty() {
         return Ok(cli);
     }
-    let mut extended = line.clone();
-    let after = extended.arguments.iter().position(|word| word == name).map_or(0, |at| at + 1);
+    let Head { command: Unparsed::Words(words), .. } = line.parse()?;
+    let (mut extended, after) = (line.clone(), line.arguments.len() - words.len() + 1);
     extended.arguments.splice(after..after, defaults);
     Ok(extended.parse()?)
 }

@@ -1,7 +1,7 @@
 //! Mistakes in descriptions, as the user sees them.
 
-use belljar_analysis::Report;
-use belljar_driver::{ErrorKind, Request, Settings};
+use belljar_analysis::ReportKind;
+use belljar_driver::{ErrorKind, Request, Settings, queries};
 use expect_test::{Expect, expect};
 
 use crate::project::Project;
@@ -571,7 +571,7 @@ fn the_deepest_expressions_and_values_work() {
         ),
     );
     let provides = project.with(&Settings::default(), |workspace| {
-        workspace.select(&Request::new(["all"]))?.analyse()?.report(Report::Provides)
+        workspace.select(&Request::new(["all"]))?.analyse()?.report(ReportKind::Provides)
     });
     assert_eq!(provides.unwrap()["n"], 1.0);
 }
@@ -585,4 +585,24 @@ fn a_chain_of_a_hundred_thousand_targets_works() {
     let plan =
         project.with(&Settings::default(), |workspace| workspace.analyse(&Request::new(["0"])));
     assert_eq!(Vec::from_iter(plan.unwrap().artifacts.into_keys()), ["end"]);
+}
+
+/// The limit on targets leaves room to analyse each of them once, and no more.
+#[test]
+fn a_failed_target_is_analysed_once_and_hides_no_other_mistake() {
+    let link = |index| format!(r#""t{index}": {{"type": "install", "deps": ["t{}"]}},"#, index - 1);
+    let chain: String = (1..200).map(link).collect();
+    for bottom in ["nope", "t199"] {
+        let ends = format!(
+            r#""t0": {{"type": "install", "deps": ["{bottom}"]}}, "zz": {{"type": "genric"}}"#
+        );
+        let project = Project::new(&[("TARGETS", &format!("{{{chain} {ends}}}"))]);
+        let mut settings = Settings::default();
+        settings.evaluation.limits.targets = 201;
+        let mistakes = project
+            .with(&settings, |it| Ok(queries::mistakes(&mut it.select(&Request::new(["//..."]))?)));
+        let messages: Vec<_> =
+            mistakes.unwrap().into_iter().map(|mistake| mistake.message).collect();
+        assert!(matches!(&messages[..], [_, last] if last.contains("genric")), "{messages:?}");
+    }
 }
