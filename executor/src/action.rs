@@ -11,7 +11,9 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{ExecutorError, OutputError};
+use crate::incomplete::IncompleteRecord;
 use crate::objects::StoredKind;
+use crate::protocol::RetryReason;
 use crate::settings::LimitedResource;
 use crate::sys;
 use crate::variation::{UnappliedVariation, Variations};
@@ -59,9 +61,10 @@ pub struct ActionOutcome<Id> {
     /// The output files come first, then the directories, each in the order of their declaration.
     /// They are collected even if the command failed.
     pub outputs: Vec<Result<(StoredKind, Id), OutputError>>,
-    /// This is `None` without a sandbox. In a sandbox, `None` means that the action had the network
-    /// or could not be watched in full, and its result must not be cached.
-    pub footprint: Option<Footprint>,
+    /// In a sandbox, a result without a footprint must not be cached.
+    pub footprint: Result<Footprint, IncompleteRecord>,
+    /// Why the action was killed and started afresh, for each time that it was.
+    pub restarts: Vec<RetryReason>,
     /// This is empty if the command succeeded and left all its outputs.
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
@@ -114,17 +117,39 @@ pub struct Footprint {
     /// has a ctime no earlier than this.
     pub started: SystemTime,
     /// The system and exposed paths that the action used, including those that do not exist.
-    pub used: BTreeMap<OsString, PathAccess>,
+    pub used: BTreeMap<OsString, PathUse>,
     /// The names that the dynamic loader may have looked up in its cache. The loader's own reading
     /// of [`LOADER_CACHE`](crate::LOADER_CACHE) is not in `used`, but any other program's is.
     pub libraries: BTreeSet<OsString>,
+    /// Whether the action asked which processor it runs on, or told a compiler to.
+    pub uses_processor: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PathUse {
+    pub access: PathAccess,
+    pub found: FoundFile,
+}
+
+/// What the action found at a path. The host may have something else there by now, without any
+/// time showing it: a directory above may have been swapped, or the sandbox may be the older.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FoundFile {
+    Nothing,
+    /// The action may not enter a directory on the way.
+    Denied,
+    Link(OsString),
+    Inode {
+        device: u64,
+        number: u64,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum PathAccess {
     /// The action learnt whether the path exists, and its type, mode, size or link target.
     Looked,
-    /// The action also read or ran the file, or listed the directory.
+    /// The action also read or ran the file, listed the directory, or reached the socket.
     Read,
 }
 

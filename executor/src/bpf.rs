@@ -30,6 +30,10 @@ pub const ABIS: [Abi; 2] = [abi!(0xc000_00b7, 8, aarch64), abi!(0x4000_0028, 4, 
 
 /// Call numbers from this one up belong to x32, a third convention that shares x86-64's `arch`.
 const X32: u32 = 0x4000_0000;
+/// The numbers from this one up to [`X32`] are 32-bit Arm's own, such as that of `set_tls`.
+const ARM_PRIVATE: u32 = 0xf_0000;
+/// All conventions give a new call the same number.
+const LAST_KNOWN: u32 = syscalls::x86_64::Sysno::last().id().cast_unsigned();
 
 // These are offsets in `seccomp_data`. A filter loads only the lower half of an argument.
 const NUMBER: u32 = 0;
@@ -42,12 +46,14 @@ pub type FilterDecision = Vec<sock_filter>;
 /// The names of some system calls, separated by spaces, and the decision that applies to them.
 pub type FilterRule = (&'static str, FilterDecision);
 
-/// Builds a filter in which the first rule that names a call decides. Other calls are allowed.
+/// Builds a filter in which the first rule that names a call decides. Other calls are allowed,
+/// unless they are newer than our table of calls, since we cannot know what those do.
 pub fn compile(rules: &[FilterRule]) -> Vec<sock_filter> {
     let mut program = vec![load(ARCH)];
     for abi in &ABIS {
-        let mut section =
-            [vec![load(NUMBER), jump(libc::BPF_JGE, X32, 0, 1)], fail(ENOSYS)].concat();
+        let unknown = vec![jump(libc::BPF_JGE, X32, 1, 0), jump(libc::BPF_JGE, ARM_PRIVATE, 1, 0)];
+        let unknown = [unknown, fail(ENOSYS), allow()].concat();
+        let mut section = [vec![load(NUMBER)], when(libc::BPF_JGT, LAST_KNOWN, &unknown)].concat();
         for (names, decision) in rules {
             for number in abi.numbers(names) {
                 section.extend(when(libc::BPF_JEQ, number.cast_unsigned(), decision));

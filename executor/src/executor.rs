@@ -12,9 +12,10 @@ use parking_lot::Mutex;
 use crate::action::{ActionExit, ActionOutcome, ActionSpec, AttachedStreams};
 use crate::error::{ExecutorError, PathContext};
 use crate::files;
+use crate::incomplete::UnwatchedReason;
 use crate::inputs::{BaseLayers, InputSource, InputTree, TreeLoader};
 use crate::objects::ObjectStore;
-use crate::protocol::{StagingMethod, WatchMethod, WorkerMode, WorkerRequest, WorkerSetup};
+use crate::protocol::{RetryReason, StagingMethod, WorkerMode, WorkerRequest, WorkerSetup};
 use crate::settings::{ExecutorSettings, SandboxLevel};
 use crate::slot::{BackgroundRemover, RunAttempt, WorkerSlot};
 use crate::variation::Variations;
@@ -40,8 +41,8 @@ struct ScratchArea {
     path: PathBuf,
     dir: Dir,
     slots: AtomicUsize,
-    /// The fastest mode that has not proved impossible on this machine.
-    best_mode: Mutex<WorkerMode>,
+    /// This is all that one action's fallback tells the others, and it decides only their speed.
+    overlays_work: AtomicBool,
     remover: BackgroundRemover,
 }
 
@@ -63,8 +64,7 @@ impl<O: ObjectStore> Executor<O> {
     /// Finds out whether the sandbox level is available here, by starting the first worker.
     pub fn probe(&self) -> Result<(), ExecutorError> {
         let area = self.scratch_area()?;
-        let mode = *area.best_mode.lock();
-        let slot = self.start_slot(&area, mode)?;
+        let slot = self.start_slot(&area, self.first_mode(&area, None)?)?;
         self.idle.lock().push(slot);
         Ok(())
     }
@@ -87,7 +87,7 @@ impl<O: ObjectStore> Executor<O> {
         // Only this mode never needs a retry, and it leaves a debugger free to trace.
         let mode = WorkerMode {
             staging: StagingMethod::Copies,
-            watching: WatchMethod::Unwatched,
+            unwatched: Some(UnwatchedReason::NotRequested),
             variations: None,
         };
         let mut slot = self.start_slot(&*self.scratch_area()?, mode)?;
@@ -143,15 +143,17 @@ impl<O: ObjectStore> Executor<O> {
         let tree = self.checked_inputs(action)?;
         let area = self.scratch_area()?;
         let mut mode = self.first_mode(&area, action.variations)?;
+        let mut restarts = Vec::new();
         loop {
             let reason = match self.attempt(&area, mode, action, &tree)? {
-                Ok(outcome) => return Ok(outcome),
+                Ok(outcome) => return Ok(ActionOutcome { restarts, ..outcome }),
                 Err(reason) => reason,
             };
-            mode = reason.next_mode(mode);
-            if reason.is_permanent() && mode.variations.is_none() {
-                *area.best_mode.lock() = mode;
+            if reason == RetryReason::NoOverlay {
+                area.overlays_work.store(false, Ordering::Relaxed);
             }
+            restarts.extend(reason.is_restart().then_some(reason));
+            mode = reason.next_mode(mode);
         }
     }
 
@@ -160,19 +162,25 @@ impl<O: ObjectStore> Executor<O> {
         area: &ScratchArea,
         variations: Option<Variations>,
     ) -> Result<WorkerMode, ExecutorError> {
-        match (variations, self.settings.level) {
-            (None, _) => Ok(*area.best_mode.lock()),
-            // Only copies can have another date, and only a tracer can change a call's answer.
-            (Some(_), SandboxLevel::Strict) => Ok(WorkerMode {
-                staging: StagingMethod::Copies,
-                watching: WatchMethod::Tracer,
-                variations,
-            }),
-            (Some(_), _) => Err(ExecutorError::Unavailable {
-                cause: "an audit needs namespaces to vary an action's surroundings".into(),
-                remedy: "use the level `strict`".into(),
-            }),
-        }
+        let unwatched = match (variations, self.settings.level) {
+            (Some(_), SandboxLevel::Strict) => None,
+            (Some(_), _) => {
+                return Err(ExecutorError::Unavailable {
+                    cause: "an audit needs namespaces to vary an action's surroundings".into(),
+                    remedy: "use the level `strict`".into(),
+                });
+            }
+            (None, SandboxLevel::Off) => Some(UnwatchedReason::NotRequested),
+            // An action with the network may have effects outside, so it must never be retried, as
+            // watching may require. No footprint could say what it downloaded anyway.
+            (None, _) => self.settings.network.then_some(UnwatchedReason::Network),
+        };
+        // Only copies can have the other date that an audit gives them.
+        let can_overlay = unwatched.is_none()
+            && variations.is_none()
+            && area.overlays_work.load(Ordering::Relaxed);
+        let staging = if can_overlay { StagingMethod::Overlay } else { StagingMethod::Copies };
+        Ok(WorkerMode { staging, unwatched, variations })
     }
 
     fn attempt(
@@ -201,7 +209,7 @@ impl<O: ObjectStore> Executor<O> {
         // An audit tries many sets of variations, but returns only to the empty and the full one.
         let is_rare =
             mode.variations.is_some_and(|it| it != Variations::NONE && it != Variations::ALL);
-        if !is_rare && !attempt.as_ref().is_err_and(|reason| reason.is_permanent()) {
+        if !is_rare && !matches!(attempt, Err(RetryReason::NoOverlay)) {
             slot.clean(source.objects, &area.remover)?;
             self.idle.lock().push(slot);
         }
@@ -279,21 +287,12 @@ impl ScratchArea {
         let dir = files::create_directory(&parent, &name)?;
         // Actions can make set-user-id files, which nobody else may reach.
         rustix::fs::fchmod(&dir, rustix::fs::Mode::RWXU)?;
-        // An action with the network may have effects outside, so it must never be retried, as
-        // watching may require. No footprint could say what it downloaded anyway.
-        let is_watched = settings.level != SandboxLevel::Off && !settings.network;
-        let overlays_work =
-            is_watched && settings.level == SandboxLevel::Strict && supports_overlays(&dir);
-        let mode = WorkerMode {
-            staging: if overlays_work { StagingMethod::Overlay } else { StagingMethod::Copies },
-            watching: if is_watched { WatchMethod::Listener } else { WatchMethod::Unwatched },
-            variations: None,
-        };
+        let overlays_work = settings.level == SandboxLevel::Strict && supports_overlays(&dir);
         Ok(Self {
             path: scratch.join(name),
             dir,
             slots: AtomicUsize::new(0),
-            best_mode: mode.into(),
+            overlays_work: overlays_work.into(),
             remover: BackgroundRemover::start()?,
         })
     }

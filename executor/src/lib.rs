@@ -15,6 +15,7 @@ mod collect;
 mod error;
 mod executor;
 mod files;
+mod incomplete;
 mod inputs;
 mod objects;
 mod protocol;
@@ -28,11 +29,14 @@ mod watch;
 mod worker;
 
 pub use action::{
-    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, MissedPaths, PathAccess,
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, FoundFile, MissedPaths,
+    PathAccess, PathUse,
 };
 pub use error::{ExecutorError, OutputError};
 pub use executor::Executor;
+pub use incomplete::{IncompleteRecord, UnwatchedReason};
 pub use objects::{MAX_DEPTH, ObjectStore, StoredEntry, StoredKind};
+pub use protocol::RetryReason;
 pub use settings::{ActionLimits, ExecutorSettings, LimitedResource, SandboxLevel};
 pub use variation::{MachineProfile, UnappliedVariation, Variation, Variations};
 pub use view::LOADER_CACHE;

@@ -20,6 +20,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::action::{ActionExit, Footprint, MissedPaths};
+use crate::incomplete::{IncompleteRecord, UnwatchedReason};
 use crate::settings::{ActionLimits, SandboxLevel};
 use crate::variation::{UnappliedVariation, Variations};
 use crate::view::ViewSettings;
@@ -45,19 +46,12 @@ pub enum StagingMethod {
     Copies,
 }
 
-/// How a worker learns what its actions use; see [`watch`](crate::watch).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum WatchMethod {
-    Listener,
-    Tracer,
-    Unwatched,
-}
-
 /// The choices that can differ between the workers of one build.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WorkerMode {
     pub staging: StagingMethod,
-    pub watching: WatchMethod,
+    /// The worker watches its actions unless there is a reason not to.
+    pub unwatched: Option<UnwatchedReason>,
     pub variations: Option<Variations>,
 }
 
@@ -105,53 +99,49 @@ pub enum WorkerReply {
 }
 
 /// What a worker learnt by watching an action.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Observations {
-    pub footprint: Option<Footprint>,
+    pub footprint: Result<Footprint, IncompleteRecord>,
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
     pub reordered: bool,
 }
 
-/// Why an action has to be run again in another mode.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+impl Observations {
+    pub fn unwatched(reason: UnwatchedReason) -> Self {
+        let (footprint, missed) = (Err(reason.into()), MissedPaths::default());
+        Self { footprint, missed, unapplied: Vec::new(), reordered: false }
+    }
+}
+
+/// Why an action has to be run in another mode. Each message can follow "is restarted: ".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum RetryReason {
-    /// No overlay can be mounted on this file system.
+    #[error("no overlay can be mounted on this file system")]
     NoOverlay,
-    /// The kernel is too old, or a container's runtime has taken the only listener.
-    NoListener,
-    /// This machine allows no tracing.
+    #[error("this machine forbids `ptrace`")]
     NoTracer,
-    /// The action renames an input directory, which an unprivileged overlay refuses.
+    #[error("it renames an input directory, which an unprivileged overlay refuses")]
     RenamesInput,
-    /// A signal interrupted a call while the listener held it up.
-    Interrupted,
-    /// The action traces or listens to its own processes, which only one party can do.
+    #[error("it watches its own processes, which only one party can do")]
     WatchesItself,
 }
 
 impl RetryReason {
-    /// Whether the cause lies in the machine, so that every other action would meet it too.
-    pub fn is_permanent(self) -> bool {
-        matches!(self, Self::NoOverlay | Self::NoListener | Self::NoTracer)
+    /// Whether the action had begun to run.
+    pub(crate) fn is_restart(self) -> bool {
+        matches!(self, Self::RenamesInput | Self::WatchesItself)
     }
 
     /// The fastest mode, starting from `mode`, that avoids this problem.
-    pub fn next_mode(self, mode: WorkerMode) -> WorkerMode {
-        match self {
-            Self::NoOverlay | Self::RenamesInput => {
-                WorkerMode { staging: StagingMethod::Copies, ..mode }
-            }
-            Self::NoListener | Self::Interrupted => {
-                WorkerMode { watching: WatchMethod::Tracer, ..mode }
-            }
-            // Without a watcher, nothing would notice that an overlay refused a rename.
-            Self::NoTracer | Self::WatchesItself => WorkerMode {
-                staging: StagingMethod::Copies,
-                watching: WatchMethod::Unwatched,
-                ..mode
-            },
-        }
+    pub(crate) fn next_mode(self, mode: WorkerMode) -> WorkerMode {
+        let unwatched = match self {
+            Self::NoOverlay | Self::RenamesInput => mode.unwatched,
+            Self::NoTracer => Some(UnwatchedReason::NoTracer),
+            Self::WatchesItself => Some(UnwatchedReason::WatchesItself),
+        };
+        // Without a watcher, nothing would notice that an overlay refused a rename.
+        WorkerMode { staging: StagingMethod::Copies, unwatched, ..mode }
     }
 }
 

@@ -12,7 +12,7 @@ use crate::view::{HostView, ViewSettings};
 pub enum SandboxLevel {
     /// The action has namespaces, its own root, seccomp and no capabilities. This needs Linux 5.12.
     Strict,
-    /// Landlock and seccomp confine the action. This needs no namespaces, but Linux 6.2.
+    /// Landlock and seccomp confine the action. This needs no namespaces, but Linux 5.19.
     Landlock,
     /// The action sees the host, but its inputs are copies and none of its processes outlives it.
     Off,

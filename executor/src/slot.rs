@@ -168,7 +168,17 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         let outputs = collect::outputs(objects, &root.into(), action)?;
         let succeeded = exit == ActionExit::Code(0) && outputs.iter().all(Result::is_ok);
         let missed = if succeeded { MissedPaths::default() } else { missed };
-        Ok(ActionOutcome { exit, stdout, stderr, outputs, footprint, missed, unapplied, reordered })
+        Ok(ActionOutcome {
+            exit,
+            stdout,
+            stderr,
+            outputs,
+            footprint,
+            restarts: Vec::new(),
+            missed,
+            unapplied,
+            reordered,
+        })
     }
 
     /// Undoes everything that the last action wrote, so that the next one cannot see it.

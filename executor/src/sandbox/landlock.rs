@@ -23,9 +23,8 @@ use crate::variation::Variations;
 use crate::view::{HostView, ViewSettings, Visibility};
 use crate::{files, sys};
 
-/// This ABI, from Linux 6.2, is the first that can keep a file from being truncated.
-const NEEDED: ABI = ABI::V3;
-const WANTED: ABI = ABI::V6;
+/// This ABI, from Linux 5.19, is the first that lets a file be moved to another directory.
+const NEEDED: ABI = ABI::V2;
 
 const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
 
@@ -37,6 +36,8 @@ pub struct LandlockSandbox {
     temporary: PathBuf,
     /// The ruleset of the current action.
     ruleset: Option<OwnedFd>,
+    /// This filter stands in for the right to truncate, which Landlock has only from Linux 6.2.
+    truncation_filter: Option<Vec<libc::sock_filter>>,
 }
 
 impl LandlockSandbox {
@@ -54,19 +55,21 @@ impl LandlockSandbox {
         }
         let unavailable = |cause: String| SandboxUnavailable {
             cause,
-            remedy: "use Linux 6.2 or later, with `landlock` in its `lsm=` list".into(),
+            remedy: "use Linux 5.19 or later, with `landlock` in its `lsm=` list".into(),
         };
         ruleset()
             .map_err(|_| unavailable("this kernel has no Landlock, or too old a one".into()))?;
         restrict_worker(confinement.network).map_err(|error| unavailable(error.to_string()))?;
         let temporary = paths.own.join("tmp");
-        Ok(Self { grants: grants(view), root: paths.root.clone(), temporary, ruleset: None })
+        let truncation_filter = (!checks_truncation()).then(filter::against_truncation);
+        let (grants, root) = (grants(view), paths.root.clone());
+        Ok(Self { grants, root, temporary, ruleset: None, truncation_filter })
     }
 
     pub fn begin(&mut self, streams: &[File; 2]) -> io::Result<()> {
         fs::create_dir(&self.temporary).context("create a temporary directory")?;
         let mut rules = ruleset().map_err(io::Error::other)?;
-        let all = AccessFs::from_all(WANTED) & !(AccessFs::MakeChar | AccessFs::MakeBlock);
+        let all = AccessFs::from_all(wanted()) & !(AccessFs::MakeChar | AccessFs::MakeBlock);
         let own = [(&self.root, all), (&self.temporary, all)];
         for (path, rights) in self.grants.iter().map(|(path, it)| (path, *it)).chain(own) {
             let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
@@ -89,6 +92,9 @@ impl LandlockSandbox {
         }
         let ruleset = self.ruleset.as_ref().ok_or(io::ErrorKind::Unsupported)?;
         sys::apply_landlock(command, ruleset.try_clone()?);
+        if let Some(filter) = &self.truncation_filter {
+            sys::apply_filter(command, filter.clone());
+        }
         Ok(())
     }
 
@@ -104,14 +110,27 @@ fn restrict_worker(network: bool) -> io::Result<()> {
     sys::install_filter(&denials, 0).map(drop).context("install the seccomp filter")
 }
 
+/// The ABI whose rights and scopes we use, as far as the kernel has them.
+fn wanted() -> ABI {
+    if sys::poses_as_old_kernel() { NEEDED } else { ABI::V6 }
+}
+
 fn ruleset() -> Result<RulesetCreated, RulesetError> {
-    Ruleset::default()
-        .set_compatibility(CompatLevel::HardRequirement)
-        .handle_access(AccessFs::from_all(NEEDED))?
+    let ruleset = requiring(AccessFs::from_all(NEEDED))?
         .set_compatibility(CompatLevel::BestEffort)
-        .handle_access(AccessFs::from_all(WANTED))?
-        .scope(Scope::from_all(WANTED))?
-        .create()
+        .handle_access(AccessFs::from_all(wanted()))?;
+    let scopes = Scope::from_all(wanted());
+    if scopes.is_empty() { ruleset } else { ruleset.scope(scopes)? }.create()
+}
+
+fn checks_truncation() -> bool {
+    let right = AccessFs::Truncate;
+    AccessFs::from_all(wanted()).contains(right) && requiring(right.into()).is_ok()
+}
+
+/// Starts a ruleset that handles these rights, or fails if the kernel lacks one of them.
+fn requiring(rights: BitFlags<AccessFs>) -> Result<Ruleset, RulesetError> {
+    Ruleset::default().set_compatibility(CompatLevel::HardRequirement).handle_access(rights)
 }
 
 /// Grants `rights` below `handle`. A file gets only those that apply to files.
@@ -124,7 +143,7 @@ fn with_rule(
 }
 
 fn grants(view: &HostView) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
-    let (read, device) = (AccessFs::from_read(WANTED), AccessFs::from_file(WANTED));
+    let (read, device) = (AccessFs::from_read(wanted()), AccessFs::from_file(wanted()));
     let mut shown = vec![PathBuf::from("/proc")];
     for (path, visibility) in view.iter() {
         if matches!(visibility, Visibility::System | Visibility::Exposed) {

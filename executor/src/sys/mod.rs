@@ -101,9 +101,9 @@ pub fn kill_namespace() {
 
 /// Returns the child's id in the parent, and `None` in the child.
 ///
-/// The caller must not have started a thread.
+/// No other thread may hold a lock, or be about to take one.
 pub fn fork() -> io::Result<Option<Pid>> {
-    // SAFETY: with a single thread, no lock is held and the child may go on like the parent.
+    // SAFETY: no lock is held, so the child may go on like the parent.
     let pid = unsafe { libc::fork() };
     check(pid)?;
     Ok(Pid::from_raw(pid))
@@ -148,9 +148,12 @@ pub fn enable_loopback() -> io::Result<()> {
 /// Puts this thread and all that it starts under a seccomp filter. Returns the listener, if
 /// the flags ask for one.
 pub fn install_filter(program: &[libc::sock_filter], flags: u64) -> io::Result<Option<OwnedFd>> {
-    let len = program.len().try_into().map_err(io::Error::other)?;
+    let len = program.len().try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
     let program = libc::sock_fprog { len, filter: program.as_ptr().cast_mut() };
     let operation = libc::SECCOMP_SET_MODE_FILTER;
+    // Before Linux 5.16, a filter also turns on mitigations of speculation by default. They slow
+    // all code down, and protect the action from others rather than others from the action.
+    let flags = flags | libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
     // SAFETY: the kernel copies `len` instructions, and writes nothing.
     let fd = check(unsafe { libc::syscall(libc::SYS_seccomp, operation, flags, &program) })?;
     let listens = flags & libc::SECCOMP_FILTER_FLAG_NEW_LISTENER != 0;
@@ -158,19 +161,10 @@ pub fn install_filter(program: &[libc::sock_filter], flags: u64) -> io::Result<O
     Ok(listens.then(|| unsafe { OwnedFd::from_raw_fd(fd as c_int) }))
 }
 
-/// Runs `work` while no signal can be delivered to this thread.
-pub fn without_signals<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: signal sets are plain data, and these calls touch only the sets that they are given.
-    let before = unsafe {
-        let (mut all, mut before) = (std::mem::zeroed(), std::mem::zeroed());
-        libc::sigfillset(&mut all);
-        libc::pthread_sigmask(libc::SIG_BLOCK, &all, &mut before);
-        before
-    };
-    let result = work();
-    // SAFETY: as above.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut()) };
-    result
+/// Whether we run under `setarch --uname-2.6`. We then use only what the oldest supported kernels
+/// have, so that any machine can test that.
+pub fn poses_as_old_kernel() -> bool {
+    rustix::system::uname().release().to_bytes().starts_with(b"2.6.")
 }
 
 /// Decides whether the programs that this thread starts are laid out at random addresses.
@@ -193,6 +187,12 @@ pub fn apply_landlock(command: &mut Command, ruleset: OwnedFd) {
     };
     // SAFETY: the closure makes two system calls, and neither allocates nor locks.
     unsafe { command.pre_exec(restrict) };
+}
+
+/// Has the command install a seccomp filter before it starts.
+pub fn apply_filter(command: &mut Command, program: Vec<libc::sock_filter>) {
+    // SAFETY: the closure makes one system call, and neither allocates nor locks.
+    unsafe { command.pre_exec(move || install_filter(&program, 0).map(drop)) };
 }
 
 /// Opens a pseudo-terminal, and returns its master and its slave side.

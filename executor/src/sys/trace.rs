@@ -8,6 +8,13 @@ use rustix::process::Pid;
 
 use super::check;
 
+/// The libc crate has this request only for glibc.
+const PTRACE_GET_SYSCALL_INFO: u16 = 0x420e;
+
+/// Whether a tracer can make the kernel repeat an interrupted call. On AArch64, the kernel keeps the
+/// call's result to itself while the thread is stopped, and then decides by that.
+pub const CAN_REPEAT_CALLS: bool = cfg!(target_arch = "x86_64");
+
 /// Makes a held thread and its listener wake each other on one processor. This needs Linux 6.6.
 pub fn enable_sync_wake_up(listener: &OwnedFd) -> io::Result<()> {
     const SYNC_WAKE_UP: libc::c_ulong = 1;
@@ -65,6 +72,10 @@ pub enum PtraceRequest {
     Finish,
     /// Leaves the thread stopped, as it would be if it were not traced.
     Listen,
+    /// Makes the thread stop soon.
+    Interrupt,
+    /// Stops tracing the thread, and delivers this signal unless it is 0.
+    Detach(i32),
     /// Replaces the result of the system call that is returning.
     #[cfg(target_arch = "x86_64")]
     Return(i64),
@@ -76,6 +87,8 @@ pub fn ptrace(pid: Pid, request: PtraceRequest) -> io::Result<()> {
         PtraceRequest::Continue(signal) => (libc::PTRACE_CONT, 0, signal.into()),
         PtraceRequest::Finish => (libc::PTRACE_SYSCALL, 0, 0),
         PtraceRequest::Listen => (libc::PTRACE_LISTEN, 0, 0),
+        PtraceRequest::Interrupt => (libc::PTRACE_INTERRUPT, 0, 0),
+        PtraceRequest::Detach(signal) => (libc::PTRACE_DETACH, 0, signal.into()),
         #[cfg(target_arch = "x86_64")]
         PtraceRequest::Return(value) => {
             (libc::PTRACE_POKEUSER, std::mem::offset_of!(libc::user_regs_struct, rax), value)
@@ -100,10 +113,53 @@ pub struct SyscallStop {
 
 /// Describes the system call in which a traced thread has stopped.
 pub fn syscall_stop(pid: Pid) -> io::Result<SyscallStop> {
-    let (mut stop, request) = (SyscallStop::default(), libc::PTRACE_GET_SYSCALL_INFO);
-    // SAFETY: the kernel writes no more than it is told, and any bytes are a valid `Stop`.
+    let (mut stop, request) = (SyscallStop::default(), PTRACE_GET_SYSCALL_INFO.into());
+    // SAFETY: the kernel writes no more than it is told, and any bytes are a valid structure.
     check(unsafe {
         libc::ptrace(request, pid.as_raw_pid(), size_of::<SyscallStop>(), &raw mut stop)
     })?;
     Ok(stop)
+}
+
+/// Returns the call that a signal has interrupted with `ERESTARTSYS`, if there is one. The thread
+/// must be stopped with that signal.
+#[cfg(target_arch = "x86_64")]
+pub fn interrupted_call(pid: Pid) -> io::Result<Option<libc::seccomp_data>> {
+    const ERESTARTSYS: i32 = 512;
+    // SAFETY: the registers are plain data, and this request writes one set of them.
+    let saved = unsafe {
+        let mut saved: libc::user_regs_struct = std::mem::zeroed();
+        check(libc::ptrace(libc::PTRACE_GETREGS, pid.as_raw_pid(), 0_usize, &raw mut saved))?;
+        saved
+    };
+    // Outside a call, the number is -1.
+    let nr = saved.orig_rax as i32;
+    if nr < 0 || saved.rax as i32 != -ERESTARTSYS {
+        return Ok(None);
+    }
+    let arch = syscall_stop(pid)?.arch;
+    let args = if arch == crate::bpf::ABIS[0].arch {
+        [saved.rdi, saved.rsi, saved.rdx, saved.r10, saved.r8, saved.r9]
+    } else {
+        [saved.rbx, saved.rcx, saved.rdx, saved.rsi, saved.rdi, saved.rbp]
+            .map(|register| u64::from(register as u32))
+    };
+    Ok(Some(libc::seccomp_data { nr, arch, instruction_pointer: saved.rip, args }))
+}
+
+/// Makes the kernel repeat the [`interrupted_call`] after the signal's handler.
+#[cfg(target_arch = "x86_64")]
+pub fn repeat_call(pid: Pid) -> io::Result<()> {
+    const ERESTARTNOINTR: i64 = 513;
+    ptrace(pid, PtraceRequest::Return(-ERESTARTNOINTR))
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub fn interrupted_call(_: Pid) -> io::Result<Option<libc::seccomp_data>> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub fn repeat_call(_: Pid) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
 }

@@ -6,10 +6,12 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::Pid;
 
+use super::calls::{PathArgument, SocketAddress};
+use crate::files;
 use crate::sys::trace;
 
 /// No supported machine has smaller pages than this.
@@ -50,6 +52,48 @@ impl HeldThread<'_> {
         Err(Errno::FAULT.into())
     }
 
+    /// Reads an unsigned number of `size` bytes.
+    pub fn read_number(self, address: u64, size: usize) -> io::Result<u64> {
+        let mut bytes = [0; 8];
+        trace::read_memory(self.thread, address, &mut bytes[..size])?;
+        Ok(decode_word(&bytes))
+    }
+
+    /// Reads the path in the address of a Unix socket. Any other address has an empty one.
+    pub fn read_socket_path(self, socket: SocketAddress) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; size_of::<libc::sockaddr_un>().min(socket.length as usize)];
+        trace::read_memory(self.thread, socket.address, &mut bytes)?;
+        let path = bytes.strip_prefix(&(libc::AF_UNIX as u16).to_ne_bytes()).unwrap_or_default();
+        Ok(path.iter().copied().take_while(|byte| *byte != 0).collect())
+    }
+
+    /// The type of the file to which a path leads.
+    pub fn type_of(self, path: PathArgument) -> io::Result<FileType> {
+        let (start, name) = (self.reopen(path.start)?, self.read_string(path.address)?);
+        Ok(files::type_of(&rustix::fs::statat(start, name, AtFlags::empty())?))
+    }
+
+    pub fn is_blocking(self, descriptor: i32) -> io::Result<bool> {
+        let flags = self.read_fields(&format!("fdinfo/{descriptor}"))?.number("flags", 8)?;
+        Ok(flags & u64::from(OFlags::NONBLOCK.bits()) == 0)
+    }
+
+    pub fn status(self) -> io::Result<ProcFields> {
+        self.read_fields("status")
+    }
+
+    fn read_fields(self, name: &str) -> io::Result<ProcFields> {
+        let mut bytes = Vec::new();
+        self.open(name)?.read_to_end(&mut bytes)?;
+        Ok(ProcFields(String::from_utf8_lossy(&bytes).into()))
+    }
+
+    /// Opens a file in the thread's directory of `/proc`.
+    fn open(self, name: &str) -> io::Result<File> {
+        let path = format!("{}/{name}", self.thread);
+        Ok(rustix::fs::openat(&*self.proc.0, path, OFlags::CLOEXEC, Mode::empty())?.into())
+    }
+
     /// The path of a descriptor, or of the working directory.
     pub fn path_of(self, descriptor: i32) -> io::Result<Vec<u8>> {
         Ok(rustix::fs::readlinkat(&*self.proc.0, self.link(descriptor), Vec::new())?.into_bytes())
@@ -71,13 +115,30 @@ impl HeldThread<'_> {
     pub fn is_in_loader(self, address: u64, word: usize) -> io::Result<bool> {
         /// This is twice the size of glibc's loader, but too small to reach any library's `open`.
         const LOADER_BYTES: u64 = 512 << 10;
-        let (path, mut vector) = (format!("{}/auxv", self.thread), [0; 1024]);
-        let file = rustix::fs::openat(&*self.proc.0, path, OFlags::CLOEXEC, Mode::empty())?;
-        let length = File::from(file).read(&mut vector)?;
+        let mut vector = [0; 1024];
+        let length = self.open("auxv")?.read(&mut vector)?;
         let pairs = vector[..length].chunks_exact(2 * word).map(|pair| pair.split_at(word));
         let base = pairs.map(|(key, value)| (decode_word(key), decode_word(value)));
         let base = base.filter(|(key, _)| *key == libc::AT_BASE).map(|(_, base)| base).next();
         Ok(base.is_some_and(|base| base != 0 && address.wrapping_sub(base) < LOADER_BYTES))
+    }
+}
+
+/// The text of a file in `/proc` whose lines have the form `name: value`.
+pub struct ProcFields(String);
+
+impl ProcFields {
+    pub fn number(&self, name: &str, radix: u32) -> io::Result<u64> {
+        u64::from_str_radix(self.value(name), radix).map_err(io::Error::other)
+    }
+
+    pub fn is_zombie(&self) -> bool {
+        self.value("State").starts_with('Z')
+    }
+
+    fn value(&self, name: &str) -> &str {
+        let value = self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        value.unwrap_or_default().trim()
     }
 }
 

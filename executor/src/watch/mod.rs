@@ -1,11 +1,13 @@
 //! Learns what an action uses of the host, by looking at each system call that names a path.
 //!
-//! A seccomp filter holds those calls for a `listener` or for a `tracer`. The listener is several
-//! times cheaper, but a signal can make a held call fail. The tracer is exact, but a process can
-//! have only one. An action that does not work under the listener is retried under the tracer, and
-//! then unwatched.
+//! A seccomp filter holds those `calls` for a `listener`, which hands them to the `recorder`. A
+//! signal would make a held call fail with `EINTR`, so the `tracer` follows every thread, sees each
+//! signal first, and has the kernel repeat the call; see `signals`.
 //!
-//! Invariant: no result is kept that the watching has changed.
+//! The tracer can also hold the calls itself, at several times the cost. It does so where there can
+//! be no listener, and in an audit, which has to `rewrite` their results.
+//!
+//! Invariant: watching makes no call fail that could not fail in the same way without it.
 //!
 //! This is no security boundary: the mounts enforce, and the record only informs. An action that
 //! deceives the watcher, say by changing a path after we have read it, only gets a stale result.
@@ -17,6 +19,7 @@ mod listener;
 mod paths;
 mod recorder;
 mod rewrite;
+mod signals;
 mod tracer;
 
 use std::io;
@@ -24,30 +27,30 @@ use std::io;
 use rustix::process::{Pid, WaitStatus};
 
 pub use self::caller::ProcFs;
+#[cfg(test)]
+pub use self::calls::names_with_paths;
 pub use self::interpreter::interpreter_of;
-use self::listener::SeccompListener;
 pub use self::paths::{PathClass, PathClassifier};
 pub use self::recorder::FootprintRecorder;
 use self::tracer::{LaunchFn, Tracer};
-use crate::protocol::{AbortReason, Observations, RetryReason, WatchMethod, WorkerMode};
+use crate::incomplete::UnwatchedReason;
+use crate::protocol::{AbortReason, Observations, RetryReason, WorkerMode};
 use crate::variation::Variations;
 
 pub enum Watcher {
-    Listener(SeccompListener),
     Tracer(Box<Tracer>),
-    Unwatched(Option<Variations>),
+    Unwatched(UnwatchedReason, Option<Variations>),
 }
 
 impl Watcher {
-    /// Watches what this thread starts from now on.
-    pub fn new(mode: WorkerMode) -> Result<Self, RetryReason> {
-        Ok(match mode.watching {
-            WatchMethod::Listener => {
-                Self::Listener(SeccompListener::new().ok_or(RetryReason::NoListener)?)
+    /// Prepares to watch what this thread starts from now on, whose processes `proc` must show.
+    pub fn new(mode: WorkerMode, proc: Option<&ProcFs>) -> Self {
+        match (mode.unwatched, proc) {
+            (None, Some(proc)) => Self::Tracer(Tracer::new(proc.clone(), mode.variations).into()),
+            (reason, _) => {
+                Self::Unwatched(reason.unwrap_or(UnwatchedReason::NotRequested), mode.variations)
             }
-            WatchMethod::Tracer => Self::Tracer(Box::new(Tracer::new(mode.variations))),
-            WatchMethod::Unwatched => Self::Unwatched(mode.variations),
-        })
+        }
     }
 
     /// Starts an action. The paths that `start` tries in finding the program are recorded too.
@@ -57,45 +60,37 @@ impl Watcher {
         start: impl FnOnce(LaunchFn) -> io::Result<Pid>,
     ) -> Result<Pid, AbortReason> {
         match (self, recorder) {
-            (Self::Tracer(tracer), Some(recorder)) => return tracer.start(recorder, start),
-            (Self::Listener(listener), Some(recorder)) => listener.begin(recorder),
-            _ => {}
+            (Self::Tracer(tracer), Some(recorder)) => tracer.start(recorder, start),
+            _ => start(|mut command| Ok(Pid::from_child(&command.spawn()?)))
+                .map_err(AbortReason::CannotStart),
         }
-        start(|mut command| Ok(Pid::from_child(&command.spawn()?)))
-            .map_err(AbortReason::CannotStart)
     }
 
-    /// Deals with a traced thread that has stopped.
-    pub fn handle_stop(&mut self, thread: Pid, status: WaitStatus) {
+    /// Deals with a thread that has stopped or ended.
+    pub fn handle_event(&mut self, thread: Pid, status: WaitStatus) {
         if let Self::Tracer(tracer) = self {
-            tracer.handle_stop(thread, status);
+            tracer.handle_event(thread, status);
         }
     }
 
-    /// Why the action should be ended and retried, if it should. SIGCHLD announces a new reason.
-    pub fn retry_reason(&self) -> Option<RetryReason> {
+    /// Does the work that the listener has announced with SIGCHLD. Fails if the action has to be
+    /// ended and retried.
+    pub fn poll(&mut self) -> Result<(), RetryReason> {
         match self {
-            Self::Listener(listener) => listener.retry_reason(),
-            Self::Tracer(tracer) => tracer.retry_reason(),
-            Self::Unwatched(_) => None,
+            Self::Tracer(tracer) => tracer.poll(),
+            Self::Unwatched(..) => Ok(()),
         }
     }
 
-    /// Stops watching an action whose first process has ended. `kill` must end its other processes.
-    pub fn end(
-        &mut self,
-        kill: impl FnOnce() -> io::Result<()>,
-    ) -> io::Result<Result<Observations, AbortReason>> {
-        Ok(match self {
-            Self::Listener(listener) => listener.end(kill)?.map_err(AbortReason::Retry),
-            Self::Tracer(tracer) => kill().map(|()| tracer.end())?,
-            Self::Unwatched(variations) => {
-                kill()?;
-                let reason = "the action cannot be traced";
-                let unapplied =
-                    variations.iter().flat_map(|_| rewrite::unapplied(reason)).collect();
-                Ok(Observations { unapplied, ..Observations::default() })
+    /// Returns what was observed of an action whose processes are all dead.
+    pub fn end(&mut self) -> Result<Observations, AbortReason> {
+        match self {
+            Self::Tracer(tracer) => tracer.end(),
+            Self::Unwatched(reason, variations) => {
+                let cause = "the action cannot be traced";
+                let unapplied = variations.iter().flat_map(|_| rewrite::unapplied(cause)).collect();
+                Ok(Observations { unapplied, ..Observations::unwatched(*reason) })
             }
-        })
+        }
     }
 }

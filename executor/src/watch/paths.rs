@@ -16,7 +16,7 @@ use rustix::fs::{self, FileType};
 use rustix::io::Errno;
 use rustix::process::Pid;
 
-use crate::action::PathAccess;
+use crate::action::{FoundFile, PathAccess, PathUse};
 use crate::files;
 use crate::view::{HostView, Visibility};
 
@@ -44,9 +44,8 @@ pub struct ResolvedPath {
 
 pub struct PathResolver {
     pub classifier: Arc<PathClassifier>,
-    /// This caches the paths that an action cannot change. Those of the host also have their
-    /// access.
-    known: FxHashMap<Vec<u8>, (PathTarget, PathClass, Option<PathAccess>)>,
+    /// This caches the paths that an action cannot change. Those of the host also have their use.
+    known: FxHashMap<Vec<u8>, (PathTarget, PathClass, Option<PathUse>)>,
 }
 
 impl PathResolver {
@@ -119,9 +118,9 @@ impl PathResolver {
             return Ok((node.clone(), *class));
         }
         let (class, _) = self.classifier.locate(path);
-        let node = match path {
-            b"" => PathTarget::Directory,
-            b"/proc/self" | b"/proc/thread-self" => PathTarget::Link(caller.to_string().into()),
+        let (node, found) = match path {
+            b"/proc/self" | b"/proc/thread-self" => link_to(caller.to_string().into()),
+            b"" => target_at(b"/")?,
             _ => target_at(path)?,
         };
         // Landlock does not keep a link from being followed.
@@ -133,22 +132,22 @@ impl PathResolver {
             if self.known.len() >= MAX_PATHS {
                 return Err(io::ErrorKind::OutOfMemory.into());
             }
-            self.known
-                .insert(path.into(), (node.clone(), class, is_used.then_some(PathAccess::Looked)));
+            let used = is_used.then_some(PathUse { access: PathAccess::Looked, found });
+            self.known.insert(path.into(), (node.clone(), class, used));
         }
         Ok((node, class))
     }
 
-    /// Records that the action also read the file or directory at `end`.
+    /// Records that the action also read what is at `end`.
     pub fn read(&mut self, end: &ResolvedPath) {
-        if let Some((PathTarget::File | PathTarget::Directory, _, Some(how))) =
-            self.known.get_mut(&end.path)
+        if end.node != PathTarget::Missing
+            && let Some((_, _, Some(used))) = self.known.get_mut(&end.path)
         {
-            *how = PathAccess::Read;
+            used.access = PathAccess::Read;
         }
     }
 
-    pub fn used(self) -> BTreeMap<OsString, PathAccess> {
+    pub fn used(self) -> BTreeMap<OsString, PathUse> {
         let used = self.known.into_iter();
         used.filter_map(|(path, (_, _, how))| Some((OsString::from_vec(path), how?))).collect()
     }
@@ -158,22 +157,28 @@ fn go_up(path: &mut Vec<u8>) {
     path.truncate(path.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
 }
 
-fn target_at(path: &[u8]) -> io::Result<PathTarget> {
-    let found = fs::lstat(path).and_then(|status| {
-        Ok(match files::type_of(&status) {
+fn target_at(path: &[u8]) -> io::Result<(PathTarget, FoundFile)> {
+    let target = fs::lstat(path).and_then(|status| {
+        let node = match files::type_of(&status) {
             FileType::RegularFile => PathTarget::File,
             FileType::Directory => PathTarget::Directory,
-            FileType::Symlink => PathTarget::Link(fs::readlink(path, Vec::new())?.into_bytes()),
+            FileType::Symlink => return Ok(link_to(fs::readlink(path, Vec::new())?.into_bytes())),
             _ => PathTarget::Special,
-        })
+        };
+        Ok((node, FoundFile::Inode { device: status.st_dev, number: status.st_ino }))
     });
-    match found {
+    match target {
         // The action cannot look where we cannot, and its own files may vanish at any moment.
-        Err(Errno::NOENT | Errno::NOTDIR | Errno::ACCESS | Errno::INVAL | Errno::SRCH) => {
-            Ok(PathTarget::Missing)
+        Err(Errno::ACCESS) => Ok((PathTarget::Missing, FoundFile::Denied)),
+        Err(Errno::NOENT | Errno::NOTDIR | Errno::INVAL | Errno::SRCH) => {
+            Ok((PathTarget::Missing, FoundFile::Nothing))
         }
-        found => Ok(found?),
+        target => Ok(target?),
     }
+}
+
+fn link_to(target: Vec<u8>) -> (PathTarget, FoundFile) {
+    (PathTarget::Link(target.clone()), FoundFile::Link(OsString::from_vec(target)))
 }
 
 /// Who provides a path that an action can name.

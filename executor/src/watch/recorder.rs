@@ -14,20 +14,27 @@ use rustix::io::Errno;
 use rustix::process::Pid;
 use rustix::time::ClockId;
 
-use super::caller::{self, HeldThread, ProcFs};
-use super::calls::{self, HeldCall, PathArgument};
+use super::caller::{HeldThread, ProcFs};
+use super::calls::{HeldCall, PathArgument, SocketAddress};
 use super::interpreter::interpreter_of;
 use super::paths::{PathClass, PathClassifier, PathResolver, PathTarget, ResolvedPath};
+use super::signals;
 use crate::action::{Footprint, MissedPaths};
 use crate::bpf::ABIS;
+use crate::incomplete::IncompleteRecord;
 use crate::protocol::{Observations, RetryReason};
-use crate::sys::trace;
 use crate::view::LOADER_CACHE;
 
 /// This many hidden paths are remembered, and as many missing inputs.
 const MAX_MISSES: usize = 200;
 /// The kernel follows a shorter chain of interpreters than this.
 const MAX_INTERPRETERS: usize = 8;
+/// The kernel sends no more messages than this in one call.
+const MAX_MESSAGES: u32 = 1024;
+
+/// With one of these options, a compiler asks the processor what it is. That takes no system call.
+const NATIVE_OPTIONS: [&str; 5] =
+    ["-march=native", "-mcpu=native", "-mtune=native", "target-cpu=native", "-xHost"];
 
 pub struct FootprintRecorder {
     proc: ProcFs,
@@ -38,10 +45,13 @@ pub struct FootprintRecorder {
     /// The names of all opened files that might be shared libraries.
     libraries: BTreeSet<OsString>,
     uses_loader_cache: bool,
+    uses_processor: bool,
     hidden: VecDeque<OsString>,
     missing_inputs: VecDeque<OsString>,
-    /// Whether every call was understood.
-    is_complete: bool,
+    /// The first error that kept a call from being recorded.
+    failure: Option<io::Error>,
+    /// Whether the action has taken a thread from our tracer, or kept one from it.
+    has_untraced_threads: bool,
     pub retry_reason: Option<RetryReason>,
 }
 
@@ -55,36 +65,27 @@ impl FootprintRecorder {
             started: SystemTime::UNIX_EPOCH + Duration::try_from(now).unwrap_or_default(),
             libraries: BTreeSet::new(),
             uses_loader_cache: false,
+            uses_processor: false,
             hidden: VecDeque::new(),
             missing_inputs: VecDeque::new(),
-            is_complete: true,
+            failure: None,
+            has_untraced_threads: false,
             retry_reason: None,
         }
     }
 
     /// Records a call that is being held.
-    pub fn observe(&mut self, thread: Pid, data: &seccomp_data) {
-        let Some(call) = calls::decode(data) else { return };
+    pub fn observe(&mut self, thread: Pid, call: HeldCall, data: &seccomp_data) {
         let proc = self.proc.clone();
         let caller = HeldThread { thread, proc: &proc };
-        let recorded = match call {
-            HeldCall::Look(name) => self.resolve_argument(caller, name).map(drop),
-            HeldCall::Open(name) => self.open(caller, name, data),
-            HeldCall::OpenHow(name, how) => {
-                check_root(thread, how).and_then(|()| self.open(caller, name, data))
-            }
-            HeldCall::Run(name) => self.run(caller, name),
-            HeldCall::Move(name, other) => {
-                [name].into_iter().chain(other).try_for_each(|name| self.rename(caller, name))
-            }
-            HeldCall::Watch => {
-                self.retry_reason = Some(RetryReason::WatchesItself);
-                Ok(())
-            }
-        };
-        if recorded.is_err_and(|error| !call_fails_anyway(&error)) {
-            self.is_complete = false;
-            if matches!(call, HeldCall::Move(..)) && !self.layers.is_empty() {
+        if self.has_untraced_threads && signals::is_unprotected(caller).unwrap_or(false) {
+            self.retry_reason = Some(RetryReason::WatchesItself);
+        }
+        if let Err(error) = self.record(caller, call, data)
+            && !call_fails_anyway(&error)
+        {
+            self.failure.get_or_insert(error);
+            if matches!(call, HeldCall::Move { .. }) && !self.layers.is_empty() {
                 self.retry_reason = Some(RetryReason::RenamesInput);
             }
         }
@@ -92,14 +93,66 @@ impl FootprintRecorder {
 
     pub fn finish(self) -> Result<Observations, RetryReason> {
         let libraries = if self.uses_loader_cache { self.libraries } else { BTreeSet::new() };
-        let footprint = Footprint { started: self.started, used: self.paths.used(), libraries };
-        let missed = MissedPaths { hidden: self.hidden.into(), inputs: self.missing_inputs.into() };
-        let observed = Observations {
-            footprint: self.is_complete.then_some(footprint),
-            missed,
-            ..Observations::default()
+        let (started, uses_processor) = (self.started, self.uses_processor);
+        let footprint = match self.failure {
+            None => Ok(Footprint { started, used: self.paths.used(), libraries, uses_processor }),
+            Some(error) => Err(IncompleteRecord::UnrecordedCall(error.to_string())),
         };
+        let missed = MissedPaths { hidden: self.hidden.into(), inputs: self.missing_inputs.into() };
+        let observed = Observations { footprint, missed, unapplied: Vec::new(), reordered: false };
         self.retry_reason.map_or(Ok(observed), Err)
+    }
+
+    fn record(
+        &mut self,
+        caller: HeldThread,
+        call: HeldCall,
+        data: &seccomp_data,
+    ) -> io::Result<()> {
+        match call {
+            HeldCall::Look(name) => {
+                let end = self.resolve_argument(caller, name)?;
+                self.note_if_missing(end.as_ref());
+            }
+            HeldCall::Change(name) => _ = self.resolve_argument(caller, name)?,
+            HeldCall::Link(names) => {
+                for name in names {
+                    self.resolve_argument(caller, name)?;
+                }
+            }
+            HeldCall::Move { paths: [from, to], exchanges } => {
+                let from = self.resolve_argument(caller, from)?;
+                let to = self.resolve_argument(caller, to)?.filter(|_| exchanges);
+                self.note_if_missing(from.as_ref());
+                if from.iter().chain(&to).any(|moved| self.is_lower_directory(moved)) {
+                    self.retry_reason = Some(RetryReason::RenamesInput);
+                }
+            }
+            HeldCall::Open(name) => self.open(caller, name, data)?,
+            HeldCall::OpenHow(name, how) => {
+                check_root(caller, how)?;
+                self.open(caller, name, data)?;
+            }
+            HeldCall::Run(name, argv) => self.run(caller, name, argv, word_size(data))?,
+            HeldCall::Bind(socket) => _ = self.resolve_socket(caller, socket)?,
+            HeldCall::Reach { peer, .. } => self.reach(caller, peer)?,
+            HeldCall::Send { headers, count, .. } => {
+                // An `mmsghdr` is eight words long, and starts like a `msghdr`, with the address.
+                let word = word_size(data);
+                for index in 0..count.min(MAX_MESSAGES) as usize {
+                    let header = headers.wrapping_add((8 * word * index) as u64);
+                    let address = caller.read_number(header, word)?;
+                    if address != 0 {
+                        let length = caller.read_number(header + word as u64, 4)? as u32;
+                        self.reach(caller, SocketAddress { address, length })?;
+                    }
+                }
+            }
+            HeldCall::Socketcall => return Err(io::Error::other("it is a `socketcall`")),
+            HeldCall::Attach(_) | HeldCall::CloneUntraced => self.has_untraced_threads = true,
+            HeldCall::Listen => self.retry_reason = Some(RetryReason::WatchesItself),
+        }
+        Ok(())
     }
 
     /// Resolves a path argument. An empty one means a descriptor, which was recorded when opened.
@@ -110,27 +163,52 @@ impl FootprintRecorder {
     ) -> io::Result<Option<ResolvedPath>> {
         match &caller.read_string(name.address)?[..] {
             [] => Ok(None),
-            path => self.follow(caller, name.start, path),
+            path => self.resolve(caller, name.start, path),
         }
     }
 
-    fn follow(
+    fn resolve_socket(
+        &mut self,
+        caller: HeldThread,
+        socket: SocketAddress,
+    ) -> io::Result<Option<ResolvedPath>> {
+        match &caller.read_socket_path(socket)?[..] {
+            [] => Ok(None),
+            path => self.resolve(caller, AT_FDCWD, path),
+        }
+    }
+
+    fn resolve(
         &mut self,
         caller: HeldThread,
         start: i32,
         path: &[u8],
     ) -> io::Result<Option<ResolvedPath>> {
         let from = if path.starts_with(b"/") { Ok(Vec::new()) } else { caller.path_of(start) };
-        let end = match from.and_then(|from| self.paths.follow(&from, path, caller.thread)) {
+        match from.and_then(|from| self.paths.follow(&from, path, caller.thread)) {
             Err(error) if error.raw_os_error() == Some(libc::ENAMETOOLONG) => {
-                return check_stays_on_mount(caller, start, path).map(|()| None);
+                check_stays_on_mount(caller, start, path).map(|()| None)
             }
-            end => end?,
-        };
-        if let Some(end) = end.as_ref().filter(|end| end.node == PathTarget::Missing) {
+            end => end,
+        }
+    }
+
+    /// Resolves a path at which the action hopes to find something.
+    fn follow(
+        &mut self,
+        caller: HeldThread,
+        start: i32,
+        path: &[u8],
+    ) -> io::Result<Option<ResolvedPath>> {
+        let end = self.resolve(caller, start, path)?;
+        self.note_if_missing(end.as_ref());
+        Ok(end)
+    }
+
+    fn note_if_missing(&mut self, end: Option<&ResolvedPath>) {
+        if let Some(end) = end.filter(|end| end.node == PathTarget::Missing) {
             self.miss(end);
         }
-        Ok(end)
     }
 
     fn open(
@@ -140,12 +218,11 @@ impl FootprintRecorder {
         data: &seccomp_data,
     ) -> io::Result<()> {
         let path = caller.read_string(name.address)?;
-        if path == LOADER_CACHE.as_bytes() {
-            let word = ABIS.iter().find(|abi| abi.arch == data.arch).map_or(8, |abi| abi.word);
-            if caller.is_in_loader(data.instruction_pointer, word)? {
-                self.uses_loader_cache = self.paths.classifier.locate(&path).0 == PathClass::Host;
-                return Ok(());
-            }
+        if path == LOADER_CACHE.as_bytes()
+            && caller.is_in_loader(data.instruction_pointer, word_size(data))?
+        {
+            self.uses_loader_cache = self.paths.classifier.locate(&path).0 == PathClass::Host;
+            return Ok(());
         }
         let last = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
         if last.windows(3).any(|part| part == b".so") {
@@ -153,13 +230,23 @@ impl FootprintRecorder {
         }
         let end = self.follow(caller, name.start, &path)?;
         if let Some(end) = end {
+            self.uses_processor |= end.path == b"/proc/cpuinfo";
             self.read(&end);
         }
         Ok(())
     }
 
-    fn run(&mut self, caller: HeldThread, name: PathArgument) -> io::Result<()> {
+    fn run(
+        &mut self,
+        caller: HeldThread,
+        name: PathArgument,
+        argv: u64,
+        word: usize,
+    ) -> io::Result<()> {
         let mut program = self.follow(caller, name.start, &caller.read_string(name.address)?)?;
+        if !self.uses_processor && program.as_ref().is_some_and(|it| it.node == PathTarget::File) {
+            self.uses_processor = has_native_option(caller, argv, word);
+        }
         for _ in 0..MAX_INTERPRETERS {
             let Some(end) = program.take().filter(|end| end.node == PathTarget::File) else {
                 break;
@@ -174,19 +261,23 @@ impl FootprintRecorder {
         Ok(())
     }
 
-    fn rename(&mut self, caller: HeldThread, name: PathArgument) -> io::Result<()> {
-        if let Some(ResolvedPath { path, node: PathTarget::Directory, class: PathClass::Inputs }) =
-            self.resolve_argument(caller, name)?
-        {
-            let inner = OsStr::from_bytes(self.paths.classifier.locate(&path).1);
-            let lacks = |layer: &PathBuf| {
-                matches!(fs::lstat(layer.join(inner)), Err(Errno::NOENT | Errno::NOTDIR))
-            };
-            if !self.layers.iter().all(lacks) {
-                self.retry_reason = Some(RetryReason::RenamesInput);
-            }
+    fn reach(&mut self, caller: HeldThread, peer: SocketAddress) -> io::Result<()> {
+        let end = self.resolve_socket(caller, peer)?;
+        if let Some(end) = end.filter(|end| end.node == PathTarget::Special) {
+            self.read(&end);
         }
         Ok(())
+    }
+
+    /// Whether a path is a directory that the overlay has from one of its lower layers.
+    fn is_lower_directory(&self, end: &ResolvedPath) -> bool {
+        let has_it = |layer: &PathBuf| {
+            let inner = OsStr::from_bytes(self.paths.classifier.locate(&end.path).1);
+            !matches!(fs::lstat(layer.join(inner)), Err(Errno::NOENT | Errno::NOTDIR))
+        };
+        end.node == PathTarget::Directory
+            && end.class == PathClass::Inputs
+            && self.layers.iter().any(has_it)
     }
 
     fn read(&mut self, end: &ResolvedPath) {
@@ -219,12 +310,28 @@ fn call_fails_anyway(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EFAULT | libc::ENOENT | libc::ESRCH))
 }
 
+/// The size of the caller's pointers.
+fn word_size(call: &seccomp_data) -> usize {
+    ABIS.iter().find(|abi| abi.arch == call.arch).map_or(8, |abi| abi.word)
+}
+
+fn has_native_option(caller: HeldThread, argv: u64, word: usize) -> bool {
+    let pointers = (argv..).step_by(word).map(|place| caller.read_number(place, word));
+    let pointers = pointers.map_while(|pointer| pointer.ok().filter(|it| *it != 0));
+    // An argument that is too long to read is a script, whose commands we see when they run.
+    pointers.flat_map(|pointer| caller.read_string(pointer)).any(|argument| {
+        let argument = String::from_utf8_lossy(&argument);
+        NATIVE_OPTIONS.iter().any(|option| argument.contains(option))
+    })
+}
+
 /// Fails if an `open_how` makes the kernel resolve the path in another root than we do.
-fn check_root(thread: Pid, how: u64) -> io::Result<()> {
-    let mut fields = [0; 24];
-    trace::read_memory(thread, how, &mut fields)?;
-    let has_own_root = caller::decode_word(&fields[16..]) & libc::RESOLVE_IN_ROOT != 0;
-    if has_own_root { Err(io::ErrorKind::Unsupported.into()) } else { Ok(()) }
+fn check_root(caller: HeldThread, how: u64) -> io::Result<()> {
+    let resolve = how.wrapping_add(std::mem::offset_of!(libc::open_how, resolve) as u64);
+    if caller.read_number(resolve, 8)? & libc::RESOLVE_IN_ROOT != 0 {
+        return Err(io::Error::other("it is an `openat2` with a root of its own"));
+    }
+    Ok(())
 }
 
 /// Handles a directory whose path exceeds `PATH_MAX`, as configure scripts create to test `getcwd`.

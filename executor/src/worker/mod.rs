@@ -22,9 +22,7 @@ use self::processes::Supervisor;
 use self::usage::LimitMonitor;
 use crate::action::ActionExit;
 use crate::error::{SandboxUnavailable, StepContext};
-use crate::protocol::{
-    self, AbortReason, RetryReason, WORKER_NAME, WorkerReply, WorkerRequest, WorkerSetup,
-};
+use crate::protocol::{self, AbortReason, WORKER_NAME, WorkerReply, WorkerRequest, WorkerSetup};
 use crate::sandbox::{WorkerPaths, WorkerSandbox};
 use crate::settings::{ActionLimits, LimitedResource, SandboxLevel};
 use crate::view::{self, HostView};
@@ -72,8 +70,7 @@ struct Worker {
     limits: ActionLimits,
     supervisor: Supervisor,
     confined: Option<Isolation>,
-    /// If no watcher could be set up, every request is answered with the reason.
-    watcher: Result<Watcher, RetryReason>,
+    watcher: Watcher,
 }
 
 /// The parts that a worker has only if it runs in a sandbox.
@@ -108,8 +105,8 @@ impl Worker {
             search_path,
             limits: setup.limits,
             supervisor: Supervisor::new(setup.level == SandboxLevel::Strict)?,
+            watcher: Watcher::new(setup.mode, confined.as_ref().map(|it| &it.proc)),
             confined,
-            watcher: Watcher::new(setup.mode),
         }))
     }
 
@@ -154,11 +151,7 @@ impl Worker {
         attached: &[OwnedFd],
         socket: &UnixStream,
     ) -> io::Result<Result<WorkerReply, AbortReason>> {
-        let watcher = match &mut self.watcher {
-            Ok(watcher) => watcher,
-            Err(reason) => return Ok(Err(AbortReason::Retry(*reason))),
-        };
-        let confined = self.confined.as_ref();
+        let (watcher, confined) = (&mut self.watcher, self.confined.as_ref());
         let recorder = confined
             .map(|it| FootprintRecorder::new(it.proc.clone(), it.classifier.clone(), layers));
         let started = watcher.start(recorder, |launch| {
@@ -178,7 +171,8 @@ impl Worker {
         };
         let mut monitor = LimitMonitor::new(self.limits, &self.paths, streams);
         let exit = self.supervisor.wait(leader, request, &mut monitor, watcher, socket);
-        let observed = watcher.end(|| self.supervisor.kill_all())?;
+        self.supervisor.kill_all()?;
+        let observed = watcher.end();
         let exit = exit?.map_err(AbortReason::Retry);
         let too_long =
             monitor.trim_output()?.then_some(ActionExit::Exceeded(LimitedResource::Output));

@@ -46,15 +46,17 @@ impl Supervisor {
     ) -> io::Result<Result<ActionExit, RetryReason>> {
         let deadline = request.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
         loop {
-            if let Some(reason) = watcher.retry_reason() {
+            if let Err(reason) = watcher.poll() {
                 return Ok(Err(reason));
             }
             let until = deadline.map_or(monitor.next_poll, |it| it.min(monitor.next_poll));
             let event = reap(WaitOptions::NOHANG)?;
             match event {
-                Some((thread, status)) if status.stopped() => watcher.handle_stop(thread, status),
-                Some((pid, status)) if pid == leader => return Ok(Ok(exit(status))),
-                _ => {}
+                Some((pid, status)) if pid == leader && !status.stopped() => {
+                    return Ok(Ok(exit(status)));
+                }
+                Some((thread, status)) => watcher.handle_event(thread, status),
+                None => {}
             }
             // Traced threads can keep us busy for ever, and the executor must still be heard.
             if event.is_none() || until <= Instant::now() {

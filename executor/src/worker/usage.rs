@@ -13,7 +13,6 @@ use rustix::process::{self, Pid};
 
 use crate::sandbox::WorkerPaths;
 use crate::settings::{ActionLimits, LimitedResource};
-use crate::sys;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -36,8 +35,7 @@ impl<'a> LimitMonitor<'a> {
         if start < self.next_poll {
             return Ok(None);
         }
-        // The listener holds our calls too, and would blame the action for an interrupted one.
-        let exceeded = sys::without_signals(|| self.measure());
+        let exceeded = self.measure();
         // The pause grows with the number of processes, so polling takes a hundredth of the time.
         let pause = (100 * start.elapsed()).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         self.next_poll = Instant::now() + pause;

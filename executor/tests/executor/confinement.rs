@@ -241,7 +241,10 @@ fn the_network_can_be_allowed() {
     );
     for level in [SandboxLevel::Strict, SandboxLevel::Landlock] {
         let rig = Rig::with(level, |settings, _| settings.network = true);
-        assert_eq!(rig.python(&code).inputs(&["d/f="]).succeed().footprint, None);
+        assert_eq!(
+            rig.python(&code).inputs(&["d/f="]).succeed().footprint,
+            Err(belljar_executor::UnwatchedReason::Network.into())
+        );
         assert_eq!(server.incoming().map_while(Result::ok).count(), 1);
     }
 }

@@ -3,12 +3,13 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::{Path, PathBuf};
 
-use belljar_executor::{Footprint, LOADER_CACHE, PathAccess};
+use belljar_executor::{Footprint, LOADER_CACHE, PathAccess, SandboxLevel};
 
 use crate::rig::Rig;
-use crate::{AtEachLevel, tests};
+use crate::{AtEachLevel, Standalone, tests};
 
 pub const TESTS: AtEachLevel = tests![
     each_way_to_a_host_file_is_recorded,
@@ -16,10 +17,13 @@ pub const TESTS: AtEachLevel = tests![
     only_the_loader_may_read_its_cache_unrecorded,
     what_a_failed_action_missed_is_named,
     watching_never_hides_a_file,
-    an_action_that_traces_still_works,
+    each_call_that_names_a_host_path_is_recorded_or_refused,
+    asking_for_the_processor_is_recorded,
     a_directory_too_deep_to_spell_is_no_obstacle,
     a_replaced_mount_is_not_kept,
 ];
+
+pub const STANDALONE: Standalone = tests![reaching_an_exposed_socket_counts_as_reading_it];
 
 /// Creates a rig that exposes a directory of tools, and also returns that directory.
 fn with_tools(rig: &Rig) -> (Rig, PathBuf) {
@@ -39,7 +43,7 @@ fn below(footprint: &Footprint, directory: &Path) -> String {
     let inside = footprint.used.iter().filter_map(|(path, how)| {
         let name = Path::new(path).strip_prefix(directory).ok()?.to_str()?;
         (!name.is_empty())
-            .then(|| format!("{name}{}", if *how == PathAccess::Read { "!" } else { "" }))
+            .then(|| format!("{name}{}", if how.access == PathAccess::Read { "!" } else { "" }))
     });
     inside.collect::<Vec<_>>().join(" ")
 }
@@ -71,11 +75,11 @@ fn interpreters_and_libraries_are_recorded(rig: &Rig) {
     let (rig, tools) = with_tools(rig);
     let footprint = rig.sh(tools.join("script").to_str().unwrap()).succeed().footprint.unwrap();
     let cat = fs::canonicalize("/bin/cat").unwrap();
-    assert_eq!(footprint.used.get(cat.as_os_str()), Some(&PathAccess::Read));
+    assert_eq!(footprint.used[cat.as_os_str()].access, PathAccess::Read);
     // This program has the same dynamic loader as the action, and only the kernel opens it.
     let maps = fs::read_to_string("/proc/self/maps").unwrap();
     let loader = maps.split_whitespace().find(|word| word.contains("/ld-")).unwrap();
-    assert_eq!(footprint.used.get(OsStr::new(loader)), Some(&PathAccess::Read));
+    assert_eq!(footprint.used[OsStr::new(loader)].access, PathAccess::Read);
     assert!(footprint.libraries.contains(OsStr::new("libc.so.6")), "{footprint:?}");
 }
 
@@ -107,35 +111,97 @@ fn watching_never_hides_a_file(rig: &Rig) {
         tools.display()
     );
     let outcome = rig.sh(&script).succeed();
-    assert_eq!(rig.text(outcome.stdout), "");
+    assert_eq!((rig.text(outcome.stdout), outcome.restarts), (String::new(), Vec::new()));
     assert_eq!(below(&outcome.footprint.unwrap(), &tools), "data");
 }
 
-fn an_action_that_traces_still_works(rig: &Rig) {
-    let source = r#"
-        #include <signal.h>
-        #include <stdio.h>
-        #include <stdlib.h>
-        #include <sys/ptrace.h>
-        #include <sys/time.h>
-        #include <sys/wait.h>
-        #include <unistd.h>
-        static void nothing(int signal) {}
-        int main(void) {
-            struct sigaction interrupt = { .sa_handler = nothing };
-            struct itimerval often = { { 0, 50 }, { 0, 50 } }, never = { 0 };
-            sigaction(SIGALRM, &interrupt, 0);
-            setitimer(ITIMER_REAL, &often, 0);
-            for (int i = 0; i < 2000; i++) if (access("main.c", F_OK)) return 1;
-            setitimer(ITIMER_REAL, &never, 0);
-            if (!fork()) exit(ptrace(PTRACE_TRACEME, 0, 0, 0) ? 2 : 0);
-            int status;
-            wait(&status);
-            printf("%d", status);
-        }"#;
-    // The signals force a retry under the tracer, and the call to `ptrace` one without it.
-    let outcome = rig.c("", source).succeed();
-    assert_eq!((rig.text(outcome.stdout).as_str(), outcome.footprint), ("0", None));
+/// Makes each call with a path of its own, which the host lacks. In the arguments, `P` stands for
+/// that path, `D` for the working directory, `B` for a buffer and `M` for another path.
+fn each_call_that_names_a_host_path_is_recorded_or_refused(rig: &Rig) {
+    const CALLS: [(&str, &str); 12] = [
+        ("P, B, 0", "stat lstat statfs readlink getxattr lgetxattr listxattr llistxattr"),
+        ("P, 0, 0", "access chdir open creat execve mkdir mknod rmdir unlink truncate chmod"),
+        ("P, 0, 0", "chown lchown utime utimes umount2 chroot acct swapon swapoff uselib"),
+        ("P, B, B, 0, 0", "setxattr lsetxattr removexattr lremovexattr"),
+        ("P, M", "link rename pivot_root"),
+        ("M, P, 0, 0, 0", "link rename symlink mount"),
+        ("D, P, 0, 0, 0", "openat execveat faccessat faccessat2 mkdirat mknodat unlinkat fchmodat"),
+        ("D, P, 0, 0, 0", "fchmodat2 fchownat futimesat utimensat open_tree inotify_add_watch"),
+        ("D, P, B, 24, 0", "openat2 newfstatat statx readlinkat name_to_handle_at mount_setattr"),
+        ("D, P, B, 24, 0", "getxattrat listxattrat setxattrat removexattrat fspick open_tree_attr"),
+        ("D, P, D, M, 0", "linkat renameat renameat2 move_mount file_getattr file_setattr"),
+        ("D, M, D, P, 0", "linkat renameat renameat2"),
+    ];
+    let (rig, tools) = with_tools(rig);
+    let each = CALLS
+        .iter()
+        .flat_map(|(arguments, names)| names.split(' ').map(move |it| (it, *arguments)));
+    let each = each.chain([("symlinkat", "M, D, P"), ("fanotify_mark", "0, 1, 1, D, P")]);
+    // AArch64 lacks the oldest calls.
+    let calls: Vec<_> = each
+        .filter_map(|(name, arguments)| Some((name.parse::<syscalls::Sysno>().ok()?, arguments)))
+        .collect();
+    let statements = calls.iter().enumerate().map(|(index, (call, arguments))| {
+        let (path, number) = (tools.join(index.to_string()), call.id());
+        format!("P = {path:?}; syscall({number}, {arguments}); printf(\"%d \", errno);\n")
+    });
+    let source = format!(
+        "#include <errno.h>\n#include <stdio.h>\n#include <unistd.h>
+         int main(void) {{ static char B[4096]; const char *P, *M = \"mine\"; long D = -100; {} }}",
+        statements.collect::<String>()
+    );
+    let outcome = rig.c("", &source).succeed();
+    let errors: Vec<i32> =
+        rig.text(outcome.stdout).split_whitespace().flat_map(str::parse).collect();
+    assert_eq!(errors.len(), calls.len());
+    let used = outcome.footprint.unwrap().used;
+    for (index, (call, error)) in calls.iter().zip(errors).enumerate() {
+        let is_recorded = used.contains_key(tools.join(index.to_string()).as_os_str());
+        let is_refused =
+            [libc::EPERM, libc::ENOSYS, libc::EOPNOTSUPP, libc::EACCES].contains(&error);
+        assert!(is_recorded || is_refused, "{call:?} is not recorded, and fails with {error}");
+    }
+}
+
+fn reaching_an_exposed_socket_counts_as_reading_it() {
+    let outer = Rig::new(SandboxLevel::Strict);
+    let (rig, tools) = with_tools(&outer);
+    let _stream = UnixListener::bind(tools.join("stream")).unwrap();
+    let _datagram = UnixDatagram::bind(tools.join("datagram")).unwrap();
+    for (code, expected) in [
+        ("os.stat('stream')", "stream"),
+        ("socket(AF_UNIX).connect('stream')", "stream!"),
+        ("socket(AF_UNIX).connect_ex('absent')", "absent"),
+        ("socket(AF_UNIX, SOCK_DGRAM).sendto(b'', 'datagram')", "datagram!"),
+        ("socket(AF_UNIX, SOCK_DGRAM).sendmsg([b''], [], 0, 'datagram')", "datagram!"),
+        (
+            "s = socket(AF_UNIX); s.bind('/tmp/s'); s.listen(); socket(AF_UNIX).connect('/tmp/s')",
+            "",
+        ),
+    ] {
+        let code = format!("import os; from socket import *; os.chdir({tools:?}); {code}");
+        assert_eq!(
+            below(&rig.python(&code).succeed().footprint.unwrap(), &tools),
+            expected,
+            "{code}"
+        );
+    }
+}
+
+fn asking_for_the_processor_is_recorded(rig: &Rig) {
+    for (script, expected) in [
+        ("/bin/echo -O2 -march=x86-64 native", false),
+        ("cat /proc/meminfo", false),
+        ("cd /proc; cat cpuinfo", true),
+        ("how=native; /bin/echo -O2 -march=$how", true),
+        ("how=native; /bin/echo -C target-cpu=$how", true),
+    ] {
+        assert_eq!(
+            rig.sh(script).succeed().footprint.unwrap().uses_processor,
+            expected,
+            "{script}"
+        );
+    }
 }
 
 fn a_directory_too_deep_to_spell_is_no_obstacle(rig: &Rig) {
@@ -149,7 +215,7 @@ fn a_directory_too_deep_to_spell_is_no_obstacle(rig: &Rig) {
             for (int i = 0; i < 30; i++) if (mkdir(name, 0700) || chdir(name)) return 1;
             return chdir("..");
         }"#;
-    assert!(rig.c("", source).succeed().footprint.is_some());
+    assert!(rig.c("", source).succeed().footprint.is_ok());
 }
 
 fn a_replaced_mount_is_not_kept(rig: &Rig) {

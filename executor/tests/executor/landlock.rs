@@ -12,6 +12,7 @@ use crate::{Standalone, tests};
 
 pub const TESTS: Standalone = tests![
     a_landlock_action_opens_only_what_it_is_shown,
+    a_landlock_action_truncates_only_its_own_files,
     a_landlock_action_reaches_no_server_and_no_process,
     a_landlock_action_sets_no_attribute_on_what_it_cannot_open,
     a_landlock_action_has_its_own_places_and_no_capability,
@@ -46,6 +47,32 @@ fn a_landlock_action_opens_only_what_it_is_shown() {
     }
 }
 
+/// Landlock's second ABI checks none of these ways.
+fn a_landlock_action_truncates_only_its_own_files() {
+    let off = Rig::new(SandboxLevel::Off);
+    let file = off.path("shown");
+    fs::write(&file, "content").unwrap();
+    let landlock =
+        Rig::with(SandboxLevel::Landlock, |settings, _| settings.exposed.push(file.clone()));
+    for call in [
+        "truncate(path, 0)",
+        "open(path, O_RDONLY | O_TRUNC)",
+        "open(path, O_ACCMODE | O_TRUNC)",
+        "syscall(SYS_openat2, AT_FDCWD, path, (long[3]) { O_RDONLY | O_TRUNC }, 24)",
+    ] {
+        let source = format!(
+            "#include <fcntl.h>\n#include <sys/syscall.h>\n#include <unistd.h>
+             int main(void) {{ char *path = {file:?}; {call}; }}"
+        );
+        fs::write(&file, "content").unwrap();
+        for (rig, expected) in [(&landlock, "content"), (&off, "")] {
+            rig.c("", &source).succeed();
+            assert_eq!(fs::read_to_string(&file).unwrap(), expected, "{call}");
+        }
+    }
+    assert_eq!(landlock.sh("echo old >f; echo new >f; truncate -s 2 f; cat f").stdout(), "ne");
+}
+
 fn a_landlock_action_reaches_no_server_and_no_process() {
     let (landlock, off) = (Rig::new(SandboxLevel::Landlock), Rig::new(SandboxLevel::Off));
     let (tcp, udp) =
@@ -53,7 +80,8 @@ fn a_landlock_action_reaches_no_server_and_no_process() {
     let (stream, datagram) = (off.path("stream"), off.path("datagram"));
     let _servers = (UnixListener::bind(&stream).unwrap(), UnixDatagram::bind(&datagram).unwrap());
     let mut other = Command::new("sleep").arg("600").spawn().unwrap();
-    for attempt in [
+    let signal = format!("os.kill({}, 0)", other.id());
+    let attempts = [
         format!("create_connection(('127.0.0.1', {}))", tcp.local_addr().unwrap().port()),
         format!(
             "socket(type=SOCK_DGRAM).sendto(b'', ('127.0.0.1', {}))",
@@ -61,15 +89,21 @@ fn a_landlock_action_reaches_no_server_and_no_process() {
         ),
         format!("socket(AF_UNIX).connect({stream:?})"),
         format!("socketpair(type=SOCK_DGRAM)[0].sendto(b'', {datagram:?})"),
-        format!("os.kill({}, 0)", other.id()),
         format!("open('/proc/{}/environ').read()", other.id()),
         "libc = ctypes.CDLL(None); assert libc.shmctl(libc.shmget(0, 1, 0o600), 0, 0) == 0".into(),
-    ] {
+    ];
+    for attempt in attempts.into_iter().chain((kernel_release() >= [6, 12]).then_some(signal)) {
         let code = format!("import ctypes, os; from socket import *; socketpair(); {attempt}");
         off.python(&code).succeed();
         assert_contains(&landlock.python(&code).failure_stderr(), "Error");
     }
     other.kill().and_then(|()| other.wait()).unwrap();
+}
+
+fn kernel_release() -> [u32; 2] {
+    let names = rustix::system::uname();
+    let mut numbers = names.release().to_str().unwrap().split(|it: char| !it.is_ascii_digit());
+    [(); 2].map(|()| numbers.next().unwrap().parse().unwrap())
 }
 
 fn a_landlock_action_sets_no_attribute_on_what_it_cannot_open() {

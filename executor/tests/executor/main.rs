@@ -12,6 +12,7 @@ mod processes;
 mod rig;
 mod store;
 mod variations;
+mod watching;
 
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
@@ -41,6 +42,7 @@ const NEED_PYTHON: &[&str] = &[
     "input_directories_can_be_renamed",
     "nothing_is_carried_to_the_next_action",
     "other_processes_are_out_of_reach",
+    "reaching_an_exposed_socket_counts_as_reading_it",
     "remove_tree_takes_any_depth_and_mode_and_follows_no_link",
     "servers_are_out_of_reach",
     "signals_never_make_a_rename_fail",
@@ -57,7 +59,7 @@ fn main() -> ExitCode {
     let mut trials = Vec::new();
     let everywhere =
         [inputs::TESTS, limits::TESTS, outputs::TESTS, processes::TESTS, attached::TESTS].concat();
-    let confined = [&everywhere, footprints::TESTS].concat();
+    let confined = [&everywhere, footprints::TESTS, watching::TESTS].concat();
     for (prefix, level, tests) in [
         ("strict", SandboxLevel::Strict, &confined),
         ("landlock", SandboxLevel::Landlock, &confined),
@@ -71,7 +73,14 @@ fn main() -> ExitCode {
             }));
         }
     }
-    let standalone = [confinement::TESTS, inputs::STANDALONE, landlock::TESTS, variations::TESTS];
+    let standalone = [
+        confinement::TESTS,
+        inputs::STANDALONE,
+        landlock::TESTS,
+        variations::TESTS,
+        footprints::STANDALONE,
+        watching::STANDALONE,
+    ];
     for (name, test) in standalone.concat() {
         trials.push(trial(name.into(), test));
     }

@@ -80,7 +80,7 @@ fn the_pinned_clock_can_be_waited_for() {
 fn what_could_not_be_varied_is_reported() {
     let rig = Rig::new(SandboxLevel::Strict);
     let mut action =
-        rig.c("", "#include <sys/ptrace.h>\nint main() { ptrace(PTRACE_CONT, 0, 0, 0); }");
+        rig.c("", "#include <sys/ptrace.h>\nint main() { ptrace(PTRACE_TRACEME, 0, 0, 0); }");
     action.variations = Some(Variations::ALL);
     let unapplied: Vec<_> = action.succeed().unapplied.into_iter().map(|it| it.variation).collect();
     use Variation::{Clock, CpuCount, DirectoryOrder, Kernel};

@@ -245,7 +245,10 @@ fn host_file_state(answer: &HostState) -> Option<String> {
         HostState::File { content: Some(hash), .. } => format!("sha256:{hash}"),
         HostState::File { content: None, size, .. } => format!("a file of {size} bytes, not read"),
         HostState::Directory { listing: Some(_), .. } => "a directory, listed".into(),
-        HostState::Directory { listing: None, .. } | HostState::Libraries(_) => return None,
+        HostState::Directory { listing: None, .. }
+        | HostState::Libraries(_)
+        | HostState::Destination(_)
+        | HostState::Processor(_) => return None,
         HostState::Link(target) => format!("a link to {}", target.display()),
         HostState::Missing => "nothing".into(),
         HostState::Denied | HostState::Unreadable(_) => "no permission to read it".into(),

@@ -117,8 +117,8 @@ impl Runner {
         took: Duration,
     ) -> Result<ActionRun> {
         let facts = match outcome.footprint {
-            Some(footprint) => self.host_files().observe(footprint)?,
-            None => (self.level() == SandboxLevel::Off).then(HostFacts::none),
+            Ok(footprint) => self.host_files().observe(&footprint)?.ok(),
+            Err(_) => (self.level() == SandboxLevel::Off).then(HostFacts::none),
         };
         let outputs =
             outcome.outputs.into_iter().zip(action.outputs()).map(|(output, path)| match output {

@@ -1,5 +1,8 @@
 //! A cached result is used only while the host's files that it came from are the same.
 
+use std::io::Read;
+use std::os::unix::net::UnixListener;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -156,6 +159,56 @@ fn a_result_is_not_cached_if_the_host_changed_while_it_was_made() {
             first.join().unwrap();
         });
         host.runs(if change == "rm f" { "" } else { "b" });
+    }
+}
+
+/// No time of the exposed directory, or of anything in it, shows that its parent was swapped.
+#[test]
+fn a_result_is_not_cached_if_a_parent_was_swapped_while_it_was_made() {
+    let host = Host::new(STRICT, "mkdir -p now/d next/d; printf a >now/d/f; printf b >next/d/f");
+    let sleep = Sleep::of(&host.user);
+    host.describe(&format!("cat $T/now/d/f >out; grep -q b out || {} || true", sleep.0));
+    let build =
+        || host.user.belljar(&["build", "-p", STRICT, "--expose", "../tools/now/d"]).succeeds();
+    std::thread::scope(|scope| {
+        let first = scope.spawn(|| _ = build().prints("a"));
+        sleep.wait_until(true);
+        host.change("mv now before; mv next now");
+        sleep.end();
+        first.join().unwrap();
+    });
+    build().prints("b");
+}
+
+#[test]
+fn a_change_through_a_mapping_is_noticed() {
+    let host = Host::new(STRICT, "printf a >f");
+    host.describe("cat $T/f >out");
+    // The second write finds its page dirty, and leaves the file's times as they are.
+    let writer = "import mmap, sys\nfile = open(sys.argv[1], 'r+b'); mapped = mmap.mmap(file.fileno(), 0)\n\
+                  mapped[:] = b'b'; print(flush=True); sys.stdin.read(); mapped[:] = b'c'";
+    let mut command = Command::new("python3");
+    command.args(["-c", writer, &host.user.outside("tools/f")]);
+    let mut writer = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    writer.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    std::thread::sleep(Duration::from_millis(2100));
+    host.runs("b");
+    assert!(writer.wait().unwrap().success());
+    host.runs("c");
+    host.recalls("c");
+}
+
+#[test]
+fn an_action_that_used_an_exposed_socket_or_pipe_is_not_cached() {
+    let host = Host::new(STRICT, "mkfifo -m 666 pipe");
+    let _server = UnixListener::bind(host.user.outside("tools/socket")).unwrap();
+    host.change("chmod 666 socket");
+    for script in
+        [": <>$T/pipe", "python3 -c 'from socket import *; socket(AF_UNIX).connect(\"$T/socket\")'"]
+    {
+        host.describe(&format!("{script}; printf ran >out"));
+        host.runs("ran");
+        host.runs("ran");
     }
 }
 

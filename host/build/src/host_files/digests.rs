@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Result;
-use belljar_base::stamp::{is_settled, stamp};
+use belljar_base::stamp::{StampTrust, is_settled, stamp, trust};
 use belljar_store::{Record, Store, Table};
 use cap_std::fs::Metadata;
 use parking_lot::Mutex;
@@ -18,8 +18,12 @@ use sha2::Digest;
 use super::Sha256;
 use super::memo::Memo;
 
+/// A stored record starts with this. Those without it were made under a laxer policy for stamps.
+const FORMAT: &[u8] = b"digest-2";
+
 pub struct HostDigests {
     store: Arc<Store>,
+    /// This lasts for one build, so it also has the stamps that are not fit to be stored.
     by_stamp: Memo<Vec<u8>, Result<Sha256, ErrorKind>>,
     /// These records wait to be saved under their paths. Losing them costs only a second reading.
     unsaved: Mutex<Vec<(Vec<u8>, Record)>>,
@@ -35,12 +39,17 @@ impl HostDigests {
     pub fn of(&self, path: &Path, status: &Metadata) -> io::Result<Sha256> {
         // The kernel makes up what is in /sys at each reading, and keeps no times for it.
         if !is_settled(status, SystemTime::now()) || path.starts_with("/sys") {
-            return read(path, status);
+            return Ok(read(path, status)?.0);
         }
         let stamp = stamp(status);
         let read_and_queue =
             || self.lookup(path, &stamp).map_or_else(|| self.read_and_queue(path, status), Ok);
         Ok(self.by_stamp.get(&stamp, || read_and_queue().map_err(|error| error.kind()))?)
+    }
+
+    /// Forgets the hashes that are not in the store.
+    pub fn look_again(&self) {
+        self.by_stamp.clear();
     }
 
     pub fn save(&self) -> Result<()> {
@@ -53,14 +62,16 @@ impl HostDigests {
 
     fn lookup(&self, path: &Path, stamp: &[u8]) -> Option<Sha256> {
         let record = self.store.lookup(Table::HostFiles, path.as_os_str().as_bytes()).ok()??;
-        Some(Sha256(record.data.strip_prefix(stamp)?.try_into().ok()?))
+        Some(Sha256(record.data.strip_prefix(FORMAT)?.strip_prefix(stamp)?.try_into().ok()?))
     }
 
     fn read_and_queue(&self, path: &Path, status: &Metadata) -> io::Result<Sha256> {
-        let digest = read(path, status)?;
-        let record = Record { objects: Vec::new(), data: [&stamp(status)[..], &digest.0].concat() };
-        let mut unsaved = self.unsaved.lock();
-        unsaved.push((path.as_os_str().as_bytes().to_vec(), record));
+        let (digest, trust) = read(path, status)?;
+        if trust == StampTrust::Full {
+            let data = [FORMAT, &stamp(status), &digest.0].concat();
+            let key = path.as_os_str().as_bytes().to_vec();
+            self.unsaved.lock().push((key, Record { objects: Vec::new(), data }));
+        }
         Ok(digest)
     }
 }
@@ -69,18 +80,22 @@ pub fn status(path: &Path) -> io::Result<Metadata> {
     fs::symlink_metadata(path).map(Metadata::from_just_metadata)
 }
 
-fn read(path: &Path, before: &Metadata) -> io::Result<Sha256> {
-    let digest = if before.is_dir() { hash_listing(path) } else { hash_file(path) }?;
-    if stamp(&status(path)?) != stamp(before) {
-        return Err(io::Error::other("it changed while it was being read"));
-    }
-    Ok(digest)
-}
-
-fn hash_file(path: &Path) -> io::Result<Sha256> {
+fn read(path: &Path, status: &Metadata) -> io::Result<(Sha256, StampTrust)> {
     // By now a link or a pipe may be in the file's place.
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-    hash_open_file(&mut File::from(rustix::fs::open(path, flags, Mode::empty())?))
+    let mut file = File::from(rustix::fs::open(path, flags, Mode::empty())?);
+    let trust = trust(&file, status);
+    if trust == StampTrust::OpenForWriting {
+        return Err(io::Error::new(ErrorKind::ResourceBusy, "it is open for writing"));
+    }
+    let digest = if status.is_dir() { hash_listing(path) } else { hash_open_file(&mut file) }?;
+    if [Metadata::from_file(&file)?, self::status(path)?]
+        .iter()
+        .any(|it| stamp(it) != stamp(status))
+    {
+        return Err(io::Error::other("it changed while it was being read"));
+    }
+    Ok((digest, trust))
 }
 
 /// Hashes the whole file, wherever its position is.
@@ -128,12 +143,16 @@ mod tests {
         assert_eq!(hash(&recent), Sha256::of(b"text"));
         assert_eq!(stored(&recent).unwrap(), None);
 
+        let _writer = File::options().write(true).open(&recent).unwrap();
+        let busy = HostDigests::new(store.clone()).of(&recent, &status(&recent).unwrap());
+        assert_eq!(busy.unwrap_err().kind(), ErrorKind::ResourceBusy);
+
         let old = Path::new("/bin/sh").canonicalize().unwrap();
         let real = Sha256::of(&fs::read(&old).unwrap());
         assert_eq!(hash(&old), real);
         // A false hash comes back only if the file is not read.
         let mut record = stored(&old).unwrap().unwrap();
-        for (damaged_byte, is_read) in [(record.data.len() - 1, false), (0, true)] {
+        for (damaged_byte, is_read) in [(record.data.len() - 1, false), (FORMAT.len(), true)] {
             record.data[damaged_byte] ^= 1;
             store.insert(Table::HostFiles, [(old.as_os_str().as_bytes(), &record)]).unwrap();
             assert_eq!(hash(&old) == real, is_read);

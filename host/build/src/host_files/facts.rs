@@ -37,6 +37,11 @@ pub enum HostQuery {
     Content(OsString),
     /// The action asked where the dynamic loader finds the library of this name.
     Library(OsString),
+    /// The action followed a link that the sandbox made up, and that goes straight to where this
+    /// path leads on the host.
+    Destination(OsString),
+    /// The action asked which processor it runs on.
+    Processor,
 }
 
 /// A state is the host's answer to a query. Times, owners and inode numbers are no part of it, so
@@ -65,12 +70,20 @@ pub enum HostState {
     Unreadable(Vec<u8>),
     /// These are the loader's candidates, each with the flags that say which programs it is for.
     Libraries(Vec<(u32, OsString)>),
+    /// The path leads here, if anywhere, once all links are followed.
+    Destination(Option<OsString>),
+    Processor(Sha256),
 }
 
 impl HostQuery {
     /// Returns the path, or the library's name.
     pub fn subject(&self) -> &OsStr {
-        let (Self::Status(subject) | Self::Content(subject) | Self::Library(subject)) = self;
-        subject
+        match self {
+            Self::Status(subject)
+            | Self::Content(subject)
+            | Self::Library(subject)
+            | Self::Destination(subject) => subject,
+            Self::Processor => super::processor::CPUINFO.as_ref(),
+        }
     }
 }

@@ -6,15 +6,15 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use belljar_base::stamp::may_have_changed_since;
+use belljar_executor::{Footprint, FoundFile};
 use belljar_store::{Store, loader_cache};
 use cap_std::fs::{Metadata, MetadataExt};
 
 use super::digests::{HostDigests, status};
 use super::memo::Memo;
-use super::{HostQuery, HostState, Sha256};
+use super::{HostQuery, HostState, Sha256, processor};
 
 type LibraryIndex = BTreeMap<OsString, Vec<(u32, OsString)>>;
 
@@ -24,40 +24,58 @@ pub struct HostInspector {
     /// The libraries are kept by the hash of the loader's cache. There are none if that has an
     /// unknown format.
     libraries: Memo<Sha256, Option<LibraryIndex>>,
+    /// The kernel may ask each processor for its speed to write `cpuinfo`, so that is read once.
+    processor: Memo<(), Option<Sha256>>,
 }
 
 impl HostInspector {
     pub fn new(store: Arc<Store>, loader_cache: PathBuf) -> Self {
-        Self { digests: HostDigests::new(store), loader_cache, libraries: Memo::default() }
+        let (libraries, processor) = Default::default();
+        Self { digests: HostDigests::new(store), loader_cache, libraries, processor }
     }
 
-    /// Answers a query, unless the answer cannot be known or may have been another at some time
-    /// after `since`.
-    pub fn answer(&self, question: &HostQuery, since: Option<SystemTime>) -> Option<HostState> {
+    /// Forgets what may have changed without a trace since the last build.
+    pub fn look_again(&self) {
+        self.digests.look_again();
+        self.processor.clear();
+    }
+
+    /// Answers a query, unless the answer cannot be known. Given the footprint of an `action`, the
+    /// answer must also be about the file that it found, and have been true for as long as it ran.
+    pub fn answer(&self, question: &HostQuery, action: Option<&Footprint>) -> Option<HostState> {
         match question {
-            HostQuery::Status(path) => self.inspect(Path::new(path), false, since),
-            HostQuery::Content(path) => self.inspect(Path::new(path), true, since),
-            HostQuery::Library(name) => self.find_library(name, since),
+            HostQuery::Status(path) => self.inspect(Path::new(path), false, action),
+            HostQuery::Content(path) => self.inspect(Path::new(path), true, action),
+            HostQuery::Library(name) => self.find_library(name, action),
+            HostQuery::Destination(path) => {
+                Some(HostState::Destination(std::fs::canonicalize(path).ok().map(Into::into)))
+            }
+            HostQuery::Processor => {
+                let read = || std::fs::read_to_string(processor::CPUINFO).ok();
+                let identity = self.processor.get(&(), || Some(processor::identify(&read()?)));
+                identity.map(HostState::Processor)
+            }
         }
     }
 
-    fn inspect(&self, path: &Path, read: bool, since: Option<SystemTime>) -> Option<HostState> {
+    fn inspect(&self, path: &Path, read: bool, action: Option<&Footprint>) -> Option<HostState> {
         let status = match status(path) {
             Ok(status) => status,
-            Err(error) => return absence(path, &error, since),
+            Err(error) => return absence(path, &error, action),
         };
-        if !is_steady(&status, since) {
+        if !is_steady(&status, action) || action.is_some_and(|it| found_another(it, path, &status))
+        {
             return None;
         }
         let mode = status.mode();
         if status.is_symlink() {
             let target = path.read_link().ok()?;
             // The link may have been replaced just now.
-            return is_steady(&self::status(path).ok()?, since)
+            return is_steady(&self::status(path).ok()?, action)
                 .then(|| HostState::Link(target.into()));
         }
         if !status.is_file() && !status.is_dir() {
-            // What a device or a pipe gave cannot be read a second time.
+            // What a device, pipe or socket gave cannot be read a second time.
             return (!read).then_some(HostState::Special { mode });
         }
         let digest = match read.then(|| self.digests.of(path, &status)).transpose() {
@@ -76,10 +94,10 @@ impl HostInspector {
 
     /// Looks a library up in the loader's cache. Every new library changes that file, so only this
     /// name's part of it counts.
-    fn find_library(&self, name: &OsStr, since: Option<SystemTime>) -> Option<HostState> {
-        let mut whole = self.inspect(&self.loader_cache, true, since)?;
+    fn find_library(&self, name: &OsStr, action: Option<&Footprint>) -> Option<HostState> {
+        let mut whole = self.inspect(&self.loader_cache, true, action)?;
         if let HostState::Link(_) = whole {
-            whole = self.inspect(&self.loader_cache.canonicalize().ok()?, true, since)?;
+            whole = self.inspect(&self.loader_cache.canonicalize().ok()?, true, action)?;
         }
         let HostState::File { content: Some(digest), .. } = whole else { return Some(whole) };
         let candidates = |libraries: &Option<LibraryIndex>| {
@@ -99,7 +117,7 @@ impl HostInspector {
     }
 }
 
-fn absence(path: &Path, error: &io::Error, since: Option<SystemTime>) -> Option<HostState> {
+fn absence(path: &Path, error: &io::Error, action: Option<&Footprint>) -> Option<HostState> {
     let answer = match error.kind() {
         ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename => {
             HostState::Missing
@@ -109,9 +127,20 @@ fn absence(path: &Path, error: &io::Error, since: Option<SystemTime>) -> Option<
     };
     // If the path has only just been removed, the directory that held it says so.
     let holder = || path.ancestors().skip(1).find_map(|ancestor| status(ancestor).ok());
-    (since.is_none() || is_steady(&holder()?, since)).then_some(answer)
+    (action.is_none() || is_steady(&holder()?, action)).then_some(answer)
 }
 
-fn is_steady(status: &Metadata, since: Option<SystemTime>) -> bool {
-    since.is_none_or(|moment| !may_have_changed_since(status, moment))
+fn is_steady(status: &Metadata, action: Option<&Footprint>) -> bool {
+    action.is_none_or(|it| !may_have_changed_since(status, it.started))
+}
+
+/// Whether the action found another file at `path` than the one with this status. Swapping a
+/// directory does that, and leaves the times of all below it as they are.
+fn found_another(action: &Footprint, path: &Path, status: &Metadata) -> bool {
+    match action.used.get(path.as_os_str()).map(|used| &used.found) {
+        Some(FoundFile::Inode { device, number }) => {
+            (*device, *number) != (status.dev(), status.ino())
+        }
+        _ => false,
+    }
 }

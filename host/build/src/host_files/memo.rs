@@ -26,6 +26,10 @@ impl<K: Clone + Eq + Hash, V> Memo<K, V> {
         read(slot.get_or_init(compute))
     }
 
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+
     pub fn get(&self, key: &K, compute: impl FnOnce() -> V) -> V
     where
         V: Clone,

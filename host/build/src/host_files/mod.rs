@@ -1,22 +1,23 @@
 //! Brings the host's files into the cache key: makes facts of what an action used, and checks them
 //! later.
 //!
-//! Invariant: a set of facts is made only if all of them were true for the whole time that
-//! the action ran. When in doubt there is none, and the result is not cached.
+//! Invariant: a set of facts is made only if they describe what the action found, and were true for
+//! the whole time that it ran. When in doubt there is none, and the result is not cached.
 
 mod digests;
 mod facts;
 mod inspector;
 mod memo;
+mod processor;
 mod set;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use belljar_executor::{Footprint, LOADER_CACHE, PathAccess};
+use belljar_executor::{Footprint, FoundFile, IncompleteRecord, LOADER_CACHE, PathAccess, PathUse};
 use belljar_store::{Record, Store, Table};
 use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashSet;
@@ -59,28 +60,53 @@ impl HostFiles {
         Self { store, inspector, survey: RwLock::default() }
     }
 
-    /// Returns the facts behind an action that has just ended, if they can still be known.
-    pub fn observe(&self, footprint: Footprint) -> Result<Option<Arc<HostFacts>>> {
-        let Footprint { started, used, libraries } = footprint;
-        self.hash_ahead(&used);
-        let paths = used.into_iter().map(|(path, how)| match how {
-            PathAccess::Looked => HostQuery::Status(path),
-            PathAccess::Read => HostQuery::Content(path),
-        });
-        let facts = paths.chain(libraries.into_iter().map(HostQuery::Library)).map(|question| {
-            Some(HostFact { answer: self.inspector.answer(&question, Some(started))?, question })
-        });
-        let facts = facts.collect::<Option<_>>();
+    /// Returns the facts behind an action that has just ended, or why they cannot be known.
+    pub fn observe(
+        &self,
+        footprint: &Footprint,
+    ) -> Result<Result<Arc<HostFacts>, IncompleteRecord>> {
+        self.hash_ahead(&footprint.used);
+        let facts = self.facts_of(footprint);
         self.inspector.digests.save()?;
-        facts.map(|facts| self.keep(Arc::new(HostFacts::new(facts)))).transpose()
+        match facts {
+            Ok(facts) => self.keep(Arc::new(HostFacts::new(facts))).map(Ok),
+            Err(reason) => Ok(Err(reason)),
+        }
+    }
+
+    fn facts_of(&self, action: &Footprint) -> Result<BTreeSet<HostFact>, IncompleteRecord> {
+        let ask = |question| match self.inspector.answer(&question, Some(action)) {
+            Some(answer) => Ok(HostFact { question, answer }),
+            None => Err(why_unknown(&question)),
+        };
+        let mut facts = Vec::new();
+        for (path, PathUse { access, found }) in &action.used {
+            let fact = ask(match access {
+                PathAccess::Looked => HostQuery::Status(path.clone()),
+                PathAccess::Read => HostQuery::Content(path.clone()),
+            })?;
+            // Where the host has a link to a system path, the sandbox has a shortcut or nothing.
+            if !agrees(found, &fact.answer) {
+                let destination = ask(HostQuery::Destination(path.clone()))?;
+                if !agrees(found, &destination.answer) {
+                    return Err(IncompleteRecord::HostChanged(path.clone()));
+                }
+                facts.push(destination);
+            }
+            facts.push(fact);
+        }
+        let libraries = action.libraries.iter().cloned().map(HostQuery::Library);
+        let others = libraries.chain(action.uses_processor.then_some(HostQuery::Processor));
+        facts.into_iter().map(Ok).chain(others.map(ask)).collect()
     }
 
     /// Hashes, several at a time, the files that no action of this build has read before. The
     /// first use of a compiler brings hundreds of megabytes, and the build waits for them.
-    fn hash_ahead(&self, used: &BTreeMap<OsString, PathAccess>) {
+    fn hash_ahead(&self, used: &BTreeMap<OsString, PathUse>) {
         let survey = self.survey();
         let mut met = survey.met.lock();
-        let read = used.iter().filter(|(_, how)| **how == PathAccess::Read).map(|(path, _)| path);
+        let read =
+            used.iter().filter(|(_, it)| it.access == PathAccess::Read).map(|(path, _)| path);
         let new: Vec<_> = read.filter(|path| !met.contains(*path)).cloned().collect();
         met.extend(new.iter().cloned());
         drop(met);
@@ -153,6 +179,7 @@ impl HostFiles {
 
     /// Forgets what the host was like. A process that outlives a build does so before the next.
     pub fn look_again(&self) {
+        self.inspector.look_again();
         *self.survey.write() = Arc::default();
     }
 
@@ -181,6 +208,31 @@ impl HostFiles {
 
     fn survey(&self) -> Arc<HostSurvey> {
         self.survey.read().clone()
+    }
+}
+
+/// Whether an answer is of the kind that the action found. The inspector compares the inodes.
+fn agrees(found: &FoundFile, answer: &HostState) -> bool {
+    match (found, answer) {
+        (FoundFile::Denied, _) => true,
+        (_, HostState::Missing | HostState::Denied | HostState::Destination(None)) => {
+            *found == FoundFile::Nothing
+        }
+        (_, HostState::Link(target) | HostState::Destination(Some(target))) => {
+            matches!(found, FoundFile::Link(followed) if followed == target)
+        }
+        _ => matches!(found, FoundFile::Inode { .. }),
+    }
+}
+
+/// Explains why a query of an action has no answer.
+fn why_unknown(question: &HostQuery) -> IncompleteRecord {
+    let path = question.subject().to_owned();
+    let is_special = |it: std::fs::Metadata| !it.is_file() && !it.is_dir();
+    if matches!(question, HostQuery::Content(_)) && std::fs::metadata(&path).is_ok_and(is_special) {
+        IncompleteRecord::SpecialFile(path)
+    } else {
+        IncompleteRecord::HostChanged(path)
     }
 }
 

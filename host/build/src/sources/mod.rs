@@ -3,14 +3,11 @@
 //! Actions get the stored copy. So whatever happens to a source during a build, each
 //! result is cached under the content that it was really made from.
 
-mod lease;
-
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use anyhow::{Context, Result};
-use belljar_base::stamp::{has_own_change_time, is_settled, stamp};
+use belljar_base::stamp::{StampTrust, stamp, trust};
 use belljar_roots::{Repositories, RepositoryId, RootError};
 use belljar_store::{Kind, Object, Record, Store, Table, leads_upwards};
 use cap_std::fs::{Metadata, MetadataExt};
@@ -19,7 +16,6 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::events::BuildFailure;
-use lease::has_writer;
 
 /// A stamp is a hash of the status that a file has for as long as it is unchanged.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,11 +88,8 @@ impl SourceImporter {
     }
 
     fn read(&self, key: Vec<u8>, file: &mut std::fs::File) -> Result<Object> {
-        let (now, before) = (SystemTime::now(), Metadata::from_file(file)?);
-        // A write is dated when it begins, and one through a mapping only if its page was clean.
-        // So only a file without a writer is bound to get a new stamp when it next changes.
-        let is_telling =
-            has_own_change_time(&before) && is_settled(&before, now) && !has_writer(file);
+        let before = Metadata::from_file(file)?;
+        let is_telling = trust(file, &before) == StampTrust::Full;
         let object = self.store.put_file(file, before.mode() & 0o111 != 0)?;
         if is_telling && stamp(&before) == stamp(&Metadata::from_file(file)?) {
             let record = Record { objects: vec![object], data: stamp(&before) };
