@@ -14,7 +14,7 @@ use std::sync::LazyLock;
 
 use tokio::runtime::{Builder, Runtime};
 
-pub use tls::TlsFiles;
+pub use tls::{TlsFiles, with_certificate_advice};
 
 /// A server walks deep trees on these threads.
 const STACK_BYTES: usize = 16 << 20;

@@ -1,10 +1,41 @@
 //! Certificates and keys, for either end of a connection.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use belljar_json::SourceText;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
+
+/// OpenSSL accepts these certificates and rustls does not. Each has what rustls says of it, which
+/// is all that gets through the layers of a connection.
+const REFUSED_CERTIFICATES: [(&str, &str); 4] = [
+    ("UnsupportedCertVersion", "The certificate is of X.509 version 1"),
+    ("CaUsedAsEndEntity", "The certificate is marked as an authority's"),
+    ("not valid for any names", "The certificate has no subjectAltName"),
+    ("UnsupportedSignatureAlgorithm", "The certificate is signed in a way that is not supported"),
+];
+
+const NEW_CERTIFICATE: &str = "openssl req -x509 -newkey rsa:3072 -nodes -days 365 -subj /CN=HOST \
+    -addext subjectAltName=DNS:HOST -addext basicConstraints=CA:FALSE \
+    -CA ca.crt -CAkey ca.key -keyout new.key -out new.crt";
+
+/// Returns the text of a TLS error. If another certificate is the cure, it says how to make one.
+pub fn with_certificate_advice(error: impl Display) -> String {
+    let text = error.to_string();
+    match REFUSED_CERTIFICATES.iter().find(|(words, _)| text.contains(words)) {
+        Some((_, reason)) => format!(
+            "{text}\n{reason}. This makes one that is accepted:\n    {NEW_CERTIFICATE}\n\
+             Write IP: in place of DNS: for an address. Without -CA and -CAkey, it signs itself."
+        ),
+        None => text,
+    }
+}
+
+/// Explains why this end's own certificate or key cannot be used.
+pub(crate) fn identity_error(error: tonic::transport::Error) -> anyhow::Error {
+    anyhow!(with_certificate_advice(anyhow::Error::new(error).root_cause()))
+}
 
 /// The files for one end of a TLS connection. Each is in the PEM format.
 #[derive(Clone, Debug, Default)]

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use belljar_driver::{Endpoints, Error};
 use belljar_remote::TlsFiles;
 use belljar_remote::client::{
-    Address, ConnectionSettings, RemoteClient, RequestHeader, RetryPolicy,
+    Address, ConnectionSettings, InvocationId, RemoteClient, RequestHeader, RetryPolicy,
 };
 use belljar_report::{Diagnostic, JsonFile, Log};
 use belljar_store::Store;
@@ -82,6 +82,7 @@ impl EndpointOptions {
                 key: self.tls_client_key.clone(),
             },
             headers: self.headers()?,
+            invocation: InvocationId::default(),
             retry: RetryPolicy {
                 attempts: self.max_attempts,
                 first_pause: self.initial_backoff_seconds.map_or(usual.first_pause, seconds),

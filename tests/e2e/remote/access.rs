@@ -1,5 +1,7 @@
 //! Certificates and tokens.
 
+use belljar_remote::wire::re;
+use prost::Message;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use serde_json::json;
 use tonic::Status;
@@ -66,6 +68,61 @@ fn just_execute_is_reached_over_tls_if_it_is_trusted() {
     let build = builder_with_tls(Program::Just);
     build(&[TRUSTING, MEMBER]).succeeds().prints(LAST);
     build(&["--tls-ca-cert other/ca.pem", MEMBER]).exits(16).logs("invalid peer certificate");
+}
+
+/// justbuild's tutorial makes such certificates.
+#[test]
+#[ignore = "needs openssl 3.0"]
+fn a_certificate_of_version_1_comes_with_a_command_that_makes_a_good_one() {
+    let project = chain();
+    project.shell(
+        "openssl req -x509 -nodes -newkey rsa:2048 -keyout ca.key -out ca.crt -subj /CN=ca
+        openssl req -new -nodes -newkey rsa:2048 -keyout old.key -out old.csr -subj /CN=localhost
+        openssl x509 -req -in old.csr -CA ca.crt -CAkey ca.key -set_serial 0 -out old.crt",
+    );
+    let serve = ["execute", "--tls-server-cert", "old.crt", "--tls-server-key", "old.key"];
+    let refusal = project.belljar(&serve).logs("X.509 version 1").stderr;
+    let command = refusal.lines().find(|line| line.contains("openssl req")).unwrap();
+    project.shell(&command.replace("DNS:HOST", "IP:127.0.0.1"));
+
+    let [certificate, key] =
+        ["new.crt", "new.key"].map(|it| project.path(it).display().to_string());
+    let tls = ["--tls-server-cert", &certificate, "--tls-server-key", &key];
+    let server = Server::start(Program::Belljar, &tls);
+    let build = |certificate, key| {
+        let tls =
+            ["--tls-ca-cert", "ca.crt", "--tls-client-cert", certificate, "--tls-client-key", key];
+        project.remotely(&server.address, &tls, &["build", "-p"])
+    };
+    build("old.crt", "old.key").exits(1).logs(command.trim());
+    build("new.crt", "new.key").succeeds().prints(LAST);
+}
+
+#[test]
+fn every_call_names_the_tool_the_invocation_and_any_action() {
+    let (server, project) = (Server::start(Program::Belljar, &[]), chain());
+    let proxy = Proxy::start(&server.address, super::proxy::Call::forward);
+    let invocations = || {
+        project.remotely(&proxy.address, &[], &["build", "-p"]).succeeds();
+        let mut ids = Vec::new();
+        for call in proxy.take_calls() {
+            let header =
+                call.headers.get_bin("build.bazel.remote.execution.v2.requestmetadata-bin");
+            let metadata =
+                re::RequestMetadata::decode(header.unwrap().to_bytes().unwrap()).unwrap();
+            assert_eq!(metadata.tool_details.unwrap().tool_name, "belljar");
+            if call.method() == "Execute" {
+                let action = call.request::<re::ExecuteRequest>().action_digest.unwrap();
+                assert_eq!(metadata.action_id, action.hash);
+            }
+            ids.push(metadata.tool_invocation_id);
+        }
+        ids.dedup();
+        ids
+    };
+    let (first, second) = (invocations(), invocations());
+    assert_eq!((first.len(), second.len()), (1, 1));
+    assert_ne!(first, second);
 }
 
 #[test]

@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use belljar_remote::wire::longrunning::{Operation, operation};
-use belljar_remote::wire::{self, FlatTree, bytestream, re};
+use belljar_remote::wire::{self, FlatTree, bytestream, protobuf, re, rpc};
 use belljar_store::{Kind, Object, Scheme};
 use prost::Message;
 use serde_json::json;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::proxy::{Answer, Proxy};
 use super::server::{Program, Server, unused_address};
@@ -41,6 +42,98 @@ fn every_call_is_repeated_while_the_server_is_unavailable() {
     project.remotely(&proxy.address, &NO_PAUSE, &["build", "-p"]).succeeds().prints(LAST);
     let impatient = ["build", "--max-attempts", "2"];
     project.remotely(&proxy.address, &NO_PAUSE, &impatient).exits(16).logs("Unavailable: busy");
+}
+
+#[test]
+fn a_call_that_missed_its_deadline_is_repeated() {
+    let (server, project) = (Server::start(Program::Belljar, &[]), chain());
+    let count = AtomicUsize::new(0);
+    let proxy = Proxy::start(&server.address, move |call| match count.fetch_add(1, Relaxed) % 2 {
+        0 => call.forward(),
+        _ => Err(Status::deadline_exceeded("the storage was slow")),
+    });
+    project.remotely(&proxy.address, &NO_PAUSE, &["build", "-p"]).succeeds().prints(LAST);
+}
+
+#[test]
+fn a_server_is_left_alone_for_as_long_as_it_asks() {
+    const DELAY: Duration = Duration::from_millis(400);
+    let retry_delay =
+        Some(protobuf::Duration { seconds: 0, nanos: DELAY.subsec_nanos().cast_signed() });
+    let details = vec![protobuf::Any {
+        type_url: "type.googleapis.com/google.rpc.RetryInfo".into(),
+        value: wire::RetryInfo { retry_delay }.encode_to_vec(),
+    }];
+    let busy = rpc::Status { code: Code::Unavailable as i32, message: "later".into(), details };
+    // The status comes once as that of the very first call, and once inside an answer.
+    for method in ["GetCapabilities", "BatchUpdateBlobs"] {
+        let (server, project) = (Server::start(Program::Belljar, &[]), chain());
+        let (busy, refused) = (busy.clone(), Mutex::new(None::<Instant>));
+        let proxy = Proxy::start(&server.address, move |call| {
+            let mut refused = refused.lock().unwrap();
+            match *refused {
+                Some(time) if time.elapsed() < DELAY => Err(Status::data_loss("that was too soon")),
+                None if call.method() == method => {
+                    *refused = Some(Instant::now());
+                    if method == "GetCapabilities" {
+                        return Err(wire::check(Some(busy.clone())).unwrap_err());
+                    }
+                    call.edit(|answer: &mut re::BatchUpdateBlobsResponse| {
+                        answer.responses[0].status = Some(busy.clone());
+                    })
+                }
+                _ => call.forward(),
+            }
+        });
+        let built = project.remotely(&proxy.address, &NO_PAUSE, &["build", "-p"]);
+        built.succeeds().prints(LAST).logs("trying again in 400ms");
+    }
+}
+
+#[test]
+fn a_server_that_does_not_execute_is_named_before_any_upload() {
+    let (server, project) = (Server::start(Program::Belljar, &[]), chain());
+    let proxy = Proxy::start(&server.address, |call| match call.method() {
+        "GetCapabilities" => {
+            call.edit(|it: &mut re::ServerCapabilities| it.execution_capabilities = None)
+        }
+        _ => call.forward(),
+    });
+    project.remotely(&proxy.address, &[], &["build"]).exits(16).logs("does not execute actions");
+    let calls = proxy.take_calls();
+    let methods = Vec::from_iter(calls.iter().map(|call| call.method()));
+    assert_eq!(methods, ["GetCapabilities", "GetActionResult"]);
+    // What it has cached is still of use.
+    project.remotely(&server.address, &[], &["build"]).succeeds();
+    project.remotely(&proxy.address, &[], &["build", "-p"]).succeeds().prints(LAST);
+}
+
+/// Buildbarn does that, as it is usually set up.
+#[test]
+fn a_server_that_states_no_limit_may_refuse_more_than_two_mebibytes() {
+    let (server, names) = (Server::start(Program::Belljar, MODES[1]), ["a", "b", "c", "d"]);
+    let copy = script(
+        "mkdir -p copies; cp a b c d copies",
+        json!({"deps": names, "out_dirs": ["copies"]}),
+    );
+    let project = Project::with_targets(&json!({"": copy}).to_string());
+    for (seed, name) in (0..).zip(names) {
+        project.write(name, noise(seed, 700 << 10));
+    }
+    let proxy = Proxy::start(&server.address, |call| {
+        if call.method() == "GetCapabilities" {
+            return call.edit(|it: &mut re::ServerCapabilities| {
+                it.cache_capabilities.as_mut().unwrap().max_batch_total_size_bytes = 0;
+            });
+        }
+        let answer = call.forward()?;
+        let fits = call.messages.iter().chain(&answer).all(|message| message.len() <= 2 << 20);
+        if fits { Ok(answer) } else { Err(Status::invalid_argument("the message is too large")) }
+    });
+    project.remotely(&proxy.address, MODES[1], &["build"]).succeeds();
+    project.clear_store();
+    project.remotely(&proxy.address, MODES[1], &["install", "-o", "../out"]).succeeds();
+    project.shell("for name in a b c d; do cmp $name ../out/copies/$name; done");
 }
 
 #[test]

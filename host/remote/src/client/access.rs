@@ -15,6 +15,17 @@ pub struct ConnectionSettings {
     pub tls: TlsFiles,
     pub headers: Vec<RequestHeader>,
     pub retry: RetryPolicy,
+    pub invocation: InvocationId,
+}
+
+/// A server groups the calls of one invocation by this id. The default is a new one.
+#[derive(Clone)]
+pub struct InvocationId(pub(super) String);
+
+impl Default for InvocationId {
+    fn default() -> Self {
+        Self(crate::wire::uuid())
+    }
 }
 
 /// A header that is sent with every call. Its value may be a secret, so no message ever has it.

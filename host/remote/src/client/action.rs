@@ -7,13 +7,14 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use belljar_store::{Kind, Object};
 use prost::Message;
 use tonic::{Code, Status, Streaming};
 
 use super::calls::{MAX_ANSWER_BYTES, unless_not_found};
 use super::endpoint::{is_transient, printable};
+use super::headers::about_action;
 use super::{
     CallError, Channel, InlineBlobs, RemoteClient, RemoteResult, unless_missing, with_timeout,
 };
@@ -102,7 +103,7 @@ impl RemoteClient {
             };
             let mut cache =
                 ActionCacheClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
-            with_timeout(cache.get_action_result(request)).await
+            with_timeout(cache.get_action_result(about_action(prepared.action, request))).await
         });
         let result = unless_not_found(answer)?.map(|answer| answer.into_inner());
         let Some(result) = result.filter(|result| result.exit_code == 0) else { return Ok(None) };
@@ -126,6 +127,11 @@ impl RemoteClient {
         prepared: &PreparedAction,
         mut directories: InlineBlobs,
     ) -> Result<RemoteResult> {
+        ensure!(
+            self.features()?.executes,
+            "{} does not execute actions, by its own account; it may be only a cache",
+            self.address()
+        );
         directories.extend(prepared.messages.clone());
         let needs = [prepared.action, prepared.command, prepared.inputs];
         let attempt = |recheck| {
@@ -152,7 +158,7 @@ impl RemoteClient {
     fn await_execution(&self, prepared: &PreparedAction) -> Result<re::ExecuteResponse, CallError> {
         let mut operation = None;
         self.endpoint.call("run an action", async |channel| {
-            if let Some(response) = self.rejoin(&channel, &mut operation).await? {
+            if let Some(response) = self.rejoin(&channel, prepared.action, &mut operation).await? {
                 return Ok(response);
             }
             let request = re::ExecuteRequest {
@@ -163,7 +169,10 @@ impl RemoteClient {
                 inline_stderr: true,
                 ..Default::default()
             };
-            let stream = execution(&channel).execute(request).await?.into_inner();
+            let stream = execution(&channel)
+                .execute(about_action(prepared.action, request))
+                .await?
+                .into_inner();
             follow(stream, |name| operation = name).await
         })
     }
@@ -174,11 +183,12 @@ impl RemoteClient {
     async fn rejoin(
         &self,
         channel: &Channel,
+        action: Object,
         operation: &mut Option<String>,
     ) -> Result<Option<re::ExecuteResponse>, Status> {
         use Code::{InvalidArgument, NotFound, Unimplemented};
         while let Some(name) = operation.clone() {
-            let request = re::WaitExecutionRequest { name };
+            let request = about_action(action, re::WaitExecutionRequest { name });
             let mut is_alive = false;
             let outcome = async {
                 let stream = execution(channel).wait_execution(request).await?.into_inner();
@@ -191,7 +201,7 @@ impl RemoteClient {
                     break;
                 }
                 Err(status) if is_alive && is_transient(&status) => {
-                    tokio::time::sleep(self.endpoint.first_pause()).await;
+                    tokio::time::sleep(self.endpoint.pause_before_rejoining(&status)).await;
                 }
                 outcome => return outcome.map(Some),
             }

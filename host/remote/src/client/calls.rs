@@ -21,12 +21,16 @@ use crate::wire::{self, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, re};
 /// A digest, a status and their framing take less than this in a message.
 const BYTES_PER_ENTRY: u64 = 128;
 const STREAM_PIECE_BYTES: u64 = 1 << 20;
+/// A server that states no limit on a batch may still have one. Buildbarn's is this.
+const UNSTATED_MESSAGE_BYTES: usize = 2 << 20;
 /// An answer may be larger than any request: an action can have any number of outputs.
 pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 
 pub struct ServerFeatures {
     /// The entries of one message may take this many bytes.
     batch_bytes: u64,
+    /// The server runs actions, and is not only a cache.
+    pub executes: bool,
     pub splits: bool,
     pub splices: bool,
     /// The server speaks version 2.0 of the protocol, and none after 2.1.
@@ -64,10 +68,12 @@ impl RemoteClient {
         let stated = stated.into_inner();
         let cache = stated.cache_capabilities.unwrap_or_default();
         self.check_scheme(&cache)?;
-        // BuildBox states no limit, but keeps this much of a message for itself.
-        let room = (MAX_MESSAGE_BYTES - (64 << 10)) as u64;
-        let limit = u64::try_from(cache.max_batch_total_size_bytes).ok().filter(|bytes| *bytes > 0);
-        let batch_bytes = limit.map_or(room, |limit| limit.min(room));
+        // BuildBox keeps this much of a message for itself.
+        let room = |message: usize| (message - (64 << 10)) as u64;
+        let batch_bytes = match u64::try_from(cache.max_batch_total_size_bytes) {
+            Ok(limit @ 1..) => limit.min(room(MAX_MESSAGE_BYTES)),
+            _ => room(UNSTATED_MESSAGE_BYTES),
+        };
         // Chunks are sent in batches.
         let takes_chunks = batch_bytes >= MAX_CHUNK_BYTES as u64 + BYTES_PER_ENTRY;
         // `just execute` can do both without saying so. If a server cannot, the blob goes whole.
@@ -76,6 +82,7 @@ impl RemoteClient {
         let versions = (minor(stated.low_api_version), minor(stated.high_api_version));
         Ok(self.features.get_or_init(|| ServerFeatures {
             batch_bytes,
+            executes: stated.execution_capabilities.is_some_and(|it| it.exec_enabled),
             splits: cache.split_blob_support || is_git,
             splices: (cache.splice_blob_support || is_git) && takes_chunks,
             is_old: matches!(versions, (Some(0), Some(0 | 1))),

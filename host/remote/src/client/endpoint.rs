@@ -1,4 +1,4 @@
-//! One connection: TLS, headers, and what becomes of a call that fails.
+//! One connection, and what becomes of a call that fails.
 
 use std::error::Error;
 use std::fmt;
@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use belljar_report::{Level, Log};
-use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::{Code, Request, Status};
+use tonic::{Code, Status};
 
-use super::{Address, ConnectionSettings, RequestHeader, RetryPolicy};
-use crate::runtime;
+use super::headers::HeaderInterceptor;
+use super::{Address, ConnectionSettings, RetryPolicy};
+use crate::tls::identity_error;
+use crate::{runtime, wire, with_certificate_advice};
 
 const CONNECT_WITHIN: Duration = Duration::from_secs(10);
 const ANSWER_WITHIN: Duration = Duration::from_secs(120);
@@ -38,10 +39,7 @@ impl Endpoint {
             .with_context(|| format!("cannot set up the connection to {address}"))?;
         Ok(Self {
             address: address.clone(),
-            channel: InterceptedService::new(
-                channel,
-                HeaderInterceptor(access.headers.as_slice().into()),
-            ),
+            channel: InterceptedService::new(channel, HeaderInterceptor::new(access)),
             retry: access.retry,
             has_answered: AtomicBool::new(false),
             log,
@@ -52,8 +50,14 @@ impl Endpoint {
         &self.address
     }
 
-    pub(super) fn first_pause(&self) -> Duration {
-        self.retry.first_pause
+    /// Returns how long to wait before going back to a stream that broke with `status`.
+    pub(super) fn pause_before_rejoining(&self, status: &Status) -> Duration {
+        self.as_long_as_asked(self.retry.first_pause, status)
+    }
+
+    /// Lengthens a pause to what the server asks for, within the user's limit.
+    fn as_long_as_asked(&self, pause: Duration, status: &Status) -> Duration {
+        pause.max(wire::retry_delay(status).unwrap_or_default().min(self.retry.longest_pause))
     }
 
     pub fn channel(&self) -> Channel {
@@ -70,20 +74,22 @@ impl Endpoint {
         let mut attempts = 0;
         loop {
             attempts += 1;
-            let outcome = runtime().block_on(attempt(self.channel()));
-            let is_answer = !outcome.as_ref().is_err_and(is_transient);
-            let has_answered = self.has_answered.fetch_or(is_answer, Ordering::Relaxed);
-            let error = match outcome {
-                Ok(value) => return Ok(value),
-                Err(status) => {
-                    let what = format!("{what} at {}", self.address);
-                    CallError { what, attempts, has_answered, status }
+            let status = match runtime().block_on(attempt(self.channel())) {
+                Ok(value) => {
+                    self.has_answered.store(true, Ordering::Relaxed);
+                    return Ok(value);
                 }
+                Err(status) => status,
             };
-            let Some(pause) = self.retry.pause(attempts, has_answered).filter(|_| !is_answer)
-            else {
-                return Err(error);
-            };
+            let is_final = !is_transient(&status);
+            // A server that says when to come back is not down.
+            let is_up = is_final || wire::retry_delay(&status).is_some();
+            let has_answered = self.has_answered.fetch_or(is_up, Ordering::Relaxed) || is_up;
+            let pause = self.retry.pause(attempts, has_answered).filter(|_| !is_final);
+            let what = format!("{what} at {}", self.address);
+            let error = CallError { what, attempts, has_answered, status };
+            let Some(pause) = pause else { return Err(error) };
+            let pause = self.as_long_as_asked(pause, &error.status);
             self.log.message(Level::Progress, &format!("{error}; trying again in {pause:.0?}"));
             std::thread::sleep(pause);
         }
@@ -111,7 +117,8 @@ fn connect(address: &Address, access: &ConnectionSettings) -> Result<tonic::tran
         .initial_connection_window_size(32 << 20);
     if uses_tls {
         let config = access.tls.client()?.domain_name(address.bare_host());
-        endpoint = endpoint.tls_config(config.timeout(CONNECT_WITHIN))?;
+        let secured = endpoint.tls_config(config.timeout(CONNECT_WITHIN)).map_err(identity_error);
+        endpoint = secured.context("cannot use the client's certificates")?;
     }
     let _inside = runtime().enter();
     Ok(endpoint.connect_lazy())
@@ -126,21 +133,11 @@ pub async fn with_timeout<T>(answer: impl Future<Output = Result<T, Status>>) ->
 /// Says whether a call is worth retrying. Only a status that was made on this side, for a broken
 /// connection, has a source.
 pub(super) fn is_transient(status: &Status) -> bool {
-    use Code::{Aborted, Cancelled, ResourceExhausted, Unavailable};
-    matches!(status.code(), Unavailable | ResourceExhausted | Aborted | Cancelled)
-        || status.source().is_some()
-}
-
-#[derive(Clone)]
-pub struct HeaderInterceptor(Arc<[RequestHeader]>);
-
-impl Interceptor for HeaderInterceptor {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        for RequestHeader { name, value } in &*self.0 {
-            request.metadata_mut().append(name, value.clone());
-        }
-        Ok(request)
-    }
+    use Code::{Aborted, Cancelled, DeadlineExceeded, ResourceExhausted, Unavailable};
+    matches!(
+        status.code(),
+        Unavailable | ResourceExhausted | Aborted | Cancelled | DeadlineExceeded
+    ) || status.source().is_some()
 }
 
 #[derive(Debug)]
@@ -162,12 +159,17 @@ impl fmt::Display for CallError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { what, attempts, has_answered, status } = self;
         match std::iter::successors(status.source(), |cause| (*cause).source()).last() {
-            // A server that wants TLS, or another certificate, may hang up without saying why.
-            Some(cause) if !has_answered && !is_unreachable(status) => write!(
-                f,
-                "cannot {what}: the connection failed: {cause}; do both ends agree on TLS and its certificates?"
-            )?,
-            Some(cause) => write!(f, "cannot {what}: the connection failed: {cause}")?,
+            Some(cause) => {
+                // A server that wants TLS, or another certificate, may hang up without saying why.
+                let may_be_tls = !has_answered && !is_unreachable(status);
+                let doubt = "; do both ends agree on TLS and its certificates?";
+                let cause = format_args!("{cause}{}", if may_be_tls { doubt } else { "" });
+                write!(
+                    f,
+                    "cannot {what}: the connection failed: {}",
+                    with_certificate_advice(cause)
+                )?;
+            }
             // The text is the server's, and must not steer a terminal.
             None => write!(
                 f,

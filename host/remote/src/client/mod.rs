@@ -9,6 +9,7 @@ mod address;
 mod calls;
 mod download;
 mod endpoint;
+mod headers;
 mod outcome;
 mod presence;
 mod trees;
@@ -24,7 +25,7 @@ use belljar_store::{Hash, Object, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-pub use access::{ConnectionSettings, RequestHeader, RetryPolicy};
+pub use access::{ConnectionSettings, InvocationId, RequestHeader, RetryPolicy};
 pub use action::{PreparedAction, RemoteActionSpec};
 pub use address::Address;
 use calls::ServerFeatures;

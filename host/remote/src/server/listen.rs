@@ -15,6 +15,7 @@ use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 
+use crate::tls::identity_error;
 use crate::{TlsFiles, runtime};
 
 const LOOPBACK: &str = "127.0.0.1";
@@ -47,7 +48,9 @@ impl ListenSettings {
             .initial_connection_window_size(32 << 20);
         if let Some(tls) = self.tls.server()? {
             let secured = server.tls_config(tls.timeout(HANDSHAKE_WITHIN));
-            server = secured.context("cannot use the server's certificate and key")?;
+            server = secured
+                .map_err(identity_error)
+                .context("cannot use the server's certificate and key")?;
         }
         let (interface, port) = (self.interface(), self.port);
         let socket = TcpListener::bind((interface.trim_matches(['[', ']']), port))

@@ -4,6 +4,7 @@ mod names;
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::time::Duration;
 
 use belljar_store::{Object, Store};
 use fastcdc::v2020::StreamCDC;
@@ -25,8 +26,26 @@ pub(crate) const MAX_CHUNK_BYTES: usize = 512 << 10;
 pub fn check(status: Option<rpc::Status>) -> Result<(), Status> {
     match status {
         None | Some(rpc::Status { code: 0, .. }) => Ok(()),
-        Some(status) => Err(Status::new(Code::from_i32(status.code), status.message)),
+        Some(status) => {
+            let details = status.encode_to_vec().into();
+            Err(Status::with_details(Code::from_i32(status.code), status.message, details))
+        }
     }
+}
+
+/// `google.rpc.RetryInfo` is a detail of a status.
+#[derive(Message)]
+pub struct RetryInfo {
+    #[prost(message, optional, tag = "1")]
+    pub retry_delay: Option<protobuf::Duration>,
+}
+
+/// Returns how long the server asks to be left alone, if it does.
+pub(crate) fn retry_delay(status: &Status) -> Option<Duration> {
+    let details = rpc::Status::decode(status.details()).ok()?.details;
+    let info = details.iter().find(|any| any.type_url.ends_with("/google.rpc.RetryInfo"))?;
+    let delay = RetryInfo::decode(&*info.value).ok()?.retry_delay?;
+    Some(Duration::new(delay.seconds.try_into().ok()?, delay.nanos.try_into().ok()?))
 }
 
 /// A `Tree` message, with each `Directory` left in the bytes that its digest is of.
