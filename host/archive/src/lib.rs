@@ -3,26 +3,24 @@
 //! Invariant: no name from an archive reaches the file system while the archive is read.
 //! The format is told from the content, whatever the file is called.
 
+mod compression;
 pub mod rootfs;
+mod tar;
 
-use std::cell::Cell;
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read, Seek};
+use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use belljar_store::{Hash, Kind, MAX_TREE_ENTRIES, TreeBuilder, TreeNode};
 use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
-use tar::EntryType;
 
 /// The files of one archive may add up to this size.
 pub const MAX_UNPACKED_BYTES: u64 = 16 << 30;
 /// A decompressor may ask for this much memory.
 const MAX_WINDOW_KIB: u32 = 2 << 20;
-/// Long names and other extended headers are read into memory, so their size is limited.
-const MAX_HEADER_BYTES: u64 = 1 << 20;
 const MAX_LINK_BYTES: u64 = 4095;
 const NOT_A_FILE: TreeNode = TreeNode::Special("a device, a socket or a named pipe");
 
@@ -30,36 +28,22 @@ const NOT_A_FILE: TreeNode = TreeNode::Special("a device, a socket or a named pi
 pub type PutBlob<'a> = dyn FnMut(u64, &mut dyn Read) -> Result<Hash> + 'a;
 
 pub fn read(mut file: File, put: &mut PutBlob<'_>) -> Result<TreeBuilder> {
-    let mut start = Vec::new();
-    file.rewind()?;
-    (&file).take(512).read_to_end(&mut start)?;
-    file.rewind()?;
-    let mut input = BufReader::with_capacity(1 << 16, file);
+    ensure!(file.metadata()?.len() > 0, "the file is empty");
     let mut reader = ArchiveReader { builder: TreeBuilder::default(), put, entries: 0, bytes: 0 };
-    match start[..] {
-        [] => bail!("the file is empty"),
-        _ if start.get(257..262) == Some(b"ustar") => reader.tar(&mut input),
-        [0x1F, 0x8B, ..] => reader.tar(&mut flate2::bufread::MultiGzDecoder::new(input)),
-        [b'B', b'Z', b'h', ..] => reader.tar(&mut bzip2::bufread::MultiBzDecoder::new(input)),
-        [0xFD, b'7', b'z', b'X', b'Z', 0, ..] => {
-            reader.tar(&mut lzma_rust2::XzReader::new_mem_limit(input, true, MAX_WINDOW_KIB))
-        }
-        [b'L', b'Z', b'I', b'P', ..] => reader.tar(&mut lzma_rust2::LzipReader::new(input)),
-        [0x5D, 0, 0, ..] => {
-            reader.tar(&mut lzma_rust2::LzmaReader::new_mem_limit(input, MAX_WINDOW_KIB, None)?)
-        }
-        // The second pattern is a skippable frame, with which parallel compressors begin.
-        [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
-            let mut decoder = zstd::Decoder::with_buffer(input)?;
-            decoder.window_log_max(MAX_WINDOW_KIB.ilog2() + 10)?;
-            reader.tar(&mut decoder)
-        }
+    file.rewind()?;
+    if let Some(mut input) = compression::open_tar(Box::new(&file))? {
+        return reader.tar(&mut input).map(|()| reader.builder);
+    }
+    file.rewind()?;
+    let mut input = BufReader::with_capacity(1 << 16, &file);
+    match *input.fill_buf()? {
         [b'7', b'z', 0xBC, 0xAF, 0x27, 0x1C, ..] => reader.seven_zip(input),
         [b'P', b'K', ..=8, ..] => reader.zip(input),
-        // The oldest kind of tar has no mark, and a zip may have anything before it.
-        _ if has_tar_checksum(&start) => reader.tar(&mut input),
-        _ if zip::ZipArchive::new(&mut input).is_ok() => reader.zip(input),
-        _ => bail!("it is not a tar, zip or 7z archive"),
+        // A zip may have anything before it.
+        _ => match zip::ZipArchive::new(&mut input) {
+            Ok(_) => reader.zip(input),
+            Err(_) => bail!("it is not a tar, zip or 7z archive"),
+        },
     }?;
     Ok(reader.builder)
 }
@@ -104,50 +88,21 @@ struct ArchiveReader<'a, 'b> {
 }
 
 impl ArchiveReader<'_, '_> {
-    fn tar(&mut self, input: &mut dyn Read) -> Result<()> {
-        let allowance = Cell::new(MAX_HEADER_BYTES);
-        let mut archive = tar::Archive::new(LimitedReader { input, allowance: &allowance });
-        for entry in archive.entries()? {
-            let mut entry = entry.context("the tar archive is damaged or cut short")?;
-            let (name, size) = (entry.path_bytes().into_owned(), entry.size());
-            allowance.set(size.saturating_add(MAX_HEADER_BYTES));
-            if entry.header().entry_type() == EntryType::XGlobalHeader {
-                self.count(size)?;
-            } else {
-                self.add(&name, size, |this| this.tar_entry(&name, &mut entry))?;
-            }
-        }
-        Ok(())
-    }
-
-    fn tar_entry(&mut self, name: &[u8], entry: &mut tar::Entry<impl Read>) -> Result<TreeNode> {
-        let mut extensions = entry.pax_extensions()?.into_iter().flatten().flatten();
-        let sparse = extensions.any(|extension| extension.key_bytes().starts_with(b"GNU.sparse."));
-        ensure!(!sparse, "sparse files in the pax format are not supported");
-        let target = entry.link_name_bytes().unwrap_or_default().into_owned();
-        match entry.header().entry_type() {
-            EntryType::Directory => Ok(TreeNode::empty_directory()),
-            EntryType::Symlink => link(target.len() as u64, &mut &target[..]),
-            EntryType::Link => match self.builder.get(as_path(&target)) {
-                Some(TreeNode::Directory(_)) | None => {
-                    bail!("it is a hard link to {:?}, which is no earlier file", as_path(&target))
-                }
-                Some(content) => Ok(content.clone()),
-            },
-            EntryType::Char | EntryType::Block | EntryType::Fifo => Ok(NOT_A_FILE),
-            _ if name.ends_with(b"/") => Ok(TreeNode::empty_directory()),
-            _ => self.file(entry.header().mode()?, entry.size(), entry),
-        }
-    }
-
     fn zip(&mut self, input: impl Read + Seek) -> Result<()> {
+        const DOS_DIRECTORY: u32 = 0x10;
         let mut archive =
             zip::ZipArchive::new(input).context("the zip archive is damaged or cut short")?;
         for index in 0..archive.len() {
             let mut entry = archive.by_index(index)?;
             let (name, size) = (with_slashes(entry.name_raw()), entry.size());
-            let mode =
-                if name.ends_with(b"/") { DIRECTORY } else { entry.unix_mode().unwrap_or(0) };
+            let attributes = entry.external_attributes();
+            // As in libarchive, an entry has a mode only if it says that it was made on Unix.
+            let mode = match entry.system() {
+                _ if name.ends_with(b"/") => DIRECTORY,
+                zip::System::Unix => attributes >> 16,
+                zip::System::Dos if attributes & DOS_DIRECTORY != 0 => DIRECTORY,
+                _ => 0,
+            };
             self.add(&name, size, |this| this.by_mode(mode, size, &mut entry))?;
         }
         Ok(())
@@ -182,6 +137,8 @@ impl ArchiveReader<'_, '_> {
         content: impl FnOnce(&mut Self) -> Result<TreeNode>,
     ) -> Result<()> {
         self.count(size)?;
+        // File hosts begin a zip with an entry for its root, under this name.
+        let name = if name == b"/" { b"." } else { name };
         let added = content(self).and_then(|content| self.builder.insert(as_path(name), content));
         added.with_context(|| format!("in its entry {:?}", as_path(&name[..name.len().min(300)])))
     }
@@ -197,7 +154,7 @@ impl ArchiveReader<'_, '_> {
     fn by_mode(&mut self, mode: u32, size: u64, content: &mut dyn Read) -> Result<TreeNode> {
         match mode & 0o170000 {
             DIRECTORY => Ok(TreeNode::empty_directory()),
-            0o120000 => link(size, content),
+            0o120000 => link_node(size, content),
             0o020000 | 0o060000 | 0o140000 => Ok(NOT_A_FILE),
             // A pipe counts as a file here: that is how zip marks what it read from standard input.
             _ => self.file(mode, size, content),
@@ -212,7 +169,8 @@ impl ArchiveReader<'_, '_> {
 
 const DIRECTORY: u32 = 0o040000;
 
-fn link(size: u64, content: &mut dyn Read) -> Result<TreeNode> {
+/// Reads the target of a link, which has `size` bytes.
+pub fn link_node(size: u64, content: &mut dyn Read) -> Result<TreeNode> {
     ensure!((1..=MAX_LINK_BYTES).contains(&size), "it is a link to a path of {size} bytes");
     let mut target = Vec::new();
     ExactReader { content, left: size }.read_to_end(&mut target)?;
@@ -230,16 +188,6 @@ fn with_slashes(name: &[u8]) -> Vec<u8> {
     name.iter().map(|byte| if windows && *byte == b'\\' { b'/' } else { *byte }).collect()
 }
 
-fn has_tar_checksum(block: &[u8]) -> bool {
-    if block.len() != 512 {
-        return false;
-    }
-    let header = tar::Header::from_byte_slice(block);
-    let mut expected = header.clone();
-    expected.set_cksum();
-    block.iter().all(|byte| *byte == 0) || header.cksum().ok() == expected.cksum().ok()
-}
-
 /// This reader fails unless the content has the size that the archive states.
 struct ExactReader<'a> {
     content: &'a mut dyn Read,
@@ -254,22 +202,6 @@ impl Read for ExactReader<'_> {
         }
         let left = self.left.checked_sub(length as u64);
         self.left = left.ok_or_else(|| io::Error::other("it is larger than the archive states"))?;
-        Ok(length)
-    }
-}
-
-/// This reader keeps the tar parser from taking in more than the current entry and the next one's
-/// headers.
-struct LimitedReader<'a> {
-    input: &'a mut dyn Read,
-    allowance: &'a Cell<u64>,
-}
-
-impl Read for LimitedReader<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = self.input.read(buffer)?;
-        let left = self.allowance.get().checked_sub(length as u64);
-        self.allowance.set(left.ok_or_else(|| io::Error::other("a header is larger than 1 MiB"))?);
         Ok(length)
     }
 }

@@ -15,7 +15,7 @@ pub fn sample(format: &str) -> Vec<u8> {
     fs::read(format!("{directory}/sample.{format}")).unwrap()
 }
 
-fn tree_of_directory(fixture: &RepoFixture, name: &str) -> String {
+pub fn tree_of_directory(fixture: &RepoFixture, name: &str) -> String {
     let mut store = &Store::open(&fixture.path("other-build")).unwrap();
     let builder = TreeBuilder::of_directory(&fixture.path(name), &mut store).unwrap();
     builder.finish(SymlinkPolicy::Keep, &mut store).unwrap().to_string()
@@ -99,7 +99,18 @@ fn a_bad_archive_is_refused_and_leaves_nothing() {
         entry.resize(entry.len().next_multiple_of(512), 0);
         [entry, empty_file("x")].concat()
     };
+    let sparse = |size: &str, map: &str| {
+        let mut tar = tar::Builder::new(Vec::new());
+        let records = [("GNU.sparse.size", size.as_bytes()), ("GNU.sparse.map", map.as_bytes())];
+        tar.append_pax_extensions(records).unwrap();
+        [&tar.get_ref()[..], &header(EntryType::Regular, "holes", "", 2), &[0; 512]].concat()
+    };
     let cases = [
+        (sparse("9", "5,1,0,1"), "map of holes"),
+        (sparse("9", "0,1"), "map of holes"),
+        (sparse("9", "8,2"), "map of holes"),
+        (sparse("9", "18446744073709551615,2"), "map of holes"),
+        (sparse("99999999999", "0,2"), "more than 16 GiB"),
         (empty_file("../escaped"), "has `..` in it"),
         (empty_file("a/../../escaped"), "has `..` in it"),
         (empty_file("/absolute"), "is absolute"),
@@ -140,6 +151,24 @@ fn a_zip_cannot_leave_its_tree_either() {
     fixture.refuses(&write("../escaped"), &["has `..` in it"]);
     fixture.refuses(&write("..\\escaped"), &["has `..` in it"]);
     assert_eq!(fixture.listing(&write("from\\windows")), "100644 from/windows");
+}
+
+/// The expected listing is what just-mr gives.
+#[test]
+fn a_zip_has_modes_only_if_it_was_made_on_unix() {
+    let fixture = RepoFixture::new();
+    for (system, mode) in [(0, "100644"), (3, "100755"), (10, "100644"), (19, "100644")] {
+        let mut zip = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+        let options = zip::write::SimpleFileOptions::default().unix_permissions(0o755);
+        // File hosts put this entry first.
+        zip.add_directory("/", options).unwrap();
+        zip.start_file("tool", options).unwrap();
+        let mut bytes = zip.finish().unwrap().into_inner();
+        let record = bytes.windows(4).rposition(|mark| mark == b"PK\x01\x02").unwrap();
+        bytes[record + 5] = system;
+        fs::write(fixture.path("x.zip"), bytes).unwrap();
+        assert_eq!(fixture.listing(&fixture.archive("x.zip")), format!("{mode} tool"), "{system}");
+    }
 }
 
 #[test]

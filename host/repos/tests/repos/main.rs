@@ -1,5 +1,6 @@
 //! Set-ups against real archives, real git and servers on loopback.
 
+mod archivers;
 mod archives;
 mod cache;
 mod configuration;
