@@ -152,7 +152,7 @@ fn lock() {
         let sources = [
             json!({"source": "git", "url": path, "branch": "master", "mirrors": ["m"]}),
             json!({"source": "file", "path": "./foreign/"}),
-            json!({"source": "archive", "fetch": "u", "content": content[..40], "subdir": "foreign"}),
+            json!({"source": "archive", "fetch": "file:///nonexistent/u", "content": content[..40], "subdir": "foreign"}),
             json!({"source": "git tree", "cmd": ["cp", "-r", path, "sub"], "subdir": "sub"}),
             json!({"source": "generic", "cmd": ["cat"]}),
         ];

@@ -104,7 +104,7 @@ fn files_make_trees_and_can_be_fetched_into_a_distdir() {
 #[test]
 fn two_files_cannot_share_a_name_in_a_distdir() {
     let fixture = RepoFixture::new();
-    let archive = |digit: &str| json!({"repository": {"type": "zip", "content": digit.repeat(40), "fetch": "v1.zip"}});
+    let archive = |digit: &str| json!({"repository": {"type": "zip", "content": digit.repeat(40), "fetch": "file:///nonexistent/v1.zip"}});
     let distdir = json!({"repository": {"type": "distdir", "repositories": ["b", "c"]}});
     let text = json!({"repositories": {"a": distdir, "b": archive("1"), "c": archive("2")}});
     let error =

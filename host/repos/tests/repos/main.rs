@@ -4,6 +4,7 @@ mod archivers;
 mod archives;
 mod cache;
 mod configuration;
+mod curl;
 mod fixture;
 mod git;
 mod links;

@@ -2,6 +2,7 @@ use std::fs;
 use std::sync::Arc;
 
 use belljar_store::{Hash, Kind};
+use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256, Sha512};
 
@@ -105,28 +106,46 @@ fn local_mirrors_come_first_and_then_preferred_hosts() {
     assert_eq!(server.requests(), order);
 }
 
-#[test]
-fn a_certificate_has_to_be_trusted() {
-    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-    let key = identity.signing_key.serialize_der().try_into().unwrap();
+/// Starts a server with a certificate that signs itself. Returns its archive, and the certificate.
+fn tls_server(parameters: &CertificateParams) -> (Value, String) {
+    let key = KeyPair::generate().unwrap();
+    let certificate = parameters.self_signed(&key).unwrap();
+    let key = key.serialize_der().try_into().unwrap();
     #[allow(deprecated, reason = "ring is the only provider that is built")]
     let config = rustls::ServerConfig::builder().with_no_client_auth();
-    let config = Arc::new(config.with_single_cert(vec![identity.cert.der().clone()], key).unwrap());
+    let config = Arc::new(config.with_single_cert(vec![certificate.der().clone()], key).unwrap());
     let port = listen(move |socket| {
         let connection = rustls::ServerConnection::new(config.clone()).unwrap();
-        exchange(rustls::StreamOwned::new(connection, socket), |_| {
+        exchange(rustls::StreamOwned::new(connection, socket), |_, _| {
             response("200 OK", &sample("zip"))
         });
     });
-    let source = archive_at(&format!("https://127.0.0.1:{port}/x.zip"));
+    (archive_at(&format!("https://127.0.0.1:{port}/x.zip")), certificate.pem())
+}
 
+#[test]
+fn a_certificate_has_to_be_trusted() {
+    let (source, pem) = tls_server(&CertificateParams::new(["127.0.0.1".into()]).unwrap());
     let mut fixture = RepoFixture::new();
     fixture.refuses(&source, &["certificate"]);
-    fs::write(fixture.path("ca.pem"), identity.cert.pem()).unwrap();
+    fs::write(fixture.path("ca.pem"), pem).unwrap();
     fixture.settings.tls.ca_bundle = Some(fixture.path("ca.pem"));
     fixture.tree(&source);
 
     let mut fixture = RepoFixture::new();
     fixture.settings.tls.skip_verification = true;
     fixture.tree(&source);
+}
+
+#[test]
+fn a_certificate_that_only_openssl_accepts_comes_with_the_command_for_another() {
+    let mut authority = CertificateParams::new(["127.0.0.1".into()]).unwrap();
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    let nameless = CertificateParams::default();
+    for (parameters, reason) in [(authority, "an authority's"), (nameless, "no subjectAltName")] {
+        let (mut fixture, (source, pem)) = (RepoFixture::new(), tls_server(&parameters));
+        fs::write(fixture.path("ca.pem"), pem).unwrap();
+        fixture.settings.tls.ca_bundle = Some(fixture.path("ca.pem"));
+        fixture.refuses(&source, &[reason, "openssl req -x509"]);
+    }
 }

@@ -23,7 +23,7 @@ impl HttpServer {
         let requests = Arc::<Mutex<Vec<String>>>::default();
         let seen = requests.clone();
         let port = listen(move |stream| {
-            exchange(stream, |path| {
+            exchange(stream, |path, _| {
                 seen.lock().unwrap().push(path.into());
                 answer(path)
             });
@@ -41,11 +41,12 @@ impl HttpServer {
     }
 }
 
-pub fn exchange(mut stream: impl Read + Write, answer: impl FnOnce(&str) -> Vec<u8>) {
+/// `answer` gets the target of the request, and the lines of its head.
+pub fn exchange(mut stream: impl Read + Write, answer: impl FnOnce(&str, &[String]) -> Vec<u8>) {
     let lines = BufReader::new(&mut stream).lines().map_while(Result::ok);
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
     if let Some(path) = head.first().and_then(|line| line.split(' ').nth(1)) {
-        _ = stream.write_all(&answer(path)).and_then(|()| stream.flush());
+        _ = stream.write_all(&answer(path, &head)).and_then(|()| stream.flush());
     }
 }
 

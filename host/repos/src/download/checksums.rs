@@ -1,0 +1,37 @@
+//! The checksums that a description gives for a download.
+
+use std::fs::File;
+use std::io::{Read, Seek};
+
+use anyhow::{Result, ensure};
+use belljar_report::{Diagnostic, Field};
+use sha2::{Digest, Sha256, Sha512};
+
+/// Each checksum comes with its key in the description.
+#[derive(Clone, Default)]
+pub struct Checksums(pub Vec<(&'static str, String)>);
+
+impl Checksums {
+    pub fn read(field: Field) -> Result<Self, Diagnostic> {
+        let read = |key| field.optional(key, |sum| Ok((key, sum.string()?.to_owned()))).transpose();
+        ["sha256", "sha512"].into_iter().filter_map(read).collect::<Result<_, _>>().map(Self)
+    }
+
+    /// Reads `file` from its start, where it also leaves it.
+    pub fn verify(&self, file: &mut File) -> Result<()> {
+        for (key, expected) in &self.0 {
+            let found = if *key == "sha256" { sum::<Sha256>(file) } else { sum::<Sha512>(file) }?;
+            ensure!(found.eq_ignore_ascii_case(expected), "its {key:?} is {found}, not {expected}");
+        }
+        Ok(())
+    }
+}
+
+fn sum<Sum: Digest>(file: &mut File) -> Result<String> {
+    let (mut sum, mut buffer) = (Sum::new(), vec![0; 1 << 16]);
+    while let length @ 1.. = file.read(&mut buffer)? {
+        sum.update(&buffer[..length]);
+    }
+    file.rewind()?;
+    Ok(hex::encode(sum.finalize()))
+}
