@@ -139,7 +139,7 @@ fn a_git_repository_of_another_format_works_or_is_named() {
     let reftable = "git init -q; git config core.repositoryformatversion 1
         git config extensions.refstorage reftable";
     for (init, format) in
-        [("git init -q --object-format=sha256", "sha256"), (reftable, "refstorage")]
+        [("git init -q --object-format=sha256", "sha256"), (reftable, "has no tree 1111")]
     {
         let project = project_that_runs("echo built >out");
         project.shell(&format!("rm ROOT; {init}"));

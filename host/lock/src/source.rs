@@ -116,7 +116,7 @@ fn branch(field: Field) -> Result<ImportOrigin, Diagnostic> {
     Ok(ImportOrigin::Branch(GitImport {
         url: field.require("url")?.string()?.into(),
         branch: field.require("branch")?.string()?.into(),
-        commit: field.optional("commit", id)?,
+        commit: field.optional("commit", commit_id)?,
         mirrors: field.strings_at("mirrors")?,
         inherit: field.strings_at("inherit env")?,
     }))
@@ -167,4 +167,8 @@ fn path(field: Field, key: &str) -> Result<String, Diagnostic> {
 
 fn id(field: Field) -> Result<Hash, Diagnostic> {
     field.string()?.parse().map_err(|error: anyhow::Error| field.error(error.to_string()))
+}
+
+fn commit_id(field: Field) -> Result<Hash, Diagnostic> {
+    belljar_repos::parse_git_id(field.string()?).map_err(|error| field.error(error.to_string()))
 }

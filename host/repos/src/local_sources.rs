@@ -10,7 +10,6 @@ use belljar_store::{GitObjects, Hash, Kind, Store, SymlinkPolicy};
 
 use crate::cache::RepositoryCache;
 use crate::config::source::Distfile;
-use crate::fetcher::commit::tree_of;
 use crate::fetcher::trees::{DistfileEntry, subtree};
 use crate::{FetchSettings, Fetcher};
 
@@ -57,7 +56,7 @@ impl LocalSources {
             return subtree(&self.cache.young.objects, tree, subdir).map(Some);
         }
         for repository in &self.repositories {
-            let found = tree_of(repository.path(), commit);
+            let found = repository.tree_of_commit(commit);
             if let Some(tree) = found.with_context(|| repository.path().display().to_string())? {
                 return subtree(repository, tree, subdir).map(Some);
             }

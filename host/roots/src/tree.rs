@@ -96,7 +96,7 @@ impl TreeRoot {
 
     fn object(&self, hash: Hash, kind: Kind) -> Result<Object> {
         match self.git()? {
-            Some(git) => git.find(hash, kind)?.with_context(|| lacks(git, hash)),
+            Some(git) => git.find(hash, kind)?.with_context(|| git.lacks(hash, kind)),
             None => self.store.require(hash, kind),
         }
     }
@@ -110,7 +110,7 @@ impl TreeRoot {
             self.name_of(path)
         );
         match self.git()? {
-            Some(git) => git.read(hash, Kind::File)?.with_context(|| lacks(git, hash)),
+            Some(git) => git.read(hash, Kind::File)?.with_context(|| git.lacks(hash, Kind::File)),
             None => self.store.read(hash, Kind::File),
         }
     }
@@ -129,8 +129,4 @@ impl TreeRoot {
             .map(Some)
             .map_err(|error| anyhow!("{error:#}"))
     }
-}
-
-fn lacks(git: &GitObjects, hash: Hash) -> String {
-    format!("the git repository {} lacks the object {hash}", git.path().display())
 }

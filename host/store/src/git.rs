@@ -1,16 +1,19 @@
 //! The objects of a git repository, read without a checkout.
 //!
-//! Only the object database is used, so attributes, filters and `autocrlf` change nothing.
+//! Only the object database is used. So attributes, filters and `autocrlf` change nothing, and it
+//! does not matter how references are stored, or who owns the repository.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
-use git2::{ErrorCode, ObjectType, Odb, Oid, Repository, RepositoryOpenFlags};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use git2::{Config, ErrorCode, ObjectType, Odb, Oid, Repository};
+use rustc_hash::FxHashSet;
 
-use crate::{Hash, Kind, Object, Tree};
+use crate::{Hash, Kind, Object, Tree, TreeEntry};
 
 pub struct GitObjects {
     path: PathBuf,
+    objects: PathBuf,
     database: Odb<'static>,
 }
 
@@ -18,18 +21,13 @@ impl GitObjects {
     /// Opens the repository at `path`, or the one whose work tree contains `path`.
     pub fn open(path: &Path) -> Result<Self> {
         let open = || {
-            let repository = Repository::open_ext(path, RepositoryOpenFlags::CROSS_FS, [""; 0])?;
-            let objects = repository.commondir().join("objects");
-            let database = Odb::new()?;
-            database.add_disk_alternate(
-                objects.to_str().ok_or_else(|| git2::Error::from_str("its path is not UTF-8"))?,
-            )?;
-            Ok::<_, git2::Error>(database)
+            let objects = object_directory(path)?;
+            let database = Odb::new().map_err(without_code)?;
+            let text = objects.to_str().context("its path is not UTF-8")?;
+            database.add_disk_alternate(text).map_err(without_code)?;
+            anyhow::Ok(Self { path: path.to_owned(), objects, database })
         };
-        let database = open().map_err(|error| {
-            anyhow!("cannot open the git repository {}: {}", path.display(), error.message())
-        })?;
-        Ok(Self { path: path.to_owned(), database })
+        open().with_context(|| format!("cannot open the git repository {}", path.display()))
     }
 
     pub fn path(&self) -> &Path {
@@ -52,11 +50,56 @@ impl GitObjects {
     }
 
     pub fn read_tree(&self, hash: Hash) -> Result<Tree> {
+        let bytes = self.read(hash, Kind::Tree)?.with_context(|| self.lacks(hash, Kind::Tree))?;
         let repository = self.path.display();
-        let bytes = self.read(hash, Kind::Tree)?;
-        let bytes =
-            bytes.with_context(|| format!("the git repository {repository} has no tree {hash}"))?;
         Tree::decode(&bytes).with_context(|| format!("the tree {hash} in {repository} is invalid"))
+    }
+
+    /// Returns the tree of a commit, or of the commit that an annotated tag stands for.
+    pub fn tree_of_commit(&self, mut hash: Hash) -> Result<Option<Hash>> {
+        while let Some(object) = self.look_for(hash, |id| self.database.read(id))? {
+            // A commit starts with its tree, and a tag with what it names.
+            let named = |key: &str| {
+                let id = object.data().strip_prefix(key.as_bytes()).and_then(|it| it.get(..40));
+                String::from_utf8_lossy(id.unwrap_or_default()).parse::<Hash>()
+            };
+            match object.kind() {
+                ObjectType::Commit => return named("tree ").map(Some),
+                ObjectType::Tag => hash = named("object ")?,
+                other => bail!("{hash} is a {other}, not a commit"),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Says whether the repository is a partial clone, which may have a tree without its content.
+    pub fn is_partial_clone(&self) -> bool {
+        let mut packs =
+            std::fs::read_dir(self.objects.join("pack")).into_iter().flatten().flatten();
+        packs.any(|file| file.path().extension().is_some_and(|it| it == "promisor"))
+    }
+
+    /// Fails unless the repository has the tree with all that is in it.
+    pub fn check_complete(&self, tree: Hash) -> Result<()> {
+        let (mut pending, mut seen) = (vec![tree], FxHashSet::default());
+        while let Some(tree) = pending.pop() {
+            for TreeEntry { hash, kind, .. } in self.read_tree(tree)?.entries {
+                if kind != Kind::Tree {
+                    ensure!(self.find(hash, kind)?.is_some(), self.lacks(hash, kind));
+                } else if seen.insert(hash) {
+                    pending.push(hash);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the message for an object that should be in the repository.
+    pub fn lacks(&self, hash: Hash, kind: Kind) -> String {
+        let what = if kind == Kind::Tree { "has no tree" } else { "lacks the object" };
+        let reason = "; it is a partial clone, which has only what was checked out";
+        let reason = if self.is_partial_clone() { reason } else { "" };
+        format!("the git repository {} {what} {hash}{reason}", self.path.display())
     }
 
     fn look_for<T>(
@@ -73,6 +116,24 @@ impl GitObjects {
             }
         }
     }
+}
+
+/// Finds the objects without opening the repository, which libgit2 refuses for every extension that
+/// it does not know.
+fn object_directory(path: &Path) -> Result<PathBuf> {
+    let own = Repository::discover_path(path, [""; 0]).map_err(without_code)?;
+    // A linked work tree names the directory that it shares with the main one.
+    let shared = std::fs::read_to_string(own.join("commondir")).unwrap_or_default();
+    let common = own.join(shared.trim_end());
+    let config = Config::open(&common.join("config"));
+    if let Ok(format) = config.and_then(|config| config.get_string("extensions.objectformat")) {
+        ensure!(format == "sha1", "its ids are {format}; describe it in a repos.json to use it");
+    }
+    Ok(common.join("objects"))
+}
+
+fn without_code(error: git2::Error) -> anyhow::Error {
+    anyhow!("{}", error.message())
 }
 
 fn object_type(kind: Kind) -> ObjectType {

@@ -110,7 +110,7 @@ impl<'a> RootSource<'a> {
                 executable: field.optional("executable", Field::boolean)?.unwrap_or(false),
             },
             "git" => RootOrigin::Commit(GitCommit {
-                id: id(field.require("commit")?)?,
+                id: commit_id(field.require("commit")?)?,
                 url: field.require("repository")?.string()?,
                 branch: field.require("branch")?.string()?,
                 mirrors: field.strings_at("mirrors")?,
@@ -199,9 +199,15 @@ fn computed(field: Field<'_>) -> Result<RootOrigin<'_>, Diagnostic> {
 fn id(field: Field<'_>) -> Result<Hash, Diagnostic> {
     let text = field.string()?;
     text.parse().map_err(|error: anyhow::Error| match text.len() {
-        64 => field.error(error.to_string()).note("git's SHA-256 format is not supported"),
+        64 => field
+            .error(error.to_string())
+            .note("only a commit can be named by an id in git's SHA-256 format"),
         _ => field.error(error.to_string()),
     })
+}
+
+fn commit_id(field: Field<'_>) -> Result<Hash, Diagnostic> {
+    crate::git::parse_id(field.string()?).map_err(|error| field.error(error.to_string()))
 }
 
 fn subdir(field: Field<'_>) -> Result<PathBuf, Diagnostic> {

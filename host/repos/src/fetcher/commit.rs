@@ -3,17 +3,17 @@
 //! A repository on this machine is read where it is, and never written to. Any other is
 //! fetched into a scratch repository, of which only the commit's tree is kept.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
-use belljar_report::Diagnostic;
+use anyhow::{Context, Result};
+use belljar_report::{Diagnostic, Level};
 use belljar_store::{GitObjects, Hash, SymlinkPolicy, TreeBuilder};
-use git2::{ErrorCode, Oid, Repository, RepositoryOpenFlags};
 
 use super::trees::{LocatedTree, subtree};
 use crate::Fetcher;
 use crate::config::source::{GitCommit, resolve_path};
-use crate::git::init_bare;
+use crate::git::{GitCheckout, GitDirectory, GitProgram, init_bare_for};
 
 impl Fetcher<'_> {
     pub(super) fn commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<LocatedTree> {
@@ -42,31 +42,57 @@ impl Fetcher<'_> {
     fn in_place(&self, commit: &GitCommit<'_>, base: &Path) -> Option<LocatedTree> {
         let checkout = self.settings.locations.checkouts.get(commit.url).cloned();
         checkout.into_iter().chain(local_path(commit.url, base)).find_map(|repository| {
-            Some(LocatedTree { tree: tree_of(&repository, commit.id).ok()??, repository })
+            let objects = GitObjects::open(&repository).ok()?;
+            let tree = objects.tree_of_commit(commit.id).ok()??;
+            if objects.is_partial_clone() {
+                objects.check_complete(subtree(&objects, tree, &commit.subdir).ok()?).ok()?;
+            }
+            Some(LocatedTree { tree, repository })
         })
     }
 
     fn fetch_commit(&self, commit: &GitCommit<'_>, url: &str, base: &Path) -> Result<Hash> {
-        let keep = |path: &Path, tree| {
-            self.cache()?.copy_tree(tree, &GitObjects::open(path)?).map(|()| tree)
-        };
-        // Git itself also reads bundles, and formats that the library does not know.
         let local = local_path(url, base);
-        if let Some((path, Ok(tree))) = local.as_ref().map(|path| (path, tree_of(path, commit.id)))
-        {
-            return keep(path, tree.context("it has no such commit")?);
+        // Whatever this cannot read is left to git, which also knows bundles and newer formats.
+        if let Some(Ok(Some(tree))) = local.as_ref().map(|path| self.copy_commit(path, commit.id)) {
+            return Ok(tree);
         }
         let url = local.map_or(url.into(), |path| path.to_string_lossy().into_owned());
         let git = self.settings.git_inheriting(&commit.inherit);
         let fetch = |what: &str, shallow| {
             self.in_scratch(|scratch| {
-                init_bare(scratch)?;
+                init_bare_for(scratch, commit.id)?;
                 git.fetch(scratch, &url, what, shallow)?;
                 let missing = || format!("its branch {what:?} has no such commit");
-                keep(scratch, tree_of(scratch, commit.id)?.with_context(missing)?)
+                match commit.id {
+                    Hash::Git(_) => self.copy_commit(scratch, commit.id)?.with_context(missing),
+                    Hash::Sha256(_) => {
+                        let at = GitDirectory::Scratch(scratch);
+                        let tree = git.resolve(at, &format!("{}^{{commit}}^{{tree}}", commit.id));
+                        self.converted(&git, at, tree.ok().with_context(missing)?)
+                    }
+                }
             })
         };
         fetch(&commit.id.to_string(), true).or_else(|_| fetch(commit.branch, false))
+    }
+
+    /// Copies the commit's tree into the cache, if the repository has the commit.
+    fn copy_commit(&self, repository: &Path, commit: Hash) -> Result<Option<Hash>> {
+        let objects = GitObjects::open(repository)?;
+        let Some(tree) = objects.tree_of_commit(commit)? else { return Ok(None) };
+        self.cache()?.copy_tree(tree, &objects).map(|()| Some(tree))
+    }
+
+    /// Copies a tree in git's SHA-256 format into the cache, and returns the id that it has there.
+    fn converted(&self, git: &GitProgram, at: GitDirectory, tree: Hash) -> Result<Hash> {
+        let cache = self.cache()?;
+        cache.lookup_or_insert(&format!("sha256-tree-{tree}"), || {
+            cache.write(|writer| {
+                let put = &mut |size, blob: &mut dyn Read| writer.put_stream(size, blob);
+                git.read_sha256_tree(at, tree, put)?.finish(SymlinkPolicy::Keep, writer)
+            })
+        })
     }
 
     /// Returns the tree that is committed at `path`, if that is in a git checkout.
@@ -77,27 +103,49 @@ impl Fetcher<'_> {
     ) -> Result<Option<LocatedTree>> {
         let path =
             path.canonicalize().with_context(|| format!("cannot read {}", path.display()))?;
-        let repository = match Repository::open_ext(&path, RepositoryOpenFlags::CROSS_FS, [""; 0]) {
-            Err(error) if error.code() == ErrorCode::NotFound => return Ok(None),
-            opened => opened.map_err(git_error).with_context(|| {
-                format!("cannot open the git repository that {} is in", path.display())
-            })?,
-        };
-        let Some(checkout) = repository.workdir() else { return Ok(None) };
-        let checkout = checkout.canonicalize()?;
-        let Ok(subdir) = path.strip_prefix(&checkout) else { return Ok(None) };
-        let objects = GitObjects::open(&checkout)?;
-        let find = || {
-            let head = repository.head().and_then(|head| head.peel_to_commit());
-            subtree(&objects, head.map_err(git_error)?.tree_id().to_string().parse()?, subdir)
-        };
-        let tree = find().with_context(|| {
-            format!("\"to_git\" takes what is committed in {}", checkout.display())
+        let git = self.settings.git_inheriting(&[]);
+        let checkout = GitCheckout::around(&path, &git).with_context(|| {
+            format!("cannot open the git repository that {} is in", path.display())
         })?;
+        let Some(checkout) = checkout else { return Ok(None) };
+        let find = || match checkout.head_tree()? {
+            whole @ Hash::Git(_) => {
+                let tree = subtree(&GitObjects::open(&checkout.top)?, whole, &checkout.subdir)?;
+                Ok(LocatedTree { tree, repository: checkout.top.clone() })
+            }
+            Hash::Sha256(_) => {
+                let at = GitDirectory::Checkout(&path);
+                let tree = git.resolve(at, "HEAD:./").ok();
+                let tree =
+                    tree.with_context(|| format!("there is no directory {:?}", checkout.subdir))?;
+                self.cached(self.converted(&git, at, tree)?)
+            }
+        };
+        let found = find().with_context(|| {
+            format!("\"to_git\" takes what is committed in {}", checkout.top.display())
+        })?;
+        self.warn_of_changes(&checkout);
         if links == SymlinkPolicy::Keep {
-            return Ok(Some(LocatedTree { tree, repository: checkout }));
+            return Ok(Some(found));
         }
-        self.cached(self.with_links(tree, &objects, links)?).map(Some)
+        let objects = GitObjects::open(&found.repository)?;
+        self.cached(self.with_links(found.tree, &objects, links)?).map(Some)
+    }
+
+    fn warn_of_changes(&self, checkout: &GitCheckout) {
+        let top = checkout.top.display();
+        let changed = checkout.changed_files().unwrap_or_else(|error| {
+            self.log.message(Level::Debug, &format!("Cannot look for changes in {top}: {error:#}"));
+            Vec::new()
+        });
+        let files = match &changed[..] {
+            [] => return,
+            [only] => format!("{only:?}"),
+            [first, others @ ..] => format!("{first:?} and {} more", others.len()),
+        };
+        self.log.warn(&format!(
+            "\"to_git\" takes what is committed in {top}, without the changes to {files}"
+        ));
     }
 
     /// Copies what is at `path` now into the cache.
@@ -118,18 +166,4 @@ pub fn local_path(url: &str, base: &Path) -> Option<PathBuf> {
     let is_path = url == "." || ["/", "./", "../"].iter().any(|start| url.starts_with(start));
     let path = url.strip_prefix("file://").or(is_path.then_some(url))?;
     Some(resolve_path(base, path))
-}
-
-pub fn tree_of(repository: &Path, commit: Hash) -> Result<Option<Hash>> {
-    let repository = Repository::open(repository).map_err(git_error)?;
-    match repository.find_commit(Oid::from_bytes(commit.as_bytes())?) {
-        Ok(commit) => Ok(Some(commit.tree_id().to_string().parse()?)),
-        Err(error) if error.code() == ErrorCode::NotFound => Ok(None),
-        Err(error) => Err(git_error(error)),
-    }
-}
-
-/// Converts an error of libgit2, leaving out its class and code.
-fn git_error(error: git2::Error) -> anyhow::Error {
-    anyhow!("{}", error.message())
 }

@@ -1,6 +1,7 @@
 use std::os::fd::OwnedFd;
 use std::process::Command;
 
+use belljar_report::Level;
 use serde_json::{Value, json};
 
 use crate::fixture::{RepoFixture, special, with};
@@ -128,15 +129,134 @@ fn every_kind_of_checkout_gives_the_committed_tree() {
     );
 }
 
-#[test]
-fn an_unknown_repository_format_is_named() {
+/// Makes git see these settings as the user's own.
+fn set_git_settings(fixture: &mut RepoFixture, text: &str) {
+    std::fs::write(fixture.path("gitconfig"), text).unwrap();
+    let variable = format!("GIT_CONFIG_GLOBAL={}", fixture.path("gitconfig").display());
+    fixture.settings.git.launcher = vec!["env".into(), variable];
+}
+
+fn take_warnings(fixture: &RepoFixture) -> String {
+    let messages = std::mem::take(&mut *fixture.log.0.lock().unwrap());
+    messages.into_iter().filter(|(level, _)| *level == Level::Warning).map(|it| it.1).collect()
+}
+
+/// Checks that a repository which was made with these options serves as any other.
+fn check_format(options: &str) {
     let fixture = RepoFixture::new();
-    fixture.sh("git init -q --object-format=sha256 long; git init -q table; cd table
-        git config core.repositoryformatversion 1; git config extensions.refstorage reftable");
-    fixture.refuses(&to_git("long"), &["sha256"]);
-    fixture.refuses(&to_git("table"), &["refstorage"]);
-    let source = with(&upstream(&fixture).0, json!({"commit": "1".repeat(64)}));
-    fixture.refuses(&source, &["SHA-256"]);
+    let fill =
+        "mkdir -p sub/deep; echo 1 > sub/file; echo 2 > sub/deep/tool; chmod +x sub/deep/tool
+        ln -s file sub/link; echo 3 > top; git add .; git commit -qm 1; git tag -am 1 v1";
+    let expected =
+        fixture.sh(&format!("git init -q usual; cd usual; {fill}; git rev-parse HEAD:sub"));
+    let ids = fixture
+        .sh(&format!("git init -q -b main {options} new; cd new; {fill}; git rev-parse HEAD v1"));
+
+    assert_eq!(fixture.tree(&to_git("new/sub")), expected);
+    let resolved = special(&to_git("new/sub"), "resolve-completely");
+    assert_eq!(fixture.listing(&resolved), "100755 deep/tool\n100644 file\n100644 link");
+    fixture.sh("echo changed > new/top; echo untracked > new/sub/other; touch new/sub/file");
+    assert_eq!(
+        (fixture.tree(&to_git("new/sub")), take_warnings(&fixture)),
+        (expected.clone(), "".into())
+    );
+    fixture.sh("echo changed > new/sub/file; git -C new rm -q sub/link");
+    assert_eq!(fixture.tree(&to_git("new/sub")), expected);
+    let warning = take_warnings(&fixture);
+    assert!(warning.ends_with("without the changes to \"sub/file\" and 1 more"), "{warning}");
+    fixture.sh("mkdir new/untracked");
+    fixture.refuses(&to_git("new/untracked"), &["no directory \"untracked\"", "what is committed"]);
+
+    for url in ["./new".into(), format!("{}/new", daemon(&fixture))] {
+        let source = |id| json!({"type": "git", "repository": url, "branch": "main", "commit": id, "subdir": "sub"});
+        for id in ids.lines() {
+            fixture.sh("chmod -R u+w build; rm -r build");
+            assert_eq!(fixture.tree(&source(id)), expected, "{url} {id}");
+        }
+        let config = json!({"repositories": {"lib": {"repository": source("")}}}).to_string();
+        let config = fixture.configuration(&config);
+        let updated =
+            belljar_repos::update(&config, &["lib".into()], &fixture.settings, &fixture.log);
+        let head = ids.lines().next().unwrap();
+        assert_eq!(updated.unwrap()["repositories"]["lib"]["repository"], source(head));
+    }
+}
+
+#[test]
+fn a_repository_of_the_usual_format_serves() {
+    check_format("--object-format=sha1");
+}
+
+#[test]
+fn a_sha256_repository_serves() {
+    check_format("--object-format=sha256");
+}
+
+#[test]
+#[ignore = "needs git 2.45"]
+fn a_reftable_repository_serves() {
+    check_format("--ref-format=reftable");
+    check_format("--ref-format=reftable --object-format=sha256");
+}
+
+#[test]
+fn no_command_in_a_checkouts_own_settings_is_run() {
+    for setting in ["core.fsmonitor", "filter.own.clean"] {
+        let fixture = RepoFixture::new();
+        fixture.sh(&format!(
+            "git init -q --object-format=sha256 new; cd new; echo '* filter=own' > .gitattributes
+            echo 1 > file; git add .; git commit -qm 1; echo 2 > file
+            git config {setting} \"touch $PWD/ran; cat\""
+        ));
+        fixture.tree(&to_git("new"));
+        assert!(!fixture.path("new/ran").exists(), "{setting}");
+    }
+}
+
+#[test]
+fn git_may_be_set_to_use_only_bare_repositories_that_are_named() {
+    let mut fixture = RepoFixture::new();
+    let (source, tree) = upstream(&fixture);
+    set_git_settings(&mut fixture, "[safe]\nbareRepository = explicit");
+    let url = format!("{}/upstream", daemon(&fixture));
+    assert_eq!(fixture.tree(&with(&source, json!({"repository": url}))), tree);
+}
+
+#[test]
+#[ignore = "needs root, to give a directory away"]
+fn git_decides_whether_the_checkout_of_another_user_is_safe() {
+    let mut fixture = RepoFixture::new();
+    upstream(&fixture);
+    let expected = fixture.sh("git -C upstream rev-parse HEAD:sub; chown -R 12345 upstream");
+    set_git_settings(&mut fixture, "");
+    fixture.refuses(&to_git("upstream/sub"), &["--add safe.directory"]);
+    set_git_settings(&mut fixture, "[safe]\ndirectory = *");
+    assert_eq!(fixture.tree(&to_git("upstream/sub")), expected);
+}
+
+#[test]
+fn a_partial_clone_is_used_only_for_what_it_has() {
+    let mut fixture = RepoFixture::new();
+    let (source, tree) = upstream(&fixture);
+    let url = format!("{}/upstream", daemon(&fixture));
+    let head = fixture.sh(&format!(
+        "git -C upstream config uploadpack.allowFilter true
+        git clone -q --filter=blob:none {url} mine; git -C mine rev-parse HEAD"
+    ));
+    fixture.settings.locations.checkouts.insert(url.clone(), fixture.path("mine"));
+    let source = with(&source, json!({"repository": url}));
+    let checked_out = fixture.root(&with(&source, json!({"commit": head}))).unwrap();
+    assert_eq!(checked_out[2], json!(fixture.path("mine")));
+    let earlier = fixture.root(&source).unwrap();
+    assert_eq!(earlier[1], tree);
+    assert_ne!(earlier[2], checked_out[2]);
+
+    fixture.sh(&format!("git clone -q --filter=blob:none --sparse {url} sparse"));
+    fixture.tree(&to_git("sparse"));
+    assert_eq!(take_warnings(&fixture), "");
+    let objects = belljar_store::GitObjects::open(&fixture.path("sparse")).unwrap();
+    let error = objects.check_complete(tree.parse().unwrap()).unwrap_err();
+    assert!(error.to_string().contains("it is a partial clone"), "{error}");
 }
 
 #[test]
