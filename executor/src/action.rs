@@ -17,6 +17,7 @@ use crate::protocol::RetryReason;
 use crate::settings::LimitedResource;
 use crate::sys;
 use crate::variation::{UnappliedVariation, Variations};
+use crate::view::ViewAccess;
 
 /// A command, together with everything that it may use.
 ///
@@ -121,6 +122,8 @@ pub struct Footprint {
     /// The names that the dynamic loader may have looked up in its cache. The loader's own reading
     /// of [`LOADER_CACHE`](crate::LOADER_CACHE) is not in `used`, but any other program's is.
     pub libraries: BTreeSet<OsString>,
+    /// The other places where the action looked, apart from its own directory and `/proc`.
+    pub unshown: BTreeMap<OsString, ViewAccess>,
     /// Whether the action asked which processor it runs on, or told a compiler to.
     pub uses_processor: bool,
 }
@@ -160,6 +163,18 @@ pub struct MissedPaths {
     pub hidden: Vec<OsString>,
     /// Paths that the inputs lack, relative to the action's root.
     pub inputs: Vec<OsString>,
+    /// The last program in the action's root that could not be run, relative to that root.
+    pub unstartable: Option<(OsString, UnstartableInput)>,
+}
+
+/// Why a file in an action's root cannot be run.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum UnstartableInput {
+    NotExecutable,
+    /// The file names this interpreter or dynamic loader, which the action cannot find.
+    MissingInterpreter(OsString),
+    /// The script's first line ends in a carriage return, which becomes part of a name.
+    CarriageReturn,
 }
 
 /// The standard input, output and error of an interactive command.

@@ -30,7 +30,7 @@ mod worker;
 
 pub use action::{
     ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, FoundFile, MissedPaths,
-    PathAccess, PathUse,
+    PathAccess, PathUse, UnstartableInput,
 };
 pub use error::{ExecutorError, OutputError};
 pub use executor::Executor;
@@ -39,7 +39,7 @@ pub use objects::{MAX_DEPTH, ObjectStore, StoredEntry, StoredKind};
 pub use protocol::RetryReason;
 pub use settings::{ActionLimits, ExecutorSettings, LimitedResource, SandboxLevel};
 pub use variation::{MachineProfile, UnappliedVariation, Variation, Variations};
-pub use view::LOADER_CACHE;
+pub use view::{Appearance, HOST_PATHS, HostPathTable, HostView, LOADER_CACHE, ViewAccess};
 // Only the fuzz targets need this from outside.
 #[doc(hidden)]
 pub use watch::interpreter_of;

@@ -39,7 +39,7 @@ pub trait ObjectStore: Send + Sync {
 
     /// Returns the path of a stored file, which has mode 0444 or 0555 and an mtime of 0.
     ///
-    /// Its content must never change. It may be hard-linked, which changes its ctime.
+    /// Its content must never change.
     fn file(&self, id: &Self::Id, executable: bool) -> io::Result<PathBuf>;
 
     /// Returns the target of a stored symbolic link.

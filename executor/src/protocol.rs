@@ -41,7 +41,7 @@ pub mod names {
 /// How an action gets a directory that it can write to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum StagingMethod {
-    /// The action gets an overlay whose lower layers are hard links into the store.
+    /// The action gets an overlay whose lower layers stay as they are for the next action.
     Overlay,
     Copies,
 }
@@ -114,7 +114,7 @@ impl Observations {
     }
 }
 
-/// Why an action has to be run in another mode. Each message can follow "is restarted: ".
+/// Why an action has to be run in another mode. Each message can follow "was restarted: ".
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum RetryReason {
     #[error("no overlay can be mounted on this file system")]

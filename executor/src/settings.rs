@@ -26,10 +26,13 @@ pub struct ExecutorSettings {
     pub launcher: Vec<String>,
     /// An existing directory, private to this build, on the store's file system.
     pub scratch: PathBuf,
-    /// These paths (the workspace, file roots and store) are hidden wherever a mount contains them.
+    /// These paths (the workspace, file roots and store) are hidden wherever a mount contains
+    /// them, unless they are shown by name.
     pub masked: Vec<PathBuf>,
     /// Host paths that a confined action may read.
     pub exposed: Vec<PathBuf>,
+    /// A strict action finds, in place of each first path, a link to the second.
+    pub shims: Vec<(PathBuf, PathBuf)>,
     /// Whether a confined action has the host's network.
     pub network: bool,
     /// An unpacked root file system, which a strict action sees in place of the host's.
@@ -38,18 +41,16 @@ pub struct ExecutorSettings {
 }
 
 impl ExecutorSettings {
-    /// Encodes, for a cache key, which paths are exposed or masked and which file the launcher is.
-    /// A [`Footprint`](crate::Footprint) is valid only for builds whose view has the same key.
-    pub fn view_key(&self) -> Result<Vec<u8>, ExecutorError> {
-        let view = self.confinement().as_ref().map(HostView::new).transpose()?;
-        let launcher = self.launcher.first().map(String::as_str);
-        Ok(view.map(|view| view.key(launcher)).unwrap_or_default())
+    /// Works out what actions would be shown of the host now. Without a sandbox there is no view.
+    pub fn view(&self) -> Result<Option<HostView>, ExecutorError> {
+        Ok(self.confinement().as_ref().map(HostView::new).transpose()?)
     }
 
     pub(crate) fn confinement(&self) -> Option<ViewSettings> {
         (self.level != SandboxLevel::Off).then(|| ViewSettings {
             masked: self.masked.iter().map(Into::into).collect(),
             exposed: self.exposed.iter().map(Into::into).collect(),
+            shims: self.shims.iter().map(|(shim, real)| (shim.into(), real.into())).collect(),
             network: self.network,
             rootfs: self.rootfs.clone().map(Into::into),
         })

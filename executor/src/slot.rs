@@ -54,7 +54,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         let (process, socket) = spawn_worker().during("start a worker from", THIS_PROGRAM)?;
         let (path, mode) = (PathBuf::from(&setup.directory), setup.mode);
         let stage = match mode.staging {
-            StagingMethod::Overlay => InputStage::of_links(names::INPUTS),
+            StagingMethod::Overlay => InputStage::of_layer(names::INPUTS),
             StagingMethod::Copies => InputStage::of_copies(names::INPUTS, input_date(mode)),
         };
         let socket = Arc::new(socket);

@@ -78,7 +78,7 @@ impl<Id: Clone + Eq + Send + Sync> BaseLayers<Id> {
             }
         }
         let name = format!("base-{count}");
-        let stage = Mutex::new(InputStage::of_links(&name));
+        let stage = Mutex::new(InputStage::of_layer(&name));
         all.push(Arc::new(BaseLayer { name, tree: tree.clone(), stage }));
         all[count].clone()
     }

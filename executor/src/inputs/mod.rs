@@ -1,7 +1,7 @@
 //! Puts an action's inputs on disk, at a cost that follows the change since the last action.
 //!
-//! Invariant: a file of the store is linked only where no action can write, that is, into the
-//! lower layers of an overlay. Anywhere else it is copied.
+//! Invariant: each input is a file of its own. A hard link into the store would be cheaper, but
+//! tools can tell: `tar` stores two equal inputs as one, and `xz` refuses to compress either.
 
 mod bases;
 mod copies;

@@ -8,8 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use belljar_base::parallel;
 use cap_std::fs::Dir;
-use rustix::fs::{self, AtFlags, CWD, FileType, Mode};
-use rustix::io::Errno;
+use rustix::fs::{self, AtFlags, FileType, Mode};
 
 use super::copies::{self, CopyStamps};
 use super::tree::{EntryChange, InputTree, LARGE, StageNode};
@@ -27,13 +26,13 @@ pub struct InputStage<Id> {
     name: String,
     /// The tree that is on disk. It is `None` at first, and after a failure.
     tree: Option<Arc<InputTree<Id>>>,
-    /// Only a stage of copies has stamps, since only copies can be changed by an action.
+    /// Only a stage of copies has stamps, since no action can change a layer.
     stamps: Option<CopyStamps>,
 }
 
 impl<Id: Clone + Eq> InputStage<Id> {
-    /// Creates a stage of hard links into the store. No action may ever write to it.
-    pub fn of_links(name: &str) -> Self {
+    /// Creates a lower layer for an overlay. No action may ever write to it.
+    pub fn of_layer(name: &str) -> Self {
         Self { name: name.into(), tree: None, stamps: None }
     }
 
@@ -96,7 +95,7 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         path: &Path,
     ) -> Result<(), ExecutorError> {
         let mut changes = old.changes(new);
-        // Other actions may be waiting for a large stage of links. Its small entries are spread
+        // Other actions may be waiting for a large layer. Its small entries are spread
         // over threads, and its large ones follow in turn, each spreading its own entries.
         if self.stamps.is_none() && old.size().max(new.size()) >= LARGE {
             let is_small =
@@ -179,13 +178,6 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         path: &Path,
     ) -> io::Result<()> {
         let stored = self.source.objects.file(id, executable)?;
-        if self.stamps.is_none() {
-            match fs::linkat(CWD, &stored, dir, name, AtFlags::empty()) {
-                // A copy must do at the link limit, across file systems, or without hard links.
-                Err(Errno::MLINK | Errno::XDEV | Errno::PERM | Errno::OPNOTSUPP) => {}
-                result => return Ok(result?),
-            }
-        }
         let copy = copies::copy(&stored, dir, name, executable, self.date())?;
         self.record(&copy, path)
     }
@@ -195,7 +187,7 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         Ok(fs::utimensat(dir, name, &files::timestamps(self.date()), AtFlags::SYMLINK_NOFOLLOW)?)
     }
 
-    /// The mtime of the inputs. Hard links share that of the store's files, which is 0.
+    /// The mtime of the inputs. Only an audit, which uses no layer, gives them another than 0.
     fn date(&self) -> i64 {
         self.stamps.as_ref().map_or(0, |stamps| stamps.date)
     }

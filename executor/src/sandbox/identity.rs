@@ -15,6 +15,7 @@ use rustix::process::{self, DumpableBehavior, Pid, Resource, Rlimit, Signal, Wai
 use rustix::thread::{self, CapabilitySet, UnshareFlags};
 
 use super::steps::MountStep;
+use crate::bpf;
 use crate::error::StepContext;
 use crate::sys;
 use crate::variation::MachineProfile;
@@ -67,6 +68,21 @@ pub fn limit_children() -> io::Result<()> {
     }
     thread::set_no_new_privs(true).context("set no_new_privs")?;
     process::set_dumpable_behavior(DumpableBehavior::NotDumpable).context("forbid tracing")
+}
+
+/// Makes `chown` to another user or group fail with `EPERM`, as it does for any ordinary user.
+///
+/// The kernel would say `EINVAL`, because our namespace has no other id. Programs such as fakeroot
+/// put up with only the first error.
+pub fn refuse_other_owners(id: u32) -> io::Result<()> {
+    let if_ours =
+        |argument, then| bpf::if_among(argument, &[id, u32::MAX], then, bpf::fail(libc::EPERM));
+    let check_from = |user| if_ours(user, if_ours(user + 1, bpf::allow()));
+    let filter = bpf::compile(&[
+        ("chown lchown fchown chown32 lchown32 fchown32", check_from(1)),
+        ("fchownat", check_from(2)),
+    ]);
+    sys::install_filter(&filter, 0).map(drop).context("install the seccomp filter")
 }
 
 /// If we are root, changes the plan so that root does not own the files in the system's mounts.

@@ -4,7 +4,7 @@
 //! Each action gets a Landlock domain of its own, which keeps it from tracing or, from
 //! Linux 6.12, signalling the worker or any other action.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -26,7 +26,8 @@ use crate::{files, sys};
 /// This ABI, from Linux 5.19, is the first that lets a file be moved to another directory.
 const NEEDED: ABI = ABI::V2;
 
-const DEVICES: [&str; 5] = ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
+pub const DEVICES: [&str; 5] =
+    ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
 
 pub struct LandlockSandbox {
     /// The rights that every action has, by path.
@@ -66,7 +67,7 @@ impl LandlockSandbox {
         Ok(Self { grants, root, temporary, ruleset: None, truncation_filter })
     }
 
-    pub fn begin(&mut self, streams: &[File; 2]) -> io::Result<()> {
+    pub fn begin(&mut self) -> io::Result<()> {
         fs::create_dir(&self.temporary).context("create a temporary directory")?;
         let mut rules = ruleset().map_err(io::Error::other)?;
         let all = AccessFs::from_all(wanted()) & !(AccessFs::MakeChar | AccessFs::MakeBlock);
@@ -78,16 +79,13 @@ impl LandlockSandbox {
                 rules = with_rule(rules, handle, rights)?;
             }
         }
-        // The action needs rights to its streams in order to open `/dev/stdout`.
-        for stream in streams {
-            rules = with_rule(rules, stream, all)?;
-        }
         self.ruleset = rules.into();
         Ok(())
     }
 
     pub fn confine(&self, command: &mut Command) -> io::Result<()> {
-        if !command.get_envs().any(|(name, _)| name == "TMPDIR") {
+        // Only a relative path can name a place that the action may write to.
+        if super::tmpdir_of(command).is_none_or(Path::is_absolute) {
             command.env("TMPDIR", &self.temporary);
         }
         let ruleset = self.ruleset.as_ref().ok_or(io::ErrorKind::Unsupported)?;

@@ -8,12 +8,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use super::reusable::TemporaryMount;
 use super::steps::{MountStep, outer};
 use super::synthetic;
 use crate::error::SandboxUnavailable;
 use crate::protocol::names;
 use crate::variation::Variations;
-use crate::view::{HostView, TEMPORARY, ViewSettings, Visibility};
+use crate::view::{HostView, ViewSettings, Visibility};
 
 /// The paths by which a worker finds things after it has entered its sandbox.
 pub struct WorkerPaths {
@@ -43,8 +44,8 @@ const PROC_FILES: [&str; 8] =
 
 pub struct MountPlan {
     pub once: Vec<MountStep>,
-    /// These steps mount the temporary directories, and are repeated when those have been used.
-    pub temporary: Vec<MountStep>,
+    /// These are mounted again whenever they have been used.
+    pub temporary: Vec<TemporaryMount>,
 }
 
 pub fn plan(
@@ -58,13 +59,13 @@ pub fn plan(
     etc.retain(|(path, _)| !view.has(path));
     let mut once = outer_entries(directory);
     if let Some(rootfs) = &confinement.rootfs {
-        let own = [machine.directory, "/dev", "/proc", "/sys", "/tmp"];
+        let own = [machine.directory, "/dev", "/proc", "/sys", "/tmp", "/var/tmp"];
         let own = own.into_iter().chain(etc.iter().map(|(path, _)| *path)).map(Path::new);
         let taken: Vec<_> = own.chain(view.iter().map(|(path, _)| path)).collect();
         once.extend(plan_rootfs(Path::new(rootfs), &taken)?);
     }
     once.push(MountStep::Directory(inside(machine.directory)));
-    once.extend(TEMPORARY.map(|path| MountStep::Directory(inside(path))));
+    once.extend(view.temporary().iter().map(|path| MountStep::Directory(inside(path))));
     once.extend(
         etc.into_iter().map(|(path, content)| MountStep::File { at: inside(path), content }),
     );
@@ -75,9 +76,12 @@ pub fn plan(
     // A mask that contains exposed paths is made read-only last, once their mount points exist.
     let masks = view.iter().filter(|(_, visibility)| matches!(visibility, Visibility::Masked));
     let masks = masks.filter(|(path, _)| view.has_nested_paths(path));
-    once.extend(masks.map(|(path, _)| MountStep::Seal(place(path))));
+    once.extend(masks.map(|(path, _)| MountStep::Seal(place(view, path))));
     once.extend([MountStep::Seal(outer::ROOT.into()), MountStep::Finish(outer::ROOT.into())]);
-    Ok(MountPlan { once, temporary: temporary(view) })
+    Ok(MountPlan {
+        once,
+        temporary: view.temporary().iter().map(|at| temporary(view, at)).collect(),
+    })
 }
 
 /// Plans the entries of [`outer`]. The action's root is still empty after these steps.
@@ -156,7 +160,7 @@ fn entries(directory: &Path, wanted: fn(&str) -> bool) -> Vec<(PathBuf, fs::Meta
 }
 
 fn host_step(view: &HostView, path: &Path, visibility: &Visibility) -> MountStep {
-    let (source, at) = (path.to_owned(), place(path));
+    let (source, at) = (path.to_owned(), place(view, path));
     match visibility {
         Visibility::System => MountStep::BindSystem { source, at, idmapped: None },
         Visibility::Exposed if path.starts_with("/dev") => MountStep::BindDevice { source, at },
@@ -169,24 +173,21 @@ fn host_step(view: &HostView, path: &Path, visibility: &Visibility) -> MountStep
     }
 }
 
-fn temporary(view: &HostView) -> Vec<MountStep> {
-    let fresh = |at: &str| MountStep::Mount { kind: "tmpfs", options: c"mode=1777", at: at.into() };
+fn temporary(view: &HostView, at: &'static str) -> TemporaryMount {
+    let fresh = MountStep::Mount { kind: "tmpfs", options: c"mode=1777", at: at.into() };
     let outermost = |path: &Path| path.parent().is_none_or(|it| view.enclosing(it).is_none());
-    let parked = view.iter().filter(|(path, _)| is_temporary(path) && outermost(path));
+    let parked = view.iter().filter(|(path, _)| path.starts_with(at) && outermost(path));
     let parked = parked.map(|(path, visibility)| match visibility {
         Visibility::Link(target) => MountStep::Link { at: path.into(), target: target.clone() },
-        _ => MountStep::Bind { source: place(path), at: path.into() },
+        _ => MountStep::Bind { source: place(view, path), at: path.into() },
     });
-    TEMPORARY.map(fresh).into_iter().chain(parked).collect()
-}
-
-fn is_temporary(path: &Path) -> bool {
-    TEMPORARY.iter().any(|directory| path.starts_with(directory))
+    TemporaryMount::new(at, [fresh].into_iter().chain(parked).collect())
 }
 
 /// Where a host path is mounted when the worker starts.
-fn place(path: &Path) -> PathBuf {
-    if is_temporary(path) { below(outer::PARKED, path) } else { inside(path) }
+fn place(view: &HostView, path: &Path) -> PathBuf {
+    let is_temporary = view.temporary().iter().any(|directory| path.starts_with(directory));
+    if is_temporary { below(outer::PARKED, path) } else { inside(path) }
 }
 
 /// Where the worker finds a path of the action while it builds the root.

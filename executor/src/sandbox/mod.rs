@@ -10,7 +10,6 @@ mod steps;
 mod strict;
 mod synthetic;
 
-use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -54,7 +53,7 @@ impl WorkerSandbox {
             Self::Landlock(_) => PathClassifier::new(PathClass::Denied, view),
         };
         classifier.assign(&paths.root, PathClass::Inputs);
-        for path in ["/proc", "/dev"] {
+        for path in ["/proc", "/dev/pts"].into_iter().chain(landlock::DEVICES) {
             classifier.assign(Path::new(path), PathClass::Own);
         }
         for path in paths.temporary {
@@ -66,23 +65,25 @@ impl WorkerSandbox {
         classifier
     }
 
-    /// Prepares the sandbox for one action, whose inputs are staged and which prints to `streams`.
+    /// Prepares the sandbox for one action, whose inputs are staged.
     /// Returns the lower layers of its overlay, if it has one, or why it must be retried.
     pub fn begin(
         &mut self,
         request: &WorkerRequest,
-        streams: &[File; 2],
     ) -> io::Result<Result<Vec<PathBuf>, RetryReason>> {
         match self {
             Self::Strict(strict) => strict.begin(request),
-            Self::Landlock(landlock) => landlock.begin(streams).map(|()| Ok(Vec::new())),
+            Self::Landlock(landlock) => landlock.begin().map(|()| Ok(Vec::new())),
         }
     }
 
     /// Applies to a command those restrictions that the worker cannot take on itself.
     pub fn confine(&self, command: &mut Command) -> io::Result<()> {
         match self {
-            Self::Strict(_) => Ok(()),
+            Self::Strict(strict) => {
+                strict.provide_tmpdir(command);
+                Ok(())
+            }
             Self::Landlock(landlock) => landlock.confine(command),
         }
     }
@@ -101,4 +102,9 @@ impl WorkerSandbox {
             Self::Landlock(_) => &[],
         }
     }
+}
+
+/// The directory that the command's `TMPDIR` names, if it sets that variable.
+fn tmpdir_of(command: &Command) -> Option<&Path> {
+    command.get_envs().find(|(name, _)| *name == "TMPDIR")?.1.map(Path::new)
 }

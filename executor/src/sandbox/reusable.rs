@@ -12,56 +12,51 @@ use rustix::thread::UnshareFlags;
 
 use super::steps::{self, MountStep, outer};
 use crate::error::StepContext;
-use crate::view::TEMPORARY;
 use crate::{files, sys};
 
 /// Everything that an action can change about an empty directory: its mode, times, attributes and
 /// free inodes. Creating or removing an entry changes the mtime or the count of inodes.
 type DirectoryState = (u32, [i64; 2], files::InodeAttributes, u64);
 
-/// The mounts of `/tmp` and `/dev/shm`.
-pub struct TemporaryMounts {
-    mounts: Vec<MountStep>,
-    /// The state of the directories when they were mounted, or `None` while they are not mounted.
-    pristine: Option<Vec<DirectoryState>>,
+/// The mount of a temporary directory, such as `/tmp`.
+pub struct TemporaryMount {
+    path: &'static str,
+    /// The first step mounts the directory, and the others the exposed paths in it.
+    steps: Vec<MountStep>,
+    /// The state of the directory when it was mounted, or `None` while it is not mounted.
+    pristine: Option<DirectoryState>,
 }
 
-impl TemporaryMounts {
-    pub fn new(mounts: Vec<MountStep>) -> Self {
-        Self { mounts, pristine: None }
+impl TemporaryMount {
+    pub fn new(path: &'static str, steps: Vec<MountStep>) -> Self {
+        Self { path, steps, pristine: None }
     }
 
     pub fn mount_if_needed(&mut self) -> io::Result<()> {
         if self.pristine.is_none() {
-            steps::apply(&self.mounts)?;
-            for path in TEMPORARY {
-                fs::utimensat(CWD, path, &files::timestamps(0), AtFlags::empty())?;
-            }
-            self.pristine = Some(directory_states()?);
+            steps::apply(&self.steps)?;
+            fs::utimensat(CWD, self.path, &files::timestamps(0), AtFlags::empty())?;
+            self.pristine = Some(self.state()?);
         }
         Ok(())
     }
 
     pub fn discard_if_used(&mut self) -> io::Result<()> {
         // The directories that lead to an exposed path could have been changed too.
-        if self.mounts.len() == TEMPORARY.len() && directory_states().ok() == self.pristine {
+        if self.steps.len() == 1 && self.state().ok() == self.pristine {
             return Ok(());
         }
         self.pristine = None;
-        TEMPORARY.into_iter().try_for_each(|path| {
-            mount::unmount(path, UnmountFlags::DETACH).context(format_args!("unmount {path}"))
-        })
+        mount::unmount(self.path, UnmountFlags::DETACH)
+            .context(format_args!("unmount {}", self.path))
     }
-}
 
-fn directory_states() -> io::Result<Vec<DirectoryState>> {
-    let state = |path| {
-        let dir = File::open(path)?;
+    fn state(&self) -> io::Result<DirectoryState> {
+        let dir = File::open(self.path)?;
         let status = fs::fstat(&dir)?;
         let times = [status.st_atime, status.st_mtime];
         Ok((status.st_mode, times, files::attributes(&dir), fs::fstatvfs(&dir)?.f_ffree))
-    };
-    TEMPORARY.into_iter().map(state).collect()
+    }
 }
 
 /// A network namespace with only a loopback device, which is kept until an action has used it.
@@ -79,7 +74,7 @@ pub struct NetworkNamespace {
 impl NetworkNamespace {
     /// Sets up the new network namespace that this thread has just entered.
     pub fn new() -> io::Result<Self> {
-        sys::enable_loopback().context("switch on the loopback device")?;
+        sys::loopback::enable().context("switch on the loopback device")?;
         let open = |name| {
             let path = Path::new(outer::PROC).join("thread-self/net").join(name);
             File::open(path).context("open the network's counters")

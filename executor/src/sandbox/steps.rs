@@ -22,7 +22,7 @@ pub mod outer {
     pub const BASES: &str = "bases";
     /// A `/proc` with nothing hidden.
     pub const PROC: &str = "proc";
-    /// This holds the exposed paths below `/tmp` and `/dev/shm`, to be bound into each new one.
+    /// This holds the exposed paths below temporary directories, to be bound into each new one.
     pub const PARKED: &str = "aside";
     /// This holds the synthetic files that are mounted over files of `/proc`.
     pub const SYNTHETIC: &str = "synthetic";

@@ -9,23 +9,24 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
+use std::process::Command;
 
-use rustix::fs::StatVfsMountFlags;
+use rustix::fs::{Access, StatVfsMountFlags};
 use rustix::io::Errno;
 use rustix::mount::{self, MountFlags, UnmountFlags};
 use rustix::process::{self, Resource, Rlimit};
 use rustix::thread::UnshareFlags;
 
 use super::layout::{self, MountPlan, WorkerPaths};
-use super::reusable::{NetworkNamespace, TemporaryMounts};
+use super::reusable::{NetworkNamespace, TemporaryMount};
 use super::steps::{self, outer};
 use super::{filter, identity};
 use crate::error::{SandboxUnavailable, StepContext};
 use crate::protocol::{RetryReason, StagingMethod, WorkerRequest, WorkerSetup, names};
 use crate::sys;
 use crate::variation::{MachineProfile, UnappliedVariation, Variation, Variations};
-use crate::view::{HostView, TEMPORARY, ViewSettings, Visibility};
+use crate::view::{HostView, ViewSettings, Visibility};
 
 /// If one of these host files is exposed, an action sees the real value in spite of the variation.
 const REVEALING_FILES: [(Variation, &str); 2] = [
@@ -36,7 +37,8 @@ const REVEALING_FILES: [(Variation, &str); 2] = [
 pub struct StrictSandbox {
     machine: MachineProfile,
     staging: StagingMethod,
-    temporary: TemporaryMounts,
+    temporary_paths: &'static [&'static str],
+    temporary: Vec<TemporaryMount>,
     /// This is `None` if actions share the host's network.
     network: Option<NetworkNamespace>,
     /// The kernel's `ns_last_pid`, which exists only if it was built with checkpoint and restore.
@@ -72,11 +74,13 @@ impl StrictSandbox {
         limit_processes(setup.limits.processes)?;
         let denials = filter::for_namespaces();
         sys::install_filter(&denials, 0).context("install the seccomp filter")?;
+        identity::refuse_other_owners(machine.id)?;
         let last_pid = Path::new(outer::PROC).join("sys/kernel/ns_last_pid");
         let mut strict = Self {
             machine,
             staging: setup.mode.staging,
-            temporary: TemporaryMounts::new(plan.temporary),
+            temporary_paths: view.temporary(),
+            temporary: plan.temporary,
             network,
             last_pid: File::options().write(true).open(last_pid).ok(),
             unapplied: Vec::new(),
@@ -116,7 +120,7 @@ impl StrictSandbox {
             own: outer::OWN.into(),
             root: self.machine.directory.into(),
             proc: outer::PROC.into(),
-            temporary: &TEMPORARY,
+            temporary: self.temporary_paths,
         }
     }
 
@@ -135,7 +139,7 @@ impl StrictSandbox {
         } else {
             mount::mount_bind(inputs, self.machine.directory).context("mount the inputs")?;
         }
-        self.temporary.mount_if_needed()?;
+        self.temporary.iter_mut().try_for_each(TemporaryMount::mount_if_needed)?;
         sys::unshare(UnshareFlags::NEWIPC).context("create an IPC namespace")?;
         if let Some(network) = &mut self.network {
             network.renew_if_used()?;
@@ -147,8 +151,24 @@ impl StrictSandbox {
         Ok(Ok(layers.into_iter().map(PathBuf::from).collect()))
     }
 
+    /// Creates the directory that the command's `TMPDIR` names. If that lies where an action
+    /// cannot write, the command gets `/tmp` instead.
+    pub fn provide_tmpdir(&self, command: &mut Command) {
+        let Some(wanted) = super::tmpdir_of(command).filter(|path| path.is_absolute()) else {
+            return;
+        };
+        let mut writable = self.temporary_paths.iter().chain([&self.machine.directory]);
+        let is_provided = writable.any(|directory| wanted.starts_with(directory))
+            && !wanted.components().any(|name| name == Component::ParentDir)
+            && std::fs::create_dir_all(wanted).is_ok()
+            && rustix::fs::access(wanted, Access::WRITE_OK).is_ok();
+        if !is_provided {
+            command.env("TMPDIR", "/tmp");
+        }
+    }
+
     pub fn end(&mut self) -> io::Result<()> {
-        self.temporary.discard_if_used()?;
+        self.temporary.iter_mut().try_for_each(TemporaryMount::discard_if_used)?;
         // Detached, the action's root lives on until the executor has taken the outputs.
         mount::unmount(self.machine.directory, UnmountFlags::DETACH).context("unmount the inputs")
     }

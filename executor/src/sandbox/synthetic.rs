@@ -7,12 +7,13 @@ pub type SyntheticFile = (&'static str, Vec<u8>);
 
 pub fn etc(machine: &MachineProfile, network: bool) -> Vec<SyntheticFile> {
     let MachineProfile { user, id, host, .. } = machine;
+    let root = "root:x:0:0:root:/root:/bin/sh";
     let nobody = "nobody:x:65534:65534::/nonexistent:/bin/false";
     let names = if *host == "localhost" { host.to_string() } else { format!("localhost {host}") };
     let sources = if network { "files dns" } else { "files" };
     let texts = [
-        ("/etc/passwd", format!("{user}:x:{id}:{id}::/tmp:/bin/sh\n{nobody}\n")),
-        ("/etc/group", format!("{user}:x:{id}:\nnogroup:x:65534:\n")),
+        ("/etc/passwd", format!("{root}\n{user}:x:{id}:{id}::/tmp:/bin/sh\n{nobody}\n")),
+        ("/etc/group", format!("root:x:0:\n{user}:x:{id}:\nnogroup:x:65534:\nnobody:x:65534:\n")),
         ("/etc/hosts", format!("127.0.0.1 {names}\n::1 {names}\n")),
         ("/etc/nsswitch.conf", format!("passwd: files\ngroup: files\nhosts: {sources}\n")),
     ];

@@ -1,6 +1,7 @@
 //! The system calls for which rustix has no safe wrapper. All `unsafe` code of the crate is here.
 #![allow(unsafe_code)]
 
+pub mod loopback;
 pub mod trace;
 
 use std::ffi::{c_int, c_long};
@@ -13,7 +14,6 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::atomic::{AtomicI32, Ordering};
 
-use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use rustix::process::Pid;
 use rustix::thread::{CapabilitySet, CapabilitySets, UnshareFlags};
 
@@ -129,19 +129,6 @@ pub fn set_mount_attributes(
     check(unsafe {
         libc::syscall(libc::SYS_mount_setattr, fd, path.as_ptr(), flags, attributes, size)
     })?;
-    Ok(())
-}
-
-/// Switches on the loopback device of this thread's network namespace.
-pub fn enable_loopback() -> io::Result<()> {
-    let flags = SocketFlags::CLOEXEC;
-    let socket = rustix::net::socket_with(AddressFamily::INET, SocketType::DGRAM, flags, None)?;
-    // SAFETY: the request is plain data, for which zeros are valid.
-    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    request.ifr_name[..2].copy_from_slice(&[b'l' as _, b'o' as _]);
-    request.ifr_ifru.ifru_flags = (libc::IFF_UP | libc::IFF_LOOPBACK | libc::IFF_RUNNING) as _;
-    // SAFETY: this ioctl reads one `ifreq`.
-    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &request) })?;
     Ok(())
 }
 

@@ -21,6 +21,7 @@ mod recorder;
 mod rewrite;
 mod signals;
 mod tracer;
+mod unshown;
 
 use std::io;
 

@@ -16,9 +16,10 @@ use rustix::fs::{self, FileType};
 use rustix::io::Errno;
 use rustix::process::Pid;
 
+use super::unshown::UnshownPaths;
 use crate::action::{FoundFile, PathAccess, PathUse};
 use crate::files;
-use crate::view::{HostView, Visibility};
+use crate::view::{HostView, ViewAccess, Visibility};
 
 /// The kernel follows no more links than this in one path.
 const MAX_LINKS: usize = 40;
@@ -40,17 +41,27 @@ pub struct ResolvedPath {
     pub path: Vec<u8>,
     pub node: PathTarget,
     pub class: PathClass,
+    /// If the action named a link that Landlock let it follow, this is that link.
+    pub denied_link: Option<Vec<u8>>,
 }
 
 pub struct PathResolver {
     pub classifier: Arc<PathClassifier>,
     /// This caches the paths that an action cannot change. Those of the host also have their use.
     known: FxHashMap<Vec<u8>, (PathTarget, PathClass, Option<PathUse>)>,
+    pub unshown: UnshownPaths,
+}
+
+impl ResolvedPath {
+    /// The path that the user would have to expose.
+    pub fn wanted(&self) -> &[u8] {
+        self.denied_link.as_ref().unwrap_or(&self.path)
+    }
 }
 
 impl PathResolver {
     pub fn new(classifier: Arc<PathClassifier>) -> Self {
-        Self { classifier, known: FxHashMap::default() }
+        Self { classifier, known: FxHashMap::default(), unshown: UnshownPaths::default() }
     }
 
     /// Resolves `path` from `start`, which must contain no link. Returns `None` if the path runs
@@ -64,22 +75,41 @@ impl PathResolver {
         // The root is the empty path.
         let mut at = Vec::with_capacity(start.len() + 1 + path.len());
         at.extend_from_slice(start.strip_suffix(b"/").unwrap_or(start));
-        let mut way = Cow::from(path);
+        let (mut way, mut denied_link) = (Cow::from(path), None);
         for _ in 0..=MAX_LINKS {
             if way.starts_with(b"/") {
                 at.clear();
             }
             let (node, class, rest) = self.walk(&mut at, &way, caller)?;
+            if self.unshown.count() >= MAX_PATHS {
+                return Err(io::ErrorKind::OutOfMemory.into());
+            }
+            // Under Landlock, a look at a directory gives the same in any view.
+            let is_plain = (class, &node) == (PathClass::Denied, &PathTarget::Directory);
+            if node != PathTarget::Missing && !is_plain {
+                self.unshown.record(&at, class, ViewAccess::Looked);
+            }
             match node {
                 PathTarget::Link(target) => {
+                    if class == PathClass::Denied && rest.is_empty() {
+                        denied_link.get_or_insert_with(|| at.clone());
+                    }
                     go_up(&mut at);
                     way = [&target, rest].concat().into();
                 }
                 PathTarget::Missing => {
                     at.extend_from_slice(rest);
-                    return Ok(Some(ResolvedPath { path: at, node, class }));
+                    self.unshown.record(&at, class, ViewAccess::Missed);
+                    return Ok(Some(ResolvedPath { path: at, node, class, denied_link }));
                 }
-                _ => return Ok(rest.is_empty().then_some(ResolvedPath { path: at, node, class })),
+                _ => {
+                    return Ok(rest.is_empty().then_some(ResolvedPath {
+                        path: at,
+                        node,
+                        class,
+                        denied_link,
+                    }));
+                }
             }
         }
         Ok(None)
@@ -98,7 +128,10 @@ impl PathResolver {
             done += name.len() + 1;
             match name {
                 b"" | b"." => continue,
-                b".." => go_up(at),
+                b".." => {
+                    self.unshown.record(at, self.classifier.locate(at).0, ViewAccess::Looked);
+                    go_up(at);
+                }
                 _ => {
                     at.push(b'/');
                     at.extend_from_slice(name);
@@ -140,6 +173,11 @@ impl PathResolver {
 
     /// Records that the action also read what is at `end`.
     pub fn read(&mut self, end: &ResolvedPath) {
+        if end.class == PathClass::Denied {
+            self.unshown.record(end.wanted(), end.class, ViewAccess::Missed);
+        } else if end.node == PathTarget::Directory {
+            self.unshown.record(&end.path, end.class, ViewAccess::Listed);
+        }
         if end.node != PathTarget::Missing
             && let Some((_, _, Some(used))) = self.known.get_mut(&end.path)
         {
@@ -195,7 +233,7 @@ pub enum PathClass {
     Inputs,
     /// The path is in one of the action's temporary directories, which hide the host's.
     Temporary,
-    /// The path is in `/proc`, in `/dev` or in the worker's directory.
+    /// The path is in `/proc` or in the worker's directory, or is a device that the action is given.
     Own,
 }
 

@@ -16,10 +16,10 @@ use rustix::time::ClockId;
 
 use super::caller::{HeldThread, ProcFs};
 use super::calls::{HeldCall, PathArgument, SocketAddress};
-use super::interpreter::interpreter_of;
+use super::interpreter::{interpreter_of, why_unstartable};
 use super::paths::{PathClass, PathClassifier, PathResolver, PathTarget, ResolvedPath};
 use super::signals;
-use crate::action::{Footprint, MissedPaths};
+use crate::action::{Footprint, MissedPaths, UnstartableInput};
 use crate::bpf::ABIS;
 use crate::incomplete::IncompleteRecord;
 use crate::protocol::{Observations, RetryReason};
@@ -48,6 +48,7 @@ pub struct FootprintRecorder {
     uses_processor: bool,
     hidden: VecDeque<OsString>,
     missing_inputs: VecDeque<OsString>,
+    unstartable: Option<(OsString, UnstartableInput)>,
     /// The first error that kept a call from being recorded.
     failure: Option<io::Error>,
     /// Whether the action has taken a thread from our tracer, or kept one from it.
@@ -68,6 +69,7 @@ impl FootprintRecorder {
             uses_processor: false,
             hidden: VecDeque::new(),
             missing_inputs: VecDeque::new(),
+            unstartable: None,
             failure: None,
             has_untraced_threads: false,
             retry_reason: None,
@@ -91,14 +93,25 @@ impl FootprintRecorder {
         }
     }
 
-    pub fn finish(self) -> Result<Observations, RetryReason> {
+    pub fn finish(mut self) -> Result<Observations, RetryReason> {
         let libraries = if self.uses_loader_cache { self.libraries } else { BTreeSet::new() };
+        let unshown = std::mem::take(&mut self.paths.unshown).finish();
         let (started, uses_processor) = (self.started, self.uses_processor);
         let footprint = match self.failure {
-            None => Ok(Footprint { started, used: self.paths.used(), libraries, uses_processor }),
+            None => Ok(Footprint {
+                started,
+                used: self.paths.used(),
+                libraries,
+                unshown,
+                uses_processor,
+            }),
             Some(error) => Err(IncompleteRecord::UnrecordedCall(error.to_string())),
         };
-        let missed = MissedPaths { hidden: self.hidden.into(), inputs: self.missing_inputs.into() };
+        let missed = MissedPaths {
+            hidden: self.hidden.into(),
+            inputs: self.missing_inputs.into(),
+            unstartable: self.unstartable,
+        };
         let observed = Observations { footprint, missed, unapplied: Vec::new(), reordered: false };
         self.retry_reason.map_or(Ok(observed), Err)
     }
@@ -219,9 +232,10 @@ impl FootprintRecorder {
     ) -> io::Result<()> {
         let path = caller.read_string(name.address)?;
         if path == LOADER_CACHE.as_bytes()
+            && self.paths.classifier.locate(&path).0 == PathClass::Host
             && caller.is_in_loader(data.instruction_pointer, word_size(data))?
         {
-            self.uses_loader_cache = self.paths.classifier.locate(&path).0 == PathClass::Host;
+            self.uses_loader_cache = true;
             return Ok(());
         }
         let last = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
@@ -257,6 +271,12 @@ impl FootprintRecorder {
             {
                 program = self.follow(caller, AT_FDCWD, &interpreter)?;
             }
+            if end.class == PathClass::Inputs
+                && let Some(cause) = why_unstartable(&end.path, program.as_ref())
+            {
+                let inner = self.paths.classifier.locate(&end.path).1;
+                self.unstartable = Some((OsStr::from_bytes(inner).into(), cause));
+            }
         }
         Ok(())
     }
@@ -290,7 +310,7 @@ impl FootprintRecorder {
     fn miss(&mut self, end: &ResolvedPath) {
         let (list, path) = match end.class {
             PathClass::Synthetic | PathClass::Denied | PathClass::Temporary => {
-                (&mut self.hidden, &end.path[..])
+                (&mut self.hidden, end.wanted())
             }
             PathClass::Inputs => {
                 (&mut self.missing_inputs, self.paths.classifier.locate(&end.path).1)

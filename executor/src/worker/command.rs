@@ -9,6 +9,7 @@ use std::process::Command;
 
 use rustix::process::Pid;
 
+use super::streams::CapturedStream;
 use crate::protocol::WorkerRequest;
 use crate::{sys, view};
 
@@ -40,13 +41,13 @@ fn what_env_would_run(request: &WorkerRequest) -> Option<PathBuf> {
     view::find(&search, name).filter(|_| search.iter().all(|directory| directory.is_absolute()))
 }
 
-/// Builds the command. Without `attached` streams, it reads nothing and prints to the two files.
+/// Builds the command. Without `attached` streams, it reads nothing and is captured.
 pub fn new(
     program: PathBuf,
     words: &[&String],
     request: &WorkerRequest,
     root: &Path,
-    [stdout, stderr]: &[File; 2],
+    [stdout, stderr]: &[CapturedStream; 2],
     attached: &[OwnedFd],
 ) -> io::Result<Command> {
     let mut command = Command::new(program);
@@ -61,7 +62,7 @@ pub fn new(
         command.stdin(stdin.try_clone()?).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
     } else {
         command.process_group(0).stdin(File::open("/dev/null")?);
-        command.stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
+        command.stdout(stdout.writer.try_clone()?).stderr(stderr.writer.try_clone()?);
     }
     Ok(command)
 }

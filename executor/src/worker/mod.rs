@@ -6,6 +6,7 @@
 
 mod command;
 mod processes;
+mod streams;
 mod usage;
 
 use std::fs::File;
@@ -19,15 +20,16 @@ use cap_std::fs::Dir;
 use rustix::fs::{Mode, OFlags};
 
 use self::processes::Supervisor;
+use self::streams::CapturedStream;
 use self::usage::LimitMonitor;
 use crate::action::ActionExit;
 use crate::error::{SandboxUnavailable, StepContext};
 use crate::protocol::{self, AbortReason, WORKER_NAME, WorkerReply, WorkerRequest, WorkerSetup};
 use crate::sandbox::{WorkerPaths, WorkerSandbox};
 use crate::settings::{ActionLimits, LimitedResource, SandboxLevel};
+use crate::sys;
 use crate::view::{self, HostView};
 use crate::watch::{FootprintRecorder, PathClassifier, ProcFs, Watcher};
-use crate::{files, sys};
 
 /// Serves an [`Executor`](crate::Executor) and exits, if this process was started as its worker.
 /// Otherwise does nothing.
@@ -116,8 +118,9 @@ impl Worker {
         attached: &[OwnedFd],
         socket: &UnixStream,
     ) -> io::Result<(WorkerReply, Vec<OwnedFd>)> {
-        let streams = [capture(&self.dir, "stdout")?, capture(&self.dir, "stderr")?];
-        let begun = self.confined.as_mut().map(|it| it.sandbox.begin(request, &streams));
+        let streams =
+            [CapturedStream::new(&self.dir, "stdout")?, CapturedStream::new(&self.dir, "stderr")?];
+        let begun = self.confined.as_mut().map(|it| it.sandbox.begin(request));
         let layers = match begun.transpose()? {
             None => Vec::new(),
             Some(Ok(layers)) => layers,
@@ -139,7 +142,7 @@ impl Worker {
                 observed.unapplied.extend_from_slice(sandbox.unapplied());
             }
         }
-        Ok((reply, [root].into_iter().chain(streams.map(OwnedFd::from)).collect()))
+        Ok((reply, [root].into_iter().chain(streams.map(|it| it.file.into())).collect()))
     }
 
     /// Runs the command until none of its processes is left.
@@ -147,7 +150,7 @@ impl Worker {
         &mut self,
         request: &WorkerRequest,
         layers: Vec<PathBuf>,
-        streams: &[File; 2],
+        streams: &[CapturedStream; 2],
         attached: &[OwnedFd],
         socket: &UnixStream,
     ) -> io::Result<Result<WorkerReply, AbortReason>> {
@@ -174,16 +177,9 @@ impl Worker {
         self.supervisor.kill_all()?;
         let observed = watcher.end();
         let exit = exit?.map_err(AbortReason::Retry);
+        streams.iter().try_for_each(CapturedStream::drain)?;
         let too_long =
             monitor.trim_output()?.then_some(ActionExit::Exceeded(LimitedResource::Output));
         Ok(exit.and_then(|exit| Ok(WorkerReply::Ended(too_long.unwrap_or(exit), observed?))))
     }
-}
-
-/// Creates the file that captures one of the action's streams.
-fn capture(dir: &Dir, name: &str) -> io::Result<File> {
-    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-    files::remove(dir, name)?;
-    let file = rustix::fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR);
-    Ok(file.context(format_args!("create a file for {name}"))?.into())
 }

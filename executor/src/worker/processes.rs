@@ -4,6 +4,7 @@
 //! the action is over exactly when we have no child left.
 
 use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::time::Instant;
 
@@ -11,6 +12,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
 
+use super::streams::CapturedStream;
 use super::usage::{LimitMonitor, list_processes};
 use crate::action::ActionExit;
 use crate::protocol::{RetryReason, WorkerRequest};
@@ -60,7 +62,7 @@ impl Supervisor {
             }
             // Traced threads can keep us busy for ever, and the executor must still be heard.
             if event.is_none() || until <= Instant::now() {
-                self.sleep(until, executor)?;
+                self.sleep(until, executor, monitor.streams)?;
             }
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
                 return Ok(Ok(ActionExit::TimedOut));
@@ -71,10 +73,18 @@ impl Supervisor {
         }
     }
 
-    /// Sleeps until a child may have ended or the time is up. Fails if the worker has to stop.
-    fn sleep(&self, until: Instant, executor: &UnixStream) -> io::Result<()> {
+    /// Sleeps until a child may have ended or has printed, or the time is up. Fails if the worker
+    /// has to stop.
+    fn sleep(
+        &self,
+        until: Instant,
+        executor: &UnixStream,
+        streams: &[CapturedStream; 2],
+    ) -> io::Result<()> {
         let limit = Timespec::try_from(until.saturating_duration_since(Instant::now())).ok();
-        let mut fds = [executor, &self.signals].map(|socket| PollFd::new(socket, PollFlags::IN));
+        let [stdout, stderr] = streams.each_ref().map(|stream| stream.reader.as_fd());
+        let fds = [executor.as_fd(), self.signals.as_fd(), stdout, stderr];
+        let mut fds = fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
         match rustix::event::poll(&mut fds, limit.as_ref()) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => return Err(error.into()),
@@ -82,6 +92,11 @@ impl Supervisor {
         // The executor says nothing during an action, so this is the socket closing.
         if !fds[0].revents().is_empty() {
             return Err(io::Error::other("the executor has gone"));
+        }
+        for (stream, fd) in streams.iter().zip(&fds[2..]) {
+            if !fd.revents().is_empty() {
+                stream.drain()?;
+            }
         }
         let mut numbers = [0; 64];
         let count = (&self.signals).read(&mut numbers).unwrap_or(0);

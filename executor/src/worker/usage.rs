@@ -4,13 +4,13 @@
 //! limit by what it takes between two polls.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::io;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rustix::process::{self, Pid};
 
+use super::streams::CapturedStream;
 use crate::sandbox::WorkerPaths;
 use crate::settings::{ActionLimits, LimitedResource};
 
@@ -20,12 +20,16 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 pub struct LimitMonitor<'a> {
     limits: ActionLimits,
     paths: &'a WorkerPaths,
-    streams: &'a [File; 2],
+    pub streams: &'a [CapturedStream; 2],
     pub next_poll: Instant,
 }
 
 impl<'a> LimitMonitor<'a> {
-    pub fn new(limits: ActionLimits, paths: &'a WorkerPaths, streams: &'a [File; 2]) -> Self {
+    pub fn new(
+        limits: ActionLimits,
+        paths: &'a WorkerPaths,
+        streams: &'a [CapturedStream; 2],
+    ) -> Self {
         Self { limits, paths, streams, next_poll: Instant::now() + SHORTEST_PAUSE }
     }
 
@@ -47,8 +51,8 @@ impl<'a> LimitMonitor<'a> {
         if !self.has_printed_too_much()? {
             return Ok(false);
         }
-        for stream in self.streams {
-            stream.set_len(stream.metadata()?.len().min(self.limits.output_bytes))?;
+        for CapturedStream { file, .. } in self.streams {
+            file.set_len(file.metadata()?.len().min(self.limits.output_bytes))?;
         }
         Ok(true)
     }
@@ -66,7 +70,7 @@ impl<'a> LimitMonitor<'a> {
     }
 
     fn has_printed_too_much(&self) -> io::Result<bool> {
-        let [out, errors] = self.streams.each_ref().map(File::metadata);
+        let [out, errors] = self.streams.each_ref().map(|stream| stream.file.metadata());
         Ok(out?.len() + errors?.len() > self.limits.output_bytes)
     }
 

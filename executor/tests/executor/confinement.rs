@@ -8,7 +8,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::process::Command;
 
-use belljar_executor::SandboxLevel;
+use belljar_executor::{HOST_PATHS, SandboxLevel};
 
 use crate::rig::{Rig, assert_contains};
 use crate::{Standalone, tests};
@@ -32,14 +32,18 @@ pub const TESTS: Standalone = tests![
 fn the_root_holds_only_what_is_listed() {
     let rig = Rig::new(SandboxLevel::Strict);
     for (directory, allowed) in [
-        ("/", "action bin dev etc lib lib32 lib64 libx32 proc sbin tmp usr"),
-        ("/..", "action bin dev etc lib lib32 lib64 libx32 proc sbin tmp usr"),
-        ("/etc", "alternatives group hosts ld.so.cache nsswitch.conf passwd"),
+        ("/", "action bin dev etc lib lib32 lib64 libx32 proc sbin tmp usr var"),
+        ("/..", "action bin dev etc lib lib32 lib64 libx32 proc sbin tmp usr var"),
+        ("/var", "cache lib tmp"),
         ("/dev", "fd full null ptmx pts random shm stderr stdin stdout tty urandom zero"),
     ] {
         for name in rig.command(&["ls", "-A", directory]).stdout().lines() {
             assert!(allowed.split(' ').any(|it| it == name), "{name} is in {directory}");
         }
+    }
+    let made_up = ["/etc/group", "/etc/hosts", "/etc/nsswitch.conf", "/etc/passwd"];
+    for path in rig.sh("find /etc /var ! -type d 2>/dev/null || true").stdout().lines() {
+        assert!(made_up.contains(&path) || HOST_PATHS.is_shown(path.as_ref()), "{path} is shown");
     }
     let script = "find /proc/[a-z]* -maxdepth 0 -type f | while read -r file; do
                       [ $(stat -c %d $file) != $(stat -c %d /proc) ] || echo $file; done";
@@ -70,7 +74,7 @@ fn only_the_actions_own_places_are_writable() {
     let rig = Rig::new(SandboxLevel::Strict);
     let script = "awk '$6 !~ /^ro/ { print $5 }' /proc/self/mountinfo | sort
                   find /proc/[a-z]* ! -type l -writable 2>/dev/null || true";
-    assert_eq!(rig.sh(script).stdout(), "/action\n/dev/shm\n/proc\n/tmp\n");
+    assert_eq!(rig.sh(script).stdout(), "/action\n/dev/shm\n/proc\n/tmp\n/var/tmp\n");
     for path in ["/new", "/etc/passwd", "/dev/new"] {
         assert_contains(&rig.command(&["touch", path]).failure_stderr(), "Read-only file system");
     }
@@ -145,6 +149,7 @@ fn nothing_is_carried_to_the_next_action() {
         rig.sh("mkdir /tmp/mine /dev/shm/mine; [ $(stat -c %a /tmp) = 1777 ]; chmod 700 /tmp"),
         rig.sh("[ ! -e /tmp/hidden ]; : >/tmp/hidden; touch -d @0 /tmp"),
         rig.sh("[ $(stat -Lc %a /dev/stdout) = 600 ]; chmod 0 /dev/stdout"),
+        rig.sh("mkdir /var/tmp/mine"),
         rig.python(port),
         rig.python(in_flight),
         rig.python(shared_memory),
@@ -259,7 +264,7 @@ fn a_root_file_system_takes_the_place_of_the_hosts() {
     let prepare = |settings: &mut belljar_executor::ExecutorSettings,
                    directory: &std::path::Path| {
         let script = "mkdir -p root/etc root/opt root/usr/bin; cc -static -x c -o root/usr/bin/show \"$0\"
-            echo p >root/opt/pinned; echo r >root/etc/passwd; ln -s /opt root/link; echo e >exposed";
+            echo p >root/opt/pinned; echo x >root/etc/passwd; ln -s /opt root/link; echo e >exposed";
         fs::write(directory.join("source"), source).unwrap();
         let mut shell = Command::new("sh");
         assert!(
@@ -276,7 +281,7 @@ fn a_root_file_system_takes_the_place_of_the_hosts() {
     let rig = Rig::with(SandboxLevel::Strict, prepare);
     let exposed = rig.path("exposed").display().to_string();
     let action = rig.command(&["show", "/link/pinned", "/etc/passwd", "/usr/bin/env", &exposed]);
-    assert_eq!(action.stdout(), "pb-e");
+    assert_eq!(action.stdout(), "pr-e");
     let used = action.succeed().footprint.unwrap().used;
     assert_eq!(used.into_keys().collect::<Vec<_>>(), [&*exposed]);
 

@@ -27,7 +27,7 @@ pub const TESTS: AtEachLevel = tests![
 
 pub const STANDALONE: Standalone = tests![
     a_large_tree_is_staged_once_for_all_workers,
-    identical_files_pass_the_hard_link_limit,
+    identical_files_of_a_large_tree_are_files_of_their_own,
     works_where_no_overlay_can_be_mounted,
     remove_tree_takes_any_depth_and_mode_and_follows_no_link,
 ];
@@ -216,11 +216,11 @@ fn a_large_tree_is_staged_once_for_all_workers() {
     assert_eq!(rig.store.fetched.load(Ordering::Relaxed), 3000 + 8);
 }
 
-/// ext4 allows 65,000 links to a file.
-fn identical_files_pass_the_hard_link_limit() {
+fn identical_files_of_a_large_tree_are_files_of_their_own() {
     let rig = Rig::new(SandboxLevel::Strict);
-    let inputs: Vec<_> = (0..70_000).map(|n| format!("d{}/f{n}=x", n / 1000)).collect();
-    assert_eq!(rig.sh("find . -type f | wc -l; cat d9/f9999").inputs(&inputs).stdout(), "70000\nx");
+    let inputs: Vec<_> = (0..3000).map(|n| format!("d{}/f{n}=x", n / 1000)).collect();
+    let script = "find . -type f -links 1 -printf '%i\\n' | sort -u | wc -l; cat d2/f2999";
+    assert_eq!(rig.sh(script).inputs(&inputs).stdout(), "3000\nx");
     rig.finish();
 }
 

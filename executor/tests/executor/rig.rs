@@ -40,6 +40,7 @@ impl Rig {
             scratch: scratch.clone(),
             masked: vec![directory.path().join("store")],
             exposed: Vec::new(),
+            shims: Vec::new(),
             network: false,
             rootfs: None,
             limits: Default::default(),

@@ -176,6 +176,11 @@ impl ExportCache {
         Ok(())
     }
 
+    /// Returns the facts behind each export target that was taken from the cache.
+    pub fn facts_of_hits(&self) -> impl Iterator<Item = &Arc<HostFacts>> {
+        self.hits.values()
+    }
+
     /// Returns what has to be built for the offers to be cached. An export target is strict in all
     /// of it.
     pub fn artifacts(&self) -> impl Iterator<Item = ArtifactIndex> {

@@ -1,5 +1,6 @@
 //! Defines what comes of running an action, whether here, at an endpoint or in an earlier build.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use belljar_base::path;
 use belljar_executor::{ActionExit, MissedPaths, UnappliedVariation, Variations};
 use belljar_graph::Action;
 use belljar_store::Object;
+use serde::{Deserialize, Serialize};
 
 use crate::host_files::HostFacts;
 
@@ -23,6 +25,7 @@ pub struct ActionRun {
     /// The result depends on these facts about the host; without a sandbox the set is empty. If
     /// they are not known in full, neither this result nor an export target above it is cached.
     pub facts: Option<Arc<HostFacts>>,
+    pub remarks: Vec<RunRemark>,
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
     /// This is set if the action ran under variations, and listed a directory whose order could
@@ -53,6 +56,7 @@ impl ActionRun {
             stderr,
             took: None,
             facts,
+            remarks: Vec::new(),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),
             reordered: false,
@@ -63,6 +67,23 @@ impl ActionRun {
     pub(super) fn cacheable(&self, action: &Action) -> Option<(Vec<Object>, Arc<HostFacts>)> {
         let outputs = self.usable_outputs(action).filter(|_| self.succeeded() && !action.no_cache);
         outputs.zip(self.facts.clone())
+    }
+}
+
+/// A remark is something that costs the user time, with its reason as a sentence about the action.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum RunRemark {
+    Restarted(String),
+    NotCached(String),
+}
+
+/// This is what follows the action's name in a sentence.
+impl fmt::Display for RunRemark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Restarted(reason) => write!(f, "was restarted: {reason}"),
+            Self::NotCached(reason) => write!(f, "is not cached: {reason}"),
+        }
     }
 }
 

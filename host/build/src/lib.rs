@@ -29,7 +29,7 @@ mod steps;
 mod store_objects;
 
 pub use action_cache::action_key;
-pub use action_run::{ActionRun, RunConditions, RunError};
+pub use action_run::{ActionRun, RunConditions, RunError, RunRemark};
 pub use build::build;
 pub use events::{ActionVisit, BuildFailure, Event, Observer, Progress, StopReason};
 pub use finished::FinishedBuild;

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use belljar_base::path;
-use belljar_executor::{self as executor, SandboxLevel};
+use belljar_executor::{self as executor, ActionExit, SandboxLevel};
 use belljar_graph::Action;
 use belljar_report::Log;
 use belljar_store::{Kind, Object, Store};
 
-use crate::action_run::{ActionRun, RunConditions, RunError, inside_all};
+use crate::action_run::{ActionRun, RunConditions, RunError, RunRemark, inside_all};
 use crate::host_files::{HostFacts, HostFiles, Sha256};
 use crate::job_slots::Semaphore;
 use crate::result_cache::ResultCache;
@@ -25,9 +25,8 @@ pub struct Runner {
 
 impl Runner {
     pub fn new(store: Arc<Store>, settings: RunnerSettings, log: Arc<dyn Log>) -> Result<Self> {
-        let host_files = Arc::new(HostFiles::new(store.clone()));
-        let sandbox = Arc::new(LocalSandbox::new(store.clone(), settings, &host_files, log)?);
-        let cache = Arc::new(ResultCache::new(store, sandbox.clone(), host_files));
+        let sandbox = Arc::new(LocalSandbox::new(store.clone(), settings, log)?);
+        let cache = Arc::new(ResultCache::new(store, sandbox.clone(), sandbox.host_files.clone()));
         Ok(Self { sandbox, cache })
     }
 
@@ -117,9 +116,14 @@ impl Runner {
         took: Duration,
     ) -> Result<ActionRun> {
         let facts = match outcome.footprint {
-            Ok(footprint) => self.host_files().observe(&footprint)?.ok(),
-            Err(_) => (self.level() == SandboxLevel::Off).then(HostFacts::none),
+            Ok(footprint) => self.host_files().observe(&footprint)?,
+            Err(_) if self.level() == SandboxLevel::Off => Ok(HostFacts::none()),
+            Err(reason) => Err(reason),
         };
+        let restarts = outcome.restarts.iter().map(|it| RunRemark::Restarted(it.to_string()));
+        let would_be_cached = outcome.exit == ActionExit::Code(0) && !action.no_cache;
+        let obstacle = facts.as_ref().err().filter(|_| would_be_cached).map(ToString::to_string);
+        let remarks = restarts.chain(obstacle.map(RunRemark::NotCached)).collect();
         let outputs =
             outcome.outputs.into_iter().zip(action.outputs()).map(|(output, path)| match output {
                 Ok((kind, content)) => self.sandbox.objects.settle(kind, &content).map(Ok),
@@ -134,7 +138,8 @@ impl Runner {
             stdout: stream(outcome.stdout),
             stderr: stream(outcome.stderr),
             took: Some(took),
-            facts,
+            facts: facts.ok(),
+            remarks,
             missed: outcome.missed,
             unapplied: outcome.unapplied,
             reordered: outcome.reordered,

@@ -32,6 +32,8 @@ pub struct RunnerSettings {
     pub may_fall_back: bool,
     pub launcher: Vec<String>,
     pub exposed: Vec<PathBuf>,
+    /// A strict action finds, in place of each version manager's shim, a link to its program.
+    pub shims: Vec<(PathBuf, PathBuf)>,
     /// These paths are hidden from actions, besides the store.
     pub masked: Vec<PathBuf>,
     pub network: bool,
@@ -57,6 +59,7 @@ impl Default for RunnerSettings {
             may_fall_back: true,
             launcher: ["env", "--"].map(String::from).into(),
             exposed: Vec::new(),
+            shims: Vec::new(),
             masked: Vec::new(),
             network: false,
             rootfs: None,
@@ -74,6 +77,7 @@ impl Default for RunnerSettings {
 pub struct LocalSandbox {
     pub objects: Arc<StoreObjects>,
     pub settings: RunnerSettings,
+    pub host_files: Arc<HostFiles>,
     rootfs: Option<Rootfs>,
     log: Arc<dyn Log>,
     wanted: Vec<u8>,
@@ -89,22 +93,32 @@ pub struct StartedExecutor {
 }
 
 impl LocalSandbox {
-    pub fn new(
-        store: Arc<Store>,
-        settings: RunnerSettings,
-        host_files: &HostFiles,
-        log: Arc<dyn Log>,
-    ) -> Result<Self> {
-        let rootfs = settings.rootfs.as_ref().map(|it| Rootfs::pin(it, host_files)).transpose()?;
+    pub fn new(store: Arc<Store>, settings: RunnerSettings, log: Arc<dyn Log>) -> Result<Self> {
+        let host_files =
+            HostFiles::seen_from(store.clone(), settings.for_executor(settings.level, &store));
+        let host_files = Arc::new(host_files?);
+        let view = host_files.view();
+        let launcher = settings.launcher.first().map(String::as_str);
+        let view_key = view.map(|view| view.key(launcher)).unwrap_or_default();
+        let rootfs = settings.rootfs.as_ref().map(|it| Rootfs::pin(it, &host_files)).transpose()?;
         let name = |level| {
-            let local = || settings.confinement(level, &store, rootfs.as_ref());
+            let local = || Ok(settings.confinement(level, &view_key, rootfs.as_ref()));
             settings.remote.as_ref().map_or_else(local, |remote| remote.confinement(local))
         };
         let wanted = name(settings.level)?;
         let fallback =
             if settings.may_fall_back { name(SandboxLevel::Landlock)? } else { Vec::new() };
         let objects = Arc::new(StoreObjects(store));
-        Ok(Self { objects, settings, rootfs, log, wanted, fallback, started: OnceLock::new() })
+        Ok(Self {
+            objects,
+            settings,
+            host_files,
+            rootfs,
+            log,
+            wanted,
+            fallback,
+            started: OnceLock::new(),
+        })
     }
 
     pub fn started(&self) -> Result<&StartedExecutor> {
@@ -192,6 +206,7 @@ impl RunnerSettings {
             scratch: store.path().to_owned(),
             masked: self.masked.iter().cloned().chain([store.path().to_owned()]).collect(),
             exposed: self.exposed.clone(),
+            shims: self.shims.clone(),
             network: self.network,
             rootfs: self.rootfs.clone(),
             limits: self.limits,
@@ -204,21 +219,19 @@ impl RunnerSettings {
     fn confinement(
         &self,
         level: SandboxLevel,
-        store: &Store,
+        view_key: &[u8],
         rootfs: Option<&Rootfs>,
-    ) -> Result<Vec<u8>> {
+    ) -> Vec<u8> {
         let name = match level {
             SandboxLevel::Strict => "strict",
             SandboxLevel::Landlock => "landlock",
-            SandboxLevel::Off => return Ok(b"off".into()),
+            SandboxLevel::Off => return b"off".into(),
         };
-        let view =
-            self.for_executor(level, store).view_key().map_err(|error| anyhow!("{error}"))?;
         let key = KeyEncoder::untagged()
-            .list([name.as_bytes(), &view, &[self.network.into()]])
+            .list([name.as_bytes(), view_key, &[self.network.into()]])
             .list(&self.launcher)
             .list(rootfs.map(|rootfs| rootfs.hash.0));
-        Ok(key.finish().into())
+        key.finish().into()
     }
 }
 
@@ -231,7 +244,7 @@ pub fn attach(
     action: &ActionSpec<StagedContent>,
     wiring: AttachedStreams,
 ) -> Result<ActionExit> {
-    let sandbox = LocalSandbox::new(store.clone(), settings, &HostFiles::new(store.clone()), log)?;
+    let sandbox = LocalSandbox::new(store.clone(), settings, log)?;
     sandbox.started()?.executor.attach(action, wiring).map_err(|error| anyhow!("{error}"))
 }
 
@@ -248,19 +261,14 @@ mod tests {
     fn the_full_key_and_the_guard_of_an_unconfined_result_are_pinned() {
         let build_root = tempfile::tempdir().unwrap();
         let store = Arc::new(Store::open(build_root.path()).unwrap());
-        let host_files = Arc::new(HostFiles::new(store.clone()));
         let settings = RunnerSettings {
             level: SandboxLevel::Off,
             may_fall_back: false,
             ..RunnerSettings::default()
         };
-        let sandbox = LocalSandbox::new(
-            store.clone(),
-            settings,
-            &host_files,
-            Arc::new(belljar_report::Silent),
-        )
-        .unwrap();
+        let sandbox =
+            LocalSandbox::new(store.clone(), settings, Arc::new(belljar_report::Silent)).unwrap();
+        let host_files = sandbox.host_files.clone();
         let cache = ResultCache::new(store.clone(), Arc::new(sandbox), host_files);
         let record = Record { objects: Vec::new(), data: vec![0xab] };
         cache.insert(Table::Actions, [(b"key", (record, HostFacts::none()))]).unwrap();

@@ -31,6 +31,7 @@ mod settings;
 pub mod shell;
 pub mod targets;
 pub mod testing;
+pub mod tools;
 mod workspace;
 
 pub use analysis::{Analysis, Selection};

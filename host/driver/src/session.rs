@@ -15,6 +15,7 @@ use belljar_report::{Level, Log};
 use belljar_roots::{MainOverrides, Repositories};
 use belljar_store::Store;
 
+use crate::build_log::BuildNotices;
 use crate::error::Result;
 use crate::settings::Caches;
 
@@ -62,9 +63,21 @@ impl Session {
         let goals =
             wanted.iter().copied().chain(exports.into_iter().flat_map(ExportCache::artifacts));
         let (repositories, runner) = (self.repositories.clone(), self.runner.clone());
-        let finished =
-            belljar_build::build(graph, goals, repositories, runner, self.caches.actions, observer)
-                .inspect_err(|_| self.log.message(Level::Error, "Build failed."))?;
+        let notices = Arc::new(BuildNotices::default());
+        for facts in exports.into_iter().flat_map(ExportCache::facts_of_hits) {
+            notices.add_facts(facts, None);
+        }
+        let observers = Arc::new((observer, notices.clone()));
+        let finished = belljar_build::build(
+            graph.clone(),
+            goals,
+            repositories,
+            runner,
+            self.caches.actions,
+            observers,
+        );
+        notices.log(self, &graph);
+        let finished = finished.inspect_err(|_| self.log.message(Level::Error, "Build failed."))?;
         if !self.caches.reads_targets {
             self.ledger.add(&finished, &wanted);
         }

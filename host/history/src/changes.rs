@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use belljar_base::json::reparse;
 use belljar_build::host_files::{HostFact, HostQuery, HostState};
+use belljar_executor::Appearance;
 use rustc_hash::FxHashMap;
 
 use crate::entry::ActionRecord;
@@ -52,15 +53,25 @@ pub fn in_sandbox(before: &SandboxRecord, now: &SandboxRecord) -> Vec<RerunCause
     if is_same && now.confinement.is_some() {
         return Vec::new();
     }
-    let options = in_map(ChangeSubject::Option, &before.options(), &now.options());
+    let options = in_options(before, now);
     if options.is_empty() && !is_same { vec![RerunCause::Confinement] } else { options }
+}
+
+pub fn in_options(before: &SandboxRecord, now: &SandboxRecord) -> Vec<RerunCause> {
+    in_map(ChangeSubject::Option, &before.options(), &now.options())
+}
+
+/// Whether a fact has ceased to hold because the sandbox shows other paths.
+pub fn is_in_view((fact, now): &(HostFact, Option<HostState>)) -> bool {
+    matches!(fact.answer, HostState::View(_) | HostState::Hidden { .. })
+        || matches!(now, Some(HostState::Hidden { .. }))
 }
 
 pub fn in_host((HostFact { question, answer }, now): (HostFact, Option<HostState>)) -> RerunCause {
     let is_library = matches!(question, HostQuery::Library(_));
     let change = match (answer, now) {
-        (HostState::Missing, _) => ValueChange::Added(None),
-        (_, Some(HostState::Missing)) => ValueChange::Removed(None),
+        (HostState::Missing | HostState::View(Appearance::Nothing), _) => ValueChange::Added(None),
+        (_, Some(HostState::Missing | HostState::Hidden { .. })) => ValueChange::Removed(None),
         _ => ValueChange::Changed(None),
     };
     let subject = if is_library { ChangeSubject::HostLibrary } else { ChangeSubject::HostFile };

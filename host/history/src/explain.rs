@@ -43,7 +43,7 @@ struct Explainer<'a> {
     store: &'a Store,
     changed: &'a BTreeMap<ActionIndex, ChangedAction>,
     layers: LayerCache,
-    in_host: FxHashMap<Sha256, Vec<RerunCause>>,
+    in_host: FxHashMap<(Sha256, PackedValue), Vec<RerunCause>>,
     in_sandbox: FxHashMap<PackedValue, Vec<RerunCause>>,
 }
 
@@ -138,12 +138,20 @@ impl Explainer<'_> {
             reasons.causes.extend(self.in_sandbox[&before.sandbox].iter().cloned());
         }
         if let Some(facts) = before.facts.filter(|facts| Some(*facts) != now.facts) {
-            let outdated = || self.build.runner.host_files().outdated(facts).into_iter();
-            let causes = self
-                .in_host
-                .entry(facts)
-                .or_insert_with(|| outdated().map(changes::in_host).collect());
-            reasons.causes.extend(causes.iter().cloned());
+            let key = (facts, before.sandbox.clone());
+            if !self.in_host.contains_key(&key) {
+                let mut outdated = self.build.runner.host_files().outdated(facts);
+                // If the options have changed the view, they are the cause, and not each path.
+                let (old, new) = (before.sandbox(self.store)?, now.sandbox(self.store)?);
+                let mut causes = Vec::new();
+                if outdated.iter().any(changes::is_in_view) {
+                    causes = changes::in_options(&old, &new);
+                    outdated.retain(|it| causes.is_empty() || !changes::is_in_view(it));
+                }
+                causes.extend(outdated.into_iter().map(changes::in_host));
+                self.in_host.insert(key.clone(), causes);
+            }
+            reasons.causes.extend(self.in_host[&key].iter().cloned());
         }
         Ok(())
     }

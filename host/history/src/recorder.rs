@@ -1,11 +1,11 @@
 //! Follows a build, and keeps the actions that ran or are not what they were.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_build::host_files::Sha256;
-use belljar_build::{ActionVisit, Event, Observer, Runner, StagedContent};
+use belljar_build::{ActionVisit, Event, Observer, RunRemark, Runner, StagedContent};
 use belljar_graph::{ActionIndex, Graph};
 use belljar_roots::Repositories;
 use belljar_store::Hash;
@@ -38,6 +38,7 @@ struct RecorderState {
     changed: BTreeMap<ActionIndex, ChangedAction>,
     /// An action that stopped the build counts before one that was allowed to fail.
     last_failure: Option<(bool, ActionIndex)>,
+    remarks: BTreeMap<RunRemark, BTreeSet<ActionIndex>>,
     layers: FxHashMap<Hash, PackedValue>,
     sandbox: Option<PackedValue>,
     error: Option<anyhow::Error>,
@@ -66,17 +67,21 @@ impl HistoryRecorder {
 
     /// Writes the history and the report of a build, which may have `stopped` short of its goals.
     pub fn finish(&self, graph: &Graph, requested: Option<String>, stopped: bool) -> Result<()> {
-        let RecorderState { changed, last_failure, error, .. } =
+        let RecorderState { changed, last_failure, remarks, error, .. } =
             std::mem::take(&mut *self.state.lock());
         let Self { history, runner, repositories, titles, .. } = self;
         let build = BuildContext { history, runner, repositories, titles };
         let failure_key = self.history.section_key(HistorySection::LastFailure);
         let failure = last_failure.map(|(_, action)| (&failure_key[..], &changed[&action].row));
         let rows = changed.values().map(|it| (&it.key.0[..], &it.row)).chain(failure);
+        let remarks = remarks.into_iter().map(|(remark, actions)| {
+            (remark, actions.into_iter().map(|action| titles.get(graph, action)).collect())
+        });
         let report = self.history.write(rows).and(error.map_or(Ok(()), Err)).and_then(|()| {
             Ok(postcard::to_allocvec(&RerunReport {
                 requested,
                 stopped,
+                remarks: remarks.collect(),
                 ..explain(build, graph, &changed)
             })?)
         });
@@ -112,6 +117,9 @@ impl HistoryRecorder {
             action,
             ChangedAction { key, row, before: earlier.map(|it| it.row.entry), ran },
         );
+        for remark in run.iter().flat_map(|run| &run.remarks) {
+            state.remarks.entry(remark.clone()).or_default().insert(action);
+        }
         if failed && state.last_failure.is_none_or(|(was_usable, _)| was_usable || !is_usable) {
             state.last_failure = Some((is_usable, action));
         }

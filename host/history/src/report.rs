@@ -3,6 +3,7 @@
 //! Each action has only its own causes, and those actions that changed one of its inputs.
 //! What follows from a cause is worked out when somebody asks.
 
+use belljar_build::RunRemark;
 use serde::{Deserialize, Serialize};
 
 use crate::title::ActionTitle;
@@ -15,6 +16,9 @@ pub struct RerunReport {
     pub stopped: bool,
     pub(super) causes: Vec<RerunCause>,
     pub(super) nodes: Vec<ReportNode>,
+    /// Each remark comes with the actions that it was made of.
+    #[serde(deserialize_with = "crate::entry::added_later")]
+    pub remarks: Vec<(RunRemark, Vec<ActionTitle>)>,
 }
 
 #[derive(Serialize, Deserialize)]

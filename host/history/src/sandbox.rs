@@ -21,6 +21,8 @@ pub struct SandboxRecord {
     limits: ActionLimits,
     /// This is the part of the cache key that these settings make, unless the level is a fallback.
     pub(super) confinement: Option<Vec<u8>>,
+    #[serde(deserialize_with = "crate::entry::added_later")]
+    shims: Vec<(OsString, OsString)>,
 }
 
 impl SandboxRecord {
@@ -37,6 +39,7 @@ impl SandboxRecord {
             rootfs: settings.rootfs.as_ref().map(absolute).zip(runner.rootfs()),
             limits: settings.limits,
             confinement: runner.cache().confinement().map(Vec::from),
+            shims: settings.shims.iter().map(|(shim, real)| (shim.into(), real.into())).collect(),
         }
     }
 
@@ -54,6 +57,7 @@ impl SandboxRecord {
             launcher: self.launcher.clone(),
             exposed: self.exposed.iter().map(Into::into).collect(),
             masked: self.masked.iter().map(Into::into).collect(),
+            shims: self.shims.iter().map(|(shim, real)| (shim.into(), real.into())).collect(),
             network: self.network,
             rootfs: self.rootfs.as_ref().map(|(archive, _)| archive.into()),
             limits: self.limits,
@@ -62,7 +66,7 @@ impl SandboxRecord {
         })
     }
 
-    /// Returns the options that have a say in a cache key, each with its value if it is given.
+    /// Returns the options that have a say in what is cached, each with its value if it is given.
     pub(super) fn options(&self) -> Vec<(String, String)> {
         let exposed: Vec<_> = self.exposed.iter().map(|path| path.to_string_lossy()).collect();
         let options = [

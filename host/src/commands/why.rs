@@ -13,7 +13,7 @@ use crate::exit::Outcome;
 use crate::invocation::Context;
 use crate::options::history::{HistoryOptions, LabelPattern};
 use crate::output::{print_json, to_stdout};
-use crate::ui::why::{describe, to_json};
+use crate::ui::why::{describe, remark_to_json, to_json};
 
 const CAUSES_SHOWN: usize = 20;
 const ACTIONS_SHOWN: usize = 4;
@@ -58,15 +58,30 @@ impl WhyCommand {
             return Err(Error::input(unknown).into());
         }
         let causes = report.consequences(counts);
+        let remarks = report.remarks.iter().filter_map(|(remark, titles)| {
+            let titles: Vec<_> = titles.iter().filter(|title| counts(title)).collect();
+            (!titles.is_empty()).then_some((remark, titles))
+        });
         if self.json {
             let causes: Value = causes.iter().map(to_json).collect();
-            return print_json(
-                &json!({"format": 1, "ran": ran, "stopped": report.stopped, "causes": causes}),
-            );
+            let mut all =
+                json!({"format": 1, "ran": ran, "stopped": report.stopped, "causes": causes});
+            let remarks: Vec<_> = remarks.map(|(it, titles)| remark_to_json(it, &titles)).collect();
+            if !remarks.is_empty() {
+                all["remarks"] = remarks.into();
+            }
+            return print_json(&all);
         }
         to_stdout(|out| {
             writeln!(out, "{}", self.heading(&report, ran))?;
-            Ok(self.list(&causes, out)?)
+            self.list(&causes, out)?;
+            for (remark, titles) in remarks {
+                let subject =
+                    if titles.len() == 1 { "This action" } else { "Each of these actions" };
+                writeln!(out, "\n{subject} {}", printable(&remark.to_string()))?;
+                self.list_actions(&titles, out)?;
+            }
+            Ok(())
         })
     }
 
@@ -86,20 +101,29 @@ impl WhyCommand {
     }
 
     fn list(&self, causes: &[Consequences], out: &mut dyn Write) -> io::Result<()> {
-        let limit = |usual| if self.all { usize::MAX } else { usual };
-        for Consequences { cause, actions: titles } in causes.iter().take(limit(CAUSES_SHOWN)) {
-            let text = printable(&describe(cause, limit(VALUE_CHARACTERS)));
+        for Consequences { cause, actions: titles } in causes.iter().take(self.limit(CAUSES_SHOWN))
+        {
+            let text = printable(&describe(cause, self.limit(VALUE_CHARACTERS)));
             writeln!(out, "\n{}, because {text}", count(titles.len(), "action"))?;
-            for title in titles.iter().take(limit(ACTIONS_SHOWN)) {
-                writeln!(out, "  {}", printable(&title.to_string()))?;
-            }
-            if let Some(more @ 1..) = titles.len().checked_sub(limit(ACTIONS_SHOWN)) {
-                writeln!(out, "  and {more} more")?;
-            }
+            self.list_actions(titles, out)?;
         }
-        match causes.len().checked_sub(limit(CAUSES_SHOWN)) {
+        match causes.len().checked_sub(self.limit(CAUSES_SHOWN)) {
             Some(more @ 1..) => writeln!(out, "\nand {more} more, which --all shows"),
             _ => Ok(()),
         }
+    }
+
+    fn list_actions(&self, titles: &[&ActionTitle], out: &mut dyn Write) -> io::Result<()> {
+        for title in titles.iter().take(self.limit(ACTIONS_SHOWN)) {
+            writeln!(out, "  {}", printable(&title.to_string()))?;
+        }
+        match titles.len().checked_sub(self.limit(ACTIONS_SHOWN)) {
+            Some(more @ 1..) => writeln!(out, "  and {more} more"),
+            _ => Ok(()),
+        }
+    }
+
+    fn limit(&self, usual: usize) -> usize {
+        if self.all { usize::MAX } else { usual }
     }
 }

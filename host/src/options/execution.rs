@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use belljar_driver::Error;
+use belljar_driver::tools::ToolFinder;
 use belljar_executor::{ActionLimits, SandboxLevel};
 use belljar_report::{Diagnostic, Log};
 use clap::{Args, ValueEnum};
@@ -12,6 +13,7 @@ use clap::{Args, ValueEnum};
 use belljar_base::size::parse_size;
 use belljar_build::RunnerSettings;
 
+use super::search_path;
 use super::user_settings::UserSettings;
 use crate::exit::Outcome;
 
@@ -37,6 +39,10 @@ pub struct ExecutionOptions {
     /// Let confined actions read this file or directory; may be given several times
     #[arg(long, value_name = "PATH")]
     expose: Vec<PathBuf>,
+
+    /// Let confined actions use this program from your PATH, with its installation; may be given several times
+    #[arg(long, value_name = "PROGRAM")]
+    tool: Vec<PathBuf>,
 
     /// Let confined actions use the network; their results are then not cached
     #[arg(long)]
@@ -105,7 +111,7 @@ impl ExecutionOptions {
             absolute.with_context(|| format!("cannot expose {}", path.display()))
         };
         let exposed = self.expose.iter().map(existing).chain(grants.exposed.into_iter().map(Ok));
-        Ok(RunnerSettings {
+        let mut settings = RunnerSettings {
             level: self.level().map_err(Error::request)?,
             may_fall_back: self.sandbox == Sandbox::Auto && self.rootfs.is_none(),
             launcher: self.local_launcher.0.clone(),
@@ -123,13 +129,21 @@ impl ExecutionOptions {
             timeout: self.action_timeout.map(|seconds| Duration::from_secs(seconds.into())),
             jobs: self.build_jobs.filter(|jobs| *jobs > 0).map_or_else(|| self.jobs(), usize::from),
             ..RunnerSettings::default()
-        })
+        };
+        for tool in grants.tools {
+            tool.show_to(&mut settings);
+        }
+        for name in &self.tool {
+            ToolFinder::new(&search_path()).find(name, workspace)?.show_to(&mut settings);
+        }
+        Ok(settings)
     }
 
     /// Refuses the options that would have no effect, for a build in which no action runs here.
     pub fn refuse_local_options(&self) -> Result<(), Diagnostic> {
         let given = [
             ("--expose", !self.expose.is_empty()),
+            ("--tool", !self.tool.is_empty()),
             ("--allow-network", self.allow_network),
             ("--rootfs", self.rootfs.is_some()),
             ("--action-memory-limit", self.action_memory_limit.is_some()),

@@ -6,12 +6,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use belljar_driver::tools::{Tool, ToolFinder};
 use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
 
 const VERSION: f64 = 1.0;
-const KEYS: [&str; 5] =
-    ["version", "allow fetch commands", "expose", "allow network", "workspaces"];
-const WORKSPACE_KEYS: [&str; 2] = ["expose", "allow network"];
+const KEYS: [&str; 6] =
+    ["version", "allow fetch commands", "expose", "tools", "allow network", "workspaces"];
+const WORKSPACE_KEYS: [&str; 3] = ["expose", "tools", "allow network"];
 
 #[derive(Default)]
 pub struct UserSettings {
@@ -23,6 +24,7 @@ pub struct UserSettings {
 #[derive(Default)]
 pub struct Grants {
     pub exposed: Vec<PathBuf>,
+    pub tools: Vec<Tool>,
     pub network: bool,
 }
 
@@ -43,7 +45,7 @@ impl UserSettings {
         Ok(Self { allow_fetch_commands: allowed.unwrap_or(false), file: Some(file) })
     }
 
-    /// A workspace's own section adds exposed paths, and has the last word on the network.
+    /// A workspace's own section adds exposed paths and tools, and has the last word on the network.
     pub fn grants_for(&self, workspace: Option<&Path>) -> Result<Grants> {
         let mut grants = Grants::default();
         let Some(root) = self.file.as_ref().map(JsonFile::root) else { return Ok(grants) };
@@ -53,6 +55,9 @@ impl UserSettings {
         for section in [root].into_iter().chain(sections.map(|(_, section)| section)) {
             for item in section.optional("expose", Field::items)?.unwrap_or_default() {
                 grants.exposed.push(exposed(item)?);
+            }
+            for item in section.optional("tools", Field::items)?.unwrap_or_default() {
+                grants.tools.push(tool(item, workspace.as_deref())?);
             }
             let network = section.optional("allow network", Field::boolean)?;
             grants.network = network.unwrap_or(grants.network);
@@ -85,6 +90,14 @@ fn exposed(item: Field) -> Result<PathBuf, Diagnostic> {
         Ok(_) => Ok(path),
         Err(error) => Err(item.error(format!("cannot expose {}: {error}", path.display()))),
     }
+}
+
+fn tool(item: Field, workspace: Option<&Path>) -> Result<Tool, Diagnostic> {
+    let text = item.string()?;
+    let name = if text.contains('/') { anchored(text) } else { Ok(text.into()) };
+    let name = name.map_err(|error| error.at(item.place()))?;
+    let tool = ToolFinder::new(&super::search_path()).find(&name, workspace);
+    tool.map_err(|error| item.error(format!("{error:#}")))
 }
 
 /// A path that means the same in every working directory.

@@ -1,6 +1,7 @@
 //! Puts the cause of an action's run into words, and into JSON.
 
 use belljar_base::text::shortened;
+use belljar_build::RunRemark;
 use belljar_history::{ActionTitle, ChangeSubject, Consequences, RerunCause, ValueChange};
 use serde_json::{Value, json};
 
@@ -93,7 +94,21 @@ pub fn to_json(Consequences { cause, actions }: &Consequences) -> Value {
         RerunCause::Unwatched => json!({"kind": "unwatched"}),
         RerunCause::NotInCache => json!({"kind": "not in cache"}),
     };
-    let action = |it: &&ActionTitle| json!({"target": it.target, "output": it.output, "id": it.id});
-    entry["actions"] = actions.iter().map(action).collect();
+    entry["actions"] = actions_to_json(actions);
     entry
+}
+
+pub fn remark_to_json(remark: &RunRemark, actions: &[&ActionTitle]) -> Value {
+    let (kind, reason) = match remark {
+        RunRemark::Restarted(reason) => ("restarted", reason),
+        RunRemark::NotCached(reason) => ("not cached", reason),
+    };
+    json!({"kind": kind, "reason": reason, "actions": actions_to_json(actions)})
+}
+
+fn actions_to_json(actions: &[&ActionTitle]) -> Value {
+    actions
+        .iter()
+        .map(|it| json!({"target": it.target, "output": it.output, "id": it.id}))
+        .collect()
 }

@@ -30,12 +30,12 @@ fn denied_user_namespaces_never_silently_mean_less_isolation() {
             let ran = explains(build("")).succeeds().prints("confined\n").logs(hits);
             assert_eq!(ran.stderr.matches("falling back to the weaker landlock").count(), 1);
         }
-        assert!(!build(LANDLOCK).succeeds().logs("1 cache hits").stderr.contains("WARN"));
+        assert!(!build(LANDLOCK).succeeds().logs("1 cache hits").stderr.contains("falling back"));
         build(OFF).succeeds().prints("secret");
 
         // The weaker results do not answer for strict. A strict one needs no sandbox to be used.
         user.belljar(&["build"]).succeeds().logs("0 cache hits");
-        assert!(!build("").succeeds().logs("1 cache hits").stderr.contains("WARN"));
+        assert!(!build("").succeeds().logs("1 cache hits").stderr.contains("falling back"));
     });
 }
 
@@ -196,7 +196,7 @@ fn a_failed_action_is_told_what_it_missed_and_nothing_else() {
         check(
             "tool",
             &[
-                "it did not find `tool`, which is $TOP/bin/tool on your PATH; it takes `--expose $TOP/bin`, and that directory on the action's own PATH",
+                "it did not find `tool`, which is $TOP/bin/tool on your PATH; it takes `--tool tool`, and that directory on the action's own PATH",
             ],
         );
         check(

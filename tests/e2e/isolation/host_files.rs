@@ -226,9 +226,7 @@ fn an_action_that_cannot_be_watched_runs_and_is_not_cached() {
     host.change("cc main.c");
     host.describe("$T/a.out; printf ran >out");
     host.runs("ran");
-    host.build(&["--log-limit=4"])
-        .logs("0 cache hits")
-        .logs("is not cached: it could not be watched");
+    host.build(&[]).logs("0 cache hits").logs("is not cached: it could not be watched");
 }
 
 #[test]

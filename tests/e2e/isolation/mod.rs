@@ -2,8 +2,11 @@
 
 mod choices;
 mod guarantees;
+mod hidden;
 mod host_files;
 mod real_tools;
 mod rootfs;
 mod running;
+mod tools;
 pub mod users;
+mod view;

@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 
+use belljar_executor::{Appearance, ViewAccess};
 use serde::{Deserialize, Serialize};
 use sha2::Digest as _;
 
@@ -42,6 +43,8 @@ pub enum HostQuery {
     Destination(OsString),
     /// The action asked which processor it runs on.
     Processor,
+    /// The action looked at a path where the sandbox does not show the host.
+    View(OsString, ViewAccess),
 }
 
 /// A state is the host's answer to a query. Times, owners and inode numbers are no part of it, so
@@ -73,6 +76,12 @@ pub enum HostState {
     /// The path leads here, if anywhere, once all links are followed.
     Destination(Option<OsString>),
     Processor(Sha256),
+    /// The sandbox does not show the path. Landlock still lets a link there be followed, so its
+    /// target counts.
+    Hidden {
+        link: Option<OsString>,
+    },
+    View(Appearance),
 }
 
 impl HostQuery {
@@ -82,7 +91,8 @@ impl HostQuery {
             Self::Status(subject)
             | Self::Content(subject)
             | Self::Library(subject)
-            | Self::Destination(subject) => subject,
+            | Self::Destination(subject)
+            | Self::View(subject, _) => subject,
             Self::Processor => super::processor::CPUINFO.as_ref(),
         }
     }

@@ -55,6 +55,7 @@ impl HostInspector {
                 let identity = self.processor.get(&(), || Some(processor::identify(&read()?)));
                 identity.map(HostState::Processor)
             }
+            HostQuery::View(..) => None,
         }
     }
 

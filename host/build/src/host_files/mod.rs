@@ -10,6 +10,7 @@ mod inspector;
 mod memo;
 mod processor;
 mod set;
+mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
@@ -17,7 +18,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use belljar_executor::{Footprint, FoundFile, IncompleteRecord, LOADER_CACHE, PathAccess, PathUse};
+use belljar_executor::{
+    ExecutorSettings, Footprint, FoundFile, HostView, IncompleteRecord, LOADER_CACHE, PathAccess,
+    PathUse,
+};
 use belljar_store::{Record, Store, Table};
 use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashSet;
@@ -36,6 +40,8 @@ const HASHING_THREADS: usize = 4;
 pub struct HostFiles {
     store: Arc<Store>,
     inspector: HostInspector,
+    /// These settings decide what actions are shown of the host.
+    sandbox: Option<ExecutorSettings>,
     survey: RwLock<Arc<HostSurvey>>,
 }
 
@@ -43,6 +49,8 @@ pub struct HostFiles {
 /// once.
 #[derive(Default)]
 struct HostSurvey {
+    /// Without a sandbox there is no view.
+    view: Option<Arc<HostView>>,
     answers: Memo<HostQuery, Option<HostState>>,
     /// A set that does not hold, or is not in the store, has `None`.
     checked: Memo<Sha256, Option<Arc<HostFacts>>>,
@@ -57,7 +65,17 @@ struct HostSurvey {
 impl HostFiles {
     pub fn new(store: Arc<Store>) -> Self {
         let inspector = HostInspector::new(store.clone(), LOADER_CACHE.into());
-        Self { store, inspector, survey: RwLock::default() }
+        Self { store, inspector, sandbox: None, survey: RwLock::default() }
+    }
+
+    /// Looks at the host as actions do that run with these settings.
+    pub fn seen_from(store: Arc<Store>, sandbox: ExecutorSettings) -> Result<Self> {
+        let survey = HostSurvey { view: sandbox.view()?.map(Arc::new), ..HostSurvey::default() };
+        Ok(Self { sandbox: Some(sandbox), survey: Arc::new(survey).into(), ..Self::new(store) })
+    }
+
+    pub fn view(&self) -> Option<Arc<HostView>> {
+        self.survey().view.clone()
     }
 
     /// Returns the facts behind an action that has just ended, or why they cannot be known.
@@ -75,9 +93,12 @@ impl HostFiles {
     }
 
     fn facts_of(&self, action: &Footprint) -> Result<BTreeSet<HostFact>, IncompleteRecord> {
-        let ask = |question| match self.inspector.answer(&question, Some(action)) {
-            Some(answer) => Ok(HostFact { question, answer }),
-            None => Err(why_unknown(&question)),
+        let survey = self.survey();
+        let ask = |question| match self.answer(&survey, &question, Some(action)) {
+            Some(answer) if !view::contradicts_the_action(&answer) => {
+                Ok(HostFact { question, answer })
+            }
+            _ => Err(why_unknown(&question)),
         };
         let mut facts = Vec::new();
         for (path, PathUse { access, found }) in &action.used {
@@ -97,7 +118,20 @@ impl HostFiles {
         }
         let libraries = action.libraries.iter().cloned().map(HostQuery::Library);
         let others = libraries.chain(action.uses_processor.then_some(HostQuery::Processor));
-        facts.into_iter().map(Ok).chain(others.map(ask)).collect()
+        let unshown = survey.view.iter().flat_map(|view| view::queries(view, &action.unshown));
+        facts.into_iter().map(Ok).chain(others.chain(unshown).map(ask)).collect()
+    }
+
+    fn answer(
+        &self,
+        survey: &HostSurvey,
+        question: &HostQuery,
+        action: Option<&Footprint>,
+    ) -> Option<HostState> {
+        match &survey.view {
+            Some(view) => view::answer(view, &self.inspector, question, action),
+            None => self.inspector.answer(question, action),
+        }
     }
 
     /// Hashes, several at a time, the files that no action of this build has read before. The
@@ -170,7 +204,7 @@ impl HostFiles {
         });
         let facts = broken.filter_map(|id| Some(FactChunk::decode(id, &self.read(id)?)?.facts));
         let check = |fact: HostFact| {
-            let ask = || self.inspector.answer(&fact.question, None);
+            let ask = || self.answer(&survey, &fact.question, None);
             let now = survey.answers.get(&fact.question, ask);
             (now.as_ref() != Some(&fact.answer)).then_some((fact, now))
         };
@@ -180,7 +214,10 @@ impl HostFiles {
     /// Forgets what the host was like. A process that outlives a build does so before the next.
     pub fn look_again(&self) {
         self.inspector.look_again();
-        *self.survey.write() = Arc::default();
+        // If an exposed path has gone, the next action says so, and no fact about that path holds.
+        let now = self.sandbox.as_ref().and_then(|sandbox| sandbox.view().ok()?.map(Arc::new));
+        let view = now.or_else(|| self.view());
+        *self.survey.write() = Arc::new(HostSurvey { view, ..HostSurvey::default() });
     }
 
     /// Returns the hash of a regular file, which is read only if it may have changed since the last
@@ -195,7 +232,7 @@ impl HostFiles {
     fn holding_chunk(&self, id: Sha256, survey: &HostSurvey) -> Option<Arc<FactChunk>> {
         let chunk = FactChunk::decode(id, &self.read(id)?)?;
         let holds = |HostFact { question, answer }: &HostFact| {
-            let ask = || self.inspector.answer(question, None);
+            let ask = || self.answer(survey, question, None);
             survey.answers.with(question, ask, |now| now.as_ref() == Some(answer))
         };
         chunk.facts.iter().all(holds).then(|| Arc::new(chunk))
@@ -218,7 +255,12 @@ fn agrees(found: &FoundFile, answer: &HostState) -> bool {
         (_, HostState::Missing | HostState::Denied | HostState::Destination(None)) => {
             *found == FoundFile::Nothing
         }
-        (_, HostState::Link(target) | HostState::Destination(Some(target))) => {
+        (
+            _,
+            HostState::Link(target)
+            | HostState::Destination(Some(target))
+            | HostState::Hidden { link: Some(target) },
+        ) => {
             matches!(found, FoundFile::Link(followed) if followed == target)
         }
         _ => matches!(found, FoundFile::Inode { .. }),

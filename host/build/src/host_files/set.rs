@@ -5,12 +5,14 @@
 //! common, and a chunk is stored, held in memory and checked only once.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
+use belljar_executor::ViewAccess;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{HostFact, Sha256};
+use super::{HostFact, HostQuery, Sha256};
 
 /// This is the first byte of a stored set or chunk, and so part of its id.
 const FORMAT: u8 = 1;
@@ -76,6 +78,19 @@ impl HostFacts {
 
     pub fn all(&self) -> impl Iterator<Item = &HostFact> {
         self.chunks.iter().flat_map(|chunk| &chunk.facts)
+    }
+
+    /// Lists the paths outside the shown ones that actions looked for in vain.
+    pub fn missed_paths(&self) -> impl Iterator<Item = &Path> {
+        // These facts are sorted after the many about the host's files.
+        let first = HostQuery::View(Default::default(), ViewAccess::Missed);
+        let is_before =
+            |chunk: &Arc<FactChunk>| chunk.facts.last().is_none_or(|it| it.question < first);
+        let chunks = &self.chunks[self.chunks.partition_point(is_before)..];
+        chunks.iter().flat_map(|chunk| &chunk.facts).filter_map(|fact| match &fact.question {
+            HostQuery::View(path, ViewAccess::Missed) => Some(Path::new(path)),
+            _ => None,
+        })
     }
 
     pub(super) fn chunks(&self) -> &[Arc<FactChunk>] {

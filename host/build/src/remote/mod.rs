@@ -166,6 +166,7 @@ impl RemoteAction<'_> {
             stderr,
             took,
             facts: Some(HostFacts::none()),
+            remarks: Vec::new(),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),
             reordered: false,

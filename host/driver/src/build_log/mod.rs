@@ -1,6 +1,9 @@
 //! Turns the events of a build into messages.
 
-mod hidden_path_hints;
+mod failure_hints;
+mod hidden_paths;
+mod notices;
+mod symptoms;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -21,7 +24,8 @@ use serde_json::json;
 
 use crate::editors;
 use crate::session::Session;
-use hidden_path_hints::{Hints, hidden_launcher};
+use failure_hints::{Hints, hidden_launcher};
+pub use notices::BuildNotices;
 
 /// How much is shown from each end of what an action wrote, and of its command.
 const EXCERPT_BYTES: u64 = 16 << 10;
@@ -80,11 +84,6 @@ impl BuildLog {
 
     fn ran(&self, graph: &Graph, index: ActionIndex, run: &ActionRun) {
         let action = graph.action(index);
-        if run.facts.is_none() && run.succeeded() && !self.session.runner.settings().network {
-            let cause = "it could not be watched, or a host file changed while it ran";
-            let text = format!("Action {} is not cached: {cause}", graph.action_id(index));
-            self.session.log.message(Level::Performance, &text);
-        }
         if let Some(tests) = self.tests.as_ref().filter(|_| action.may_fail.is_some()) {
             let failure = self.test_failure(graph, index, run);
             tests.lock().insert(index, TestRun { took: run.took, failure });

@@ -1,4 +1,5 @@
-//! Says what a failed action looked for in vain, and what would supply it.
+//! Says why an action may have failed: what it looked for in vain and what would supply that, or
+//! what it was refused.
 //!
 //! Every program looks for much that it can do without. So a path is named only if the host or
 //! the sources have it, and a doubtful one only if the action itself complained of it.
@@ -7,19 +8,22 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use belljar_executor::{ActionExit, SandboxLevel};
-use indexmap::IndexSet;
-
-use crate::session::Session;
 use belljar_build::host_files::{HostFact, HostState};
 use belljar_build::{ActionRun, Runner};
+use belljar_executor::{ActionExit, SandboxLevel, UnstartableInput};
 use belljar_graph::{Action, ActionIndex, Graph};
 use belljar_roots::{Root, RootEntryKind};
+use indexmap::IndexSet;
+
+use super::hidden_paths::{self, Remedy};
+use super::symptoms;
+use crate::session::Session;
+use crate::tools::ToolFinder;
 
 const HINTS_SHOWN: usize = 3;
 
-/// Where the C library, shells and interpreters look for optional settings.
-const OFTEN_PROBED: [&str; 6] = ["/etc", "/proc", "/sys", "/dev", "/run", "/var/run"];
+/// Under Landlock an action has no shared memory, terminals or `/tmp` of its own.
+const ONLY_UNDER_STRICT: [&str; 5] = ["/dev/shm", "/dev/ptmx", "/dev/pts", "/tmp", "/var/tmp"];
 
 pub struct Hints<'a> {
     pub session: &'a Session,
@@ -31,13 +35,59 @@ pub struct Hints<'a> {
 }
 
 impl Hints<'_> {
-    /// The likeliest first.
+    /// Returns the hints, the likeliest first.
     pub fn all(&self) -> Vec<String> {
-        if self.session.runner.level() == SandboxLevel::Off
-            || matches!(self.run.exit, ActionExit::Exceeded(_))
-        {
+        if matches!(self.run.exit, ActionExit::Exceeded(_)) {
             return Vec::new();
         }
+        let known = self.about_unstartable().into_iter().chain(self.about_landlock());
+        let known = known.chain(symptoms::hints(&self.session.runner, self.output));
+        let hints: Vec<_> = known.chain(self.about_paths()).collect();
+        let is_confined = self.session.runner.level() != SandboxLevel::Off;
+        if hints.is_empty() && is_confined && self.could_not_run_a_program() {
+            let general = "an action finds only its inputs and the system's tools; \
+                           `--tool NAME` or `--expose PATH` adds another";
+            return vec![general.into()];
+        }
+        hints
+    }
+
+    fn about_unstartable(&self) -> Option<String> {
+        let (program, cause) = self.run.missed.unstartable.as_ref()?;
+        let cause = match cause {
+            UnstartableInput::NotExecutable => "is not executable; `chmod +x` its source".into(),
+            UnstartableInput::CarriageReturn => {
+                "has CRLF line ends, so its first line names no interpreter".into()
+            }
+            // An interpreter that the host has gets a hint as a hidden path.
+            UnstartableInput::MissingInterpreter(path) if Path::new(path).exists() => return None,
+            UnstartableInput::MissingInterpreter(path) => {
+                format!("needs the interpreter {}, which does not exist", path.display())
+            }
+        };
+        Some(format!("it tried to run {}, which {cause}", program.display()))
+    }
+
+    fn about_landlock(&self) -> Option<String> {
+        let is_refused = self.session.runner.level() == SandboxLevel::Landlock
+            && ["Permission denied", "out of pty devices"]
+                .iter()
+                .any(|it| self.output.contains(it));
+        // A file that the host has in its own `/tmp` was not meant to be the action's.
+        let wanted = |place: &&str| {
+            let missed = self.run.facts.iter().flat_map(|facts| facts.missed_paths());
+            missed.filter(|path| !path.is_file()).any(|path| {
+                path == Path::new(place)
+                    || (path.parent() == Some(Path::new(place)) && !path.exists())
+            })
+        };
+        let place = ONLY_UNDER_STRICT.into_iter().filter(|_| is_refused).find(wanted)?;
+        Some(format!(
+            "the landlock sandbox refuses {place}; `--sandbox=strict` gives an action its own"
+        ))
+    }
+
+    fn about_paths(&self) -> Vec<String> {
         let missed = &self.run.missed;
         let hidden = missed.hidden.iter().rev().map(Path::new);
         let inputs = missed.inputs.iter().rev().map(Path::new);
@@ -49,35 +99,33 @@ impl Hints<'_> {
             named = others;
         }
         let hints: IndexSet<_> = named.into_iter().map(|(_, hint)| hint).collect();
-        if hints.is_empty() && self.could_not_run_a_program() {
-            let general = "an action finds only its inputs and /usr; `--expose PATH` adds a tool";
-            return vec![general.into()];
-        }
         hints.into_iter().take(HINTS_SHOWN).collect()
     }
 
     fn about_hidden(&self, path: &Path) -> Option<String> {
-        let real = path.canonicalize().ok()?;
-        let is_routine = real.is_dir() || OFTEN_PROBED.iter().any(|it| path.starts_with(it));
-        // The last two cannot be exposed, and the store should not be.
+        let session = self.session;
+        // Under Landlock, `id` and `ls -l` miss the list of groups, and that makes nothing fail.
+        let is_routine = hidden_paths::is_expected(session, path) || path == "/etc/group";
         if (is_routine && !self.mentions(path.as_os_str()))
-            || real.starts_with(self.session.runner.store().path())
-            || real.starts_with("/proc")
-            || Path::new("/tmp").starts_with(&real)
+            || !hidden_paths::can_be_exposed(session, path)
         {
             return None;
         }
-        let shown = path.display();
-        Some(if self.session.runner.settings().masked.iter().any(|root| real.starts_with(root)) {
-            format!(
+        let (real, shown) = (path.canonicalize().ok()?, path.display());
+        if session.runner.settings().masked.iter().any(|root| real.starts_with(root)) {
+            return Some(format!(
                 "it looked for {shown}, which is a source; a dependency would supply it as an input"
-            )
-        } else {
-            format!(
-                "it looked for {shown}, which the sandbox hides; {} would supply it",
-                expose(path)
-            )
-        })
+            ));
+        }
+        let remedy = Remedy::for_path(session, path);
+        let origin = remedy.program.as_ref().map(|it| format!(" as {}", it.display()));
+        let caveat = remedy.shim_caveat(session).map(|it| format!("; {it}"));
+        Some(format!(
+            "it looked for {shown}, which the sandbox hides; `{}` would supply it{}{}",
+            remedy.flags,
+            origin.unwrap_or_default(),
+            caveat.unwrap_or_default()
+        ))
     }
 
     /// The names that it looked for in the system's directories of programs, and found in none.
@@ -85,7 +133,9 @@ impl Hints<'_> {
         let (mut missing, mut found) = (BTreeSet::new(), BTreeSet::new());
         for HostFact { question, answer } in self.run.facts.iter().flat_map(|facts| facts.all()) {
             let path = Path::new(question.subject());
-            if path.parent().is_some_and(|it| it.ends_with("bin") || it.ends_with("sbin")) {
+            if !matches!(answer, HostState::View(_))
+                && path.parent().is_some_and(|it| it.ends_with("bin") || it.ends_with("sbin"))
+            {
                 let names = if *answer == HostState::Missing { &mut missing } else { &mut found };
                 names.extend(path.file_name().map(Path::new));
             }
@@ -102,7 +152,8 @@ impl Hints<'_> {
         let remedy = if is_shown(&self.session.runner, &path) {
             format!("{} has to be on the action's own PATH", directory.display())
         } else {
-            format!("it takes {}, and that directory on the action's own PATH", expose(directory))
+            let flag = hidden_paths::flag("tool", path.file_name()?.as_ref());
+            format!("it takes `{flag}`, and that directory on the action's own PATH")
         };
         Some(format!(
             "it did not find `{name}`, which is {} on your PATH; {remedy}",
@@ -174,27 +225,17 @@ pub fn hidden_launcher(session: &Session, action: &Action) -> Option<String> {
         path.filter(|it| runner.level() != SandboxLevel::Off && !is_shown(runner, it))?;
     // A name is looked up only in directories that are shown.
     let needed = if word.is_absolute() { &path } else { path.parent()? };
-    Some(format!("the sandbox hides {}; {} would supply it", path.display(), expose(needed)))
+    let flag = hidden_paths::flag("expose", needed);
+    Some(format!("the sandbox hides {}; `{flag}` would supply it", path.display()))
 }
 
 fn on_search_path(session: &Session, name: &Path) -> Option<PathBuf> {
-    let directories =
-        session.search_path.iter().filter(|_| name.file_name() == Some(name.as_ref()));
-    directories
-        .map(|directory| directory.join(name))
-        .find(|path| path.is_absolute() && path.is_file())
+    ToolFinder::new(&session.search_path).on_search_path(name).next()
 }
 
 fn is_shown(runner: &Runner, program: &Path) -> bool {
-    let settings = runner.settings();
-    let system = ["/usr", "/bin", "/sbin"].map(Path::new).into_iter();
-    let system = system.filter(|_| settings.rootfs.is_none());
-    let exposed =
-        settings.exposed.iter().flat_map(|it| [Ok(it.clone()), it.canonicalize()]).flatten();
-    system.map(PathBuf::from).chain(exposed).any(|it| program.starts_with(it))
-}
-
-/// Returns the flag that shows `path`, as a shell would take it.
-fn expose(path: &Path) -> String {
-    format!("`--expose {}`", belljar_base::text::quoted(&path.to_string_lossy()))
+    let is_replaced = runner.settings().shims.iter().any(|(shim, _)| shim == program);
+    let is_exposed = runner.settings().exposed.iter().any(|it| program.starts_with(it));
+    let directory = program.parent().and_then(|it| it.canonicalize().ok()).unwrap_or_default();
+    is_replaced || is_exposed || runner.host_files().view().is_none_or(|it| it.shows(&directory))
 }
