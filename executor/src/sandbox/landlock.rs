@@ -29,12 +29,15 @@ const NEEDED: ABI = ABI::V2;
 pub const DEVICES: [&str; 5] =
     ["/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"];
 
+const LOCAL_TIME: &str = "/etc/localtime";
+
 pub struct LandlockSandbox {
     /// The rights that every action has, by path.
     grants: Vec<(PathBuf, BitFlags<AccessFs>)>,
     root: PathBuf,
     /// This directory stands in for `/tmp`.
     temporary: PathBuf,
+    shows_time_zone: bool,
     /// The ruleset of the current action.
     ruleset: Option<OwnedFd>,
     /// This filter stands in for the right to truncate, which Landlock has only from Linux 6.2.
@@ -64,7 +67,8 @@ impl LandlockSandbox {
         let temporary = paths.own.join("tmp");
         let truncation_filter = (!checks_truncation()).then(filter::against_truncation);
         let (grants, root) = (grants(view), paths.root.clone());
-        Ok(Self { grants, root, temporary, ruleset: None, truncation_filter })
+        let shows_time_zone = view.enclosing(Path::new(LOCAL_TIME)).is_some();
+        Ok(Self { grants, root, temporary, shows_time_zone, ruleset: None, truncation_filter })
     }
 
     pub fn begin(&mut self) -> io::Result<()> {
@@ -87,6 +91,13 @@ impl LandlockSandbox {
         // Only a relative path can name a place that the action may write to.
         if super::tmpdir_of(command).is_none_or(Path::is_absolute) {
             command.env("TMPDIR", &self.temporary);
+        }
+        // Landlock cannot keep the action from following this link into `/usr`.
+        if !self.shows_time_zone
+            && !command.get_envs().any(|(name, _)| name == "TZ")
+            && fs::read_link(LOCAL_TIME).is_ok_and(|zone| !zone.ends_with("UTC"))
+        {
+            command.env("TZ", "UTC0");
         }
         let ruleset = self.ruleset.as_ref().ok_or(io::ErrorKind::Unsupported)?;
         sys::apply_landlock(command, ruleset.try_clone()?);

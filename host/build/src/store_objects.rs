@@ -39,7 +39,11 @@ impl ObjectStore for StoreObjects {
     }
 
     fn file(&self, id: &StagedContent, executable: bool) -> io::Result<PathBuf> {
-        self.0.file(id.object().hash, Kind::of_file(executable)).map_err(to_io)
+        let path = self.0.file(id.object().hash, Kind::of_file(executable)).map_err(to_io)?;
+        // This changes only the ctime, by which `gc --max-size` tells what was used last. If it
+        // fails, the object is merely removed sooner.
+        _ = std::os::unix::fs::chown(&path, None, None);
+        Ok(path)
     }
 
     fn link_target(&self, id: &StagedContent) -> io::Result<OsString> {

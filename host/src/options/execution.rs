@@ -134,7 +134,8 @@ impl ExecutionOptions {
             tool.show_to(&mut settings);
         }
         for name in &self.tool {
-            ToolFinder::new(&search_path()).find(name, workspace)?.show_to(&mut settings);
+            let tool = ToolFinder::new(&search_path()).find(name, workspace);
+            tool.map_err(Error::input)?.show_to(&mut settings);
         }
         Ok(settings)
     }

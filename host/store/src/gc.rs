@@ -164,7 +164,7 @@ impl<'a> Collection<'a> {
                 excess = excess.saturating_sub(size);
                 continue;
             }
-            // Making a link to an object changes its ctime, as staging and promoting it do.
+            // An object's ctime changes when it is stored, promoted or staged.
             files.sort_by_key(|file| Reverse((file.status.ctime(), file.status.ctime_nsec())));
             while let Some(file) = files.pop().filter(|_| excess > 0) {
                 self.move_to_trash(&file.path)?;

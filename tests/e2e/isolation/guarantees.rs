@@ -296,9 +296,13 @@ fn directory_user_host_name_and_umask_are_the_same_everywhere() {
 fn the_time_zone_is_the_same_everywhere() {
     as_each_user(|user| {
         user.describe("test $(date +%z) = +0900", &[]);
-        let in_tokyo = "mount -t tmpfs - /etc; cp /usr/share/zoneinfo/Asia/Tokyo /etc/localtime";
-        only_off_by(CONFINED, |level| {
-            user.in_namespace(&format!("{in_tokyo}; \"$0\" build {level}"))
-        });
+        for put in ["cp", "ln -s"] {
+            let in_tokyo = format!(
+                "mount -t tmpfs - /etc; {put} /usr/share/zoneinfo/Asia/Tokyo /etc/localtime"
+            );
+            only_off_by(CONFINED, |level| {
+                user.in_namespace(&format!("{in_tokyo}; \"$0\" build {level}"))
+            });
+        }
     });
 }

@@ -109,7 +109,11 @@ fn pyenvs_shims_give_the_users_version_whatever_the_project_asks_for() {
 fn a_tool_that_the_project_supplies_is_refused() {
     let user = User::current(Project::new(&[("../home/private/key", "secret")]));
     user.project.shell("mkdir bin; ln -s ../../home/private/key bin/helper");
-    build(&user, "../work/bin", ":", &["--tool=helper"]).logs("belongs to the project").prints("");
+    build(&user, "../work/bin", ":", &["--tool=helper"]).exits(1).logs("belongs to the project");
+    user.project.shell("mkdir ~/bin; ln -s $PWD/bin/helper ~/bin");
+    build(&user, "bin", ":", &["--tool=helper"])
+        .exits(1)
+        .logs("work/bin/helper belongs to the project");
 }
 
 #[test]

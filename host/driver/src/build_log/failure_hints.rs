@@ -25,16 +25,16 @@ const HINTS_SHOWN: usize = 3;
 /// Under Landlock an action has no shared memory, terminals or `/tmp` of its own.
 const ONLY_UNDER_STRICT: [&str; 5] = ["/dev/shm", "/dev/ptmx", "/dev/pts", "/tmp", "/var/tmp"];
 
-pub struct Hints<'a> {
+pub struct FailureHints<'a> {
     pub session: &'a Session,
     pub graph: &'a Graph,
     pub action: ActionIndex,
     pub run: &'a ActionRun,
-    /// What is shown of what the action wrote.
+    /// This is as much of the action's output as the user is shown.
     pub output: &'a str,
 }
 
-impl Hints<'_> {
+impl FailureHints<'_> {
     /// Returns the hints, the likeliest first.
     pub fn all(&self) -> Vec<String> {
         if matches!(self.run.exit, ActionExit::Exceeded(_)) {
@@ -128,7 +128,7 @@ impl Hints<'_> {
         ))
     }
 
-    /// The names that it looked for in the system's directories of programs, and found in none.
+    /// Lists the names that the action looked for in the system's directories of programs, and found in none.
     fn tools_not_found(&self) -> impl Iterator<Item = &Path> {
         let (mut missing, mut found) = (BTreeSet::new(), BTreeSet::new());
         for HostFact { question, answer } in self.run.facts.iter().flat_map(|facts| facts.all()) {
@@ -140,7 +140,7 @@ impl Hints<'_> {
                 names.extend(path.file_name().map(Path::new));
             }
         }
-        // One that it looked for in the right place has a better hint.
+        // A program that it looked for in the right place has a better hint.
         let hidden = self.run.missed.hidden.iter().map(Path::new).filter(|path| path.exists());
         found.extend(hidden.filter_map(Path::file_name).map(Path::new));
         missing.into_iter().filter(move |name| !found.contains(name))
@@ -183,7 +183,7 @@ impl Hints<'_> {
         ))
     }
 
-    /// The sources and the module of the first target that asked for the action.
+    /// Returns the sources and the module of the first target that asked for the action.
     fn home(&self) -> Option<(&Root, String)> {
         let origin = self.graph.origins().iter().find(|it| it.actions.contains(&self.action))?;
         let [_, repository, module, _]: [String; 4] = serde_json::from_str(&origin.target).ok()?;
@@ -193,7 +193,7 @@ impl Hints<'_> {
         ))
     }
 
-    /// A shell's codes for a program that it cannot run, or cannot find.
+    /// A shell exits with these codes if it cannot run a program, or cannot find it.
     fn could_not_run_a_program(&self) -> bool {
         matches!(self.run.exit, ActionExit::Code(126 | 127))
     }
@@ -212,7 +212,7 @@ impl Hints<'_> {
     }
 }
 
-/// For an action that could not be started, because the sandbox hides its first word.
+/// Explains that an action could not be started because the sandbox hides its first word.
 pub fn hidden_launcher(session: &Session, action: &Action) -> Option<String> {
     let runner = &*session.runner;
     let word = Path::new(runner.settings().launcher.iter().chain(&action.command).next()?);

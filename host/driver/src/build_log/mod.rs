@@ -24,7 +24,7 @@ use serde_json::json;
 
 use crate::editors;
 use crate::session::Session;
-use failure_hints::{Hints, hidden_launcher};
+use failure_hints::{FailureHints, hidden_launcher};
 pub use notices::BuildNotices;
 
 /// How much is shown from each end of what an action wrote, and of its command.
@@ -177,7 +177,7 @@ impl BuildLog {
         run: &ActionRun,
     ) -> Diagnostic {
         let output = failure.output.as_deref().unwrap_or_default();
-        let hints = Hints { session: &self.session, graph, action, run, output }.all();
+        let hints = FailureHints { session: &self.session, graph, action, run, output }.all();
         let output = failure.output.map(|output| self.with_own_paths(output, graph, action));
         hints.into_iter().fold(Diagnostic { output, ..failure }, Diagnostic::note)
     }

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use belljar_build::RunnerSettings;
 use belljar_executor::HOST_PATHS;
 
@@ -60,40 +60,27 @@ impl ToolFinder {
         directories.map(move |directory| directory.join(name)).filter(|path| path.is_file())
     }
 
-    /// Finds a tool by its name or its path. One that lies in the `workspace` is refused, since the
-    /// project could make it a link to any file.
+    /// Finds a tool by its name or its path.
     pub fn find(&self, tool: &Path, workspace: Option<&Path>) -> Result<Tool> {
-        let find = || {
-            let given = std::path::absolute(tool).ok().filter(|it| !is_bare(tool) && it.is_file());
-            for found in given.into_iter().chain(self.on_search_path(tool)) {
-                let workspace = workspace.and_then(|path| path.canonicalize().ok());
-                let directory = directory_of(&found).canonicalize()?;
-                ensure!(
-                    !workspace
-                        .is_some_and(|it| directory.starts_with(&it) || found.starts_with(&it)),
-                    "{} belongs to the project, which has no say in what the sandbox shows",
-                    found.display()
-                );
-                if let Some(program) = shims::see_through(self, &found)? {
-                    return Ok(self.tool(found, program));
-                }
+        self.resolve(tool, workspace)
+            .with_context(|| format!("cannot show the tool `{}`", tool.display()))
+    }
+
+    fn resolve(&self, tool: &Path, workspace: Option<&Path>) -> Result<Tool> {
+        let given = std::path::absolute(tool).ok().filter(|it| !is_bare(tool) && it.is_file());
+        for found in given.into_iter().chain(self.on_search_path(tool)) {
+            refuse_inside(workspace, &found)?;
+            if let Some(program) = shims::see_through(self, &found)? {
+                refuse_inside(workspace, &program)?;
+                return Ok(self.tool(found, program));
             }
-            anyhow::bail!(if is_bare(tool) {
-                "it is not on your PATH"
-            } else {
-                "there is no such file"
-            })
-        };
-        find().with_context(|| format!("cannot show the tool `{}`", tool.display()))
+        }
+        bail!(if is_bare(tool) { "it is not on your PATH" } else { "there is no such file" })
     }
 
     fn tool(&self, found: PathBuf, program: PathBuf) -> Tool {
-        let follow = |link: &PathBuf| {
-            let target = directory_of(link).join(link.read_link().ok()?);
-            Some(directory_of(&target).canonicalize().ok()?.join(target.file_name()?))
-        };
         let mut exposed = Vec::new();
-        for step in std::iter::successors(Some(program.clone()), follow).take(MAX_LINKS) {
+        for step in link_chain(&program) {
             let is_covered = exposed.iter().any(|above| step.starts_with(above));
             if !is_covered && !HOST_PATHS.is_shown(&step) {
                 exposed.extend(match self.installation_of(&step) {
@@ -126,6 +113,33 @@ impl ToolFinder {
 
     fn variable(&self, name: &str) -> Option<&str> {
         self.variables.get(std::ffi::OsStr::new(name))?.to_str().filter(|value| !value.is_empty())
+    }
+}
+
+/// Lists `path`, and then each path to which a link leads from there.
+fn link_chain(path: &Path) -> impl Iterator<Item = PathBuf> {
+    let follow = |link: &PathBuf| {
+        let target = directory_of(link).join(link.read_link().ok()?);
+        Some(directory_of(&target).canonicalize().ok()?.join(target.file_name()?))
+    };
+    std::iter::successors(Some(path.to_owned()), follow).take(MAX_LINKS)
+}
+
+/// Fails if the way to `program` leads through the workspace, where a link could name any file.
+fn refuse_inside(workspace: Option<&Path>, program: &Path) -> Result<()> {
+    let Some(workspace) = workspace.and_then(|path| path.canonicalize().ok()) else {
+        return Ok(());
+    };
+    let is_inside = |step: &PathBuf| {
+        let mut directories = directory_of(step).ancestors().flat_map(Path::canonicalize);
+        directories.any(|directory| directory.starts_with(&workspace))
+    };
+    match link_chain(program).find(is_inside) {
+        Some(step) => bail!(
+            "{} belongs to the project, which has no say in what the sandbox shows",
+            step.display()
+        ),
+        None => Ok(()),
     }
 }
 
