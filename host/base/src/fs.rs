@@ -14,6 +14,10 @@ use cap_std::fs::Dir;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawDir, Stat};
 use rustix::io::Errno;
 
+/// How deeply the directories of a tree may nest, whether it is a root, an input or an output.
+/// A walk may hold a descriptor for each level, and a process usually gets 1024.
+pub const MAX_TREE_DEPTH: usize = 500;
+
 /// A removal keeps at most this many directories open.
 const OPEN_LEVELS: usize = 16;
 
@@ -21,6 +25,16 @@ const OPEN_LEVELS: usize = 16;
 /// kernel would have an error number.
 pub fn is_escape(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::PermissionDenied && error.raw_os_error().is_none()
+}
+
+/// Returns whether the disk, or the user's quota on it, had no room for a write.
+pub fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Returns whether any cause of `error` [is a lack of room](is_out_of_space).
+pub fn is_due_to_full_disk(error: &anyhow::Error) -> bool {
+    error.chain().filter_map(|cause| cause.downcast_ref()).any(is_out_of_space)
 }
 
 pub fn status(dir: &Dir, name: impl AsRef<OsStr>) -> io::Result<Stat> {

@@ -4,10 +4,12 @@
 
 pub mod bisimulation;
 pub mod fs;
+pub mod host_directory;
 pub mod json;
 pub mod key;
 pub mod parallel;
 pub mod path;
 pub mod size;
+pub mod sparse;
 pub mod stamp;
 pub mod text;
