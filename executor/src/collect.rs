@@ -1,12 +1,12 @@
 //! Moves an action's outputs into the store.
 //!
-//! Invariant: no link is followed, and none that could lead out of its directory is stored.
+//! Invariant: no link is followed. Each is stored as it is, wherever it leads.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Seek};
 use std::os::fd::AsFd;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use cap_std::fs::Dir;
 use rustix::fs::{FallocateFlags, FileType, Mode, Stat, fallocate, fstat, fstatvfs};
@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use crate::action::ActionSpec;
 use crate::error::{ExecutorError, OutputError, PathContext};
 use crate::files;
-use crate::objects::{MAX_OUTPUT_DEPTH, ObjectStore, StoredEntry, StoredKind};
+use crate::objects::{ObjectStore, StoredEntry, StoredKind};
 
 const READ: &str = "read the output";
 const STORE: &str = "store the output";
@@ -140,9 +140,6 @@ impl<O: ObjectStore> OutputCollector<'_, O> {
 
     fn link(&self, dir: &Dir, name: &OsStr, path: &Path) -> Result<O::Id, CollectError> {
         let target = files::link_target(dir, name).during(READ, path)?;
-        if leads_out(Path::new(&target)) {
-            Err(OutputError::UpwardLink { path: path.into(), target: (&target).into() })?;
-        }
         Ok(self.objects.put_link(&target).during(STORE, path)?)
     }
 
@@ -167,7 +164,7 @@ impl<O: ObjectStore> OutputCollector<'_, O> {
             if found != FileType::Directory {
                 let (kind, id) = self.entry(&dir, &name, found, &path)?;
                 current.entries.push(StoredEntry { name, kind, id });
-            } else if above.len() < MAX_OUTPUT_DEPTH {
+            } else if self.output.iter().count() + above.len() < files::MAX_TREE_DEPTH {
                 dir = files::take_directory(&dir, &name).during(READ, &path)?;
                 above.push((
                     name,
@@ -228,15 +225,4 @@ fn type_at(dir: &Dir, name: &OsStr, path: &Path) -> Result<FileType, CollectErro
         Err(error) if error.kind() == io::ErrorKind::NotFound => Err(OutputError::Missing)?,
         status => Ok(files::type_of(&status.during(READ, path)?)),
     }
-}
-
-/// Whether a link's target, read as text, is absolute or climbs above the link's directory.
-fn leads_out(target: &Path) -> bool {
-    let step = |depth: usize, component| match component {
-        Component::Normal(_) => Some(depth + 1),
-        Component::CurDir => Some(depth),
-        Component::ParentDir => depth.checked_sub(1),
-        Component::RootDir | Component::Prefix(_) => None,
-    };
-    target.components().try_fold(0, step).is_none()
 }

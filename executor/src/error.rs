@@ -5,9 +5,8 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
+use belljar_base::fs::MAX_TREE_DEPTH;
 use serde::{Deserialize, Serialize};
-
-use crate::objects::MAX_OUTPUT_DEPTH;
 
 /// Why an action has no outcome. A command that fails is not an error.
 #[derive(Debug, thiserror::Error)]
@@ -68,18 +67,11 @@ pub enum OutputError {
     NotAFile { path: PathBuf },
     #[error("`{}` is a file, but was declared as a directory", shown(.path))]
     NotADirectory { path: PathBuf },
-    #[error(
-        "`{}` is a symlink to `{}`, which {}",
-        shown(.path),
-        .target.display(),
-        if .target.is_absolute() { "is absolute" } else { "leads upwards" }
-    )]
-    UpwardLink { path: PathBuf, target: PathBuf },
     #[error("it lies behind the symlink `{}`, which is not followed", shown(.path))]
     BehindLink { path: PathBuf },
     #[error("`{}` is not a file, directory or symlink", shown(.path))]
     Special { path: PathBuf },
-    #[error("`{}` is more than {} directories deep", shown(.path), MAX_OUTPUT_DEPTH)]
+    #[error("`{}` is more than {} directories deep", shown(.path), MAX_TREE_DEPTH)]
     TooDeep { path: PathBuf },
 }
 

@@ -35,7 +35,7 @@ pub use action::{
 pub use error::{ExecutorError, OutputError};
 pub use executor::Executor;
 pub use incomplete::{IncompleteRecord, UnwatchedReason};
-pub use objects::{MAX_DEPTH, ObjectStore, StoredEntry, StoredKind};
+pub use objects::{ObjectStore, StoredEntry, StoredKind};
 pub use protocol::RetryReason;
 pub use settings::{ActionLimits, ExecutorSettings, LimitedResource, SandboxLevel};
 pub use variation::{MachineProfile, UnappliedVariation, Variation, Variations};

@@ -6,12 +6,6 @@ use std::hash::Hash;
 use std::io;
 use std::path::PathBuf;
 
-/// How many directories deep an input tree may be.
-pub const MAX_DEPTH: usize = 500;
-
-/// How many directories deep an output tree may be.
-pub const MAX_OUTPUT_DEPTH: usize = 1000;
-
 /// The type of an entry in a stored directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum StoredKind {

@@ -12,7 +12,7 @@ use belljar_driver::{
 };
 use belljar_report::Log;
 use belljar_roots::watchlist::Watchlist;
-use belljar_store::{Hash, Scheme, Store};
+use belljar_store::{Hash, Scheme, Store, UpwardLinks};
 use serde_json::{Value, json};
 
 use crate::exit::Outcome;
@@ -44,6 +44,7 @@ pub struct Invocation<'a> {
     options: &'a WorkspaceOptions,
     profile: &'a Arc<Profile>,
     began: Instant,
+    upward_links: UpwardLinks,
 }
 
 impl Context {
@@ -75,13 +76,26 @@ impl Context {
         self.console.retrying(&store, || {
             Profile::around(command, words, options, |profile| {
                 let (console, store, began) = (&self.console, &store, Instant::now());
-                work(&Invocation { console, store, context: self, options, profile, began })
+                let upward_links = self.persona.upward_links();
+                work(&Invocation {
+                    console,
+                    store,
+                    context: self,
+                    options,
+                    profile,
+                    began,
+                    upward_links,
+                })
             })
         })
     }
 }
 
 impl Invocation<'_> {
+    pub fn with_upward_links(&self, upward_links: UpwardLinks) -> Self {
+        Self { upward_links, ..*self }
+    }
+
     /// Opens the workspace, and finds the targets that the command line names.
     pub fn select(
         &self,
@@ -95,7 +109,8 @@ impl Invocation<'_> {
 
     pub fn settings(&self, caches: Caches) -> Outcome<Settings> {
         self.watch(None)?;
-        let settings = self.options.settings(self.context.persona, caches, self.console)?;
+        let mut settings = self.options.settings(self.context.persona, caches, self.console)?;
+        settings.execution.upward_links = self.upward_links;
         Ok(Settings { watchlist: self.context.watchlist.get().cloned(), ..settings })
     }
 

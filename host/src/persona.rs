@@ -4,6 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use belljar_report::Diagnostic;
+use belljar_store::UpwardLinks;
 use clap::{CommandFactory, FromArgMatches};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +15,13 @@ pub enum Persona {
     JustLock,
     JustImportGit,
     JustDeduplicateRepos,
+}
+
+impl Persona {
+    /// Under justbuild's names, what justbuild refuses is refused.
+    pub fn upward_links(self) -> UpwardLinks {
+        if self == Self::Belljar { UpwardLinks::Keep } else { UpwardLinks::Refuse }
+    }
 }
 
 const NAMES: &[(&str, Persona)] = &[

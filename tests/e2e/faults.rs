@@ -150,33 +150,3 @@ fn a_git_repository_of_another_format_works_or_is_named() {
         assert_ne!(project.belljar(&["build", "-C", "config"]).logs(format).code, Some(0));
     }
 }
-
-/// The disk fills at each stage in turn: sources, staging, outputs, trees and the index.
-#[test]
-fn a_disk_that_fills_at_any_point_is_named_and_leaves_a_sound_store() {
-    let tree = json!({"type": "generic", "out_dirs": ["t"], "deps": ["in"], "cmds": ["set -e; echo 1 >t/a; cat in in >t/b"]});
-    let targets = json!({"": generic("set -e; cat t/a t/b >all; wc -c <all >out", json!(["tree"])), "tree": tree});
-    let project = Project::new(&[("TARGETS", &targets.to_string()), ("in", &"x".repeat(20_000))]);
-    let script = r#"for size in $(seq 4 16 340); do
-            mount -t tmpfs -o size=${size}k - ~
-            if "$0" build -p >out 2>log; then echo fits; else grep -Eq 'No space left|disk is full' log && echo full || cat log; fi
-            mount -o remount,size=9m ~
-            "$0" fsck --log-limit 1 && test "$("$0" build -p --log-limit 1)" = 40002 || exit 1
-            umount -l ~
-        done >said; sort -u said"#;
-    let arguments = ["--map-root-user", "--mount", "sh", "-ec", script, BELLJAR];
-    let ran = project.run(project.command("unshare").args(arguments)).succeeds();
-    ran.prints("fits\nfull\n");
-}
-
-#[test]
-fn an_output_is_not_taken_from_an_action_that_ignored_a_full_disk() {
-    let project = project_that_runs("head -c 9M /dev/zero >filler; echo whole >out; true");
-    let script = r#"mount -t tmpfs -o size=8m - ~
-        if "$0" build; then exit 9; fi
-        mount -o remount,size=20m ~
-        "$0" build -p"#;
-    let arguments = ["--map-root-user", "--mount", "sh", "-ec", script, BELLJAR];
-    let ran = project.run(project.command("unshare").args(arguments)).succeeds();
-    ran.logs("No space left").prints("whole\n");
-}

@@ -168,3 +168,25 @@ fn builds_succeed_beside_collections_that_are_killed_at_any_point() {
     let left = project.shell("cd ~/.cache/belljar/belljar-store; find generations scratch -type f");
     assert_eq!(left, "");
 }
+
+/// On a shared file system, the first machine leaves such links.
+#[test]
+fn the_caches_of_another_machine_are_neither_used_nor_collected() {
+    let project = Project::new(&[
+        ("TARGETS", r#"{"": {"type": "generic", "outs": ["out"], "cmds": ["echo built >out"]}}"#),
+        (
+            "repos.json",
+            r#"{"repositories": {"": {"repository": {"type": "file", "path": ".", "pragma": {"to_git": true}}}}}"#,
+        ),
+    ]);
+    project.belljar(&["build"]).succeeds();
+    project.shell("cd ~/.cache/belljar; for d in *; do ln -s other $d/host; done");
+    project.shell("mkdir ~/.cache/belljar/belljar-store/scratch/running-there");
+    let theirs = || project.shell("cd ~/.cache/belljar; find belljar-store belljar-repos | sort");
+    let before = theirs();
+    project.belljar(&["build", "-p"]).succeeds().logs("0 cache hits").prints("built\n");
+    for command in [&["gc", "--all"][..], &["repos", "gc"], &["repos", "gc"], &["fsck"]] {
+        project.belljar(command).succeeds();
+    }
+    assert_eq!(theirs(), before);
+}

@@ -147,3 +147,77 @@ fn fsck_says_what_it_repaired_and_the_next_build_needs_one_attempt() {
     let ran = project.belljar(&["build", "reader", "-p"]).succeeds().prints("WHOLE\nwhole\n");
     assert!(!ran.stderr.contains("Starting over"));
 }
+
+/// Returns a project with a root of each kind in the cache of roots: an archive of so many files,
+/// and a directory.
+fn project_with_roots(files: usize) -> Project {
+    let deps = json!([["@", "archive", "", "all"], ["@", "directory", "", "f"]]);
+    let project = Project::new(&[
+        ("TARGETS", &json!({"": {"type": "install", "deps": deps}}).to_string()),
+        ("pkg/TARGETS", r#"{"all": {"type": "install", "deps": [["TREE", null, "d"]]}}"#),
+        ("lib/TARGETS", "{}"),
+        ("lib/f", "whole"),
+    ]);
+    let content = project.shell(&format!(
+        "mkdir pkg/d; for n in $(seq {files}); do seq $n >pkg/d/$n; done
+        tar cf pkg.tar pkg; git hash-object pkg.tar"
+    ));
+    let fetch = format!("file://{}", project.path("pkg.tar").display());
+    let archive = json!({"type": "archive", "content": content, "fetch": fetch, "subdir": "pkg"});
+    let bindings = json!({"archive": "archive", "directory": "directory"});
+    let repositories = json!({
+        "": {"repository": {"type": "file", "path": "."}, "bindings": bindings},
+        "archive": {"repository": archive},
+        "directory": {"repository": {"type": "file", "path": "lib", "pragma": {"to_git": true}}},
+    });
+    project.write("repos.json", json!({"main": "", "repositories": repositories}).to_string());
+    project
+}
+
+const YOUNGEST_ROOTS: &str = "cd ~/.cache/belljar/belljar-repos/generations; cd $(ls -v | tail -1)";
+
+#[test]
+fn a_build_heals_the_cache_of_roots() {
+    let blob = "objects/$(seq 2 | git hash-object --stdin | sed 's,..,&/,')";
+    let loose = [
+        "for f in objects/??/*; do rm -f $f; : >$f; done".into(),
+        format!("f={blob}; rm -f $f; : >$f"),
+        format!("rm -f {blob}"),
+        "chmod u+w HEAD config; : >HEAD; echo [ >config".into(),
+    ];
+    let packed = [
+        "f=$(echo objects/pack/*.pack); chmod u+w $f; printf damaged | dd of=$f bs=1 seek=300 conv=notrunc",
+        "f=$(echo objects/pack/*.pack); chmod u+w $f; truncate -s 100 $f",
+        "f=$(echo objects/pack/*.idx); chmod u+w $f; truncate -s 100 $f",
+    ];
+    for (files, damages) in [(3, &loose[..]), (40, &packed.map(String::from))] {
+        for how in damages {
+            let project = project_with_roots(files);
+            project.belljar(&["repos", "setup"]).succeeds();
+            project.shell(&format!("{YOUNGEST_ROOTS}; {how}"));
+            heals(project.belljar(&["install", "-o", "result"]));
+            project.shell("diff -r pkg/d result/d; cmp lib/f result/f");
+            assert!(!heals(project.belljar(&["build"])).stderr.contains("WARN"), "{how}");
+        }
+    }
+}
+
+#[test]
+fn fsck_finds_damage_in_the_cache_of_roots() {
+    let project = project_with_roots(3);
+    project.belljar(&["build"]).succeeds();
+    project.belljar(&["fsck"]).succeeds();
+    project.shell(&format!("{YOUNGEST_ROOTS}; for f in objects/??/*; do rm -f $f; : >$f; done"));
+    project.belljar(&["fsck"]).exits(1).logs("belljar-repos/generations/0: ");
+    project.belljar(&["fsck"]).succeeds();
+    project.belljar(&["gc", "--all"]).succeeds();
+    assert!(!heals(project.belljar(&["build"])).stderr.contains("WARN"));
+}
+
+#[test]
+fn a_download_that_the_store_lacked_is_no_damage() {
+    let project = project_with_roots(1);
+    project.write("TARGETS", r#"{"": {"type": "generic", "outs": ["out"], "cmds": ["exit 7"]}}"#);
+    let ran = project.belljar(&["build"]).exits(1).logs("Fetching").logs("exit code 7");
+    assert!(!ran.stderr.contains("Starting over"), "{}", ran.stderr);
+}

@@ -121,3 +121,19 @@ fn an_analysis_fits_into_a_limited_address_space() {
     let script = format!("ulimit -v 4000000; exec {} build -p", crate::project::BELLJAR);
     assert_eq!(project.shell(&script), "end");
 }
+
+#[test]
+fn one_limit_on_depth_holds_for_roots_inputs_and_outputs() {
+    let deep = |levels: usize| "d/".repeat(levels);
+    let copy = r#"{"": {"type": "generic", "out_dirs": ["e"], "deps": [["TREE", null, "d"]], "cmds": ["cp -r d/d e"]}}"#;
+    let repos = r#"{"repositories": {"": {"repository": {"type": "file", "path": ".", "pragma": {"to_git": true}}}}}"#;
+    let project =
+        Project::new(&[("TARGETS", copy), ("repos.json", repos), (&(deep(500) + "f"), "")]);
+    project.belljar(&["install", "-o", "../result"]).succeeds();
+    assert!(project.path(format!("../result/e/{}f", deep(499))).exists());
+    project.belljar(&["diff", ".", "../result"]).exits(1);
+
+    project.write(deep(501) + "f", "");
+    project.belljar(&["build"]).exits(71).logs("more than 500 deep");
+    project.belljar(&["as", "just", "build"]).exits(1).logs("more than 500 directories deep");
+}

@@ -299,7 +299,7 @@ fn add_to_cas_takes_files_links_and_directories() {
     add(&["d/link"]).prints(&blob("../outside"));
     add(&["--follow-symlinks", "d/link"]).prints(&blob("y"));
     add(&["pipe"]).exits(16).logs("neither a file");
-    add(&["d"]).exits(16).logs("\"link\" leads upwards");
+    project.belljar(&["as", "just", "add-to-cas", "d"]).exits(16).logs("\"link\" leads upwards");
     add(&["--resolve-special", "tree-all", "d"]).exits(16).logs("outside the tree");
     let tree = add(&["--resolve-special", "all", "d"]).succeeds().stdout;
     project.belljar(&["install-cas", tree.trim(), "-P", "link"]).prints("y");

@@ -67,7 +67,7 @@ fn a_git_tree_is_built_without_a_checkout_and_without_its_attributes() {
 }
 
 #[test]
-fn an_upward_link_is_an_error_unless_the_root_ignores_it() {
+fn an_upward_link_is_part_of_a_tree_unless_the_root_ignores_it() {
     let project = Project::new(&[("TARGETS", &install(json!(["TREE", null, "d"]))), ("d/f", "")]);
     project.shell("ln -s ../ROOT d/up");
     let tree = commit(&project);
@@ -75,9 +75,9 @@ fn an_upward_link_is_an_error_unless_the_root_ignores_it() {
         [json!([format!("file{suffix}"), "."]), json!([format!("git tree{suffix}"), tree, "."])]
     };
     for root in roots("") {
-        build(&project, json!({"": {"workspace_root": root}}), &[])
-            .exits(8)
-            .logs("d/up is a symbolic link to \"../ROOT\"");
+        build(&project, json!({"": {"workspace_root": root}}), &["-P", "d/up"])
+            .succeeds()
+            .prints("../ROOT");
     }
     for root in roots(" ignore-special") {
         let listing =

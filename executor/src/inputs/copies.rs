@@ -30,8 +30,8 @@ pub fn copy(
 ) -> io::Result<File> {
     let mode = Mode::from_raw_mode(if executable { 0o555 } else { 0o444 });
     let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-    let mut copy = File::from(fs::openat(dir, name, flags, mode)?);
-    io::copy(&mut File::open(stored)?, &mut copy)?;
+    let copy = File::from(fs::openat(dir, name, flags, mode)?);
+    belljar_base::sparse::copy(&File::open(stored)?, &copy)?;
     fs::fchmod(&copy, mode)?;
     fs::futimens(&copy, &files::timestamps(date))?;
     if !executable {

@@ -11,11 +11,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
+use belljar_base::fs::MAX_TREE_DEPTH;
 use parking_lot::Mutex;
 
 use crate::action::is_name;
 use crate::error::{ExecutorError, PathContext};
-use crate::objects::{MAX_DEPTH, ObjectStore, StoredKind};
+use crate::objects::{ObjectStore, StoredKind};
 
 pub struct InputTree<Id> {
     /// This is `None` for a tree that is not in the store.
@@ -188,8 +189,8 @@ impl<Id: Clone + Eq + Hash> TreeLoader<Id> {
         depth: usize,
     ) -> Result<(Arc<InputTree<Id>>, usize), ExecutorError> {
         let known = self.known.lock().get(id).and_then(|it| Some((it.tree.upgrade()?, it.height)));
-        if depth + known.as_ref().map_or(0, |(_, height)| *height) > MAX_DEPTH {
-            let cause = format!("it is more than {MAX_DEPTH} directories deep");
+        if depth + known.as_ref().map_or(0, |(_, height)| *height) > MAX_TREE_DEPTH {
+            let cause = format!("it is more than {MAX_TREE_DEPTH} directories deep");
             return Err(io::Error::other(cause)).staging(path.iter().next().unwrap_or_default());
         }
         if let Some(known) = known {

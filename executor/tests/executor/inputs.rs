@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::os::unix::fs::symlink;
 use std::sync::atomic::Ordering;
 
+use belljar_base::fs::MAX_TREE_DEPTH;
 use belljar_base::fs::remove_tree;
-use belljar_executor::{MAX_DEPTH, ObjectStore, SandboxLevel, StoredEntry, StoredKind};
+use belljar_executor::{ObjectStore, SandboxLevel, StoredEntry, StoredKind};
 
 use crate::rig::{Rig, assert_contains};
 use crate::{AtEachLevel, Standalone, tests};
@@ -196,8 +197,8 @@ fn bad_inputs_are_named(rig: &Rig) {
     assert_eq!(lost, "cannot stage the input `lost`: no such file");
     assert_contains(&with_entry("../up", StoredKind::File, 0).error(), "an entry called \"../up\"");
     let deep = |levels| rig.sh("").inputs(&["d/".repeat(levels)]);
-    deep(MAX_DEPTH).succeed();
-    assert_contains(&deep(MAX_DEPTH + 1).error(), "`d`: it is more than 500 directories deep");
+    deep(MAX_TREE_DEPTH).succeed();
+    assert_contains(&deep(MAX_TREE_DEPTH + 1).error(), "`d`: it is more than 500 directories deep");
     let blocked = rig.sh("").inputs(&["a/l->."]).files(&["a/l/b/out"]);
     assert_contains(&blocked.error(), "the input `a/l` is not a directory");
     assert_contains(&rig.sh("").files(&["../out"]).error(), "\"../out\" is not a normalised path");

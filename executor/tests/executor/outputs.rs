@@ -1,8 +1,8 @@
-//! Which outputs are collected. The conventions are justbuild's.
+//! Which outputs are collected.
 
 use std::os::unix::ffi::OsStrExt;
 
-use belljar_executor::{ActionExit, ObjectStore, OutputError, StoredKind};
+use belljar_executor::{ActionExit, ObjectStore, StoredKind};
 
 use crate::rig::Rig;
 use crate::{AtEachLevel, tests};
@@ -10,7 +10,8 @@ use crate::{AtEachLevel, tests};
 pub const TESTS: AtEachLevel = tests![
     files_links_and_trees_are_taken,
     inputs_can_be_outputs,
-    links_may_not_lead_out,
+    links_are_kept_wherever_they_lead,
+    the_deepest_output_can_be_an_input,
     wrong_outputs_are_named,
     modes_do_not_get_in_the_way,
     names_need_not_be_utf8,
@@ -35,21 +36,25 @@ fn inputs_can_be_outputs(rig: &Rig) {
     assert_eq!(action.outputs(), expected);
 }
 
-fn links_may_not_lead_out(rig: &Rig) {
-    let link = |target| rig.sh(&format!("ln -s {target} d/l")).inputs(&["d/"]);
-    for target in ["y/../x", "..x", "y/..", "./x"] {
-        assert_eq!(link(target).files(&["d/l"]).outputs(), [format!("d/l->{target}")]);
+fn links_are_kept_wherever_they_lead(rig: &Rig) {
+    for target in ["y/../x", "./x", "../x", "..", "y/../../x", "../d/x", "/x", "/usr/bin"] {
+        let action = rig.sh(&format!("ln -s {target} d/l")).inputs(&["d/"]);
+        let link = format!("d/l->{target}");
+        assert_eq!(action.files(&["d/l"]).directories(&["d"]).outputs(), [&*link; 2]);
     }
-    for target in ["../x", "..", "y/../../x", "../d/x", "/x"] {
-        let error = Err(OutputError::UpwardLink { path: "d/l".into(), target: target.into() });
-        let outputs = link(target).files(&["d/l"]).directories(&["d", ""]).succeed().outputs;
-        assert_eq!(outputs, vec![error; 3]);
-    }
+}
+
+fn the_deepest_output_can_be_an_input(rig: &Rig) {
+    let path = "$(printf 'd/%.0s' $(seq 500))";
+    let outcome = rig.sh(&format!("mkdir -p {path}; touch {path}f")).directories(&[""]).succeed();
+    let mut again = rig.sh(&format!("test -f {path}f"));
+    again.inputs = outcome.outputs[0].clone().unwrap().1;
+    again.succeed();
 }
 
 fn wrong_outputs_are_named(rig: &Rig) {
     let script = "mkdir f; rmdir d via; touch d; mkfifo pipe t/pipe; ln -s f via; touch f/x
-                  mkdir -p deep/$(printf 'd/%.0s' $(seq 1001))";
+                  mkdir -p deep/$(printf 'd/%.0s' $(seq 500))";
     let action =
         rig.sh(script).files(&["f", "pipe", "via/x", "none"]).directories(&["d", "t", "deep"]);
     let expected = [
@@ -59,7 +64,7 @@ fn wrong_outputs_are_named(rig: &Rig) {
         "none: it was not created",
         "d: `d` is a file, but was declared as a directory",
         "t: `t/pipe` is not a file, directory or symlink",
-        "deep: `deep` is more than 1000 directories deep",
+        "deep: `deep` is more than 500 directories deep",
     ];
     assert_eq!(action.outputs(), expected);
 }

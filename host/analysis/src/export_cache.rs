@@ -14,7 +14,7 @@ use belljar_build::result_cache::ResultCache;
 use belljar_graph::{Artifact, ArtifactIndex, Graph};
 use belljar_report::{Level, Log};
 use belljar_roots::{Repositories, RepositoryId};
-use belljar_store::{Hash, Kind, Object, Record, Table};
+use belljar_store::{Hash, Kind, Object, Record, Table, UpwardLinks};
 use indexmap::IndexSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::json;
@@ -23,6 +23,10 @@ use crate::export_values::{ExportEntry, ExportValue, FORMAT};
 use crate::export_wire;
 use crate::name::TargetName;
 use crate::wit::belljar::build::cas;
+
+/// A record has this data if upward links were allowed below its target. The entry cannot tell
+/// whether there were any, so a build that refuses them has to look for itself.
+const MADE_WITH_ANY_LINKS: [u8; 1] = [1];
 
 /// This is an entry that the cache has.
 struct CachedExport {
@@ -35,6 +39,9 @@ struct CachedExport {
 /// Reads an entry. A record's objects are the entry's artifacts, and last the entry itself.
 fn read(cache: &ResultCache, key: Hash) -> Result<Option<CachedExport>> {
     Ok(cache.lookup(Table::Targets, key.as_bytes())?.and_then(|(record, facts)| {
+        if record.data == MADE_WITH_ANY_LINKS && cache.upward_links() == UpwardLinks::Refuse {
+            return None;
+        }
         let mut artifacts = record.objects;
         let blob = artifacts.pop()?;
         let text = cache.store().read(blob.hash, blob.kind).ok()?;
@@ -208,7 +215,11 @@ impl ExportCache {
             let Some((mut objects, facts)) = objects.zip(facts()) else { continue };
             objects.push(self.cache.store().put(Kind::File, &serde_json::to_vec(entry)?)?);
             known.insert(*key, (facts.clone(), artifacts));
-            records.push((key.as_bytes(), (Record { objects, data: Vec::new() }, facts)));
+            let data = match self.cache.upward_links() {
+                UpwardLinks::Keep => MADE_WITH_ANY_LINKS.into(),
+                UpwardLinks::Refuse => Vec::new(),
+            };
+            records.push((key.as_bytes(), (Record { objects, data }, facts)));
         }
         if records.is_empty() {
             return Ok(());

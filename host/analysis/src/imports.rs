@@ -63,7 +63,7 @@ impl EvaluatorHost {
             graph: Graph::new(repositories.names(), cache.store().scheme()),
             budget: EvaluatorBudget::new(limits),
             files: Vec::new(),
-            sources: SourceArtifacts::default(),
+            sources: SourceArtifacts::new(cache.upward_links()),
             exports: ExportCache::new(cache.clone(), repositories.clone(), log.clone()),
             delegated: DelegatedLookups::new(repositories.clone(), log.clone()),
             repositories,
@@ -231,7 +231,7 @@ impl roots::Host for EvaluatorHost {
         let mut warning = None;
         let artifact = in_root(&path).and_then(|path| match kind {
             roots::SourceKind::File | roots::SourceKind::Symlink => {
-                SourceArtifacts::blob(&mut self.graph, repository, root, &path)
+                self.sources.blob(&mut self.graph, repository, root, &path)
             }
             roots::SourceKind::Tree => {
                 self.sources.tree(&mut self.graph, repository, root, &path, |it| warning = Some(it))

@@ -11,6 +11,7 @@ use belljar_base::stamp::stamp;
 use belljar_graph::{Graph, OriginIndex, PlaceTable, SavedPlace, SnapshotId, Staged};
 use belljar_report::{Diagnostic, Level};
 use belljar_roots::RootReads;
+use belljar_store::UpwardLinks;
 use cap_std::fs::Metadata;
 use serde::{Deserialize, Serialize};
 
@@ -46,6 +47,7 @@ impl AnalysisRequest<'_> {
         program: &[u8],
         settings: EvaluatorSettings,
         repositories: [u8; 32],
+        upward_links: UpwardLinks,
     ) -> [u8; 32] {
         let EvaluatorSettings { limits, value_limit, full_trace } = settings;
         let EvaluatorLimits { steps, memory_bytes, targets } = limits;
@@ -57,6 +59,11 @@ impl AnalysisRequest<'_> {
             .number(targets)
             .number(value_limit)
             .number(full_trace);
+        // The results of the last build rest on this snapshot, so they too are kept apart by this.
+        let key = match upward_links {
+            UpwardLinks::Keep => key,
+            UpwardLinks::Refuse => key.field("refusing upward links"),
+        };
         let add = |key: KeyEncoder, TargetName { repository, module, name }: &TargetName| {
             key.number(repository.0).field(module).field(name)
         };
@@ -121,7 +128,8 @@ impl Evaluator {
         // Another build of belljar may analyse differently, and lay a graph out differently.
         let program =
             stamp(&Metadata::from_just_metadata(std::fs::metadata("/proc/self/exe").ok()?));
-        let context = request.context(&program, self.settings, repositories.fingerprint());
+        let links = self.store.data().cache.upward_links();
+        let context = request.context(&program, self.settings, repositories.fingerprint(), links);
         Some((request.snapshot_name(&repositories.working_directory).into(), context))
     }
 
@@ -247,7 +255,7 @@ mod tests {
         let settings = EvaluatorSettings { limits, value_limit: 4, full_trace: true };
         let keys = [
             request.snapshot_name(Path::new("/project")),
-            request.context(b"stamp", settings, [5; 32]),
+            request.context(b"stamp", settings, [5; 32], UpwardLinks::Keep),
         ];
         assert_eq!(
             keys.map(hex::encode),

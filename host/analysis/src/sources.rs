@@ -6,21 +6,26 @@ use belljar_base::path;
 use belljar_graph::{Artifact, ArtifactIndex, Graph};
 use belljar_report::Diagnostic;
 use belljar_roots::{RepositoryId, Root, RootEntryKind, RootError};
-use belljar_store::{Hash, Kind, Scheme, leads_upwards};
+use belljar_store::{Hash, Kind, Scheme, UpwardLinks, leads_upwards};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 type SourceResult = Result<ArtifactIndex, RootError>;
 
-#[derive(Default)]
 pub struct SourceArtifacts {
+    upward_links: UpwardLinks,
     trees: FxHashMap<(RepositoryId, String), ArtifactIndex>,
     /// These trees have been found to hold only what can be staged.
     sound_trees: FxHashSet<Hash>,
 }
 
 impl SourceArtifacts {
-    /// Declares a file, or a link that does not lead upwards.
+    pub fn new(upward_links: UpwardLinks) -> Self {
+        Self { upward_links, trees: FxHashMap::default(), sound_trees: FxHashSet::default() }
+    }
+
+    /// Declares a file or a link.
     pub fn blob(
+        &self,
         graph: &mut Graph,
         repository: RepositoryId,
         root: &Root,
@@ -28,7 +33,7 @@ impl SourceArtifacts {
     ) -> SourceResult {
         let (kind, content) =
             if path.is_empty() { (RootEntryKind::Directory, None) } else { root.entry(path)? };
-        check_stageable(root, path, kind)?;
+        self.check_stageable(root, path, kind)?;
         match content {
             _ if kind == RootEntryKind::Directory => {
                 let name = root.name_of(path);
@@ -93,7 +98,7 @@ impl SourceArtifacts {
                 RootEntryKind::Directory => {
                     self.directory(graph, repository, root, &inner, None)?
                 }
-                _ => Self::blob(graph, repository, root, &inner)?,
+                _ => self.blob(graph, repository, root, &inner)?,
             };
             staged.push((entry.name.as_str(), artifact));
         }
@@ -122,7 +127,7 @@ impl SourceArtifacts {
             let inner = join(root, path, &entry.name.to_string_lossy())?;
             match entry.kind {
                 Kind::Tree => self.check_tree(root, &inner, entry.hash)?,
-                _ => check_link(
+                _ => self.check_link(
                     root,
                     &inner,
                     &objects.read(entry.hash, &inner, path::MAX_BYTES as u64)?,
@@ -132,6 +137,29 @@ impl SourceArtifacts {
         self.sound_trees.insert(hash);
         Ok(())
     }
+
+    fn check_stageable(
+        &self,
+        root: &Root,
+        path: &str,
+        kind: RootEntryKind,
+    ) -> Result<(), RootError> {
+        match kind {
+            RootEntryKind::File | RootEntryKind::Directory => Ok(()),
+            RootEntryKind::Symlink => self.check_link(root, path, &root.link_target(path)?),
+            _ => Err(unusable(root, path, kind)),
+        }
+    }
+
+    fn check_link(&self, root: &Root, path: &str, target: &[u8]) -> Result<(), RootError> {
+        if self.upward_links == UpwardLinks::Keep || !leads_upwards(target) {
+            return Ok(());
+        }
+        let (name, target) = (root.name_of(path), String::from_utf8_lossy(target));
+        Err(RootError::Unusable(format!(
+            "{name} is a symbolic link to {target:?}, which is absolute or leads upwards"
+        )))
+    }
 }
 
 /// Joins a name to a path. The limit on a path's length also bounds how deep these walks go.
@@ -140,24 +168,6 @@ fn join(root: &Root, directory: &str, name: &str) -> Result<String, RootError> {
     path::flaw(&path).map_or(Ok(path), |flaw| {
         Err(RootError::Unusable(format!("in {}, {flaw}", root.name_of(""))))
     })
-}
-
-fn check_stageable(root: &Root, path: &str, kind: RootEntryKind) -> Result<(), RootError> {
-    match kind {
-        RootEntryKind::File | RootEntryKind::Directory => Ok(()),
-        RootEntryKind::Symlink => check_link(root, path, &root.link_target(path)?),
-        _ => Err(unusable(root, path, kind)),
-    }
-}
-
-fn check_link(root: &Root, path: &str, target: &[u8]) -> Result<(), RootError> {
-    if !leads_upwards(target) {
-        return Ok(());
-    }
-    let (name, target) = (root.name_of(path), String::from_utf8_lossy(target));
-    Err(RootError::Unusable(format!(
-        "{name} is a symbolic link to {target:?}, which is absolute or leads upwards"
-    )))
 }
 
 fn unusable(root: &Root, path: &str, kind: RootEntryKind) -> RootError {

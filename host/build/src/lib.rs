@@ -27,6 +27,7 @@ mod sources;
 mod staging;
 mod steps;
 mod store_objects;
+mod upward_links;
 
 pub use action_cache::action_key;
 pub use action_run::{ActionRun, RunConditions, RunError, RunRemark};
@@ -39,3 +40,4 @@ pub use runner::Runner;
 pub use sandbox::{RunnerSettings, attach};
 pub use staging::StagedContent;
 pub use steps::BuiltArtifact;
+pub use upward_links::RefusedLink;

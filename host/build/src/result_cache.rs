@@ -9,7 +9,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_store::{Record, Store, Table};
+use belljar_store::{Record, Store, Table, UpwardLinks};
 use serde::{Deserialize, Serialize};
 
 use crate::host_files::{HostFacts, HostFiles, Sha256};
@@ -36,6 +36,7 @@ pub struct ResultCache {
     store: Arc<Store>,
     confinement: Arc<dyn ConfinementKey>,
     host_files: Arc<HostFiles>,
+    upward_links: UpwardLinks,
 }
 
 /// A result comes with the facts that it rests on.
@@ -54,8 +55,14 @@ impl ResultCache {
         store: Arc<Store>,
         confinement: Arc<dyn ConfinementKey>,
         host_files: Arc<HostFiles>,
+        upward_links: UpwardLinks,
     ) -> Self {
-        Self { store, confinement, host_files }
+        Self { store, confinement, host_files, upward_links }
+    }
+
+    /// Returns the policy under which results are made and used.
+    pub fn upward_links(&self) -> UpwardLinks {
+        self.upward_links
     }
 
     pub fn store(&self) -> &Arc<Store> {

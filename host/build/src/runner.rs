@@ -1,14 +1,17 @@
 //! Runs actions through the executor, no more at a time than there are jobs.
 
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use belljar_base::fs::is_out_of_space;
 use belljar_base::path;
 use belljar_executor::{self as executor, ActionExit, SandboxLevel};
 use belljar_graph::Action;
 use belljar_report::Log;
-use belljar_store::{Kind, Object, Store};
+use belljar_store::{DiskMonitor, Headroom, Kind, Object, Store};
+use rustix::io::Errno;
 
 use crate::action_run::{ActionRun, RunConditions, RunError, RunRemark, inside_all};
 use crate::host_files::{HostFacts, HostFiles, Sha256};
@@ -21,13 +24,16 @@ use crate::staging::StagedContent;
 pub struct Runner {
     sandbox: Arc<LocalSandbox>,
     cache: Arc<ResultCache>,
+    disk: DiskMonitor,
 }
 
 impl Runner {
     pub fn new(store: Arc<Store>, settings: RunnerSettings, log: Arc<dyn Log>) -> Result<Self> {
+        let (disk, upward_links) = (DiskMonitor::new(store.path()), settings.upward_links);
         let sandbox = Arc::new(LocalSandbox::new(store.clone(), settings, log)?);
-        let cache = Arc::new(ResultCache::new(store, sandbox.clone(), sandbox.host_files.clone()));
-        Ok(Self { sandbox, cache })
+        let host_files = sandbox.host_files.clone();
+        let cache = Arc::new(ResultCache::new(store, sandbox.clone(), host_files, upward_links));
+        Ok(Self { sandbox, cache, disk })
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -87,17 +93,32 @@ impl Runner {
             outputs_of_any_kind: conditions.outputs_of_any_kind,
         };
         let executor = &self.sandbox.started()?.executor;
-        let (outcome, took) = self.in_slot(&self.settings().slots.local, || {
+        let ((outcome, headroom), took) = self.in_slot(&self.settings().slots.local, || {
             let start = Instant::now();
-            (executor.run(&request), start.elapsed())
+            (self.disk.during(|| executor.run(&request)), start.elapsed())
         })?;
-        let outcome = outcome.map_err(|error| match error {
+        if headroom == Headroom::Exhausted {
+            let store = self.store().path().display();
+            let error = anyhow::Error::new(io::Error::from(Errno::NOSPC));
+            let cause = format!("an action's result is not taken, as the disk of {store} was full");
+            return Err(error.context(cause).into());
+        }
+        let outcome = outcome.map_err(|error| match &error {
+            executor::ExecutorError::Staging { cause, .. } if is_out_of_space(cause) => {
+                RunError::Environment(anyhow!("{error}"))
+            }
             executor::ExecutorError::Unavailable { .. } | executor::ExecutorError::Io { .. } => {
                 RunError::Environment(anyhow!("{error}"))
             }
             _ => RunError::CannotStart(error.to_string()),
         })?;
-        Ok(self.conclude(action, outcome, took)?)
+        let mut run = self.conclude(action, outcome, took)?;
+        if headroom == Headroom::Scarce {
+            let reason = "the store's disk is nearly full, so a write may have failed unnoticed";
+            run.remarks.push(RunRemark::NotCached(reason.into()));
+            run.facts = None;
+        }
+        Ok(run)
     }
 
     /// Runs a shell script with no inputs and no outputs, past the cache, to see what the sandbox does.

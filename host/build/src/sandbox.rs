@@ -14,7 +14,7 @@ use belljar_executor::{
 };
 use belljar_remote::serve::WantedCheck;
 use belljar_report::{Diagnostic, Log};
-use belljar_store::{Store, UnpackedDirectory};
+use belljar_store::{Store, UnpackedDirectory, UpwardLinks};
 
 use crate::host_files::HostFiles;
 use crate::job_slots::JobSlots;
@@ -45,6 +45,7 @@ pub struct RunnerSettings {
     pub jobs: usize,
     /// If this is set, a build goes on after a failure with what does not need the failed step.
     pub keeps_going: bool,
+    pub upward_links: UpwardLinks,
     /// Actions that do not run on this machine go here.
     pub remote: Option<Arc<RemoteExecutor>>,
     pub slots: Arc<JobSlots>,
@@ -67,6 +68,7 @@ impl Default for RunnerSettings {
             timeout: None,
             jobs: belljar_base::parallel::processors(),
             keeps_going: false,
+            upward_links: UpwardLinks::Keep,
             remote: None,
             slots: Arc::default(),
             is_wanted: None,
@@ -269,7 +271,8 @@ mod tests {
         let sandbox =
             LocalSandbox::new(store.clone(), settings, Arc::new(belljar_report::Silent)).unwrap();
         let host_files = sandbox.host_files.clone();
-        let cache = ResultCache::new(store.clone(), Arc::new(sandbox), host_files);
+        let cache =
+            ResultCache::new(store.clone(), Arc::new(sandbox), host_files, UpwardLinks::Keep);
         let record = Record { objects: Vec::new(), data: vec![0xab] };
         cache.insert(Table::Actions, [(b"key", (record, HostFacts::none()))]).unwrap();
 

@@ -83,7 +83,10 @@ impl StepRunner {
     fn build_artifact(&self, artifact: ArtifactIndex) -> Result<BuiltArtifact, BuildFailure> {
         let (object, failed) = match self.graph.artifact(artifact) {
             Artifact::Local { repository, path } => {
-                (self.sources.import(*repository, path)?, false)
+                (self.check_link(path, self.sources.import(*repository, path)?)?, false)
+            }
+            Artifact::Known(object) if object.kind == Kind::Symlink => {
+                (self.check_link(&object.to_string(), self.fetch(*object)?)?, false)
             }
             Artifact::Known(object) => (self.fetch(*object)?, false),
             Artifact::Output { action, output } => {
@@ -98,6 +101,12 @@ impl StepRunner {
             Artifact::Overlay(index) => self.overlay(*index)?,
         };
         Ok(BuiltArtifact { object, failed })
+    }
+
+    /// Checks a blob that no analysis may have seen, as one of a graph file or a serve endpoint.
+    fn check_link(&self, name: &str, blob: Object) -> Result<Object, BuildFailure> {
+        let refused = self.runner.refused_link(name, blob)?;
+        refused.map_or(Ok(blob), |link| Err(BuildFailure::Input(link.to_string())))
     }
 
     fn fetch(&self, object: Object) -> Result<Object, BuildFailure> {
@@ -182,6 +191,7 @@ impl StepRunner {
             progress.executed += 1;
             run
         };
+        let run = run.and_then(|run| Ok(self.runner.check_links(action, run)?));
         if !matches!(run, Err(RunError::Environment(_))) {
             let layers = action.inputs.iter().map(|it| &self.layers.get(it.index()).0).collect();
             let visit = ActionVisit {

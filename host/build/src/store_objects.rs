@@ -105,5 +105,7 @@ fn store_kind(kind: executor::StoredKind) -> Kind {
 }
 
 fn to_io(error: anyhow::Error) -> io::Error {
-    io::Error::other(format!("{error:#}"))
+    let is_full = belljar_base::fs::is_due_to_full_disk(&error);
+    let kind = if is_full { io::ErrorKind::StorageFull } else { io::ErrorKind::Other };
+    io::Error::new(kind, format!("{error:#}"))
 }

@@ -86,6 +86,11 @@ impl Build {
         let install = || {
             let objects: Vec<_> = self.products().map(|(_, built)| built.object).collect();
             self.session.cas.fetch(&objects, how)?;
+            for (path, built) in self.products() {
+                if let Some(link) = self.session.runner.refused_link(path, built.object)? {
+                    return Err(link.into());
+                }
+            }
             let mut installer = Installer::new(&self.session.store, directory)?;
             // Runfiles go first, so that an artifact wins where one lies inside the other.
             for (path, built) in self.runfiles.iter().chain(&self.artifacts) {
@@ -93,6 +98,9 @@ impl Build {
             }
             anyhow::Ok(directory.canonicalize()?)
         };
-        install().map_err(|error| Error::new(ErrorKind::Build, error))
+        install().map_err(|error| {
+            let is_full = belljar_base::fs::is_due_to_full_disk(&error);
+            Error::new(if is_full { ErrorKind::Environment } else { ErrorKind::Build }, error)
+        })
     }
 }

@@ -4,6 +4,7 @@ use std::fmt;
 
 use belljar_build::StopReason;
 use belljar_report::Diagnostic;
+use belljar_store::Store;
 
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
@@ -38,6 +39,14 @@ impl Error {
     /// it has logged each failure as it happened.
     pub fn diagnostic(&self) -> Option<&Diagnostic> {
         self.diagnostic.as_deref()
+    }
+
+    /// Puts the blame on the disk if the `store` has found it full, and the error comes from a part
+    /// that reports every failure as a mistake in its input.
+    pub fn in_view_of(self, store: &Store) -> Self {
+        let may_hide_cause = matches!(self.kind, ErrorKind::Analysis | ErrorKind::Input);
+        let is_full = may_hide_cause && store.has_met_full_disk();
+        Self { kind: if is_full { ErrorKind::Environment } else { self.kind }, ..self }
     }
 
     pub fn request(cause: impl Into<anyhow::Error>) -> Self {

@@ -97,10 +97,7 @@ impl Session {
             Some(finished.get(artifact)).filter(|built| !built.failed).map(|built| built.object)
         };
         let made: Vec<_> = exports.artifacts().filter_map(sound).collect();
-        self.cas.fetch(
-            &made,
-            DownloadOptions { splits: self.caches.splits_targets, ..DownloadOptions::default() },
-        )?;
+        self.cas.fetch(&made, DownloadOptions { splits: self.caches.splits_targets })?;
         exports.commit(sound, |goals, accounted_for| finished.facts_behind(goals, accounted_for))
     }
 

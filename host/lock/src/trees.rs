@@ -63,9 +63,8 @@ pub fn write(store: &Store, root: Hash, destination: &Path) -> Result<()> {
             Kind::Symlink => Ok(symlink(OsStr::from_bytes(&store.read(hash, kind)?), &path)?),
             Kind::File | Kind::Executable => {
                 let mode = if kind == Kind::Executable { 0o777 } else { 0o666 };
-                let mut file =
-                    File::options().write(true).create_new(true).mode(mode).open(&path)?;
-                store.copy_to(hash, kind, &mut file)
+                let file = File::options().write(true).create_new(true).mode(mode).open(&path)?;
+                store.copy_to_file(hash, kind, &file)
             }
         };
         create().with_context(|| format!("cannot write {}", path.display()))?;

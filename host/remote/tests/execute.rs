@@ -83,7 +83,11 @@ impl TestServer {
         let open = move || -> Result<Box<dyn JobRunner>> {
             Ok(Box::new(CountingRunner(Arc::new(Store::open_as(&path, scheme)?), counted.clone())))
         };
-        let settings = execute::ExecutionServerSettings { jobs: 1, kept_operations: 1 };
+        let settings = execute::ExecutionServerSettings {
+            jobs: 1,
+            kept_operations: 1,
+            upward_links: Default::default(),
+        };
         let routes = execute::routes(open, &settings, Arc::new(NullLog)).unwrap();
         let listener = ListenSettings::default().bind().unwrap();
         let endpoint = Channel::from_shared(format!("http://127.0.0.1:{}", listener.port()));
@@ -195,7 +199,7 @@ fn bytes_that_are_not_what_they_claim_are_kept_by_no_route() {
 }
 
 #[test]
-fn a_git_tree_is_taken_only_whole_and_confined() {
+fn a_git_tree_is_taken_only_whole_and_with_safe_names() {
     let service = TestServer::start(Scheme::Git);
     let file = Object::of(Kind::File, b"file");
     refused(service.put_git_tree("a", file), Code::FailedPrecondition, "uploaded first");
@@ -206,8 +210,10 @@ fn a_git_tree_is_taken_only_whole_and_confined() {
     }
     for target in ["../x", "/etc", "a/../.."] {
         let link = service.put(Kind::Symlink, target.as_bytes()).unwrap();
-        refused(service.put_git_tree("a", link), Code::InvalidArgument, "outside its directory");
+        assert!(service.has(service.put_git_tree("a", link).unwrap()));
     }
+    let endless = service.put(Kind::Symlink, &[b'x'; 5000]).unwrap();
+    refused(service.put_git_tree("a", endless), Code::InvalidArgument, "a target of more than");
 }
 
 #[test]
@@ -216,15 +222,16 @@ fn no_action_runs_on_directories_that_are_unfit() {
     let empty = service.put_message(re::Directory::default());
     let unfit = |root, text| refused(service.execute("x", root), Code::InvalidArgument, text);
     unfit(service.put_directory(&[".."], empty), "an entry is called");
-    let link = re::SymlinkNode { name: "a".into(), target: "/etc".into(), node_properties: None };
+    let link =
+        re::SymlinkNode { name: "a".into(), target: "x".repeat(5000), node_properties: None };
     unfit(
         service.put_message(re::Directory { symlinks: vec![link], ..Default::default() }),
-        "outside",
+        "a target of more than",
     );
     let nested =
         |names, depth| (0..depth).fold(empty, |inner, _| service.put_directory(names, inner));
     unfit(nested(&["a", "b"], 64), "more than 2000000 entries");
-    unfit(nested(&["a"], 257), "more than 256 directories deep");
+    unfit(nested(&["a"], 501), "more than 500 directories deep");
 
     let absent = Scheme::Compatible.object(Kind::File, b"absent");
     let status = service.execute("x", service.put_directory(&["a"], absent)).unwrap_err();

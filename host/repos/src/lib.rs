@@ -18,7 +18,7 @@ mod settings;
 mod update;
 pub mod url;
 
-pub use cache::{CacheGcSummary, CacheLease, cached_objects, collect_garbage};
+pub use cache::{CacheGcSummary, CacheLease, cached_objects, check_cache, collect_garbage};
 pub use config::plan::{ReposFile, RepositorySelection};
 pub use download::{Checksums, DownloadTls, Downloader};
 pub use fetcher::{Fetcher, SetupResult};

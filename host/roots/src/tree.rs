@@ -56,7 +56,7 @@ impl TreeRoot {
 
     pub fn tree(&self, hash: Hash) -> Result<Tree> {
         match self.git()? {
-            Some(git) => git.read_tree(hash),
+            Some(git) => self.reporting(git, git.read_tree(hash)),
             None => self.store.read_tree(hash),
         }
     }
@@ -96,7 +96,7 @@ impl TreeRoot {
 
     fn object(&self, hash: Hash, kind: Kind) -> Result<Object> {
         match self.git()? {
-            Some(git) => git.find(hash, kind)?.with_context(|| git.lacks(hash, kind)),
+            Some(git) => self.require(git, (hash, kind), GitObjects::find),
             None => self.store.require(hash, kind),
         }
     }
@@ -110,9 +110,24 @@ impl TreeRoot {
             self.name_of(path)
         );
         match self.git()? {
-            Some(git) => git.read(hash, Kind::File)?.with_context(|| git.lacks(hash, Kind::File)),
+            Some(git) => self.require(git, (hash, Kind::File), GitObjects::read),
             None => self.store.read(hash, Kind::File),
         }
+    }
+
+    fn require<T>(
+        &self,
+        git: &GitObjects,
+        (hash, kind): (Hash, Kind),
+        get: fn(&GitObjects, Hash, Kind) -> Result<Option<T>>,
+    ) -> Result<T> {
+        let found = get(git, hash, kind).and_then(|it| it.with_context(|| git.lacks(hash, kind)));
+        self.reporting(git, found)
+    }
+
+    /// Tells the store of a failure to read, which may be damage that it can have repaired.
+    fn reporting<T>(&self, git: &GitObjects, read: Result<T>) -> Result<T> {
+        read.map_err(|error| self.store.report_unreadable(git.path(), error))
     }
 
     pub(super) fn git(&self) -> Result<Option<&GitObjects>> {

@@ -12,7 +12,7 @@ use belljar_graph::Action;
 use belljar_remote::execute::{self, CacheInsert, ExecutionJob, JobExit, JobResult};
 use belljar_remote::server::Routes;
 use belljar_report::Log;
-use belljar_store::{Record, Scheme, Store, Table};
+use belljar_store::{Record, Scheme, Store, Table, UpwardLinks};
 
 /// The base-2 logarithm of how many finished operations are kept by default.
 pub const KEPT_OPERATIONS: u8 = 14;
@@ -26,7 +26,11 @@ pub fn routes(
     log: Arc<dyn Log>,
 ) -> Result<Routes> {
     let kept_operations = 2_usize.saturating_pow(kept_operations.into());
-    let service = execute::ExecutionServerSettings { jobs: settings.jobs, kept_operations };
+    let service = execute::ExecutionServerSettings {
+        jobs: settings.jobs,
+        kept_operations,
+        upward_links: settings.upward_links,
+    };
     let runners_log = log.clone();
     let open = move || -> Result<Box<dyn execute::JobRunner>> {
         let store = Arc::new(Store::open_as(&build_root, scheme)?);
@@ -39,6 +43,17 @@ pub fn routes(
 
 struct SandboxRunner(Runner);
 
+impl SandboxRunner {
+    /// A look-up sees none of an action's inputs. So a server that refuses upward links keeps its
+    /// results apart from those of one that does not.
+    fn key(&self, key: &[u8]) -> Vec<u8> {
+        match self.0.settings().upward_links {
+            UpwardLinks::Keep => key.into(),
+            UpwardLinks::Refuse => [key, b" refusing upward links"].concat(),
+        }
+    }
+}
+
 impl execute::JobRunner for SandboxRunner {
     fn store(&self) -> &Arc<Store> {
         self.0.store()
@@ -46,11 +61,16 @@ impl execute::JobRunner for SandboxRunner {
 
     fn lookup(&self, key: &[u8]) -> Result<Option<Record>> {
         self.0.host_files().look_again();
-        Ok(self.0.cache().lookup(Table::Actions, key)?.map(|(record, _)| record))
+        Ok(self.0.cache().lookup(Table::Actions, &self.key(key))?.map(|(record, _)| record))
     }
 
     fn run(&self, job: &ExecutionJob) -> Result<JobResult<'_>, execute::JobError> {
         self.0.host_files().look_again();
+        if let Some(link) =
+            self.0.refused_link("", job.inputs).map_err(execute::JobError::Failed)?
+        {
+            return Err(execute::JobError::Invalid(format!("the input {link}")));
+        }
         // Our own timeout is scaled down to a client's shorter one, but never up.
         let timeouts = job.timeout.zip(self.0.settings().timeout);
         let scale = timeouts.map_or(1.0, |(theirs, ours)| theirs.div_duration_f64(ours).min(1.0));
@@ -59,14 +79,17 @@ impl execute::JobRunner for SandboxRunner {
             timeout: job.timeout,
             outputs_of_any_kind: job.any_kind,
         };
-        let run =
-            self.0.execute(&action_of(job, scale), StagedContent::Stored(job.inputs), conditions);
+        let action = action_of(job, scale);
+        let run = self.0.execute(&action, StagedContent::Stored(job.inputs), conditions);
+        let run = run.and_then(|run| Ok(self.0.check_links(&action, run)?));
         let run = run.map_err(|error| match error {
             RunError::CannotStart(cause) => execute::JobError::Invalid(cause),
             RunError::Environment(error) => execute::JobError::Failed(error),
         })?;
         let insert = run.facts.map(|facts| -> CacheInsert {
-            Box::new(|key, record| self.0.cache().insert(Table::Actions, [(key, (record, facts))]))
+            Box::new(|key, record| {
+                self.0.cache().insert(Table::Actions, [(self.key(key), (record, facts))])
+            })
         });
         Ok(JobResult {
             ending: ending_of(run.exit),

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
 use belljar_report::Log;
-use belljar_store::{Hash, Kind, Object, Store, SymlinkPolicy, TreeBuilder};
+use belljar_store::{Hash, Kind, Object, Store, SymlinkPolicy, TreeBuilder, UpwardLinks};
 
 use crate::exit::Outcome;
 use crate::invocation::Context;
@@ -23,7 +23,7 @@ pub struct AddToCasCommand {
     #[arg(long)]
     follow_symlinks: bool,
 
-    /// What becomes of the links in a directory [default: they stay, and must not lead upwards]
+    /// What becomes of the links in a directory [default: they stay as they are]
     ///
     /// `ignore` leaves out all that is neither a file nor a directory. `tree-upwards` resolves
     /// the upward links and `tree-all` all links; those must stay inside the directory. `all`
@@ -38,16 +38,17 @@ pub struct AddToCasCommand {
 }
 
 impl AddToCasCommand {
-    pub fn run(&self, Context { console, .. }: &Context) -> Outcome {
+    pub fn run(&self, Context { console, persona, .. }: &Context) -> Outcome {
         let cas = self.endpoint.cas(self.store.open()?, console.clone())?;
-        let added =
-            self.add(&cas.store, console).and_then(|added| cas.share(added).map(|()| added));
+        let added = self
+            .add(&cas.store, persona.upward_links(), console)
+            .and_then(|added| cas.share(added).map(|()| added));
         let context = || format!("cannot add {}", self.location.display());
         let added = added.with_context(context)?;
         to_stdout(|out| Ok(writeln!(out, "{}", added.hash)?))
     }
 
-    fn add(&self, store: &Store, log: &dyn Log) -> Result<Object> {
+    fn add(&self, store: &Store, upward: UpwardLinks, log: &dyn Log) -> Result<Object> {
         let path = &self.location;
         let status = if self.follow_symlinks { path.metadata() } else { path.symlink_metadata() }?;
         if status.is_symlink() {
@@ -57,12 +58,16 @@ impl AddToCasCommand {
             return store.put_file(&mut File::open(path)?, false);
         }
         ensure!(status.is_dir(), "it is neither a file, a directory nor a link");
-        let tree = self.add_directory(store, log)?;
+        let tree = self.add_directory(store, upward, log)?;
         store.require(tree, Kind::Tree)
     }
 
-    fn add_directory(&self, mut store: &Store, log: &dyn Log) -> Result<Hash> {
+    fn add_directory(&self, mut store: &Store, upward: UpwardLinks, log: &dyn Log) -> Result<Hash> {
         let path = &self.location;
+        let unresolved = match upward {
+            UpwardLinks::Keep => SymlinkPolicy::Keep,
+            UpwardLinks::Refuse => SymlinkPolicy::RefuseUpwards,
+        };
         let links = match self.resolve_special.as_deref() {
             Some("all") => {
                 let draft = TreeBuilder::of_directory_following_links(path, &mut store)?;
@@ -73,9 +78,9 @@ impl AddToCasCommand {
             Some("tree-all") => SymlinkPolicy::ResolveAll,
             Some(other) => {
                 log.warn(&format!("--resolve-special ignores the unknown strategy {other:?}"));
-                SymlinkPolicy::RefuseUpwards
+                unresolved
             }
-            None => SymlinkPolicy::RefuseUpwards,
+            None => unresolved,
         };
         TreeBuilder::of_directory(path, &mut store)?.finish(links, &mut store)
     }

@@ -3,6 +3,7 @@
 use belljar_base::text::count;
 use belljar_driver::{Caches, queries};
 use belljar_report::{Diagnostic, Level, Log};
+use belljar_store::UpwardLinks;
 use serde_json::{Value, json};
 
 use crate::exit::{Failure, Outcome};
@@ -32,6 +33,8 @@ impl CheckCommand {
         context.invoke("check", &self.request, |invocation| {
             // A cached export target would hide the files below it.
             let caches = Caches { reads_targets: !self.portable, ..Caches::TARGETS };
+            let links = if self.portable { UpwardLinks::Refuse } else { UpwardLinks::Keep };
+            let invocation = invocation.with_upward_links(links);
             let (_, mut selection) =
                 invocation.select(&self.request, caches).or_else(|failure| {
                     self.print(failure.diagnostic().cloned().as_slice())?;

@@ -53,8 +53,9 @@ pub struct ExecuteCommand {
 }
 
 impl ExecuteCommand {
-    pub fn run(&self, Context { console, .. }: &Context) -> Outcome {
-        let settings = self.execution.settings(None, console)?;
+    pub fn run(&self, Context { console, persona, .. }: &Context) -> Outcome {
+        let mut settings = self.execution.settings(None, console)?;
+        settings.upward_links = persona.upward_links();
         let listener = self.listen().bind()?;
         let (build_root, scheme) = (self.store.build_root()?, self.store.scheme());
         let routes =

@@ -21,12 +21,17 @@ pub struct FsckCommand {
 impl FsckCommand {
     pub fn run(&self, Context { console, .. }: &Context) -> Outcome {
         let waiting = |lock: &Path| console.waiting_for(lock);
-        let checked = self.store.build_root().and_then(|root| fsck::check(&root, &waiting));
-        let FsckReport { objects, bytes, findings } = checked?;
+        let root = self.store.build_root()?;
+        let FsckReport { objects, bytes, findings } = fsck::check(&root, &waiting)?;
         for (path, flaw) in &findings {
             console.warn(&format!("{}: {flaw}", path.display()));
         }
-        let verdict = match findings.len() {
+        let damaged_roots = belljar_repos::check_cache(&root)?;
+        for (path, fault) in &damaged_roots {
+            console.warn(&format!("{}: {fault:#}; set aside", path.display()));
+        }
+        let faults = findings.len() + damaged_roots.len();
+        let verdict = match faults {
             0 => "nothing was wrong".into(),
             1 => "1 fault was repaired".into(),
             count => format!("{count} faults were repaired"),
@@ -36,6 +41,6 @@ impl FsckCommand {
             "The store has {objects} sound {noun} of {}; {verdict}",
             show_size(bytes)
         ));
-        if findings.is_empty() { Ok(()) } else { Err(Failure::StoreRepaired) }
+        if faults == 0 { Ok(()) } else { Err(Failure::StoreRepaired) }
     }
 }

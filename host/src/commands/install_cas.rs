@@ -48,13 +48,19 @@ pub struct InstallCasCommand {
 }
 
 impl InstallCasCommand {
-    pub fn run(&self, Context { console, .. }: &Context) -> Outcome {
+    pub fn run(&self, Context { console, persona, .. }: &Context) -> Outcome {
         let cas = self.endpoint.cas(self.store.open_with_roots()?, console.clone())?;
         let store = &*cas.store;
         let object @ Object { hash, kind, .. } = self.select(&cas)?;
         if self.remember || self.archive || self.output_path.is_some() {
-            let how = DownloadOptions { splits: self.remember, ..DownloadOptions::default() };
+            let how = DownloadOptions { splits: self.remember };
             cas.fetch(&[object], how)?;
+        }
+        if (self.archive || self.output_path.is_some())
+            && let Some(link) =
+                cas.refused_link(persona.upward_links(), hash.to_string(), object)?
+        {
+            return Err(anyhow!(link).into());
         }
         let Some(path) = &self.output_path else {
             return to_stdout(|mut out| match (self.archive, self.raw_tree) {
@@ -63,6 +69,10 @@ impl InstallCasCommand {
                 (false, false) => cas.print(object, &mut out),
             });
         };
+        if install::has_installed_link(path) {
+            std::fs::remove_file(path)
+                .with_context(|| format!("cannot replace {}", path.display()))?;
+        }
         let path = if path.is_dir() { path.join(hash.to_string()) } else { path.clone() };
         let object = store.require(hash, kind)?;
         if self.archive {

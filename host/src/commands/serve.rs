@@ -27,7 +27,8 @@ impl ServeCommand {
         let config = ServeConfig::read(&self.config, &context.console).map_err(Error::input)?;
         let console =
             Arc::new(Console::new(&config.logging(&context.logging).map_err(Error::input)?)?);
-        let settings = config.settings(&self.execution, &self.evaluation, &console)?;
+        let mut settings = config.settings(&self.execution, &self.evaluation, &console)?;
+        settings.execution.upward_links = context.persona.upward_links();
         console.report(belljar_server::serve::run(settings, console.clone()).map_err(Into::into))
     }
 }

@@ -51,11 +51,12 @@ pub struct TraverseCommand {
 }
 
 impl TraverseCommand {
-    pub fn run(&self, Context { console, .. }: &Context) -> Outcome {
+    pub fn run(&self, Context { console, persona, .. }: &Context) -> Outcome {
         let store = self.store.open()?;
         console.retrying(&store, || {
             let endpoints = self.remote.endpoints(console).map_err(Error::input)?;
-            let settings = self.repository.settings(endpoints, &self.execution, console)?;
+            let mut settings = self.repository.settings(endpoints, &self.execution, console)?;
+            settings.execution.upward_links = persona.upward_links();
             let workspace =
                 Workspace::open(&working_directory()?, store.clone(), &settings, console.clone())?;
             let plan = self.plan(&workspace, console).map_err(Error::input)?;

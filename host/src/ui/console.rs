@@ -1,11 +1,11 @@
 //! The log: on stderr, and in each file of `--log-file`.
 
 use std::fs::{File, OpenOptions};
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use belljar_report::{Diagnostic, Level, Log};
 use belljar_store::Store;
 
@@ -21,13 +21,15 @@ const DEFAULT_LIMIT: u32 = Level::Progress as u32;
 pub struct Console {
     stderr_limit: u32,
     file_limit: u32,
-    files: Vec<File>,
+    files: Vec<(PathBuf, File)>,
     colour: bool,
     is_terse: bool,
     /// There is one if a status may be shown.
     screen: Option<Screen>,
     /// While this store has met damage, errors are logged only for debugging.
     retried_store: OnceLock<Weak<Store>>,
+    /// This describes the first failure to write to a file.
+    write_failure: OnceLock<String>,
 }
 
 impl Console {
@@ -38,7 +40,7 @@ impl Console {
             if !options.log_append && file.metadata()?.is_file() {
                 file.set_len(0)?;
             }
-            std::io::Result::Ok(file)
+            std::io::Result::Ok((path.clone(), file))
         };
         let files = options
             .log_file
@@ -53,6 +55,7 @@ impl Console {
             is_terse: false,
             screen: None,
             retried_store: OnceLock::new(),
+            write_failure: OnceLock::new(),
         })
     }
 
@@ -79,11 +82,17 @@ impl Console {
             is_terse: false,
             screen: None,
             retried_store: OnceLock::new(),
+            write_failure: OnceLock::new(),
         }
     }
 
-    /// Says what has gone wrong, unless that has been said.
+    /// Says what has gone wrong, unless that has been said. If nothing else has, a log file that
+    /// could not be written fails the command.
     pub fn report(&self, outcome: Outcome) -> Outcome {
+        let outcome = match self.write_failure.get() {
+            Some(failure) if outcome.is_ok() => Err(anyhow!("{failure}").into()),
+            _ => outcome,
+        };
         outcome.map_err(|failure| {
             let Some(diagnostic) = failure.diagnostic() else { return failure };
             self.diagnostic(Level::Error, diagnostic);
@@ -95,7 +104,10 @@ impl Console {
     /// attempt are hushed, since one that is not due to the damage comes again.
     pub fn retrying<T>(&self, store: &Arc<Store>, work: impl Fn() -> Outcome<T>) -> Outcome<T> {
         self.retried_store.get_or_init(|| Arc::downgrade(store));
-        belljar_driver::retry_on_damage(store, self, work)
+        belljar_driver::retry_on_damage(store, self, work).map_err(|failure| match failure {
+            Failure::Error(error) => error.in_view_of(store).into(),
+            failure => failure,
+        })
     }
 
     pub fn has_screen(&self) -> bool {
@@ -113,7 +125,7 @@ impl Console {
         self.info(&format!("Waiting for another process to unlock {}", lock.display()));
     }
 
-    /// `text` is asked for with or without colour. A log that cannot be written stops nothing.
+    /// `text` is asked for with or without colour. A log that cannot be written stops no work.
     fn write(&self, level: Level, text: impl Fn(bool) -> String) {
         let store =
             self.retried_store.get().filter(|_| level == Level::Error).and_then(Weak::upgrade);
@@ -141,8 +153,14 @@ impl Console {
             let thread = rustix::thread::gettid().as_raw_nonzero();
             let now = jiff::Timestamp::now().strftime("%Y-%m-%d %H:%M:%S%.9f UTC");
             let entry = format!("thread:{thread}, [{now}] {}: {}\n", level.tag(), text());
-            for mut file in &self.files {
-                _ = file.write_all(entry.as_bytes());
+            for (path, file) in &self.files {
+                // A reader that has seen enough is no failure.
+                if let Err(error) = (&*file).write_all(entry.as_bytes())
+                    && error.kind() != ErrorKind::BrokenPipe
+                {
+                    let failure = || format!("cannot log to {}: {error}", path.display());
+                    self.write_failure.get_or_init(failure);
+                }
             }
         }
     }

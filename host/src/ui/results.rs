@@ -29,10 +29,7 @@ impl Results<'_> {
     /// Installs if there is a `destination`, and then lists, dumps and prints.
     pub fn present(&self, destination: Option<&Destination>) -> Outcome {
         let install = |to: &Destination| {
-            self.build.install_with(
-                &to.output_dir,
-                DownloadOptions { splits: to.remember, ..DownloadOptions::default() },
-            )
+            self.build.install_with(&to.output_dir, DownloadOptions { splits: to.remember })
         };
         let prefix = destination.map(install).transpose()?;
         let runfiles = self.build.runfiles.iter().filter(|_| self.options.show_runfiles);

@@ -3,8 +3,8 @@
 //! Invariants:
 //! - A generation that a process writes to loses nothing, however old it is, and a collection
 //!   never waits for such a process to end.
-//! - What is to go is first moved to a scratch directory, in one step. If the collection is
-//!   killed, the next sweep finishes its work.
+//! - A directory that is to go is first moved to a scratch directory, in one step. If the
+//!   collection is killed, the next sweep finishes its work.
 
 use std::cmp::Reverse;
 use std::fs::{self, File, Metadata};
@@ -64,6 +64,7 @@ struct Collection<'a> {
     layout: StoreLayout,
     trash: ScratchDirectory,
     trashed: u64,
+    freed: FreedFiles,
     waiting: &'a dyn Fn(&Path),
     _alone: File,
 }
@@ -78,9 +79,13 @@ impl<'a> Collection<'a> {
     fn start(build_root: &Path, waiting: &'a dyn Fn(&Path)) -> Result<Self> {
         let layout = StoreLayout::create(build_root)?;
         // This checks the format, before anything is written.
-        let trash = layout.new_scratch(&lock(&layout, waiting)?)?;
+        let lock = lock(&layout, waiting)?;
+        let mut freed = FreedFiles::default();
+        layout.make_room(&lock, |path| freed.count(&files_below(path)))?;
+        let trash = layout.new_scratch(&lock)?;
+        drop(lock);
         let alone = layout.lock_for_maintenance(waiting)?;
-        Ok(Self { layout, trash, trashed: 0, waiting, _alone: alone })
+        Ok(Self { layout, trash, trashed: 0, freed, waiting, _alone: alone })
     }
 
     fn sweep(&mut self) -> Result<()> {
@@ -167,7 +172,7 @@ impl<'a> Collection<'a> {
             // An object's ctime changes when it is stored, promoted or staged.
             files.sort_by_key(|file| Reverse((file.status.ctime(), file.status.ctime_nsec())));
             while let Some(file) = files.pop().filter(|_| excess > 0) {
-                self.move_to_trash(&file.path)?;
+                self.remove_file(&file.path)?;
                 excess = excess.saturating_sub(file.bytes());
             }
             break;
@@ -214,19 +219,41 @@ impl<'a> Collection<'a> {
         }
     }
 
-    fn empty_trash(self, mut outcome: GcSummary) -> Result<GcSummary> {
-        // A file is freed only if all its links are in the trash.
+    /// Unlinks a file at once, because on a full disk the trash could not grow to list them all.
+    fn remove_file(&mut self, path: &Path) -> Result<()> {
+        // A build may have dropped a damaged file since the survey.
+        let Ok(status) = path.symlink_metadata() else { return Ok(()) };
+        self.freed.count(&[StoredFile { path: path.to_owned(), status }]);
+        belljar_base::fs::remove_tree(path)
+            .with_context(|| format!("cannot remove {}", path.display()))
+    }
+
+    fn empty_trash(mut self, outcome: GcSummary) -> Result<GcSummary> {
+        self.freed.count(&files_below(&self.trash.path));
+        belljar_base::fs::remove_tree(&self.trash.path)?;
+        self.layout.keep_reserve(&lock(&self.layout, self.waiting)?);
+        Ok(GcSummary { freed_files: self.freed.files, freed_bytes: self.freed.bytes, ..outcome })
+    }
+}
+
+#[derive(Default)]
+struct FreedFiles {
+    files: u64,
+    bytes: u64,
+}
+
+impl FreedFiles {
+    /// Counts what unlinking `files` frees, which is each file whose links are all among them.
+    fn count(&mut self, files: &[StoredFile]) {
         let mut links = FxHashMap::<u64, u64>::default();
-        for file in files_below(&self.trash.path) {
+        for file in files {
             let links = links.entry(file.status.ino()).or_default();
             *links += 1;
             if *links == file.status.nlink() {
-                outcome.freed_files += u64::from(file.status.len() > 0);
-                outcome.freed_bytes += file.bytes();
+                self.files += u64::from(file.status.len() > 0);
+                self.bytes += file.bytes();
             }
         }
-        belljar_base::fs::remove_tree(&self.trash.path)?;
-        Ok(outcome)
     }
 }
 

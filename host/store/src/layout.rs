@@ -9,6 +9,7 @@
 //!         index.sqlite        records
 //!         notes/              snapshots
 //!         expired, dropped    marks that `gc` leaves for later
+//!     reserve/                empty directories, which `gc` gives up on a full disk
 //!     staged/                 links to objects that earlier releases left, until `gc`
 //!     scratch/NAME/           one process's unfinished work
 //! ```
@@ -24,6 +25,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Result, ensure};
+use belljar_base::host_directory;
 use cap_std::ambient_authority;
 use cap_std::fs::Dir;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, openat, statat};
@@ -44,9 +46,7 @@ pub struct LayoutLock {
 
 impl StoreLayout {
     pub fn create(build_root: &Path) -> Result<Self> {
-        let path = build_root.join("belljar-store");
-        fs::create_dir_all(&path)?;
-        Ok(Self { path: path.canonicalize()? })
+        Ok(Self { path: host_directory::create(&build_root.join("belljar-store"))? })
     }
 
     /// Takes the lock, and checks the format version or writes it into a new store.

@@ -12,6 +12,7 @@
 //! Any number of processes may use one store at once, and any may be killed at any moment.
 
 mod builder;
+mod disk_monitor;
 pub mod fsck;
 pub mod gc;
 mod git;
@@ -20,17 +21,20 @@ mod integrity;
 mod layout;
 pub mod loader_cache;
 mod object;
+mod reserve;
+pub mod root_cache;
 mod store;
 mod tree;
 mod unpacked;
 
+pub use belljar_base::fs::MAX_TREE_DEPTH;
 pub use builder::{
-    HashOnlySink, MAX_TREE_DEPTH, MAX_TREE_ENTRIES, ObjectSink, SymlinkPolicy, TreeBuilder,
-    TreeNode,
+    HashOnlySink, MAX_TREE_ENTRIES, ObjectSink, SymlinkPolicy, TreeBuilder, TreeNode,
 };
+pub use disk_monitor::{DiskMonitor, Headroom};
 pub use git::GitObjects;
 pub use index::{Record, ScannedRecord, Table};
-pub use object::{Hash, Kind, Object, Scheme, leads_upwards};
+pub use object::{Hash, Kind, Object, Scheme, UpwardLinks, leads_upwards};
 pub use store::{Snapshot, Store};
 pub use tree::{Tree, TreeEntry};
 pub use unpacked::UnpackedDirectory;

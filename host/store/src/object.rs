@@ -216,6 +216,16 @@ impl fmt::Display for Object {
     }
 }
 
+/// What becomes of a source or an output that is, or holds, a link which [`leads_upwards`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum UpwardLinks {
+    /// The link is data like any other. It is kept as it is, and never followed.
+    #[default]
+    Keep,
+    /// It is an error, as in justbuild.
+    Refuse,
+}
+
 /// Says whether a link with this target, read as text, leaves the directory that it is in.
 pub fn leads_upwards(target: &[u8]) -> bool {
     let depth =

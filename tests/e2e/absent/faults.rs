@@ -120,7 +120,8 @@ fn a_wrong_answer_is_refused() {
         server.serve(&project, "install -C config.json -o out")
     };
     install(with("../escaped", "f")).exits(8).logs("invalid answer").logs("does not stay inside");
-    install(with("link", "l")).exits(8).logs("invalid answer").logs("leads upwards");
     assert_eq!(project.shell("ls"), "ROOT\nTARGETS\nconfig.json");
-    install(with("harmless", "f")).succeeds();
+    install(with("link", "l")).succeeds();
+    assert_eq!(project.shell("readlink out/link"), "../x");
+    server.serve(&project, "as just install -C config.json -o out").exits(1).logs("leads upwards");
 }

@@ -85,10 +85,13 @@ fn a_library_and_its_link_are_the_same_built_or_cached() {
 }
 
 #[test]
-fn a_link_that_leads_out_is_an_error() {
+fn a_link_that_leads_out_is_kept_except_under_justbuilds_name() {
     at_each_level(|user, level| {
-        user.build(level, "ln -sf ../x out").exits(1).logs("`out` is a symlink to `../x`");
-        user.build(level, "ln -sf /x out").exits(1).logs("`/x`, which is absolute");
+        for (target, flaw) in [("../x", "leads upwards"), ("/x", "is absolute")] {
+            user.build(level, &format!("ln -sf {target} out")).succeeds().prints(target);
+            let refused = user.belljar(&["as", "just", "build", level]).exits(1);
+            refused.logs(&format!("`out` is a symlink to `{target}`, which {flaw}"));
+        }
     });
 }
 

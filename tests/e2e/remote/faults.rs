@@ -220,12 +220,12 @@ fn the_server_says_why_an_action_failed() {
     let server = Server::start(Program::Belljar, &["--action-output-limit", "1K"]);
     let targets = json!({
         "loud": script("yes", json!({"outs": ["never"]})),
-        "upward": script("ln -s ../outside link", json!({"outs": ["link"]})),
+        "special": script("mkfifo pipe", json!({"outs": ["pipe"]})),
     });
     let project = Project::with_targets(&targets.to_string());
     let build = |target| project.remotely(&server.address, &[], &["build", target]).exits(1);
     build("loud").logs("makes \"never\": it exceeded the server's limit on output");
-    build("upward").logs("says of the action that makes \"link\"").logs("leads upwards");
+    build("special").logs("says of the action that makes \"pipe\"").logs("is not a file");
 }
 
 #[test]
@@ -327,20 +327,22 @@ fn a_tree_that_leads_outside_is_refused() {
     for (mode, scheme) in MODES.into_iter().zip([Scheme::Git, Scheme::Compatible]) {
         let (server, project) =
             (Server::start(Program::Belljar, mode), Project::with_targets(&targets.to_string()));
-        let install = |name, target| {
+        let install = |persona, name, target| {
             let proxy = giving(&server, directory(scheme, name, target));
-            project.remotely(&proxy.address, mode, &["install", "-o", "out"])
+            project.remotely(&proxy.address, mode, &["as", persona, "install", "-o", "out"])
         };
-        for (name, target, complaint) in [
-            ("..", "file", "an entry is called \"..\""),
-            ("../../planted", "file", "an entry is called \"../../planted\""),
-            ("link", "../../ROOT", "is absolute or leads upwards"),
-            ("link", "/planted", "is absolute or leads upwards"),
+        for (persona, name, target, complaint) in [
+            ("belljar", "..", "file", "an entry is called \"..\""),
+            ("belljar", "../../planted", "file", "an entry is called \"../../planted\""),
+            ("just", "link", "../../ROOT", "which leads upwards"),
+            ("just", "link", "/planted", "which is absolute"),
         ] {
-            assert_ne!(install(name, target).logs(complaint).code, Some(0));
+            assert_ne!(install(persona, name, target).logs(complaint).code, Some(0));
             assert_eq!(project.shell("find .. -type l | wc -l"), "0");
         }
-        install("link", "file").succeeds();
-        assert_eq!(project.shell("readlink out/d/link"), "file");
+        for target in ["file", "../../ROOT", "/planted"] {
+            install("belljar", "link", target).succeeds();
+            assert_eq!(project.shell("readlink out/d/link"), target);
+        }
     }
 }

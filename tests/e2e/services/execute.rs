@@ -172,3 +172,31 @@ fn bazel_builds_on_it() {
         project.top().display()
     ));
 }
+
+#[test]
+fn upward_links_pass_through_a_server_unless_it_has_justbuilds_name() {
+    let targets = json!({
+        "make": {"type": "generic", "out_dirs": ["d"], "cmds": ["echo x >d/x; ln -s ../d/x d/link"]},
+        "read": {"type": "generic", "outs": ["out"], "deps": ["make"], "cmds": ["cat d/link >out"]},
+        "source": {"type": "generic", "outs": ["out"], "deps": ["link"], "cmds": ["touch out"]},
+    });
+    let project = Project::with_targets(&targets.to_string());
+    project.shell("ln -s /absent link");
+    for mode in MODES {
+        let build = |service: &Service, target| {
+            project.belljar(&[&["build", "-p", target, "-r", &service.address], mode].concat())
+        };
+        let ours = Service::execute(mode);
+        build(&ours, "read").succeeds().prints("x\n");
+        build(&ours, "source").succeeds();
+
+        // This server has the results of the first in its cache.
+        let home = Project::new(&[]);
+        let mut command = home.command(crate::project::BELLJAR);
+        command.args(["as", "just", "execute", "--info-file", "info.json"]).args(mode);
+        command.arg("--local-build-root").arg(ours.home.build_root());
+        let strict = Service::start(home, command);
+        build(&strict, "read").exits(1).logs("`d/link` is a symlink to `../d/x`");
+        assert_ne!(build(&strict, "source").logs("`/absent`, which is absolute").code, Some(0));
+    }
+}

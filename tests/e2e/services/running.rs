@@ -47,6 +47,22 @@ fn a_build_that_nobody_waits_for_starts_no_more_actions() {
 }
 
 #[test]
+fn a_build_outlasts_a_collection_of_everything() {
+    let team = Team::with(&[], None, json!({}), &["--sandbox=off"]);
+    let (signs, place) = (&team.serve.home, team.serve.home.path(""));
+    let install = ["install", "steps", "-o", "out", "-D", &json!({"N": place}).to_string()];
+    std::thread::scope(|scope| {
+        let client = scope.spawn(|| team.belljar(&install));
+        eventually("the first action runs", || signs.path("steps").exists());
+        let collected = signs.belljar(&["gc", "--all"]);
+        signs.write("go", "");
+        collected.succeeds();
+        client.join().unwrap().succeeds();
+    });
+    assert!(team.client.path("out/second").exists());
+}
+
+#[test]
 fn its_builds_are_confined_and_their_results_follow_the_host() {
     let host = Project::new(&[("shown/tool", "one\n"), ("secret", "")]);
     let team =
@@ -102,7 +118,7 @@ fn a_tree_too_deep_for_its_structure_is_refused() {
     let team = Team::new(&[], None);
     let tree = team.upstream.shell(&format!(
         "git update-index --add --cacheinfo 100644,$(git rev-parse HEAD:RULES),{}f; git write-tree",
-        "d/".repeat(300)
+        "d/".repeat(501)
     ));
     let repositories = json!({"repositories": {
         "deep": {"workspace_root": ["git tree", tree]},
@@ -110,7 +126,7 @@ fn a_tree_too_deep_for_its_structure_is_refused() {
     }});
     team.client.write("absent.json", repositories.to_string());
     team.belljar(&["build"]).exits(8);
-    assert!(team.serve.home.read("log").contains("nest more than 256 deep"));
+    assert!(team.serve.home.read("log").contains("nest more than 500 deep"));
 }
 
 #[test]

@@ -9,14 +9,14 @@ mod lookups;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use belljar_base::json::reparse;
 use belljar_base::path;
 use belljar_build::RemoteBackend;
 use belljar_remote::serve::{ExportName, ServeEndpoint, TargetAnswer, TargetRequest};
 use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES};
 use belljar_roots::{Repositories, Repository, RepositoryId};
-use belljar_store::{Hash, Kind, Object, leads_upwards};
+use belljar_store::{Hash, Kind, Object};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
@@ -158,7 +158,8 @@ impl ServeDelegate {
         request: &TargetRequest,
     ) -> Result<ServeReply> {
         let (client, repository) = (self.service.client()?, query.target.repository);
-        self.service.shared().upload(&[request.key, request.repository, request.dispatch])?;
+        // The server may have been collected since an earlier request sent some of these.
+        self.service.shared().confirm(&[request.key, request.repository, request.dispatch])?;
         let mut answer = client.target(request)?;
         if matches!(answer, TargetAnswer::Unknown(_)) {
             if !has_absent_root(&self.repositories[repository]) {
@@ -194,18 +195,7 @@ impl ServeDelegate {
 
     fn read_value(&self, blob: Object) -> Result<ServedResult> {
         let text = self.service.read(blob, MAX_ANSWER_BYTES)?;
-        let served =
-            ServedResult::decode(blob, &text).with_context(|| self.invalid_answer(blob))?;
-        for link in served.artifacts.iter().filter(|artifact| artifact.kind == Kind::Symlink) {
-            let target = self.service.read(*link, path::MAX_BYTES as u64)?;
-            ensure!(
-                !leads_upwards(&target),
-                "{}: the link to {:?} is absolute or leads upwards",
-                self.invalid_answer(blob),
-                String::from_utf8_lossy(&target)
-            );
-        }
-        Ok(served)
+        ServedResult::decode(blob, &text).with_context(|| self.invalid_answer(blob))
     }
 
     fn failure(&self, query: &ExportQuery, log: Object) -> Diagnostic {

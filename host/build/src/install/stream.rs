@@ -1,7 +1,9 @@
 //! Writes an object as a stream of bytes.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -63,11 +65,15 @@ fn append(
         Kind::Tree => {
             archive.append_data(&mut header(EntryType::Directory, 0o755, 0), path, io::empty())
         }
-        Kind::Symlink => archive.append_link(
-            &mut header(EntryType::Symlink, 0o777, 0),
-            path,
-            super::link_target(store, hash)?,
-        ),
+        Kind::Symlink => {
+            let target = store.read(hash, kind)?;
+            let mut header = header(EntryType::Symlink, 0o777, 0);
+            // `append_link` would normalise a target that is short enough for the header.
+            match header.set_link_name_literal(&target) {
+                Ok(()) => archive.append_data(&mut header, path, io::empty()),
+                Err(_) => archive.append_link(&mut header, path, OsStr::from_bytes(&target)),
+            }
+        }
         Kind::File | Kind::Executable => {
             let file = File::open(store.file(hash, kind)?)?;
             let mode = if kind == Kind::Executable { 0o555 } else { 0o444 };

@@ -132,9 +132,7 @@ impl RemoteAction<'_> {
         if !self.is_at_default() {
             let mut stored = self.inputs.stored();
             stored.retain(|object| !self.client.is_known(*object));
-            self.remote
-                .cas
-                .fetch(&stored, DownloadOptions { splits: true, ..DownloadOptions::default() })?;
+            self.remote.cas.fetch(&stored, DownloadOptions { splits: true })?;
         }
         self.to_run(self.client.execute(&self.prepared, directories)?)
     }
@@ -157,8 +155,7 @@ impl RemoteAction<'_> {
             output.as_ref().ok().filter(|object| !self.is_at_default() || is_shown(path, object))
         });
         let needed: Vec<_> = needed.copied().collect();
-        self.client
-            .fetch_with(&needed, DownloadOptions { splits: true, ..DownloadOptions::default() })?;
+        self.client.fetch_with(&needed, DownloadOptions { splits: true })?;
         Ok(ActionRun {
             exit: exit_code.map_or(ActionExit::TimedOut, ActionExit::Code),
             outputs,

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use belljar_base::stamp::{StampTrust, stamp, trust};
 use belljar_roots::{Repositories, RepositoryId, RootError};
-use belljar_store::{Kind, Object, Record, Store, Table, leads_upwards};
+use belljar_store::{Kind, Object, Record, Store, Table};
 use cap_std::fs::{Metadata, MetadataExt};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -51,14 +51,7 @@ impl SourceImporter {
         };
         let status = directory.metadata(path)?;
         if status.is_symlink() {
-            let target = directory.link_target(path)?;
-            if leads_upwards(&target) {
-                return Err(BuildFailure::Input(format!(
-                    "the link {} is absolute or leads upwards",
-                    root.name_of(path)
-                )));
-            }
-            return Ok(self.store.put(Kind::Symlink, &target)?);
+            return Ok(self.store.put(Kind::Symlink, &directory.link_target(path)?)?);
         }
         let key = directory.path().join(path).into_os_string().into_vec();
         let known =

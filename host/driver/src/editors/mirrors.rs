@@ -36,14 +36,16 @@ pub struct InputMirrors<'a> {
 impl<'a> InputMirrors<'a> {
     /// Locks the mirrors of the request with this `title`, in the project that has these `roots`.
     pub fn open(store: &'a Store, roots: &BTreeSet<PathBuf>, title: &str) -> Result<Self> {
-        let path = store.build_root().join(HOME).join(request_name(roots, title));
+        let home = store.build_root().join(HOME);
         let open = || {
+            let path =
+                belljar_base::host_directory::create(&home)?.join(request_name(roots, title));
             fs::create_dir_all(&path)?;
             let lock = File::open(&path)?;
             lock.lock()?;
-            anyhow::Ok(Self { store, path: path.canonicalize()?, in_use: [].into(), _lock: lock })
+            anyhow::Ok(Self { store, path, in_use: [].into(), _lock: lock })
         };
-        open().with_context(|| format!("cannot write to {}", path.display()))
+        open().with_context(|| format!("cannot write to {}", home.display()))
     }
 
     /// Returns a directory with these entries. The path `""` is that directory itself.

@@ -3,13 +3,11 @@
 //! Invariant: a blob is stored once it has been hashed, and a tree once all that is in it is
 //! stored and found sound.
 
-use std::ffi::OsStr;
 use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Result, ensure};
 use belljar_base::parallel;
-use belljar_store::{Kind, Object, TreeEntry, leads_upwards};
+use belljar_store::{Kind, Object, TreeEntry};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::RemoteClient;
@@ -24,8 +22,6 @@ const WORTH_SPLITTING_BYTES: u64 = 1 << 20;
 pub struct DownloadOptions {
     /// Has large blobs split, and keeps the chunks, so that a similar blob costs little.
     pub splits: bool,
-    /// Accepts links that lead out of their directory, which unresolved sources may have.
-    pub allows_upward_links: bool,
 }
 
 impl RemoteClient {
@@ -53,9 +49,7 @@ impl RemoteClient {
             }
         }
         self.download_blobs(blobs, options.splits)?;
-        if !options.allows_upward_links {
-            links.iter().try_for_each(|link| self.check_link(link))?;
-        }
+        links.iter().try_for_each(|link| self.check_link(link))?;
         for hash in children_first(&trees) {
             let bytes = self.tree_bytes(Object { hash, size: 0, kind: Kind::Tree })?;
             self.store.put_as(hash.scheme(), Kind::Tree, &bytes)?;
@@ -66,12 +60,6 @@ impl RemoteClient {
     fn check_link(&self, TreeEntry { name, hash, .. }: &TreeEntry) -> Result<()> {
         let (address, size) = (self.address(), self.store.require(*hash, Kind::Symlink)?.size);
         ensure!(size <= MAX_LINK_BYTES, "{address} sent a link {name:?} of {size} bytes");
-        let target = self.store.read(*hash, Kind::Symlink)?;
-        ensure!(
-            !leads_upwards(&target),
-            "{address} sent a tree in which {name:?} is a link to {:?}, which is absolute or leads upwards",
-            OsStr::from_bytes(&target)
-        );
         Ok(())
     }
 

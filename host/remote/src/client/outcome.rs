@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use belljar_store::{Kind, Object, Scheme, Tree, leads_upwards};
+use belljar_store::{Kind, Object, Scheme, Tree};
 use prost::Message;
 use rustc_hash::FxHashMap;
 
@@ -68,9 +68,6 @@ impl RemoteClient {
             (None, _) => return Ok(Err("it was not created".into())),
             (Some(File(_)), true) => return Ok(Err("it is not a directory".into())),
             (Some(Directory(_)), false) => return Ok(Err("it is a directory".into())),
-            (Some(Link(target)), _) if leads_upwards(target.as_bytes()) => {
-                return Ok(Err(format!("it is {}", upward_link(target.as_bytes()))));
-            }
             (Some(Link(target)), _) => self.store.put(Kind::Symlink, target.as_bytes())?,
             (Some(File(file)), false) => {
                 wire::object_of(scheme, Kind::of_file(file.is_executable), file.digest.as_ref())?
@@ -80,7 +77,7 @@ impl RemoteClient {
             }
             (Some(Directory(it)), true) => {
                 let message = wire::object_of(scheme, Kind::File, it.tree_digest.as_ref())?;
-                return self.unflatten(FlatTree::decode(&*self.read_whole(message)?)?);
+                return self.unflatten(FlatTree::decode(&*self.read_whole(message)?)?).map(Ok);
             }
         };
         self.presence.add_outputs([object]);
@@ -89,16 +86,12 @@ impl RemoteClient {
 
     /// The directories are encoded anew, so that a tree has the id that a local build gives it.
     /// The server need not have them under any id, so they are sent when they are needed.
-    fn unflatten(&self, FlatTree { root, children }: FlatTree) -> Result<CheckedOutput> {
+    fn unflatten(&self, FlatTree { root, children }: FlatTree) -> Result<Object> {
         let (root, scheme) = (root.unwrap_or_default(), Scheme::Compatible);
         let mut directories = FxHashMap::<_, Tree>::default();
         for bytes in children.iter().chain([&root, &Vec::new()]) {
             let hash = scheme.hash(Kind::Tree, bytes);
-            let tree = self.decode(hash, bytes)?;
-            if let Some(target) = tree.link_targets.iter().find(|target| leads_upwards(target)) {
-                return Ok(Err(format!("it has in it {}", upward_link(target))));
-            }
-            directories.insert(hash, tree);
+            directories.insert(hash, self.decode(hash, bytes)?);
         }
         let nesting = directories.iter().map(|(hash, tree)| (*hash, subtrees(tree))).collect();
         let mut encoded = FxHashMap::default();
@@ -116,7 +109,7 @@ impl RemoteClient {
                 .add_outputs(entries.iter().map(|it| it.1).filter(|it| it.kind != Kind::Tree));
             encoded.insert(hash, self.keep_tree(self.store.encode_tree(entries)?));
         }
-        Ok(Ok(encoded[&scheme.hash(Kind::Tree, &root)]))
+        Ok(encoded[&scheme.hash(Kind::Tree, &root)])
     }
 
     fn stream(&self, inline: &[u8], digest: Option<&re::Digest>) -> Result<Object> {
@@ -139,10 +132,6 @@ fn by_path(result: &re::ActionResult) -> FxHashMap<&str, ReportedOutput<'_>> {
     let directories =
         result.output_directories.iter().map(|it| (&*it.path, ReportedOutput::Directory(it)));
     files.chain(directories).chain(links).collect()
-}
-
-fn upward_link(target: &[u8]) -> String {
-    format!("a link to {:?}, which is absolute or leads upwards", String::from_utf8_lossy(target))
 }
 
 fn duration(times: &re::ExecutedActionMetadata) -> Option<Duration> {

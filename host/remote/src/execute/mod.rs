@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_report::{Level, Log};
-use belljar_store::{Record, Scheme, Store};
+use belljar_store::{Record, Scheme, Store, UpwardLinks};
 use tokio::sync::Semaphore;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
@@ -57,6 +57,8 @@ pub struct ExecutionServerSettings {
     pub jobs: usize,
     /// Clients can still ask for this many finished operations.
     pub kept_operations: usize,
+    /// Clients are told what the runner does with such links.
+    pub upward_links: UpwardLinks,
 }
 
 /// Makes the services. `open` is called now, and again whenever the store has to be reopened.
@@ -70,6 +72,7 @@ pub fn routes(
         state: CurrentStore::open(state)?,
         operations: Arc::new(OperationTable::new(settings.kept_operations)),
         jobs: Arc::new(Semaphore::new(settings.jobs)),
+        upward_links: settings.upward_links,
         log,
     };
     let storage = ContentAddressableStorageServer::new(service.clone());
@@ -87,6 +90,7 @@ struct ExecutionService {
     state: Arc<CurrentStore<OpenRunner>>,
     operations: Arc<OperationTable>,
     jobs: Arc<Semaphore>,
+    upward_links: UpwardLinks,
     log: Arc<dyn Log>,
 }
 
@@ -130,12 +134,15 @@ impl Capabilities for ExecutionService {
             Scheme::Compatible => Function::Sha256,
         };
         let version = |minor| Some(SemVer { major: 2, minor, ..SemVer::default() });
+        let absolute_links = match self.upward_links {
+            UpwardLinks::Keep => re::symlink_absolute_path_strategy::Value::Allowed,
+            UpwardLinks::Refuse => re::symlink_absolute_path_strategy::Value::Disallowed,
+        };
         let cache = re::CacheCapabilities {
             digest_functions: vec![function.into()],
             action_cache_update_capabilities: Some(re::ActionCacheUpdateCapabilities::default()),
             max_batch_total_size_bytes: MAX_BATCH_BYTES.cast_signed(),
-            symlink_absolute_path_strategy: re::symlink_absolute_path_strategy::Value::Disallowed
-                .into(),
+            symlink_absolute_path_strategy: absolute_links.into(),
             split_blob_support: true,
             splice_blob_support: true,
             ..Default::default()

@@ -1,7 +1,7 @@
-//! Validates the trees of clients: each must be complete and bounded, and no link may lead out.
+//! Validates the trees of clients: each must be complete and bounded.
 
 use belljar_store::{
-    Hash, Kind, MAX_TREE_DEPTH, MAX_TREE_ENTRIES, Object, Scheme, Store, TreeEntry, leads_upwards,
+    Hash, Kind, MAX_TREE_DEPTH, MAX_TREE_ENTRIES, Object, Scheme, Store, TreeEntry,
 };
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -25,23 +25,15 @@ pub fn admit(store: &Store, object: Object, bytes: &[u8]) -> Result<(), Status> 
             let name = &entry.name;
             Status::failed_precondition(format!("{name:?} in {object} has to be uploaded first"))
         })?;
-        check_link(store, entry, found)?;
+        check_link(entry, found)?;
     }
     store.put(Kind::Tree, bytes).map(drop).map_err(internal)
 }
 
-fn check_link(store: &Store, entry: &TreeEntry, link: Object) -> Result<(), Status> {
-    if link.kind != Kind::Symlink {
-        return Ok(());
-    }
-    let refuse = |why| Err(Status::invalid_argument(format!("the link {:?} {why}", entry.name)));
-    if link.size > MAX_LINK_BYTES {
-        return refuse(format!("has a target of more than {MAX_LINK_BYTES} bytes"));
-    }
-    let target = store.read(link.hash, link.kind).map_err(internal)?;
-    if leads_upwards(&target) {
-        let target = String::from_utf8_lossy(&target);
-        return refuse(format!("points to {target:?}, which is outside its directory"));
+fn check_link(TreeEntry { name, .. }: &TreeEntry, found: Object) -> Result<(), Status> {
+    if found.kind == Kind::Symlink && found.size > MAX_LINK_BYTES {
+        let flaw = format!("the link {name:?} has a target of more than {MAX_LINK_BYTES} bytes");
+        return Err(Status::invalid_argument(flaw));
     }
     Ok(())
 }
@@ -115,7 +107,7 @@ impl TreeValidator<'_> {
                 extent.entries += inner.entries;
                 extent.depth = extent.depth.max(inner.depth + 1);
             } else if let Some(found) = held(self.store, entry.object())? {
-                check_link(self.store, &entry, found)?;
+                check_link(&entry, found)?;
             } else {
                 self.missing.insert(entry.object());
             }

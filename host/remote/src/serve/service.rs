@@ -10,7 +10,7 @@ use belljar_report::Log;
 use belljar_store::{Hash, Kind, Object, Scheme};
 
 use super::ServeClient;
-use crate::client::{self, Address, ConnectionSettings, DownloadOptions, unless_missing};
+use crate::client::{self, Address, ConnectionSettings, unless_missing};
 
 pub struct ServeEndpoint {
     client: ServeClient,
@@ -55,10 +55,7 @@ impl ServeEndpoint {
 
     /// Downloads the server's `copy` from the shared store, and checks that its git id is `hash`.
     pub fn fetch_copy(&self, hash: Hash, copy: Object) -> Result<()> {
-        self.shared.fetch_with(
-            &[copy],
-            DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() },
-        )?;
+        self.shared.fetch(&[copy])?;
         let found = self.shared.store().convert(copy.hash, copy.kind, Scheme::Git)?.hash;
         ensure!(found == hash, "the serve endpoint {} sent {found} for {hash}", self.address());
         Ok(())

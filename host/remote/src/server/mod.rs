@@ -44,9 +44,7 @@ pub(crate) fn replies<T: Send + 'static>(
 
 /// Reports a fault of this machine.
 pub(crate) fn internal(error: anyhow::Error) -> Status {
-    use std::io::ErrorKind::{QuotaExceeded, StorageFull};
-    let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<std::io::Error>());
-    let is_full = causes.any(|cause| matches!(cause.kind(), StorageFull | QuotaExceeded));
+    let is_full = belljar_base::fs::is_due_to_full_disk(&error);
     let code = if is_full { Code::ResourceExhausted } else { Code::Internal };
     Status::new(code, format!("{error:#}"))
 }

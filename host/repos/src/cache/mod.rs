@@ -6,33 +6,39 @@
 //!     generations/N/        a bare git repository; only the highest N is written to
 //!         refs/roots/KEY    the tree that an archive, a commit or a pragma was found to give
 //!         locks/KEY         held by whoever is working that out
+//!         damaged           left by a reader that has failed, so that a new generation is started
 //! ```
 //!
 //! A process holds a shared lock on each generation that it uses, and a generation is only
 //! removed when it can be locked exclusively. A tree that is used is copied to the youngest.
 
+mod check;
 mod pack;
 mod writer;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, ensure};
+use belljar_base::host_directory;
+use belljar_store::root_cache::{self, DIRECTORY};
 use belljar_store::{GitObjects, Hash, Kind, Store};
 use git2::{Odb, OdbLookupFlags, Oid};
 
 use crate::git::init_bare;
+pub use check::check_cache;
 use pack::temporary;
 use writer::CacheWriter;
 
-const DIRECTORY: &str = "belljar-repos";
 const FORMAT: &str = "1";
 
 pub struct RepositoryCache {
     pub young: CacheGeneration,
     older: Vec<CacheGeneration>,
+    /// These trees of the youngest generation were taken to be sound, without reading them.
+    trusted: Mutex<Vec<Hash>>,
 }
 
 pub struct CacheGeneration {
@@ -52,11 +58,17 @@ impl RepositoryCache {
     pub fn open(build_root: &Path) -> Result<Self> {
         let open = || {
             let layout = CacheLayout::lock(build_root)?;
-            let mut numbers = layout.generations()?.into_iter();
-            let young = CacheGeneration::open(layout.create(numbers.next().unwrap_or(0))?)?;
-            let older =
-                numbers.filter_map(|number| CacheGeneration::open(layout.path_of(number)).ok());
-            anyhow::Ok(Self { young, older: older.collect() })
+            let numbers = layout.generations()?;
+            let last = numbers.first().copied().unwrap_or(0);
+            let path = layout.create(last)?;
+            let young = match CacheGeneration::open(path) {
+                Ok(young) if !root_cache::is_damaged(&young.path) => young,
+                // Each object is checked as it is copied, so the new generation is sound.
+                _ => CacheGeneration::open(layout.create(last.saturating_add(1))?)?,
+            };
+            let older = numbers.into_iter().map(|number| layout.path_of(number));
+            let older = older.filter(|path| *path != young.path).flat_map(CacheGeneration::open);
+            anyhow::Ok(Self { older: older.collect(), young, trusted: Mutex::default() })
         };
         open().with_context(|| cannot_use(build_root))
     }
@@ -80,12 +92,17 @@ impl RepositoryCache {
 
     /// Says whether the youngest generation has the tree, after copying it from any older one.
     pub fn has_tree(&self, tree: Hash) -> bool {
+        // A tree whose file is there but cannot be read is damaged, which its reader will report.
         let has = |generation: &CacheGeneration| {
-            matches!(generation.objects.find(tree, Kind::Tree), Ok(Some(_)))
+            !matches!(generation.objects.find(tree, Kind::Tree), Ok(None))
         };
         // What an older generation has lost is simply fetched again.
         let copy = |older: &CacheGeneration| self.copy_tree(tree, &older.objects).is_ok();
-        has(&self.young) || self.older.iter().any(|older| has(older) && copy(older))
+        if has(&self.young) {
+            self.trusted().push(tree);
+            return true;
+        }
+        self.older.iter().any(|older| has(older) && copy(older))
     }
 
     pub fn read_blob(&self, hash: Hash) -> Option<Vec<u8>> {
@@ -99,6 +116,8 @@ impl RepositoryCache {
         }
         let _working = self.lock(key)?;
         let tree = self.lookup(key).map_or_else(make, Ok)?;
+        // Even a new tree may rest on objects that the generation only seems to have.
+        self.trusted().push(tree);
         let record = || {
             let mut file = temporary(&self.young.path)?;
             writeln!(file, "{tree}")?;
@@ -120,6 +139,19 @@ impl RepositoryCache {
             file.lock().map(|()| file)
         };
         lock().with_context(|| self.young.cannot_write())
+    }
+
+    /// After a failed set-up, finds out whether a tree that it relied on is damaged. If so, the
+    /// generation is marked, and a cache that is opened from now on does without it.
+    pub fn find_damage(&self) -> Option<anyhow::Error> {
+        let trees = std::mem::take(&mut *self.trusted());
+        let damage = self.young.check_trees(trees).err()?;
+        root_cache::mark_damaged(&self.young.path);
+        Some(damage)
+    }
+
+    fn trusted(&self) -> MutexGuard<'_, Vec<Hash>> {
+        self.trusted.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn generations(&self) -> impl Iterator<Item = &CacheGeneration> {
@@ -168,7 +200,7 @@ pub fn cached_objects(build_root: &Path) -> Result<Vec<Arc<GitObjects>>> {
     if !build_root.join(DIRECTORY).exists() {
         return Ok(Vec::new());
     }
-    let RepositoryCache { young, older } = RepositoryCache::open(build_root)?;
+    let RepositoryCache { young, older, .. } = RepositoryCache::open(build_root)?;
     Ok([young].into_iter().chain(older).map(|generation| Arc::new(generation.objects)).collect())
 }
 
@@ -186,23 +218,28 @@ pub fn collect_garbage(build_root: &Path, rotate: bool) -> Result<CacheGcSummary
         let layout = CacheLayout::lock(build_root)?;
         let (numbers, trash) = (layout.generations()?, layout.path.join("trash"));
         let mut collected = CacheGcSummary::default();
-        fs::create_dir_all(&trash)?;
+        // Nothing is created before something has been removed, so this works on a full disk.
+        collected.freed_bytes += remove_and_measure(&trash)?;
         for number in numbers.iter().skip(1) {
             let path = layout.path_of(*number);
             match File::open(&path)?.try_lock() {
                 // A rename is one step, so a kill leaves no half of a generation in use.
-                Ok(()) => fs::rename(path, trash.join(number.to_string()))?,
+                Ok(()) => fs::rename(path, &trash)?,
                 Err(_) => collected.in_use += 1,
             }
+            collected.freed_bytes += remove_and_measure(&trash)?;
         }
         if let Some(youngest) = numbers.first().filter(|_| rotate) {
             layout.create(youngest.saturating_add(1))?;
         }
-        collected.freed_bytes = size_of(&trash)?;
-        belljar_base::fs::remove_tree(&trash)?;
         anyhow::Ok(collected)
     };
     collect().with_context(|| cannot_use(build_root))
+}
+
+fn remove_and_measure(path: &Path) -> io::Result<u64> {
+    let size = if path.exists() { size_of(path)? } else { 0 };
+    belljar_base::fs::remove_tree(path).map(|()| size)
 }
 
 fn size_of(path: &Path) -> io::Result<u64> {
@@ -225,7 +262,7 @@ struct CacheLayout {
 
 impl CacheLayout {
     fn lock(build_root: &Path) -> Result<Self> {
-        let path = build_root.join(DIRECTORY);
+        let path = host_directory::create(&build_root.join(DIRECTORY))?;
         fs::create_dir_all(path.join("generations"))?;
         let mut file =
             File::options().read(true).append(true).create(true).open(path.join("format"))?;
@@ -238,7 +275,7 @@ impl CacheLayout {
                 ensure!(found == FORMAT, "it has format {found:?}, where {FORMAT} is expected")
             }
         }
-        Ok(Self { path: path.canonicalize()?, _lock: file })
+        Ok(Self { path, _lock: file })
     }
 
     /// Lists the numbers of the generations, the youngest first.

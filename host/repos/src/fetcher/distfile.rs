@@ -52,8 +52,8 @@ impl Fetcher<'_> {
     /// Opens the file. If the store lacks it, it is fetched from the nearest place that has it.
     pub(super) fn open_distfile(&self, file: &Distfile) -> Result<File> {
         let _working = self.cache()?.lock(&format!("file-{}", file.content))?;
-        // A damaged copy is dropped by reading it, and is then fetched like a missing one.
-        if self.store.copy_to(file.content, Kind::File, &mut io::sink()).is_err() {
+        // A copy that is damaged, or cannot be read, is fetched like a missing one.
+        if !self.store.has_intact(file.content, Kind::File).unwrap_or(false) {
             self.fetch_distfile(file)?;
         }
         Ok(File::open(self.store.file(file.content, Kind::File)?)?)

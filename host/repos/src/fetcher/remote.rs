@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use belljar_remote::client::{DownloadOptions, RemoteClient};
+use belljar_remote::client::RemoteClient;
 use belljar_remote::serve::{self, ArchiveFormat, ServeEndpoint, ServedTree};
 use belljar_store::{GitObjects, Hash, Kind, Object, SymlinkPolicy};
 
@@ -131,9 +131,7 @@ impl<'a> Fetcher<'a> {
     /// Gets an object from the execution endpoint into the store. The error has the cause, or
     /// `None` if there is no such endpoint.
     pub(super) fn fetch_from_endpoint(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
-        let options = DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() };
-        let fetched =
-            self.endpoint.ok_or(None)?.fetch_with(&[Object { hash, size: 0, kind }], options);
+        let fetched = self.endpoint.ok_or(None)?.fetch(&[Object { hash, size: 0, kind }]);
         fetched.map(drop).map_err(|error| Some(format!("{error:#}")))
     }
 

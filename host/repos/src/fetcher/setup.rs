@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 
 use super::trees::{DistfileEntry, LocatedTree};
 use super::{all_or_report, distfile};
+use crate::cache::RepositoryCache;
 use crate::config::FILE_NAMES;
 use crate::config::plan::{RootDefinition, RootUse, SetupPlan, in_repository};
 use crate::config::source::RootOrigin;
@@ -41,10 +42,20 @@ struct ResolvedRoot {
 }
 
 impl Fetcher<'_> {
+    /// Sets the repositories up, and does so once more if damage in the cache has made that fail.
     pub fn set_up(
         &self,
         repos: &ReposFile,
         selection: &RepositorySelection,
+    ) -> Result<SetupResult> {
+        self.try_set_up(repos, selection, true)
+    }
+
+    fn try_set_up(
+        &self,
+        repos: &ReposFile,
+        selection: &RepositorySelection,
+        may_retry: bool,
     ) -> Result<SetupResult> {
         let plan = repos.plan(selection, self.log)?;
         self.warn_of_live_directories(&plan);
@@ -57,6 +68,15 @@ impl Fetcher<'_> {
             let root = self.root(&plan, definition, *absent, &repos.base);
             root.map_err(|error| in_repository(owner, definition.place.clone(), error))
         });
+        if may_retry
+            && outcomes.iter().any(Result::is_err)
+            && let Some(damage) = self.cache.get().and_then(RepositoryCache::find_damage)
+        {
+            self.log.warn(&format!("Setting up again, because the cache is damaged: {damage:#}"));
+            let fresh = Fetcher::new(self.store, self.settings, self.log);
+            let fresh = fresh.with_endpoint(self.endpoint).with_serve(self.serve);
+            return fresh.try_set_up(repos, selection, false);
+        }
         let roots: BTreeMap<_, _> =
             jobs.into_iter().zip(all_or_report(outcomes, self.log)?).collect();
         let text = serde_json::to_vec_pretty(&self.describe(&plan, &roots)?)?;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use belljar_remote::client::{DownloadOptions, RemoteClient, unless_missing};
+use belljar_remote::client::{RemoteClient, unless_missing};
 use belljar_remote::serve::{
     self, DistdirEntry, ExportName, ExportRequest, ExportResult, ServeError, ServeErrorKind,
     WantedCheck,
@@ -42,9 +42,8 @@ impl ServeHost {
 
     /// Gets an object from the shared store into ours. Its size may be unknown.
     pub fn download(&self, object: Object) -> Result<Object, ServeError> {
-        let how = DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() };
         let download = || {
-            self.endpoint.iter().try_for_each(|it| it.fetch_with(&[object], how).map(drop))?;
+            self.endpoint.iter().try_for_each(|it| it.fetch(&[object]).map(drop))?;
             let found = self.store.find(object.hash, object.kind)?;
             found.with_context(|| format!("{object} has not been uploaded"))
         };
@@ -53,7 +52,11 @@ impl ServeHost {
 
     /// Sees to it that the shared store has these, of which ours has what it lacks.
     pub fn upload(&self, objects: &[Object]) -> Result<(), ServeError> {
-        let uploaded = self.endpoint.iter().try_for_each(|endpoint| endpoint.upload(objects));
+        let uploaded = match &self.endpoint {
+            Some(endpoint) => endpoint.upload(objects),
+            // Our own execution service opens the store anew after each collection.
+            None => self.store.hand_over(objects),
+        };
         uploaded.map_err(|error| ServeErrorKind::CannotUpload.because(error))
     }
 
@@ -63,9 +66,7 @@ impl ServeHost {
         if let Some(endpoint) =
             self.endpoint.as_ref().filter(|_| !found && self.store.scheme() == Scheme::Git)
         {
-            let how = DownloadOptions { allows_upward_links: true, ..DownloadOptions::default() };
-            found = unless_missing(endpoint.fetch_with(&[Object { hash, size: 0, kind }], how))?
-                .is_some();
+            found = unless_missing(endpoint.fetch(&[Object { hash, size: 0, kind }]))?.is_some();
         }
         if found { Ok(()) } else { Err(unknown(hash)) }
     }

@@ -13,13 +13,11 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::{Hash, Kind, Tree, TreeEntry};
+use crate::{Hash, Kind, MAX_TREE_DEPTH, Tree, TreeEntry};
 pub use symlinks::SymlinkPolicy;
 
 /// The most files, links and directories in one tree, also once its links are resolved.
 pub const MAX_TREE_ENTRIES: usize = 2_000_000;
-/// How deeply the directories of one tree may nest.
-pub const MAX_TREE_DEPTH: usize = 256;
 const MAX_NAME_BYTES: usize = 255;
 
 /// Receives the objects of a tree. A tree arrives after everything that is in it.
@@ -71,6 +69,7 @@ struct BuilderEntry {
     parent: TreeNodeIndex,
     name: OsString,
     content: TreeNode,
+    /// This counts the directories below the root that lead here, including the entry itself.
     depth: usize,
 }
 
@@ -137,7 +136,9 @@ impl TreeBuilder {
         name: &OsStr,
         content: TreeNode,
     ) -> Result<TreeNodeIndex> {
-        let (index, depth) = (TreeNodeIndex(self.entries.len()), self.entries[parent.0].depth + 1);
+        let index = TreeNodeIndex(self.entries.len());
+        let is_directory = matches!(content, TreeNode::Directory(_));
+        let depth = self.entries[parent.0].depth + usize::from(is_directory);
         check_limits(index.0, depth)?;
         ensure!(name.len() <= MAX_NAME_BYTES, "a name is longer than {MAX_NAME_BYTES} bytes");
         ensure!(!name.as_encoded_bytes().contains(&0), "a name has a NUL in it");

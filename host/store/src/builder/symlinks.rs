@@ -112,7 +112,8 @@ impl TreeWriter<'_> {
                     continue;
                 }
                 let finished = this.finish(*child)?;
-                (entries, depth) = (entries + finished.entries + 1, depth.max(finished.depth + 1));
+                entries += finished.entries + 1;
+                depth = depth.max(finished.depth + usize::from(finished.kind == Kind::Tree));
                 check_limits(entries, depth)
                     .with_context(|| format!("with {:?} resolved", builder.path(*child)))?;
                 let WrittenEntry { hash, kind, .. } = finished;

@@ -5,18 +5,20 @@ mod records;
 mod write;
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use anyhow::{Context, Result};
+use belljar_base::fs::is_out_of_space;
 use parking_lot::{Mutex, RwLock};
 
 use crate::index::RecordIndex;
 use crate::integrity::Integrity;
 use crate::layout::{Generation, GenerationMark, ScratchDirectory, StoreLayout, mark_in_use};
-use crate::{GitObjects, Scheme, UnpackedDirectory};
+use crate::{GitObjects, Object, Scheme, UnpackedDirectory};
 pub use records::Snapshot;
 
 pub struct Store {
@@ -33,6 +35,7 @@ pub struct Store {
     scratch: ScratchDirectory,
     scratch_names: AtomicU64,
     young_in_use: File,
+    has_met_full_disk: AtomicBool,
 }
 
 impl Store {
@@ -51,9 +54,12 @@ impl Store {
                 .filter(|number| !layout.has_mark(*number, GenerationMark::Dropped))
                 .map(|number| layout.open_generation(number, &lock))
                 .collect::<Result<_, _>>()?;
+            let scratch = layout.new_scratch(&lock)?;
+            layout.keep_reserve(&lock);
             anyhow::Ok(Self {
                 young_in_use: mark_in_use(&young.path)?,
-                scratch: layout.new_scratch(&lock)?,
+                has_met_full_disk: AtomicBool::new(false),
+                scratch,
                 scratch_names: AtomicU64::new(0),
                 repositories: RwLock::default(),
                 index: Mutex::default(),
@@ -92,10 +98,28 @@ impl Store {
             && self.layout.is_youngest(&self.young)
     }
 
+    /// Copies these objects to the generation that is the youngest now, for a process that opens
+    /// the store later. That process does not see our generation after `gc --all`.
+    pub fn hand_over(&self, objects: &[Object]) -> Result<()> {
+        if self.is_current() {
+            return Ok(());
+        }
+        let mut current = Self::open_as(&self.build_root, self.scheme)?;
+        let Generation { path, dir } = &self.young;
+        current.older.push(Generation { path: path.clone(), dir: dir.try_clone()? });
+        objects.iter().try_for_each(|object| current.find(object.hash, object.kind).map(drop))
+    }
+
+    /// Says whether a write has failed for lack of room. An error may have lost that cause on its
+    /// way, as one does that passes through the evaluator.
+    pub fn has_met_full_disk(&self) -> bool {
+        self.has_met_full_disk.load(Ordering::Relaxed)
+    }
+
     /// Makes an empty directory on the store's file system. Closing the store removes it.
     pub fn scratch_directory(&self) -> Result<PathBuf> {
         let name = self.scratch_name();
-        self.scratch.dir.create_dir(&name).with_context(|| self.write_error_context())?;
+        self.scratch.dir.create_dir(&name).map_err(|error| self.write_error(error))?;
         Ok(self.scratch.path.join(name))
     }
 
@@ -104,7 +128,7 @@ impl Store {
     pub fn detached_directory(&self) -> Result<(PathBuf, File)> {
         // What cannot be removed is in nobody's way.
         _ = self.sweep_scratch();
-        self.layout.scratch_in_use(&self.layout.lock()?).with_context(|| self.write_error_context())
+        self.layout.scratch_in_use(&self.layout.lock()?).map_err(|error| self.write_error(error))
     }
 
     /// Returns a directory that is made once and then only read. If the store has none called
@@ -135,7 +159,9 @@ impl Store {
         self.scratch_names.fetch_add(1, Ordering::Relaxed).to_string()
     }
 
-    fn write_error_context(&self) -> String {
-        format!("cannot write to the store in {}", self.path().display())
+    fn write_error(&self, cause: io::Error) -> anyhow::Error {
+        self.has_met_full_disk.fetch_or(is_out_of_space(&cause), Ordering::Relaxed);
+        let place = self.path().display();
+        anyhow::Error::new(cause).context(format!("cannot write to the store in {place}"))
     }
 }

@@ -2,14 +2,15 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
+use belljar_base::sparse::SparseWriter;
 
 use super::Store;
 use crate::integrity::has_content;
 use crate::layout::object_path;
-use crate::{Hash, Kind, Object, Scheme, Tree};
+use crate::{Hash, Kind, Object, Scheme, Tree, root_cache};
 
 enum PromoteStep {
     Visit(Hash, Kind),
@@ -38,6 +39,12 @@ impl Store {
             _ = self.file(object.hash, object.kind);
         }
         Ok(found == Some(object))
+    }
+
+    /// Says whether the store has a blob with the right content. A damaged copy is dropped, for a
+    /// caller that can replace it and so has no need to start over.
+    pub fn has_intact(&self, hash: Hash, kind: Kind) -> Result<bool> {
+        Ok(self.find(hash, kind)?.is_some() && self.verify(hash, kind)?)
     }
 
     pub fn require(&self, hash: Hash, kind: Kind) -> Result<Object> {
@@ -70,6 +77,14 @@ impl Store {
             return Err(self.report_damaged(hash, kind));
         }
         Ok(())
+    }
+
+    /// Works like [`copy_to`](Self::copy_to) on an empty file, which stays sparse if the object is.
+    pub fn copy_to_file(&self, hash: Hash, kind: Kind, to: &File) -> Result<()> {
+        self.require(hash, kind)?;
+        let stored = self.young.path.join(object_path(hash, kind)).metadata();
+        let stored = stored.map_err(|_| self.report_missing(hash, kind))?;
+        self.copy_to(hash, kind, &mut SparseWriter::like(&stored, to))
     }
 
     pub fn read(&self, hash: Hash, kind: Kind) -> Result<Vec<u8>> {
@@ -135,6 +150,7 @@ impl Store {
             };
             if !is_there {
                 self.remove_unfinished(steps);
+                self.report_hole_in_root(root);
                 return Ok(None);
             }
         }
@@ -164,6 +180,15 @@ impl Store {
         }
     }
 
+    /// The cache of roots has all that is in its trees, unless it is damaged.
+    fn report_hole_in_root(&self, tree: Hash) {
+        for git in self.repositories.read().iter() {
+            if matches!(git.find(tree, Kind::Tree), Ok(Some(_))) {
+                self.report_unreadable(git.path(), anyhow!("the tree {tree} lacks an entry"));
+            }
+        }
+    }
+
     fn promote_blob(&self, hash: Hash, kind: Kind) -> Result<Option<Object>> {
         let path = object_path(hash, kind);
         for generation in self.older.iter().filter(|older| older.stat(hash, kind).is_some()) {
@@ -188,8 +213,27 @@ impl Store {
         if hash.is_id_of(kind, b"") {
             return Ok(Some(Vec::new()));
         }
-        let repositories = self.repositories.read();
-        repositories.iter().find_map(|git| git.read(hash, kind).transpose()).transpose()
+        let mut failure = None;
+        for git in self.repositories.read().iter() {
+            match git.read(hash, kind) {
+                Ok(None) => {}
+                Ok(content) => return Ok(content),
+                Err(error) => failure = failure.or(Some((git.clone(), error))),
+            }
+        }
+        failure.map_or(Ok(None), |(git, error)| Err(self.report_unreadable(git.path(), error)))
+    }
+
+    /// Returns an error that a git repository has given. If the repository belongs to the cache of
+    /// roots, the error counts as damage, and the next set-up repairs it.
+    pub fn report_unreadable(&self, repository: &Path, error: anyhow::Error) -> anyhow::Error {
+        if !root_cache::is_generation(repository) {
+            return error;
+        }
+        root_cache::mark_damaged(repository);
+        let cause = format!("the cache of roots is damaged: {error:#}");
+        self.integrity.first_damage.get_or_init(|| cause.clone());
+        anyhow!("{cause}; the next set-up repairs it")
     }
 
     /// Describes the first object that turned out damaged or missing, unless all reads are verified

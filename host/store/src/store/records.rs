@@ -1,6 +1,8 @@
 //! What the store caches beside its objects: records and snapshots.
 
+use std::io;
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result};
 use rustix::fs::fstatvfs;
@@ -98,9 +100,19 @@ impl Store {
             }
         };
         // SQLite calls a full disk an I/O error, if its shared memory is what cannot grow.
-        let is_full = || fstatvfs(&self.young.dir).is_ok_and(|disk| disk.f_bavail == 0);
+        let is_full = || {
+            let disk = fstatvfs(&self.young.dir);
+            disk.is_ok_and(|disk| disk.f_bavail == 0 || (disk.f_files > 0 && disk.f_favail == 0))
+        };
+        let explain = |error: anyhow::Error| {
+            if !is_full() {
+                return error;
+            }
+            self.has_met_full_disk.store(true, Ordering::Relaxed);
+            io::Error::new(io::ErrorKind::StorageFull, format!("the disk is full: {error}")).into()
+        };
         run()
-            .map_err(|error| if is_full() { error.context("the disk is full") } else { error })
+            .map_err(explain)
             .with_context(|| format!("cannot use the index in {}", self.young.path.display()))
     }
 
@@ -130,7 +142,7 @@ impl Store {
             _ = self.young.dir.remove_file(&path);
             self.place(&path, |young| self.scratch.dir.rename(&unfinished, young, &path))
         });
-        written.map(|()| checksum).with_context(|| self.write_error_context())
+        written.map(|()| checksum).map_err(|error| self.write_error(error))
     }
 
     /// Removes all snapshots. Any of them may depend on an object that has been lost.

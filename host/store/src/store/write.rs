@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use belljar_base::sparse::{SparseWriter, has_holes};
 use cap_std::fs::{Dir, OpenOptions};
 use rustc_hash::FxHashMap;
 use rustix::fs::RenameFlags;
@@ -73,10 +74,12 @@ impl Store {
 
     fn put_file_as(&self, scheme: Scheme, file: &mut File, executable: bool) -> Result<Object> {
         const CHANGED: &str = "its size changed while it was being read";
-        let (kind, size) = (Kind::of_file(executable), file.metadata()?.len());
-        if size > SMALL_FILE {
-            let copy =
-                self.write(kind, size, |copy| scheme.copy_and_hash_exact(kind, size, file, copy));
+        let status = file.metadata()?;
+        let (kind, size) = (Kind::of_file(executable), status.len());
+        if size > SMALL_FILE || has_holes(&status) {
+            let copy = self.write(kind, size, |copy| {
+                scheme.copy_and_hash_exact(kind, size, file, &mut SparseWriter::like(&status, copy))
+            });
             return copy?.context(CHANGED);
         }
         let mut content = Vec::with_capacity(size as usize + 1);
@@ -91,7 +94,9 @@ impl Store {
         let Object { hash, size, kind } = expected;
         if kind != Kind::Tree {
             let written = self.write(kind, size, |file| {
-                let found = hash.scheme().copy_and_hash_exact(kind, size, from, file)?;
+                // A stream does not say whether its original had holes.
+                let mut file = SparseWriter::new(file);
+                let found = hash.scheme().copy_and_hash_exact(kind, size, from, &mut file)?;
                 Ok(found.filter(|found| *found == hash))
             });
             return Ok(written?.is_some());
@@ -132,7 +137,7 @@ impl Store {
         };
         write()
             .inspect_err(|_| _ = self.scratch.dir.remove_file(&name))
-            .with_context(|| self.write_error_context())
+            .map_err(|error| self.write_error(error))
     }
 
     /// Gives the scratch file `name` the name of `object`.
