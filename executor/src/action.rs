@@ -122,8 +122,12 @@ pub struct Footprint {
     /// The names that the dynamic loader may have looked up in its cache. The loader's own reading
     /// of [`LOADER_CACHE`](crate::LOADER_CACHE) is not in `used`, but any other program's is.
     pub libraries: BTreeSet<OsString>,
+    /// The file that the loader found as its cache, if it looked.
+    pub loader_cache: Option<FoundFile>,
     /// The other places where the action looked, apart from its own directory and `/proc`.
     pub unshown: BTreeMap<OsString, ViewAccess>,
+    /// The targets of the links that it found in those places, if the sandbox may have made them up.
+    pub unshown_links: BTreeMap<OsString, OsString>,
     /// Whether the action asked which processor it runs on, or told a compiler to.
     pub uses_processor: bool,
 }
@@ -146,6 +150,14 @@ pub enum FoundFile {
         device: u64,
         number: u64,
     },
+}
+
+impl FoundFile {
+    /// Identifies the file to which a path leads now, after all links.
+    pub fn behind(path: impl AsRef<Path>) -> Self {
+        let inode = |it: rustix::fs::Stat| Self::Inode { device: it.st_dev, number: it.st_ino };
+        rustix::fs::stat(path.as_ref()).map_or(Self::Nothing, inode)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

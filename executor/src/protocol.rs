@@ -90,7 +90,7 @@ impl WorkerRequest {
 #[allow(clippy::large_enum_variant, reason = "a worker has one reply at a time")]
 pub enum WorkerReply {
     /// This reply comes with descriptors for the action's root, standard output and standard error.
-    Ended(ActionExit, Observations),
+    Ended(ActionExit, Box<Observations>),
     CannotStart {
         errno: i32,
     },

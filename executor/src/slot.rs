@@ -99,7 +99,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         self.prepare(action, tree)?;
         match self.round_trip(request, &[])? {
             (WorkerReply::Ended(exit, observed), fds) => {
-                self.outcome(action, exit, observed, fds, objects).map(Ok)
+                self.outcome(action, exit, *observed, fds, objects).map(Ok)
             }
             (WorkerReply::Retry(reason), _) if reason.next_mode(self.mode) != self.mode => {
                 Ok(Err(reason))

@@ -50,6 +50,7 @@ pub struct PathResolver {
     /// This caches the paths that an action cannot change. Those of the host also have their use.
     known: FxHashMap<Vec<u8>, (PathTarget, PathClass, Option<PathUse>)>,
     pub unshown: UnshownPaths,
+    pub unshown_links: BTreeMap<OsString, OsString>,
 }
 
 impl ResolvedPath {
@@ -61,7 +62,8 @@ impl ResolvedPath {
 
 impl PathResolver {
     pub fn new(classifier: Arc<PathClassifier>) -> Self {
-        Self { classifier, known: FxHashMap::default(), unshown: UnshownPaths::default() }
+        let (known, unshown, unshown_links) = Default::default();
+        Self { classifier, known, unshown, unshown_links }
     }
 
     /// Resolves `path` from `start`, which must contain no link. Returns `None` if the path runs
@@ -93,6 +95,11 @@ impl PathResolver {
                 PathTarget::Link(target) => {
                     if class == PathClass::Denied && rest.is_empty() {
                         denied_link.get_or_insert_with(|| at.clone());
+                    }
+                    if matches!(class, PathClass::Synthetic | PathClass::Temporary) {
+                        let [link, target] =
+                            [&at, &target].map(|it| OsString::from_vec(it.clone()));
+                        self.unshown_links.insert(link, target);
                     }
                     go_up(&mut at);
                     way = [&target, rest].concat().into();

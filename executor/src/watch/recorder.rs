@@ -19,7 +19,7 @@ use super::calls::{HeldCall, PathArgument, SocketAddress};
 use super::interpreter::{interpreter_of, why_unstartable};
 use super::paths::{PathClass, PathClassifier, PathResolver, PathTarget, ResolvedPath};
 use super::signals;
-use crate::action::{Footprint, MissedPaths, UnstartableInput};
+use crate::action::{Footprint, FoundFile, MissedPaths, UnstartableInput};
 use crate::bpf::ABIS;
 use crate::incomplete::IncompleteRecord;
 use crate::protocol::{Observations, RetryReason};
@@ -44,7 +44,7 @@ pub struct FootprintRecorder {
     started: SystemTime,
     /// The names of all opened files that might be shared libraries.
     libraries: BTreeSet<OsString>,
-    uses_loader_cache: bool,
+    loader_cache: Option<FoundFile>,
     uses_processor: bool,
     hidden: VecDeque<OsString>,
     missing_inputs: VecDeque<OsString>,
@@ -65,7 +65,7 @@ impl FootprintRecorder {
             layers,
             started: SystemTime::UNIX_EPOCH + Duration::try_from(now).unwrap_or_default(),
             libraries: BTreeSet::new(),
-            uses_loader_cache: false,
+            loader_cache: None,
             uses_processor: false,
             hidden: VecDeque::new(),
             missing_inputs: VecDeque::new(),
@@ -94,15 +94,18 @@ impl FootprintRecorder {
     }
 
     pub fn finish(mut self) -> Result<Observations, RetryReason> {
-        let libraries = if self.uses_loader_cache { self.libraries } else { BTreeSet::new() };
+        let libraries = if self.loader_cache.is_some() { self.libraries } else { BTreeSet::new() };
         let unshown = std::mem::take(&mut self.paths.unshown).finish();
+        let unshown_links = std::mem::take(&mut self.paths.unshown_links);
         let (started, uses_processor) = (self.started, self.uses_processor);
         let footprint = match self.failure {
             None => Ok(Footprint {
                 started,
                 used: self.paths.used(),
                 libraries,
+                loader_cache: self.loader_cache,
                 unshown,
+                unshown_links,
                 uses_processor,
             }),
             Some(error) => Err(IncompleteRecord::UnrecordedCall(error.to_string())),
@@ -235,7 +238,7 @@ impl FootprintRecorder {
             && self.paths.classifier.locate(&path).0 == PathClass::Host
             && caller.is_in_loader(data.instruction_pointer, word_size(data))?
         {
-            self.uses_loader_cache = true;
+            self.loader_cache.get_or_insert_with(|| FoundFile::behind(LOADER_CACHE));
             return Ok(());
         }
         let last = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();

@@ -180,6 +180,6 @@ impl Worker {
         streams.iter().try_for_each(CapturedStream::drain)?;
         let too_long =
             monitor.trim_output()?.then_some(ActionExit::Exceeded(LimitedResource::Output));
-        Ok(exit.and_then(|exit| Ok(WorkerReply::Ended(too_long.unwrap_or(exit), observed?))))
+        Ok(exit.and_then(|exit| Ok(WorkerReply::Ended(too_long.unwrap_or(exit), observed?.into()))))
     }
 }

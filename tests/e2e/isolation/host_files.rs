@@ -180,6 +180,34 @@ fn a_result_is_not_cached_if_a_parent_was_swapped_while_it_was_made() {
     build().prints("b");
 }
 
+/// Both targets are exposed, so only the link tells the one result from the other.
+#[test]
+fn a_link_that_is_switched_during_a_build_and_back_leaves_no_stale_result() {
+    for level in [STRICT, LANDLOCK] {
+        let host = Host::new(level, "mkdir a b; printf a >a/f; printf b >b/f; ln -s a now");
+        let sleep = Sleep::of(&host.user);
+        let targets = json!({
+            "wait": {"type": "generic", "outs": ["done"], "cmds": [format!("{}; : >done", sleep.0)]},
+            "": host.target("cat $T/now/f >out", json!(["wait"])),
+        });
+        host.user.project.write("TARGETS", targets.to_string());
+        let exposed =
+            ["now", "a", "b"].map(|it| format!("--expose={}/{it}", host.user.outside("tools")));
+        let exposed = exposed.each_ref().map(String::as_str);
+        let build =
+            || host.user.belljar(&[&["build", "-p", level][..], &exposed].concat()).succeeds();
+        std::thread::scope(|scope| {
+            let first = scope.spawn(|| _ = build().prints("b"));
+            sleep.wait_until(true);
+            host.change("ln -sfn b now");
+            sleep.end();
+            first.join().unwrap();
+        });
+        host.change("ln -sfn a now");
+        build().prints("a");
+    }
+}
+
 #[test]
 fn a_change_through_a_mapping_is_noticed() {
     let host = Host::new(STRICT, "printf a >f");

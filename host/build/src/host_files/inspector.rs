@@ -100,6 +100,11 @@ impl HostInspector {
         if let HostState::Link(_) = whole {
             whole = self.inspect(&self.loader_cache.canonicalize().ok()?, true, action)?;
         }
+        // A sandbox goes on showing a cache that was replaced just before the action started.
+        let found = action.and_then(|it| it.loader_cache.as_ref());
+        if found.is_some_and(|found| *found != FoundFile::behind(&self.loader_cache)) {
+            return None;
+        }
         let HostState::File { content: Some(digest), .. } = whole else { return Some(whole) };
         let candidates = |libraries: &Option<LibraryIndex>| {
             Some(HostState::Libraries(libraries.as_ref()?.get(name).cloned().unwrap_or_default()))

@@ -95,7 +95,7 @@ impl HostFiles {
     fn facts_of(&self, action: &Footprint) -> Result<BTreeSet<HostFact>, IncompleteRecord> {
         let survey = self.survey();
         let ask = |question| match self.answer(&survey, &question, Some(action)) {
-            Some(answer) if !view::contradicts_the_action(&answer) => {
+            Some(answer) if !view::contradicts(action, &question, &answer) => {
                 Ok(HostFact { question, answer })
             }
             _ => Err(why_unknown(&question)),
@@ -282,4 +282,84 @@ fn why_unknown(question: &HostQuery) -> IncompleteRecord {
 /// absolute paths.
 fn key(id: Sha256) -> Vec<u8> {
     [&b"#"[..], &id.0].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+    use std::time::{Duration, SystemTime};
+
+    use super::*;
+
+    /// Returns the footprint of an action that starts after all that a test does, and uses nothing.
+    fn footprint() -> Footprint {
+        Footprint {
+            started: SystemTime::now() + Duration::from_secs(60),
+            used: BTreeMap::new(),
+            libraries: BTreeSet::new(),
+            loader_cache: None,
+            unshown: BTreeMap::new(),
+            unshown_links: BTreeMap::new(),
+            uses_processor: false,
+        }
+    }
+
+    fn looked_at(path: &Path, found: FoundFile) -> Footprint {
+        let used = PathUse { access: PathAccess::Looked, found };
+        Footprint { used: [(path.into(), used)].into(), ..footprint() }
+    }
+
+    fn host_files() -> (tempfile::TempDir, HostFiles) {
+        let directory = tempfile::tempdir().unwrap();
+        let store = Store::open(&directory.path().join("store")).unwrap();
+        (directory, HostFiles::new(store.into()))
+    }
+
+    #[test]
+    fn there_are_no_facts_if_the_action_found_something_else() {
+        let (directory, host) = host_files();
+        let [file, absent] = ["file", "absent"].map(|name| directory.path().join(name));
+        std::fs::write(&file, "").unwrap();
+        let (same, other) = (FoundFile::behind(&file), FoundFile::behind(&directory));
+        assert!(host.observe(&looked_at(&file, same.clone())).unwrap().is_ok());
+        assert!(host.observe(&looked_at(&absent, FoundFile::Nothing)).unwrap().is_ok());
+        let link = FoundFile::Link("elsewhere".into());
+        for (path, found) in
+            [(&file, other.clone()), (&file, FoundFile::Nothing), (&file, link), (&absent, same)]
+        {
+            let reason = host.observe(&looked_at(path, found)).unwrap().unwrap_err();
+            assert_eq!(reason, IncompleteRecord::HostChanged(path.into()));
+        }
+        if Path::new(LOADER_CACHE).exists() {
+            let libraries = ["libc.so.6".into()].into();
+            let action = Footprint { libraries, loader_cache: Some(other), ..footprint() };
+            assert!(host.observe(&action).unwrap().is_err());
+        }
+    }
+
+    #[test]
+    fn a_shortcut_depends_on_each_link_that_it_skips() {
+        let (directory, host) = host_files();
+        let top = directory.path().canonicalize().unwrap();
+        let [first, second] = ["first", "second"].map(|name| top.join(name));
+        symlink("second", &first).and_then(|()| symlink("store", &second)).unwrap();
+        let action = looked_at(&first, FoundFile::Link(top.join("store").into()));
+        let id = host.observe(&action).unwrap().unwrap().id();
+        assert!(host.holding(id).is_some());
+        std::fs::remove_file(&second).and_then(|()| symlink(".", &second)).unwrap();
+        host.look_again();
+        assert!(host.holding(id).is_none());
+    }
+
+    #[test]
+    fn a_result_that_used_the_processor_holds_only_on_the_same_kind() {
+        let (_directory, host) = host_files();
+        let here = host.observe(&Footprint { uses_processor: true, ..footprint() });
+        let here = here.unwrap().unwrap();
+        assert!(!here.is_empty() && host.holding(here.id()).is_some());
+        let answer = HostState::Processor(processor::identify("flags : mmx"));
+        let fact = HostFact { question: HostQuery::Processor, answer };
+        let elsewhere = host.keep(HostFacts::new([fact].into()).into()).unwrap();
+        assert!(host.holding(elsewhere.id()).is_none());
+    }
 }

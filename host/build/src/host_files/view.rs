@@ -34,9 +34,15 @@ pub fn answer(
 }
 
 /// Whether the action cannot have found this. Its worker then had another view than we have,
-/// because a shown path came or went in between.
-pub fn contradicts_the_action(answer: &HostState) -> bool {
-    matches!(answer, HostState::Hidden { link: None } | HostState::View(Appearance::Host))
+/// because a shown path came or went in between, or an exposed link was switched.
+pub fn contradicts(action: &Footprint, question: &HostQuery, answer: &HostState) -> bool {
+    match answer {
+        HostState::Hidden { link: None } | HostState::View(Appearance::Host) => true,
+        HostState::View(Appearance::Link(target)) => {
+            action.unshown_links.get(question.subject()).is_some_and(|found| found != target)
+        }
+        _ => false,
+    }
 }
 
 /// Makes the queries for the places where an action looked outside what it is shown.
