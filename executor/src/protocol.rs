@@ -87,7 +87,6 @@ impl WorkerRequest {
 
 /// A worker sends its reply only when no process of the action is left.
 #[derive(Serialize, Deserialize)]
-#[allow(clippy::large_enum_variant, reason = "a worker has one reply at a time")]
 pub enum WorkerReply {
     /// This reply comes with descriptors for the action's root, standard output and standard error.
     Ended(ActionExit, Box<Observations>),
