@@ -47,3 +47,9 @@ pub fn excerpt_around(bytes: &[u8], position: usize) -> String {
 pub fn enumeration<'a>(names: impl Iterator<Item = &'a [u8]>) -> String {
     excerpt(&names.take(MAX_WIDTH).collect::<Vec<_>>().join(&b", "[..]))
 }
+
+/// Writes seconds since 1970 as a date, or as a number if they are past the calendar's end.
+pub fn date(seconds: u64) -> String {
+    let time = i64::try_from(seconds).ok().and_then(|it| jiff::Timestamp::from_second(it).ok());
+    time.map_or_else(|| seconds.to_string(), |time| time.to_string())
+}

@@ -33,7 +33,7 @@ pub struct Difference {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PathSegment {
     pub into: PartKind,
-    /// The name is empty for the content of a gzip file.
+    /// The name is empty for the content of a compressed file, and for a payload.
     pub name: String,
 }
 
@@ -48,6 +48,11 @@ pub enum PartKind {
     GzipContent,
     Section,
     Symbol,
+    CpioMember,
+    XzContent,
+    ZstdContent,
+    Bzip2Content,
+    RpmPayload,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -90,6 +95,8 @@ pub enum ClueKind {
     Address,
     /// The name that a compiler has made up for a temporary file.
     TemporaryName,
+    /// The number of an inode or of a device.
+    Inode,
 }
 
 impl Explanation {
@@ -153,8 +160,15 @@ impl fmt::Display for PathSegment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let part = match self.into {
             PartKind::Entry => "",
-            PartKind::ArMember | PartKind::TarMember | PartKind::ZipMember => "member ",
-            PartKind::GzipContent => "decompressed",
+            PartKind::ArMember
+            | PartKind::TarMember
+            | PartKind::ZipMember
+            | PartKind::CpioMember => "member ",
+            PartKind::GzipContent
+            | PartKind::XzContent
+            | PartKind::ZstdContent
+            | PartKind::Bzip2Content => "decompressed",
+            PartKind::RpmPayload => "payload",
             PartKind::Section => "section ",
             PartKind::Symbol => "symbol ",
         };
@@ -176,6 +190,7 @@ impl fmt::Display for Clue {
             ClueKind::Order => "the same things in another order",
             ClueKind::Address => "an address in memory",
             ClueKind::TemporaryName => "the name of a temporary file",
+            ClueKind::Inode => "the number of an inode or a device",
         })?;
         match &self.values {
             Some([first, second]) => write!(f, ", \"{first}\" against \"{second}\""),

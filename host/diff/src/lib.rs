@@ -11,6 +11,7 @@ mod escape;
 mod explanation;
 mod input;
 mod limits;
+mod remedies;
 
 use std::path::Path;
 

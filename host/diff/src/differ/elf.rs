@@ -9,6 +9,7 @@ use crate::differ::binary;
 use crate::differ::parts::{NamedPart, PackedPart, PartEncoding, match_parts, truncate_name};
 use crate::differ::{Differ, note, versions};
 use crate::escape::enumeration;
+use crate::remedies::Producer;
 use crate::{PartKind, clues};
 
 /// Only so many symbols of a section are shown, since moved code makes nearly all of them differ.
@@ -45,7 +46,16 @@ impl Differ<'_> {
     /// Returns `None` if a file is damaged or a limit cut the comparison short.
     pub fn compare_elf(&mut self, contents: [&[u8]; 2]) -> Option<()> {
         let sections = [self.read_sections(contents[0])?, self.read_sections(contents[1])?];
-        let (pairs, found) = (match_parts([&sections[0], &sections[1]]), self.found);
+        let compiler = if sections[0].iter().any(ElfSection::is_of_rustc) {
+            Producer::Rustc
+        } else {
+            Producer::Cc
+        };
+        self.written_by(Some(compiler), |this| this.compare_sections([&sections[0], &sections[1]]))
+    }
+
+    fn compare_sections(&mut self, sections: [&[ElfSection]; 2]) -> Option<()> {
+        let (pairs, found) = (match_parts(sections), self.found);
         self.report_unmatched("sections", &pairs);
         let (mut tables, mut checksums) = (Vec::new(), Vec::new());
         for pair @ [first, second] in pairs.both {
@@ -187,11 +197,18 @@ impl<'a> ElfSection<'a> {
         let encoding = match stored.format {
             CompressionFormat::None => PartEncoding::Plain,
             CompressionFormat::Zlib => PartEncoding::Zlib,
+            CompressionFormat::Zstandard => PartEncoding::Zstd,
             _ => PartEncoding::Opaque,
         };
         let content = PackedPart { bytes: stored.data, encoding };
         let role = SectionRole::of(name, section);
         Some(Self { name, role, content, size: section.size(), symbols: Vec::new() })
+    }
+
+    fn is_of_rustc(&self) -> bool {
+        let mut comments = self.content.bytes.split(|byte| *byte == 0);
+        matches!(self.name, b".rmeta" | b".rustc")
+            || self.name == b".comment" && comments.any(|it| it.starts_with(b"rustc version"))
     }
 }
 

@@ -4,26 +4,70 @@
 
 mod archive;
 mod binary;
+mod bytecode;
 mod elf;
+mod fields;
 mod parts;
+mod rpm;
 mod text;
 mod tree;
 
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use self::archive::ContainerFormat;
+use self::archive::ArchiveFormat;
 use crate::clues::{self, RawClue};
 use crate::escape::{excerpt, excerpt_around};
 use crate::limits::{DiffLimits, LimitKind, MAX_LINES};
+use crate::remedies::{Producer, remedy};
 use crate::{Clue, ClueKind, DiffLine, DiffSide, Difference, Explanation, KnownVariation};
 use crate::{PartKind, PathSegment};
+
+/// A format that can be taken apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum FileFormat {
+    Archive(ArchiveFormat),
+    Elf,
+    Rpm,
+    PythonModule,
+    JavaClass,
+}
+
+impl FileFormat {
+    fn of(content: &[u8]) -> Option<Self> {
+        match content {
+            [0x7F, b'E', b'L', b'F', ..] => Some(Self::Elf),
+            [0xED, 0xAB, 0xEE, 0xDB, ..] => Some(Self::Rpm),
+            // Mach-O has this magic too, but a small count in the place of the version.
+            [0xCA, 0xFE, 0xBA, 0xBE, _, _, 0, 45..=255, ..] => Some(Self::JavaClass),
+            // The version, from that of Python 3.7 on, comes before the flags.
+            [_, 0x0D..=0x0F, b'\r', b'\n', ..=3, 0, 0, 0, ..] => Some(Self::PythonModule),
+            _ => ArchiveFormat::of(content).map(Self::Archive),
+        }
+    }
+
+    /// Says what is left to differ when no part does.
+    fn remainder(self) -> &'static str {
+        match self {
+            Self::Archive(_) => "what is in the archives is the same, but is stored differently",
+            Self::Elf => "the sections are the same, but the headers or the padding differ",
+            Self::Rpm => {
+                "the tags and the payload are the same, but the signatures or digests differ"
+            }
+            Self::PythonModule | Self::JavaClass => {
+                "the strings are the same, but the rest of the bytecode differs"
+            }
+        }
+    }
+}
 
 pub struct Differ<'a> {
     pub limits: DiffLimits,
     pub known: &'a [KnownVariation],
     pub deadline: Option<Instant>,
     pub path: Vec<PathSegment>,
+    /// This tool wrote the part that is being compared.
+    producer: Option<Producer>,
     depth: usize,
     pub unpacked_bytes: u64,
     differences: Vec<Difference>,
@@ -39,6 +83,7 @@ impl<'a> Differ<'a> {
             known,
             deadline: Instant::now().checked_add(limits.time),
             path: Vec::new(),
+            producer: None,
             depth: 0,
             unpacked_bytes: 0,
             differences: Vec::new(),
@@ -72,25 +117,26 @@ impl<'a> Differ<'a> {
     /// Compares the parts of two containers, and returns what to report if no part differs. Returns
     /// `None` if the contents are not containers of one format, or are nested too deeply.
     fn compare_containers(&mut self, contents: [&[u8]; 2]) -> Option<&'static str> {
-        let formats = contents.map(ContainerFormat::of);
-        let archive = formats[0].filter(|_| formats[0] == formats[1]);
-        if archive.is_none() && !contents.iter().all(|it| it.starts_with(&object::elf::ELFMAG)) {
-            return None;
-        }
+        let [first, second] = contents.map(FileFormat::of);
+        let format = first.filter(|_| first == second)?;
         if self.depth >= self.limits.depth {
             self.hit_limit(LimitKind::Depth);
             return None;
         }
         self.depth += 1;
-        let opened = match archive {
-            Some(format) => self.compare_archives(format, contents),
-            None => self.compare_elf(contents),
+        let opened = match format {
+            FileFormat::Archive(format) => self.compare_archives(format, contents),
+            FileFormat::Elf => self.compare_elf(contents),
+            FileFormat::Rpm => self.written_by(Some(Producer::Rpm), |it| it.compare_rpm(contents)),
+            FileFormat::PythonModule => {
+                self.written_by(Some(Producer::Python), |it| it.compare_python(contents))
+            }
+            FileFormat::JavaClass => self.compare_classes(contents),
         };
         self.depth -= 1;
-        Some(match (opened, archive) {
-            (Some(()), Some(_)) => "what is in the archives is the same, but is stored differently",
-            (Some(()), None) => "the sections are the same, but the headers or the padding differ",
-            (None, _) => "the bytes differ, and at least one side cannot be taken apart",
+        Some(match opened {
+            Some(()) => format.remainder(),
+            None => "the bytes differ, and at least one side cannot be taken apart",
         })
     }
 
@@ -116,6 +162,18 @@ impl<'a> Differ<'a> {
         outcome
     }
 
+    /// Gives what `work` finds the remedies of `producer`.
+    fn written_by<T>(
+        &mut self,
+        producer: Option<Producer>,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let outer = std::mem::replace(&mut self.producer, producer);
+        let outcome = work(self);
+        self.producer = outer;
+        outcome
+    }
+
     pub fn report(&mut self, what: &str, mut lines: Vec<DiffLine>, clues: Vec<RawClue>) {
         self.found += 1;
         if self.differences.len() >= self.limits.differences.max(1) {
@@ -126,7 +184,7 @@ impl<'a> Differ<'a> {
             lines.push(note("... and more"));
         }
         let clue = |RawClue { meaning, values }| {
-            let remedy = clues::remedy(meaning, &self.path).to_owned();
+            let remedy = remedy(meaning, self.producer).to_owned();
             Clue { meaning, values, remedy }
         };
         let clues = clues.into_iter().map(clue).collect();

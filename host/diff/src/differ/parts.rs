@@ -4,7 +4,9 @@ use std::borrow::Cow;
 use std::collections::{HashMap, VecDeque};
 use std::io::Read;
 
+use bzip2::bufread::MultiBzDecoder;
 use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use lzma_rust2::XzReader;
 
 use crate::ClueKind;
 use crate::clues::{self, RawClue};
@@ -12,6 +14,9 @@ use crate::differ::text;
 use crate::differ::{Differ, versions};
 use crate::escape::enumeration;
 use crate::limits::LimitKind;
+
+/// This is twice what `xz -9` needs, and the limit that zstd's decoder sets itself.
+const MAX_WINDOW_KIB: u32 = 128 << 10;
 
 /// A part of a container, as it is stored there.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,6 +31,9 @@ pub enum PartEncoding {
     Deflate,
     Zlib,
     Gzip,
+    Xz,
+    Zstd,
+    Bzip2,
     /// The part is encrypted, or compressed in a way that we cannot undo.
     Opaque,
 }
@@ -89,6 +97,9 @@ impl Differ<'_> {
             PartEncoding::Deflate => Box::new(DeflateDecoder::new(bytes)),
             PartEncoding::Zlib => Box::new(ZlibDecoder::new(bytes)),
             PartEncoding::Gzip => Box::new(MultiGzDecoder::new(bytes)),
+            PartEncoding::Xz => Box::new(XzReader::new_mem_limit(bytes, true, MAX_WINDOW_KIB)),
+            PartEncoding::Zstd => Box::new(zstd::Decoder::with_buffer(bytes).ok()?),
+            PartEncoding::Bzip2 => Box::new(MultiBzDecoder::new(bytes)),
         };
         let allowed = self.limits.unpacked_bytes.saturating_sub(self.unpacked_bytes);
         let mut unpacked = Vec::new();

@@ -7,7 +7,7 @@ use crate::BuildPair;
 const OBJECT: &str = r#"echo 'const char s[] = "some text"; int f(void) { return 1; }' >a.c
     cc -g -gz -c a.c"#;
 
-fn survives_mutation(script: &str) {
+pub fn survives_mutation(script: &str) {
     let builds = BuildPair::of(script);
     let paths = ["one/out", "other/out"].map(|path| builds.path().join(path));
     let original = fs::read(&paths[0]).unwrap();

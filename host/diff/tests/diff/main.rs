@@ -3,6 +3,7 @@
 mod damage;
 mod formats;
 mod limits;
+mod packages;
 
 use std::path::Path;
 use std::process::Command;

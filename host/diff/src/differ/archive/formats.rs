@@ -1,9 +1,10 @@
-//! Reads the members of ar, tar, zip and gzip files. Their content is not copied.
+//! Reads the members of archives, without copying their content. A compressed file has one member.
 
 use std::io::Cursor;
 
 use flate2::bufread::GzDecoder;
 use jiff::Timestamp;
+use object::archive::{MAGIC, THIN_MAGIC};
 use object::read::archive::{ArchiveFile, ArchiveMember};
 use zip::read::read_zipfile_from_stream_with_compressed_size;
 use zip::{CompressionMethod, ExtraField, ZipArchive};
@@ -11,27 +12,53 @@ use zip::{CompressionMethod, ExtraField, ZipArchive};
 use super::{ArchivedFile, MemberAttribute};
 use crate::differ::Differ;
 use crate::differ::parts::{PackedPart, PartEncoding, truncate_name};
-use crate::{ClueKind, PartKind};
+use crate::remedies::Producer;
+use crate::{ClueKind, PartKind, escape};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum ContainerFormat {
+pub enum ArchiveFormat {
     Ar,
     Tar,
     Zip,
+    Cpio,
     Gzip,
+    Xz,
+    Zstd,
+    Bzip2,
 }
 
-impl ContainerFormat {
+impl ArchiveFormat {
     pub fn of(content: &[u8]) -> Option<Self> {
-        let magics: [(usize, &[u8], Self); 5] = [
-            (0, &object::archive::MAGIC, Self::Ar),
-            (0, &object::archive::THIN_MAGIC, Self::Ar),
-            (0, b"PK\x03\x04", Self::Zip),
-            (0, b"\x1f\x8b\x08", Self::Gzip),
-            (257, b"ustar", Self::Tar),
-        ];
-        magics.into_iter().find_map(|(offset, magic, format)| {
-            content.get(offset..)?.starts_with(magic).then_some(format)
+        Some(match content {
+            _ if content.get(257..262) == Some(b"ustar") => Self::Tar,
+            _ if content.starts_with(&MAGIC) || content.starts_with(&THIN_MAGIC) => Self::Ar,
+            [b'P', b'K', 3, 4, ..] => Self::Zip,
+            [0x1F, 0x8B, 8, ..] => Self::Gzip,
+            [0xFD, b'7', b'z', b'X', b'Z', 0, ..] => Self::Xz,
+            [0x28, 0xB5, 0x2F, 0xFD, ..] => Self::Zstd,
+            [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] => Self::Bzip2,
+            _ if cpio_reader::iter_files(content).next().is_some() => Self::Cpio,
+            _ => return None,
+        })
+    }
+
+    pub fn is_compression(self) -> bool {
+        matches!(self, Self::Gzip | Self::Xz | Self::Zstd | Self::Bzip2)
+    }
+
+    /// Tells the tool by the members that it always writes.
+    pub fn producer(self, members: &[ArchivedFile]) -> Option<Producer> {
+        let has = |suffix: &[u8]| members.iter().any(|member| member.name.ends_with(suffix));
+        Some(match self {
+            Self::Ar if has(b"debian-binary") => Producer::Dpkg,
+            Self::Ar => Producer::Ar,
+            Self::Tar => Producer::Tar,
+            Self::Zip if has(b".dist-info/WHEEL") => Producer::Wheel,
+            Self::Zip if has(b"META-INF/MANIFEST.MF") => Producer::Jar,
+            Self::Zip => Producer::Zip,
+            Self::Cpio => Producer::Cpio,
+            Self::Gzip => Producer::Gzip,
+            Self::Xz | Self::Zstd | Self::Bzip2 => return None,
         })
     }
 
@@ -41,10 +68,18 @@ impl ContainerFormat {
             Self::Tar => PartKind::TarMember,
             Self::Zip => PartKind::ZipMember,
             Self::Gzip => PartKind::GzipContent,
+            Self::Cpio => PartKind::CpioMember,
+            Self::Xz => PartKind::XzContent,
+            Self::Zstd => PartKind::ZstdContent,
+            Self::Bzip2 => PartKind::Bzip2Content,
         }
     }
 
     pub fn members<'a>(self, file: &'a [u8], differ: &mut Differ) -> Option<Vec<ArchivedFile<'a>>> {
+        let stream = |encoding| {
+            let content = PackedPart { bytes: file, encoding };
+            Some(vec![ArchivedFile { name: Vec::new(), attributes: Vec::new(), content }])
+        };
         match self {
             Self::Ar => {
                 let members = ArchiveFile::parse(file).ok()?.members();
@@ -60,7 +95,13 @@ impl ContainerFormat {
                 let indices = 0..archive.len();
                 differ.collect_parts(indices.map(|index| zip_member(file, &mut archive, index)))
             }
+            Self::Cpio => {
+                differ.collect_parts(cpio_reader::iter_files(file).map(cpio_member).map(Some))
+            }
             Self::Gzip => Some(vec![gzip_member(file)?]),
+            Self::Xz => stream(PartEncoding::Xz),
+            Self::Zstd => stream(PartEncoding::Zstd),
+            Self::Bzip2 => stream(PartEncoding::Bzip2),
         }
     }
 }
@@ -124,6 +165,9 @@ fn zip_member<'a>(
         _ if entry.encrypted() => PartEncoding::Opaque,
         CompressionMethod::Stored => PartEncoding::Plain,
         CompressionMethod::Deflated => PartEncoding::Deflate,
+        CompressionMethod::Bzip2 => PartEncoding::Bzip2,
+        CompressionMethod::Xz => PartEncoding::Xz,
+        CompressionMethod::Zstd => PartEncoding::Zstd,
         _ => PartEncoding::Opaque,
     };
     // Only the header before the content has the time of the last access.
@@ -180,6 +224,21 @@ fn zip_owner(field: &ExtraField) -> Option<String> {
     Some(format!("{user}/{group}"))
 }
 
+fn cpio_member(entry: cpio_reader::Entry<'_>) -> ArchivedFile<'_> {
+    let device = [entry.dev(), entry.devmajor(), entry.devminor()].into_iter().flatten();
+    let device = Vec::from_iter(device.map(|number| number.to_string())).join(":");
+    ArchivedFile {
+        name: truncate_name(entry.name().as_bytes()).to_vec(),
+        attributes: vec![
+            time("modification time", Some(entry.mtime())),
+            owner(format!("{}/{}", entry.uid(), entry.gid())),
+            mode(Some(entry.mode().bits().into())),
+            attribute("inode", ClueKind::Inode, format!("{} on {device}", entry.ino())),
+        ],
+        content: PackedPart { bytes: entry.file(), encoding: PartEncoding::Plain },
+    }
+}
+
 fn gzip_member(file: &[u8]) -> Option<ArchivedFile<'_>> {
     let decoder = GzDecoder::new(file);
     let header = decoder.header()?;
@@ -216,8 +275,7 @@ fn mode(mode: Option<u64>) -> MemberAttribute {
 }
 
 fn date(seconds: Option<u64>) -> String {
-    let time = seconds.and_then(|it| Timestamp::from_second(it.try_into().ok()?).ok());
-    time.map_or_else(|| number(seconds), |time| time.to_string())
+    seconds.map_or_else(|| number(None), escape::date)
 }
 
 fn number(number: Option<u64>) -> String {

@@ -2,12 +2,11 @@
 
 mod formats;
 
-pub use formats::ContainerFormat;
+pub use formats::ArchiveFormat;
 
-use crate::clues::archive_remedy;
+use crate::ClueKind;
 use crate::differ::Differ;
 use crate::differ::parts::{NamedPart, PackedPart, match_parts};
-use crate::{ClueKind, Difference, PartKind};
 
 pub struct ArchivedFile<'a> {
     name: Vec<u8>,
@@ -24,27 +23,33 @@ pub struct MemberAttribute {
 
 impl Differ<'_> {
     /// Returns `None` if an archive is damaged or a limit cut the comparison short.
-    pub fn compare_archives(
-        &mut self,
-        format: ContainerFormat,
-        contents: [&[u8]; 2],
-    ) -> Option<()> {
+    pub fn compare_archives(&mut self, format: ArchiveFormat, contents: [&[u8]; 2]) -> Option<()> {
         let members = [format.members(contents[0], self)?, format.members(contents[1], self)?];
-        let (pairs, part) = (match_parts([&members[0], &members[1]]), format.part());
-        self.amend_found(
-            |this| {
-                this.report_unmatched("members", &pairs);
-                this.compare_attributes(part, &pairs.both);
-            },
-            |difference| use_archive_remedies(difference, part),
-        );
-        for [first, second] in &pairs.both {
+        let pairs = match_parts([&members[0], &members[1]]);
+        let packager = self.producer.filter(|it| it.is_packager());
+        let producer = packager.or(format.producer(&members[0]));
+        self.written_by(producer, |this| {
+            this.report_unmatched("members", &pairs);
+            this.compare_attributes(format, &pairs.both);
+        });
+        // A packager writes the layers of a package down to the archive of its files, but not those.
+        let holds_layers = format == ArchiveFormat::Ar || format.is_compression();
+        let inner = producer.filter(|it| holds_layers && it.is_packager());
+        self.written_by(inner, |this| this.compare_members(format, &pairs.both))
+    }
+
+    fn compare_members(
+        &mut self,
+        format: ArchiveFormat,
+        pairs: &[[&ArchivedFile; 2]],
+    ) -> Option<()> {
+        for [first, second] in pairs {
             if self.should_stop() || self.is_overdue() {
                 return None;
             }
             if first.content != second.content {
                 let packed = [first.content, second.content];
-                self.inside(part, &first.name, |this| match this.unpack(packed) {
+                self.inside(format.part(), &first.name, |this| match this.unpack(packed) {
                     Some([first, second]) => this.compare_contents([&first, &second]),
                     None => this.report_packed(packed),
                 });
@@ -54,7 +59,7 @@ impl Differ<'_> {
     }
 
     /// An attribute that differs in a thousand members is one flaw, and is reported once.
-    fn compare_attributes(&mut self, part: PartKind, pairs: &[[&ArchivedFile; 2]]) {
+    fn compare_attributes(&mut self, format: ArchiveFormat, pairs: &[[&ArchivedFile; 2]]) {
         let Some([sample, _]) = pairs.first() else { return };
         for (index, MemberAttribute { name, meaning, .. }) in sample.attributes.iter().enumerate() {
             let mut differing = pairs.iter().filter_map(|pair| {
@@ -67,19 +72,13 @@ impl Differ<'_> {
                 1 => format!("the {name} differs, as it does for 1 more member"),
                 more => format!("the {name} differs, as it does for {more} more members"),
             };
-            if part == PartKind::GzipContent {
+            if format.is_compression() {
                 self.report_values(&what, values, *meaning);
             } else {
-                self.inside(part, member, |this| this.report_values(&what, values, *meaning));
+                self.inside(format.part(), member, |this| {
+                    this.report_values(&what, values, *meaning)
+                });
             }
-        }
-    }
-}
-
-fn use_archive_remedies(difference: &mut Difference, part: PartKind) {
-    for clue in &mut difference.clues {
-        if let Some(remedy) = archive_remedy(clue.meaning, part) {
-            remedy.clone_into(&mut clue.remedy);
         }
     }
 }
