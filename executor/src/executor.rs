@@ -207,8 +207,9 @@ impl<O: ObjectStore> Executor<O> {
         };
         let attempt = slot.run(action, tree, &request, source.objects)?;
         // An audit tries many sets of variations, but returns only to the empty and the full one.
-        let is_rare =
-            mode.variations.is_some_and(|it| it != Variations::NONE && it != Variations::ALL);
+        let is_rare = mode
+            .variations
+            .is_some_and(|it| !matches!(it.undated(), Variations::NONE | Variations::ALL));
         if !is_rare && !matches!(attempt, Err(RetryReason::NoOverlay)) {
             slot.clean(source.objects, &area.remover)?;
             self.idle.lock().push(slot);

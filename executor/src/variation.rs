@@ -40,16 +40,33 @@ impl Variation {
 /// A set of variations. The empty set is the baseline, which differs from an ordinary strict action
 /// only by a pinned clock, sorted directories and no address randomisation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Variations(u16);
+pub struct Variations {
+    set: u16,
+    /// The clocks are set ahead of this day, which is counted from 1970.
+    day: u32,
+}
 
 impl Variations {
-    pub const NONE: Self = Self(0);
-    pub const ALL: Self = Self((1 << Variation::ALL.len()) - 1);
+    pub const NONE: Self = Self { set: 0, day: 0 };
+    pub const ALL: Self = Self { set: (1 << Variation::ALL.len()) - 1, day: 0 };
     /// This is the baseline with its clock pinned at the present time.
-    pub const TODAY: Self = Self(1 << Variation::ALL.len());
+    pub const TODAY: Self = Self { set: 1 << Variation::ALL.len(), day: 0 };
+
+    /// An audit asks for the day once, so that its runs agree even if it goes on past midnight.
+    pub fn current_day() -> u32 {
+        (now() / DAY) as u32
+    }
+
+    pub fn dated(self, day: u32) -> Self {
+        Self { day, ..self }
+    }
+
+    pub fn undated(self) -> Self {
+        self.dated(0)
+    }
 
     pub fn contains(self, variation: Variation) -> bool {
-        self.0 & 1 << variation as u16 != 0
+        self.set & 1 << variation as u16 != 0
     }
 
     pub fn iter(self) -> impl Iterator<Item = Variation> {
@@ -59,9 +76,9 @@ impl Variations {
     /// The machine that an action finds under these variations.
     pub fn machine_profile(self) -> MachineProfile {
         let pick = |variation| if self.contains(variation) { VARIED } else { USUAL };
-        let now = || UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().cast_signed();
+        let pinned = i64::from(self.day) * DAY + pick(Variation::Clock).clock;
         MachineProfile {
-            clock: if self == Self::TODAY { now() } else { pick(Variation::Clock).clock },
+            clock: if self.undated() == Self::TODAY { now() } else { pinned },
             nanoseconds: pick(Variation::Clock).nanoseconds,
             directory: pick(Variation::BuildPath).directory,
             user: pick(Variation::User).user,
@@ -78,8 +95,13 @@ impl Variations {
 
 impl FromIterator<Variation> for Variations {
     fn from_iter<I: IntoIterator<Item = Variation>>(variations: I) -> Self {
-        Self(variations.into_iter().fold(0, |set, variation| set | 1 << variation as u16))
+        let set = variations.into_iter().fold(0, |set, variation| set | 1 << variation as u16);
+        Self { set, day: 0 }
     }
+}
+
+fn now() -> i64 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().cast_signed()
 }
 
 /// The properties of a machine that can leak into an output. Times are in seconds since 1970.
@@ -105,9 +127,12 @@ pub struct MachineProfile {
     pub input_mtime: i64,
 }
 
-// Both clocks lie in the past, so a wait for a deadline that was computed from them soon ends.
+const DAY: i64 = 24 * 3600;
+
+// These clocks count from the start of the audit's day. Neither lies in the past, where a date such
+// as `SOURCE_DATE_EPOCH` would clamp nothing, and a new certificate would not be valid yet.
 const USUAL: MachineProfile = MachineProfile {
-    clock: 1_613_139_022, // Friday 2021-02-12 14:10:22 UTC
+    clock: DAY + 51_022, // 14:10:22 UTC
     nanoseconds: 0,
     directory: "/action",
     user: "build",
@@ -121,7 +146,8 @@ const USUAL: MachineProfile = MachineProfile {
 };
 
 const VARIED: MachineProfile = MachineProfile {
-    clock: 1_695_843_471, // Wednesday 2023-09-27 19:37:51 UTC
+    // The year, the month, the day and the weekday all differ, whatever day it is.
+    clock: 410 * DAY + 70_671, // 19:37:51 UTC
     nanoseconds: 123_456_789,
     // A path of another length would move the stack, and be blamed for differing addresses.
     directory: "/varied",

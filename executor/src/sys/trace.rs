@@ -163,3 +163,30 @@ pub fn interrupted_call(_: Pid) -> io::Result<Option<libc::seccomp_data>> {
 pub fn repeat_call(_: Pid) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
+
+/// Replaces an argument, other than the first, of the native call in which a thread has stopped.
+pub fn set_argument(pid: Pid, index: usize, value: u64) -> io::Result<()> {
+    let transfer = |request, saved: &mut libc::user_regs_struct| {
+        let mut area =
+            libc::iovec { iov_len: size_of_val(saved), iov_base: (&raw mut *saved).cast() };
+        let set = libc::NT_PRSTATUS as usize;
+        // SAFETY: the kernel uses no more of the area than it is told, and any bytes are valid there.
+        check(unsafe { libc::ptrace(request, pid.as_raw_pid(), set, &raw mut area) }).map(drop)
+    };
+    // SAFETY: the registers are plain data.
+    let mut saved: libc::user_regs_struct = unsafe { std::mem::zeroed() };
+    transfer(libc::PTRACE_GETREGSET, &mut saved)?;
+    #[cfg(target_arch = "x86_64")]
+    let arguments = [
+        &mut saved.rdi,
+        &mut saved.rsi,
+        &mut saved.rdx,
+        &mut saved.r10,
+        &mut saved.r8,
+        &mut saved.r9,
+    ];
+    #[cfg(target_arch = "aarch64")]
+    let arguments = saved.regs.each_mut();
+    *arguments[index] = value;
+    transfer(libc::PTRACE_SETREGSET, &mut saved)
+}

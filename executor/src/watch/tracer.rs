@@ -203,7 +203,8 @@ impl Tracer {
             (Some(call), Some(recorder)) => recorder.observe(thread, call, &data),
             _ => {}
         }
-        let wants_result = self.rewriter.as_mut().is_some_and(|it| it.on_call(thread, &data));
+        let wants_result =
+            self.rewriter.as_mut().is_some_and(|it| it.on_call(thread, &data, stop.stack_pointer));
         if wants_result { PtraceRequest::Finish } else { PtraceRequest::Continue(0) }
     }
 

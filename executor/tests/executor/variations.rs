@@ -8,6 +8,7 @@ use crate::{Standalone, tests};
 pub const TESTS: Standalone = tests![
     each_variation_changes_only_its_own_lines,
     the_pinned_clock_can_be_waited_for,
+    a_wait_for_a_deadline_takes_as_long_as_it_should,
     what_could_not_be_varied_is_reported,
 ];
 
@@ -51,14 +52,14 @@ fn each_variation_changes_only_its_own_lines() {
     let probe = |variations| {
         let mut action = rig.sh(PROBE);
         action.inputs = inputs;
-        action.variations = Some(variations);
+        action.variations = Some(Variations::dated(variations, 20_000));
         let outcome = action.succeed();
         assert_eq!((&outcome.unapplied[..], outcome.reordered), (&[][..], true));
         rig.text(outcome.stdout)
     };
     let baseline = probe(Variations::NONE);
     assert_eq!(probe(Variations::NONE), baseline);
-    assert_contains(&baseline, "Clock 1613139022 1613139022\n");
+    assert_contains(&baseline, "Clock 1728137422 1728137422\n");
     assert_contains(&baseline, "DirectoryOrder d/a d/b d/c\n");
     let sets = Variation::ALL.map(|variation| [variation].into_iter().collect());
     for variations in sets.into_iter().chain([Variations::ALL]) {
@@ -75,6 +76,72 @@ fn the_pinned_clock_can_be_waited_for() {
         rig.sh("start=$(date +%s); until [ $(date +%s) -gt $start ]; do sleep 0.5; done");
     action.variations = Some(Variations::NONE);
     action.succeed();
+}
+
+/// Each wait must last, by the monotonic clock, and must bring the wall clock to its deadline.
+const DEADLINES: &str = r#"
+    #define _GNU_SOURCE
+    #include <assert.h>
+    #include <errno.h>
+    #include <pthread.h>
+    #include <semaphore.h>
+    #include <signal.h>
+    #include <sys/timerfd.h>
+    #include <time.h>
+    #include <unistd.h>
+    static struct timespec deadline, start, end;
+    static void begin(clockid_t clock, int seconds) {
+        clock_gettime(CLOCK_MONOTONIC, &start);
+        clock_gettime(clock, &deadline);
+        deadline.tv_sec += seconds;
+    }
+    static void lasted_a_second(void) {
+        clock_gettime(CLOCK_MONOTONIC, &end);
+        assert(end.tv_sec - start.tv_sec + (end.tv_nsec - start.tv_nsec) / 1e9 >= 1);
+    }
+    static sem_t semaphore;
+    static void post(int signal) { sem_post(&semaphore); }
+    int main() {
+        pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+        pthread_cond_t never = PTHREAD_COND_INITIALIZER;
+        pthread_mutex_lock(&lock);
+        begin(CLOCK_REALTIME, 1);
+        assert(pthread_cond_timedwait(&never, &lock, &deadline) == ETIMEDOUT);
+        lasted_a_second();
+        assert(time(0) == deadline.tv_sec);
+
+        begin(CLOCK_REALTIME, 1);
+        assert(clock_nanosleep(CLOCK_REALTIME, TIMER_ABSTIME, &deadline, 0) == 0);
+        lasted_a_second();
+        assert(time(0) == deadline.tv_sec);
+
+        begin(CLOCK_REALTIME, 1);
+        int timer = timerfd_create(CLOCK_REALTIME, 0);
+        timerfd_settime(timer, TFD_TIMER_ABSTIME, &(struct itimerspec){.it_value = deadline}, 0);
+        assert(read(timer, &end, 8) == 8);
+        lasted_a_second();
+
+        time_t before = time(0);
+        begin(CLOCK_MONOTONIC, 2);
+        clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &deadline, 0);
+        assert(time(0) > before);
+
+        // A wait that is ended early does not move the clock.
+        before = time(0);
+        sem_init(&semaphore, 0, 0);
+        signal(SIGALRM, post);
+        ualarm(50000, 0);
+        begin(CLOCK_REALTIME, 1000);
+        while (sem_timedwait(&semaphore, &deadline)) assert(errno == EINTR);
+        assert(time(0) == before);
+    }"#;
+
+fn a_wait_for_a_deadline_takes_as_long_as_it_should() {
+    let rig = Rig::new(SandboxLevel::Strict);
+    let mut action = rig.c("-pthread", DEADLINES);
+    action.variations = Some(Variations::ALL.dated(Variations::current_day()));
+    action.timeout = Some(std::time::Duration::from_secs(120));
+    assert_eq!(action.succeed().unapplied, []);
 }
 
 fn what_could_not_be_varied_is_reported() {

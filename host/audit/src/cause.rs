@@ -74,7 +74,9 @@ fn caption(variation: Variation, setting: RunVariations) -> String {
     let either =
         |usual: &str, varied: &str| if set.contains(variation) { varied } else { usual }.into();
     match variation {
-        Variation::Clock if set == Variations::TODAY => "the clock at the time of the audit".into(),
+        Variation::Clock if set.undated() == Variations::TODAY => {
+            "the clock at the time of the audit".into()
+        }
         Variation::Clock => format!("the clock at {}", date(machine.clock)),
         Variation::BuildPath => format!("in {}", machine.directory),
         Variation::User => format!("as {} ({})", machine.user, machine.id),

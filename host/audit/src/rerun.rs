@@ -10,9 +10,9 @@ use belljar_build::scheduler::{self, TaskGraph, Workload};
 use belljar_build::{
     ActionRun, FinishedBuild, RunConditions, RunError, Runner, StagedContent, action_key,
 };
-use belljar_executor::{ActionExit, UnappliedVariation};
+use belljar_executor::{ActionExit, UnappliedVariation, Variations};
 use belljar_graph::{Action, ActionIndex};
-use belljar_report::{Level, Log};
+use belljar_report::{Level, Log, ProgressPace};
 
 use crate::sample::{self, RunSample, Spots};
 use crate::search::investigate;
@@ -42,26 +42,35 @@ impl Auditor {
             order.add_task(true);
             tasks.push((action, OnceLock::new()));
         }
-        let work = Arc::new(AuditTasks { audit: self, tasks, done: AtomicUsize::new(0) });
+        let work = Arc::new(AuditTasks {
+            audit: self,
+            day: Variations::current_day(),
+            tasks,
+            done: AtomicUsize::new(0),
+            pace: ProgressPace::default(),
+        });
         scheduler::run(order, jobs, &work)?;
         let tasks =
             Arc::into_inner(work).context("a job has outlived the audit")?.tasks.into_iter();
         Ok(tasks.filter_map(|(action, verdict)| Some((action, verdict.into_inner()?))).collect())
     }
 
-    fn verdict(&self, index: ActionIndex) -> Result<ActionVerdict> {
+    fn verdict(&self, index: ActionIndex, day: u32) -> Result<ActionVerdict> {
         let (action, run) = (self.finished.graph().action(index), self.finished.result(index));
         let (built, inputs) = (RunSample::of(action, run), self.finished.inputs(index)?);
         let judged = sample::judged_outputs(action);
-        let key = verdict::key(&action_key(action, &inputs), &built, &judged, self.reruns);
+        let key = verdict::key(&action_key(action, &inputs), &built, &judged, self.reruns, day);
         let is_cacheable = !action.no_cache && run.facts.is_some();
         if is_cacheable && let Some(verdict) = ActionVerdict::lookup(self.runner.cache(), &key)? {
             return Ok(verdict);
         }
         let (runner, usual_time) = (&*self.runner, run.took);
         let mut reruns =
-            ActionReruns { runner, action, inputs, judged, usual_time, runs: Vec::new() };
-        let evidence = investigate(&mut reruns, &built, self.reruns)?;
+            ActionReruns { runner, action, inputs, judged, day, usual_time, runs: Vec::new() };
+        let mut evidence = investigate(&mut reruns, &built, self.reruns)?;
+        for setting in evidence.iter_mut().flat_map(|it| &mut it.settings).flatten() {
+            *setting = setting.dated(day);
+        }
         let verdict =
             ActionVerdict { evidence, unapplied: reruns.unapplied(), reruns: reruns.runs.len() };
         // A rerun may have read files of the host that the build had no need of.
@@ -75,8 +84,10 @@ impl Auditor {
 
 struct AuditTasks {
     audit: Auditor,
+    day: u32,
     tasks: Vec<(ActionIndex, OnceLock<ActionVerdict>)>,
     done: AtomicUsize,
+    pace: ProgressPace,
 }
 
 impl Workload for AuditTasks {
@@ -89,8 +100,10 @@ impl Workload for AuditTasks {
     fn take(&self, task: u32) -> Result<()> {
         let (action, slot) = &self.tasks[task as usize];
         let id = self.audit.finished.graph().action_id(*action);
-        let verdict =
-            self.audit.verdict(*action).with_context(|| format!("cannot audit action {id}"))?;
+        let verdict = self
+            .audit
+            .verdict(*action, self.day)
+            .with_context(|| format!("cannot audit action {id}"))?;
         slot.get_or_init(|| verdict);
         self.done.fetch_add(1, Ordering::Relaxed);
         Ok(())
@@ -101,6 +114,9 @@ impl Workload for AuditTasks {
     }
 
     fn report_progress(&self) {
+        if !self.pace.is_due() {
+            return;
+        }
         let (done, all) = (self.done.load(Ordering::Relaxed), self.tasks.len());
         let progress = format!("[{:3}%] {done} of {all} actions audited.", 100 * done / all);
         self.audit.log.message(Level::Progress, &progress);
@@ -113,6 +129,7 @@ struct ActionReruns<'a> {
     action: &'a Action,
     inputs: StagedContent,
     judged: Vec<usize>,
+    day: u32,
     /// The time is not known if the build took the result from the cache.
     usual_time: Option<Duration>,
     runs: Vec<ActionRun>,
@@ -138,6 +155,7 @@ impl ActionReruns<'_> {
 impl Rerunnable for ActionReruns<'_> {
     fn run(&mut self, variations: RunVariations) -> Result<RunSample> {
         let (action, usual_time) = (self.action, self.usual_time);
+        let variations = variations.map(|it| it.dated(self.day));
         let timeout = Some(GRACE + SLOWDOWN * usual_time.unwrap_or_default());
         let run =
             self.execute(RunConditions { variations, timeout, ..RunConditions::default() })?;

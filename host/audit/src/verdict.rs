@@ -19,7 +19,10 @@ use crate::trials::RunVariations;
 
 /// The version must be raised whenever the search, a variation or the record changes. The record
 /// names variations and exits by their positions in their enums, so a new order is a change too.
-const KEY_DOMAIN: &str = "audit verdict 3";
+const KEY_DOMAIN: &str = "audit verdict 4";
+
+/// A verdict is kept for at most so many days, so that its varied clock is still a year ahead.
+const DAYS_OF_VALIDITY: u32 = 32;
 
 pub struct ActionVerdict {
     /// A clean action has no evidence.
@@ -48,7 +51,13 @@ struct EvidenceRecord {
 
 /// Returns the key of a verdict on what an action has `built`. It leaves out the host's files,
 /// with which the cache itself guards a verdict.
-pub fn key(action_key: &[u8], built: &RunSample, judged: &[usize], reruns: usize) -> [u8; 32] {
+pub fn key(
+    action_key: &[u8],
+    built: &RunSample,
+    judged: &[usize],
+    reruns: usize,
+    day: u32,
+) -> [u8; 32] {
     let (ending, code) = match built.exit {
         ActionExit::Code(code) => ("code", code),
         ActionExit::Signal(signal) => ("signal", signal),
@@ -59,6 +68,7 @@ pub fn key(action_key: &[u8], built: &RunSample, judged: &[usize], reruns: usize
     };
     KeyEncoder::new(KEY_DOMAIN)
         .list([Variations::NONE, Variations::ALL].map(|set| machine_key(set.machine_profile())))
+        .number(day / DAYS_OF_VALIDITY)
         .number(reruns as u64)
         .field(action_key)
         .field(ending)
@@ -148,13 +158,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_key_is_pinned() {
+    fn the_key_is_pinned_and_expires() {
         let [stderr, log, program] =
             ["", "log", "program"].map(|text| Object::of(Kind::File, text.as_bytes()));
         let built = RunSample { exit: ActionExit::Code(0), outputs: vec![log, program], stderr };
+        let key_on = |day| key(b"action", &built, &[1], 2, day);
+        assert_eq!(key_on(20_000), key_on(20_031));
+        assert_ne!(key_on(20_000), key_on(20_032));
         assert_eq!(
-            hex::encode(key(b"action", &built, &[1], 2)),
-            "aef664dad332be1f22db52ae8c057392ec4dfe35a30ef8cb171dfa4ad8e76a80"
+            hex::encode(key_on(20_000)),
+            "3a364c68d210a40eaac40c76c64f3bd18ea870a4f7ba736f4685797ff962cfb2"
         );
     }
 }

@@ -7,8 +7,10 @@
 mod diagnostic;
 mod json_file;
 mod log;
+mod pace;
 mod snippet;
 
 pub use diagnostic::{Diagnostic, Place, SourceFile};
 pub use json_file::{Field, JsonFile, MAX_FILE_BYTES, read_limited};
 pub use log::{Level, Log, Silent};
+pub use pace::ProgressPace;

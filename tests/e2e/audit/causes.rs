@@ -33,6 +33,10 @@ int main(int count, char **words) {
 
 const OWNER: &str = "--owner=0 --group=0 --numeric-owner";
 
+fn now() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()
+}
+
 /// Each flaw's causes and script. The target's name is its causes and its number.
 fn flaws() -> Vec<(&'static str, String)> {
     let tar = |options: &str| format!("tar -cf out {options}");
@@ -41,6 +45,8 @@ fn flaws() -> Vec<(&'static str, String)> {
         ("clock", "./probe time > out".into()),
         ("clock", "echo new > new; gzip < new > out".into()),
         ("clock", "date +%N > out".into()),
+        // It stops working in a year, as a test with a certificate does.
+        ("clock", format!("test $(date +%s) -lt {}; : > out", now() + 365 * 24 * 3600)),
         ("build-path", "cc -g -c plain.c -o out".into()),
         ("build-path", "realpath a > out".into()),
         ("user", tar("--mtime=@0 a")),
@@ -106,7 +112,13 @@ fn each_planted_flaw_is_reported_with_exactly_its_causes() {
     for (number, clean) in CLEAN.iter().enumerate() {
         targets[format!("clean {number}")] = script(clean, &sources);
     }
+    let clamp = format!(
+        "touch new; tar -cf out --mode=644 {OWNER} --clamp-mtime --mtime=@{} new",
+        now() - 60
+    );
+    targets["clamped to the last commit"] = script(&clamp, &[]);
     let (ran, report) = audit(&project(FILES, targets), &[]);
+    assert!(ran.stderr.matches("actions audited").count() < 30, "{}", ran.stderr);
     assert_eq!(causes(&report), Value::Object(expected), "{}", ran.stderr);
     ran.exits(3);
     assert_eq!(report["not_varied"], json!([]));
@@ -184,8 +196,8 @@ fn every_variation_is_applied_without_privileges() {
 }
 
 #[test]
-fn a_date_that_has_passed_since_both_pinned_clocks_is_blamed_on_the_clock() {
-    let expiry = script("echo $(($(date +%s) > 1750000000)) > out", &[]);
+fn a_date_that_comes_before_both_pinned_clocks_is_blamed_on_the_clock() {
+    let expiry = script(&format!("echo $(($(date +%s) > {})) > out", now() + 3600), &[]);
     let (_, report) = audit(&project(&[], json!({"expiry": expiry})), &[]);
     assert_eq!(causes(&report), json!({"expiry": ["clock"]}));
 }

@@ -27,7 +27,7 @@ fn lua_audits_clean_until_flaws_are_planted() {
     assert_eq!(named, expected);
     ran.exits(3)
         .logs("section .rodata > symbol lua_built")
-        .logs("built on Sep 27 2023")
+        .logs("+built on ")
         .logs("section .debug_line_str")
         .logs("/varied");
     let artifacts = |finding: &Value| -> Vec<String> {

@@ -1,7 +1,7 @@
 //! A wall clock that shows the same in every run, and the dates of new files to match.
 //!
 //! The clock stands still, except that a program that waits for a later time must get there. So it
-//! advances by the length of every sleep, and by a second when it has been read very often.
+//! advances by the length of every sleep and expired wait, and by a second when it has been read very often.
 
 use std::io;
 use std::mem::offset_of;
@@ -17,7 +17,7 @@ use crate::watch::caller::decode_word;
 const READINGS_PER_SECOND: u64 = 20_000;
 
 /// A time has 8 bytes of seconds and 8 of a fraction. In a `statx`, the last 4 are padding.
-const TIME_BYTES: usize = 16;
+pub const TIME_BYTES: usize = 16;
 
 const STAT_TIMES: [usize; 3] = [
     offset_of!(libc::stat, st_atime),
@@ -56,6 +56,14 @@ impl PinnedClock {
 
     fn read(&mut self) -> Duration {
         self.readings += 1;
+        self.now()
+    }
+
+    pub fn slept(&self) -> Duration {
+        self.slept
+    }
+
+    pub fn now(&self) -> Duration {
         self.start + Duration::from_secs(self.slept.as_secs() + self.readings / READINGS_PER_SECOND)
     }
 
@@ -80,14 +88,19 @@ impl PinnedClock {
     pub fn sleep(&mut self, call: &ReturningCall, argument: usize) -> io::Result<()> {
         let mut time = [0; TIME_BYTES];
         trace::read_memory(call.thread, call.arguments[argument], &mut time)?;
+        self.wake_up(self.slept + duration(&time));
+        Ok(())
+    }
+
+    /// Notes that the action has by now slept at least this long in all.
+    pub fn wake_up(&mut self, slept: Duration) {
         let before = self.slept.as_secs();
-        self.slept += duration(&time);
+        self.slept = self.slept.max(slept);
         if self.slept.as_secs() > before {
             // Files are dated by the coarse clock, which lags behind the exact one.
             let now = clock_gettime(ClockId::RealtimeCoarse).try_into().unwrap_or_default();
             self.wake_ups.push((now, self.slept.as_secs()));
         }
-        Ok(())
     }
 
     pub fn redate_stat(&self, call: &ReturningCall, argument: usize) -> io::Result<()> {
@@ -118,7 +131,14 @@ fn duration(time: &[u8]) -> Duration {
     Duration::from_secs(decode_word(&time[..8])) + Duration::from_nanos(decode_word(&time[8..12]))
 }
 
-fn set(time: &mut [u8], value: Duration, unit: Duration) {
+/// Reads a `timespec` that the kernel has not checked yet.
+pub fn checked_duration(time: &[u8]) -> Option<Duration> {
+    let is_valid =
+        decode_word(&time[..8]) <= i64::MAX as u64 && decode_word(&time[8..]) < 1_000_000_000;
+    is_valid.then(|| duration(time))
+}
+
+pub fn set(time: &mut [u8], value: Duration, unit: Duration) {
     let fraction = u64::from(value.subsec_nanos() / unit.subsec_nanos());
     time[..8].copy_from_slice(&value.as_secs().to_le_bytes());
     time[8..].copy_from_slice(&fraction.to_le_bytes());

@@ -4,6 +4,7 @@
 //! for static programs too, and needs no other program and no privilege.
 
 mod clock;
+mod deadline;
 mod memory;
 
 use std::collections::HashMap;
@@ -15,6 +16,7 @@ use libc::seccomp_data;
 use rustix::process::Pid;
 
 use self::clock::PinnedClock;
+use self::deadline::DeadlineWait;
 use self::memory::ReturningCall;
 use crate::bpf::{self, ABIS, FilterDecision, FilterRule};
 use crate::sys::trace::{self, SyscallStop};
@@ -33,10 +35,7 @@ const ALWAYS: [(&str, RewriteFn); 9] = [
     ("gettimeofday", |it, call| it.clock.write_time(call, 0, Duration::from_micros(1))),
     ("time", |it, call| it.clock.write_seconds(call)),
     ("nanosleep", |it, call| it.clock.sleep(call, 0)),
-    ("clock_nanosleep", |it, call| match call.arguments[1] as i32 {
-        libc::TIMER_ABSTIME => Ok(()),
-        _ => it.clock.sleep(call, 2),
-    }),
+    ("clock_nanosleep", |it, call| it.clock.sleep(call, 2)),
     ("stat lstat fstat", |it, call| it.clock.redate_stat(call, 1)),
     ("newfstatat fstatat", |it, call| it.clock.redate_stat(call, 2)),
     ("statx", |it, call| it.clock.redate_statx(call, 4)),
@@ -58,6 +57,7 @@ pub struct SyscallRewriter {
     /// The rewrites are indexed by the call's number in the native convention.
     rewrites: HashMap<i32, RewriteFn>,
     pending: HashMap<Pid, (RewriteFn, [u64; 6])>,
+    waits: HashMap<Pid, DeadlineWait>,
     clock: PinnedClock,
     /// Why some process of the current action got an unchanged answer, if one did.
     escape_reason: Option<&'static str>,
@@ -71,6 +71,7 @@ impl SyscallRewriter {
             variations,
             rewrites: rewritten(variations).flat_map(numbered).collect(),
             pending: HashMap::new(),
+            waits: HashMap::new(),
             clock: PinnedClock::new(&variations.machine_profile()),
             escape_reason: None,
             reordered: false,
@@ -82,11 +83,20 @@ impl SyscallRewriter {
         let clocks = WALL_CLOCKS.map(i32::cast_unsigned);
         let by_clock = ("clock_gettime", bpf::if_among(0, &clocks, hold.clone(), bpf::allow()));
         let others = rewritten(self.variations).map(|(names, _)| (names, hold.clone()));
-        [by_clock].into_iter().chain(others).collect()
+        [by_clock].into_iter().chain(others).chain(deadline::rules(hold)).collect()
     }
 
     /// Notes the start of a call, and returns whether the thread must stop when the call returns.
-    pub fn on_call(&mut self, thread: Pid, call: &seccomp_data) -> bool {
+    pub fn on_call(&mut self, thread: Pid, call: &seccomp_data, stack: u64) -> bool {
+        match DeadlineWait::begin(thread, call, stack, &self.clock) {
+            // A thread that was killed in a wait may have left its id to this one.
+            Ok(None) => _ = self.waits.remove(&thread),
+            Ok(Some(wait)) => {
+                self.waits.insert(thread, wait);
+                return true;
+            }
+            Err(error) => self.record_failure(Err(error)),
+        }
         let rewrite = self.rewrites.get(&call.nr).filter(|_| call.arch == ABIS[0].arch);
         if let Some(rewrite) = rewrite {
             self.pending.insert(thread, (*rewrite, call.args));
@@ -95,6 +105,10 @@ impl SyscallRewriter {
     }
 
     pub fn on_return(&mut self, thread: Pid, result: i64) {
+        if let Some(wait) = self.waits.remove(&thread) {
+            let restored = wait.end(thread, result, &mut self.clock);
+            self.record_failure(restored);
+        }
         if let (Some((rewrite, arguments)), Ok(result)) =
             (self.pending.remove(&thread), usize::try_from(result))
         {
@@ -116,6 +130,7 @@ impl SyscallRewriter {
     /// escaped, and whether one of its directory listings was reordered.
     pub fn end(&mut self) -> (Vec<UnappliedVariation>, bool) {
         self.pending.clear();
+        self.waits.clear();
         self.clock.reset();
         let unapplied = self.escape_reason.take().into_iter().flat_map(unapplied).collect();
         (unapplied, std::mem::take(&mut self.reordered))

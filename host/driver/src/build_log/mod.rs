@@ -8,7 +8,7 @@ mod symptoms;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use belljar_base::json::configured_target;
@@ -16,7 +16,7 @@ use belljar_base::size::show_size;
 use belljar_build::{ActionRun, BuildFailure, Event, Observer, OverlayConflict, Progress};
 use belljar_executor::{ActionExit, LimitedResource};
 use belljar_graph::{Action, ActionIndex, Graph, Origin, OverlayIndex, string_map};
-use belljar_report::{Diagnostic, Level};
+use belljar_report::{Diagnostic, Level, ProgressPace};
 use belljar_store::{Kind, Object};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
@@ -31,14 +31,9 @@ pub use notices::BuildNotices;
 const EXCERPT_BYTES: u64 = 16 << 10;
 const ORIGINS_SHOWN: usize = 5;
 
-/// The time until the first line of progress. Each later one waits half as long again.
-const FIRST_LINE_AFTER: Duration = Duration::from_secs(3);
-const LONGEST_SILENCE: Duration = Duration::from_secs(60);
-
 pub struct BuildLog {
     session: Session,
-    /// When the last line of progress was due, and how long after that the next one is.
-    progress_timer: Mutex<(Instant, Duration)>,
+    pace: ProgressPace,
     tests: Option<Arc<TestRuns>>,
 }
 
@@ -58,7 +53,7 @@ impl Observer for BuildLog {
             Event::Failed(failure) => {
                 self.session.log.diagnostic(Level::Error, &self.explain(graph, failure))
             }
-            Event::Progress(progress) if self.is_progress_due() => {
+            Event::Progress(progress) if self.pace.is_due() => {
                 self.session.log.message(Level::Progress, &describe_progress(graph, progress))
             }
             _ => {}
@@ -69,17 +64,7 @@ impl Observer for BuildLog {
 impl BuildLog {
     /// If there are `tests`, what comes of the actions that may fail goes there and not to the log.
     pub fn new(session: &Session, tests: Option<Arc<TestRuns>>) -> Self {
-        let progress_timer = Mutex::new((Instant::now(), FIRST_LINE_AFTER));
-        Self { session: session.clone(), progress_timer, tests }
-    }
-
-    fn is_progress_due(&self) -> bool {
-        let (last, silence) = &mut *self.progress_timer.lock();
-        let is_due = last.elapsed() >= *silence;
-        if is_due {
-            (*last, *silence) = (Instant::now(), LONGEST_SILENCE.min(*silence * 3 / 2));
-        }
-        is_due
+        Self { session: session.clone(), pace: ProgressPace::default(), tests }
     }
 
     fn ran(&self, graph: &Graph, index: ActionIndex, run: &ActionRun) {

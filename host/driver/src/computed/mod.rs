@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use crate::session::Session;
 use anyhow::{Context, Result};
-use belljar_report::{Diagnostic, Level};
+use belljar_report::{Diagnostic, Level, ProgressPace};
 use belljar_roots::structure;
 use belljar_store::Hash;
 use indexmap::IndexMap;
@@ -44,7 +44,12 @@ pub fn compute_roots(session: &Session) -> Result<Vec<(String, Hash)>> {
         search.visit(root)?;
     }
     let roots = search.found.into_values().collect();
-    let work = Arc::new(Computation { session: session.clone(), roots, running: Mutex::default() });
+    let work = Arc::new(Computation {
+        session: session.clone(),
+        roots,
+        running: Mutex::default(),
+        pace: ProgressPace::default(),
+    });
     scheduler::run(search.order, *jobs, &work)?;
     let result = |root: &Arc<Root>| Some((root.derived()?.definition.clone(), root.fixed_tree()?));
     let mut results: Vec<_> = work.roots.iter().filter_map(result).collect();
@@ -109,6 +114,7 @@ struct Computation {
     session: Session,
     roots: Vec<Arc<Root>>,
     running: Mutex<Vec<String>>,
+    pace: ProgressPace,
 }
 
 impl Computation {
@@ -190,6 +196,9 @@ impl Workload for Computation {
     }
 
     fn report_progress(&self) {
+        if !self.pace.is_due() {
+            return;
+        }
         let done = self.roots.iter().filter(|root| root.fixed_tree().is_some()).count();
         let running = self.running.lock().join(", ");
         self.session.log.message(
