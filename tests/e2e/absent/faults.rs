@@ -111,7 +111,8 @@ fn a_wrong_answer_is_refused() {
     let with = |path: &str, file_type: &str| {
         let data = json!({"file_type": file_type, "id": store("../x"), "size": 4});
         let provides = json!({"entry": "0", "nodes": {"0": {}}, "provided_artifacts": [], "provided_nodes": [], "provided_results": []});
-        json!({"artifacts": {path: {"type": "KNOWN", "data": data}}, "runfiles": {}, "provides": provides})
+        let files = json!({path: {"type": "KNOWN", "data": data}});
+        json!({"artifacts": files, "runfiles": files, "provides": provides})
     };
     let install = |value: Value| {
         let text = value.to_string();
