@@ -124,7 +124,8 @@ mod tests {
         let hidden = "/etc /etc/machine-id /etc/shadow /etc/localtime /etc/maven/settings.xml \
             /etc/ssl/private/key /etc/java-21-openjdk/management/jmxremote.password /etc/npmrc \
             /opt /home/me/.ssh/key /home/me/.m2 /home/me/.cargo/credentials.toml";
-        let others = "/opt/sdk /etc/sdk.conf /home/me/.cargo/bin/cargo /home/me/.m2/repository";
+        let others = "/opt/sdk /etc/sdk.conf /etc/php/8.2/cli/php.ini /etc/php.ini /etc/php.d \
+            /home/me/.cargo/bin/cargo /home/me/.m2/repository";
         for (paths, class) in
             [(shown, (true, false)), (hidden, (false, true)), (others, (false, false))]
         {

@@ -5,9 +5,9 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use belljar_report::{Diagnostic, Field, JsonFile, Level, Log, Place};
+use belljar_report::{Diagnostic, Field, JsonFile, Log, Place};
 
-use super::source::{RootOrigin, RootSource};
+use super::source::{RootOrigin, RootSource, warn_of_misspelt_keys};
 use super::{FILE_NAMES, LAYERS, ReferenceRole, ReposConfig, RepositoryConfig};
 
 type Result<T> = std::result::Result<T, Diagnostic>;
@@ -88,7 +88,9 @@ impl ReposFile {
         for (&name, &scope) in &reader.scopes {
             let (description, place) = (reader.fields[name], reader.place(name));
             if scope == ReadScope::Whole {
-                warn_of_misspelt_keys(description, log)?;
+                let names = FILE_NAMES.map(|(key, _)| key);
+                let keys = [&["repository", "bindings"][..], &LAYERS, &names].concat();
+                warn_of_misspelt_keys(description, &keys, log)?;
                 let layers = LAYERS.into_iter().zip(&reader.config.repositories[name].layers);
                 let layers = layers.filter_map(|(key, layer)| Some((key, layer.as_deref()?)));
                 let roots = [("workspace_root", name)].into_iter().chain(layers);
@@ -192,18 +194,4 @@ impl<'a> ConfigReader<'a> {
         self.config.repositories.insert(name.to_owned(), repository);
         Ok(needed)
     }
-}
-
-/// Projects use unknown keys for notes, so only one that is close to a known key gets a warning.
-fn warn_of_misspelt_keys(description: Field, log: &dyn Log) -> Result<()> {
-    let known =
-        [&["repository", "bindings"][..], &LAYERS, &FILE_NAMES.map(|(key, _)| key)].concat();
-    for (key, _) in description.members()?.into_iter().filter(|(key, _)| !known.contains(key)) {
-        let warning = Diagnostic::new(format!("the key {key:?} has no meaning"));
-        let warning = warning.at(description.place_of_key(key)).suggest(key, known.iter().copied());
-        if warning.help.is_some() {
-            log.diagnostic(Level::Warning, &warning);
-        }
-    }
-    Ok(())
 }

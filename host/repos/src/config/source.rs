@@ -20,6 +20,20 @@ const TYPES: [&str; 9] = [
     "computed",
     "tree structure",
 ];
+/// A misspelling of any other key is an error, since the key is then missing.
+const OPTIONAL_KEYS: [&str; 10] = [
+    "config",
+    "distfile",
+    "env",
+    "executable",
+    "inherit env",
+    "mirrors",
+    "pragma",
+    "sha256",
+    "sha512",
+    "subdir",
+];
+const PRAGMAS: [&str; 3] = ["absent", "special", "to_git"];
 const SPECIALS: [(&str, SymlinkPolicy); 3] = [
     ("ignore", SymlinkPolicy::Drop),
     ("resolve-partially", SymlinkPolicy::CopyUpwards),
@@ -130,6 +144,8 @@ impl<'a> RootSource<'a> {
                 return Err(error.note(format!("the types are {TYPES:?}")).suggest(other, TYPES));
             }
         };
+        warn_of_misspelt_keys(field, &OPTIONAL_KEYS, log)?;
+        field.optional("pragma", |all| warn_of_misspelt_keys(all, &PRAGMAS, log))?;
         Ok(Self { origin, links, absent: flag("absent")? })
     }
 
@@ -148,6 +164,18 @@ impl<'a> RootSource<'a> {
             _ => None,
         }
     }
+}
+
+/// Projects use unknown keys for notes, so only one that is close to a known key gets a warning.
+pub fn warn_of_misspelt_keys(map: Field, known: &[&str], log: &dyn Log) -> Result<(), Diagnostic> {
+    for (key, _) in map.members()?.into_iter().filter(|(key, _)| !known.contains(key)) {
+        let warning = Diagnostic::new(format!("the key {key:?} has no meaning"));
+        let warning = warning.at(map.place_of_key(key)).suggest(key, known.iter().copied());
+        if warning.help.is_some() {
+            log.diagnostic(Level::Warning, &warning);
+        }
+    }
+    Ok(())
 }
 
 fn special(value: Field<'_>, log: &dyn Log) -> Result<SymlinkPolicy, Diagnostic> {

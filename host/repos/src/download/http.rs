@@ -4,6 +4,7 @@
 //!
 //! libcurl itself would need OpenSSL, or a second library for cryptography, to be built with it.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -36,6 +37,8 @@ pub struct DownloadTls {
 pub(super) struct HttpClient {
     client: Client,
     netrc: Netrc,
+    /// This has the address of each scheme's proxy, without its password.
+    proxies: HashMap<&'static str, String>,
 }
 
 type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -45,7 +48,7 @@ impl HttpClient {
         // This fails only if it was done before.
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds quickly")]
         let _ = rustls::crypto::ring::default_provider().install_default();
-        let builder = Client::builder()
+        let mut builder = Client::builder()
             .user_agent(concat!("belljar/", env!("CARGO_PKG_VERSION")))
             .tls_certs_only(authorities(tls)?)
             .tls_danger_accept_invalid_certs(tls.skip_verification)
@@ -53,8 +56,12 @@ impl HttpClient {
             .timeout(SILENCE_TIMEOUT)
             .redirect(redirect::Policy::none())
             .no_proxy();
-        let builder = proxies(variable)?.into_iter().fold(builder, |it, proxy| it.proxy(proxy));
-        Ok(Self { client: builder.build()?, netrc: netrc(variable) })
+        let mut addresses = HashMap::new();
+        for (scheme, address, proxy) in proxies(variable)? {
+            builder = builder.proxy(proxy);
+            addresses.insert(scheme, address);
+        }
+        Ok(Self { client: builder.build()?, netrc: netrc(variable), proxies: addresses })
     }
 
     /// Each redirect is a request of its own, since each host has its own entry in `.netrc`.
@@ -64,13 +71,17 @@ impl HttpClient {
             let status = response.status();
             let refusal = || anyhow!("the server answered with status {}", status.as_u16());
             match (status.as_u16(), response.headers().get(LOCATION)) {
-                (200..300, _) => {
+                (200..=299, _) => {
                     let size = response.content_length();
                     return Ok(Body { content: Box::new(response), size });
                 }
-                (300..400, Some(location)) => url = redirected(&url, location.as_bytes())?,
+                (300..=399, Some(location)) => url = redirected(&url, location.as_bytes())?,
                 (408 | 429 | 500 | 502..=504, _) => {
                     return Err(DownloadError::Transient(refusal()));
+                }
+                (401, _) => {
+                    let advice = "a `machine` entry for it in ~/.netrc gives it a password";
+                    return Err(anyhow!("{}; {advice}", refusal()).into());
                 }
                 _ => return Err(refusal().into()),
             }
@@ -98,7 +109,10 @@ impl HttpClient {
                 return DownloadError::Transient(anyhow!("the connection was dropped: {cause}"));
             }
             let (host, cause) = (url.host_str().unwrap_or_default(), error.root_cause());
-            anyhow!("cannot reach {host}: {}", with_certificate_advice(cause)).into()
+            let proxy = self.proxies.get(url.scheme()).map_or_else(String::new, |address| {
+                format!(" (by way of the proxy {address}, unless no_proxy names it)")
+            });
+            anyhow!("cannot reach {host}{proxy}: {}", with_certificate_advice(cause)).into()
         })
     }
 
@@ -124,7 +138,7 @@ fn redirected(from: &Url, location: &[u8]) -> Result<Url> {
 }
 
 /// Unlike reqwest's own reading of these variables, this one prefers the lower case, as curl does.
-fn proxies(variable: Variables) -> Result<Vec<Proxy>> {
+fn proxies(variable: Variables) -> Result<Vec<(&'static str, String, Proxy)>> {
     let setting = |scheme: &str| {
         let name = format!("{scheme}_proxy");
         [name.clone(), name.to_uppercase()]
@@ -141,7 +155,8 @@ fn proxies(variable: Variables) -> Result<Vec<Proxy>> {
         let url =
             url.with_context(|| format!("the proxy {} is invalid", without_password(&address)))?;
         let proxy = if scheme == "http" { Proxy::http(url) } else { Proxy::https(url) };
-        proxies.push(proxy.map_err(reqwest::Error::without_url)?.no_proxy(exceptions.clone()));
+        let proxy = proxy.map_err(reqwest::Error::without_url)?.no_proxy(exceptions.clone());
+        proxies.push((scheme, without_password(&address).to_string(), proxy));
     }
     Ok(proxies)
 }

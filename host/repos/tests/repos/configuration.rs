@@ -70,6 +70,17 @@ fn a_mistake_is_pointed_at() {
 }
 
 #[test]
+fn a_misspelt_optional_key_gets_a_warning_and_a_note_does_not() {
+    let fixture = RepoFixture::new();
+    fs::write(fixture.path("x.zip"), sample("zip")).unwrap();
+    let keys = json!({"sha265": "00", "comment": "pinned", "pragma": {"absnet": false}});
+    fixture.tree(&with(&fixture.archive("x.zip"), keys));
+    let log = format!("{:?}", fixture.log.0.lock().unwrap());
+    assert!(log.contains("sha256") && log.contains("absent"), "{log}");
+    assert_eq!(log.matches("has no meaning").count(), 2, "{log}");
+}
+
+#[test]
 fn files_make_trees_and_can_be_fetched_into_a_distdir() {
     let fixture = RepoFixture::new();
     fs::write(fixture.path("x.zip"), sample("zip")).unwrap();

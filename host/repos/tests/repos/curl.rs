@@ -144,6 +144,16 @@ fn the_default_password_goes_to_nobody() {
 }
 
 #[test]
+fn a_proxy_that_does_not_answer_is_named_without_its_password() {
+    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let variable = |name: &str| (name == "http_proxy").then(|| format!("http://u:secret@{closed}"));
+    let downloader = Downloader::with_variables(&DownloadTls::default(), &variable).unwrap();
+    let (mut file, log) = (tempfile::tempfile().unwrap(), belljar_report::Silent);
+    let error = downloader.download(&format!("http://{closed}/"), &mut file, &log).unwrap_err();
+    assert!(error.to_string().contains(&format!("the proxy http://u:***@{closed}")), "{error}");
+}
+
+#[test]
 fn a_proxy_that_cannot_be_used_is_not_passed_by() {
     let variable = |name: &str| (name == "all_proxy").then(|| "gopher://u:secret@localhost".into());
     let error = Downloader::with_variables(&DownloadTls::default(), &variable).err().unwrap();

@@ -205,6 +205,12 @@ impl Store {
                 return Ok(Some(object));
             }
         }
+        // A copy of another kind that is still here is damaged. Dropping it lets a build remake it.
+        for other in [Kind::File, Kind::Executable] {
+            if self.young.stat(hash, other).is_some() && !self.verify(hash, other)? {
+                _ = self.report_damaged(hash, other);
+            }
+        }
         let content = self.read_from_git(hash, kind)?;
         content.map(|content| self.put_as(hash.scheme(), kind, &content)).transpose()
     }

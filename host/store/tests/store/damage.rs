@@ -74,6 +74,17 @@ fn asking_with_the_wrong_size_does_not_cost_a_sound_object() {
 }
 
 #[test]
+fn damage_is_dropped_also_when_it_is_met_under_another_kind() {
+    let root = BuildRoot::new();
+    let store = root.open();
+    let program = store.put(Kind::Executable, b"good").unwrap();
+    insert(&store, "key", &[tree(&store, &[("program", program)])]);
+    overwrite(&store, program, "evil");
+    assert!(root.open().require(program.hash, Kind::File).is_err());
+    assert_eq!(lookup(&root.open(), "key"), None);
+}
+
+#[test]
 fn a_damaged_index_is_started_anew() {
     let root = BuildRoot::new();
     let index = root.open().path().join("generations/0/index.sqlite");
