@@ -11,9 +11,8 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{ExecutorError, OutputError};
-use crate::incomplete::IncompleteRecord;
+use crate::incomplete::{IncompleteRecord, RetryReason};
 use crate::objects::StoredKind;
-use crate::protocol::RetryReason;
 use crate::settings::LimitedResource;
 use crate::sys;
 use crate::variation::{UnappliedVariation, Variations};

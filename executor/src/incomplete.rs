@@ -1,4 +1,4 @@
-//! The reasons why it is not known in full what an action used of the host.
+//! The reasons why an action is restarted, and why it is not known in full what it used of the host.
 
 use std::ffi::OsString;
 
@@ -28,5 +28,18 @@ pub enum UnwatchedReason {
     #[error("it could not be watched, because this machine forbids `ptrace`")]
     NoTracer,
     #[error("it could not be watched, because it watches its own processes")]
+    WatchesItself,
+}
+
+/// Why an action has to be run in another mode. Each message can follow "was restarted: ".
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum RetryReason {
+    #[error("no overlay can be mounted on this file system")]
+    NoOverlay,
+    #[error("this machine forbids `ptrace`")]
+    NoTracer,
+    #[error("it renames an input directory, which an unprivileged overlay refuses")]
+    RenamesInput,
+    #[error("it watches its own processes, which only one party can do")]
     WatchesItself,
 }

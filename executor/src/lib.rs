@@ -34,9 +34,8 @@ pub use action::{
 };
 pub use error::{ExecutorError, OutputError};
 pub use executor::Executor;
-pub use incomplete::{IncompleteRecord, UnwatchedReason};
+pub use incomplete::{IncompleteRecord, RetryReason, UnwatchedReason};
 pub use objects::{ObjectStore, StoredEntry, StoredKind};
-pub use protocol::RetryReason;
 pub use settings::{ActionLimits, ExecutorSettings, LimitedResource, SandboxLevel};
 pub use variation::{MachineProfile, UnappliedVariation, Variation, Variations};
 pub use view::{Appearance, HOST_PATHS, HostPathTable, HostView, LOADER_CACHE, ViewAccess};

@@ -20,7 +20,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::action::{ActionExit, Footprint, MissedPaths};
-use crate::incomplete::{IncompleteRecord, UnwatchedReason};
+use crate::incomplete::{IncompleteRecord, RetryReason, UnwatchedReason};
 use crate::settings::{ActionLimits, SandboxLevel};
 use crate::variation::{UnappliedVariation, Variations};
 use crate::view::ViewSettings;
@@ -112,19 +112,6 @@ impl Observations {
         let (footprint, missed) = (Err(reason.into()), MissedPaths::default());
         Self { footprint, missed, unapplied: Vec::new(), reordered: false }
     }
-}
-
-/// Why an action has to be run in another mode. Each message can follow "was restarted: ".
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum RetryReason {
-    #[error("no overlay can be mounted on this file system")]
-    NoOverlay,
-    #[error("this machine forbids `ptrace`")]
-    NoTracer,
-    #[error("it renames an input directory, which an unprivileged overlay refuses")]
-    RenamesInput,
-    #[error("it watches its own processes, which only one party can do")]
-    WatchesItself,
 }
 
 impl RetryReason {

@@ -20,11 +20,12 @@ use serde::de::DeserializeOwned;
 
 use crate::action::{ActionExit, ActionOutcome, ActionSpec, AttachedStreams, MissedPaths};
 use crate::error::{ExecutorError, PathContext, SandboxUnavailable};
+use crate::incomplete::RetryReason;
 use crate::inputs::{InputSource, InputStage, InputTree};
 use crate::objects::ObjectStore;
 use crate::protocol::{
-    self, Observations, RetryReason, StagingMethod, WORKER_NAME, WorkerMode, WorkerReply,
-    WorkerRequest, WorkerSetup, names,
+    self, Observations, StagingMethod, WORKER_NAME, WorkerMode, WorkerReply, WorkerRequest,
+    WorkerSetup, names,
 };
 use crate::view::{FileIdentity, HostView};
 use crate::{collect, files, sys};

@@ -34,8 +34,8 @@ pub use self::interpreter::interpreter_of;
 pub use self::paths::{PathClass, PathClassifier};
 pub use self::recorder::FootprintRecorder;
 use self::tracer::{LaunchFn, Tracer};
-use crate::incomplete::UnwatchedReason;
-use crate::protocol::{AbortReason, Observations, RetryReason, WorkerMode};
+use crate::incomplete::{RetryReason, UnwatchedReason};
+use crate::protocol::{AbortReason, Observations, WorkerMode};
 use crate::variation::Variations;
 
 pub enum Watcher {

@@ -21,8 +21,8 @@ use super::paths::{PathClass, PathClassifier, PathResolver, PathTarget, Resolved
 use super::signals;
 use crate::action::{Footprint, FoundFile, MissedPaths, UnstartableInput};
 use crate::bpf::ABIS;
-use crate::incomplete::IncompleteRecord;
-use crate::protocol::{Observations, RetryReason};
+use crate::incomplete::{IncompleteRecord, RetryReason};
+use crate::protocol::Observations;
 use crate::view::LOADER_CACHE;
 
 /// This many hidden paths are remembered, and as many missing inputs.

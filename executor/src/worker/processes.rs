@@ -15,7 +15,8 @@ use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
 use super::streams::CapturedStream;
 use super::usage::{LimitMonitor, list_processes};
 use crate::action::ActionExit;
-use crate::protocol::{RetryReason, WorkerRequest};
+use crate::incomplete::RetryReason;
+use crate::protocol::WorkerRequest;
 use crate::sys;
 use crate::watch::Watcher;
 

@@ -18,6 +18,7 @@ mod captured_log;
 mod computed;
 pub mod editors;
 mod error;
+mod execution;
 pub mod exports;
 mod multi_target;
 mod plan;

@@ -1,21 +1,19 @@
-//! The open store, repositories and runner of a workspace, and the steps that every analysis and
-//! every build takes with them, also one that computes a root.
+//! The open store, repositories and runner of a workspace, and the steps that every analysis
+//! takes with them, also one that computes a root.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use belljar_analysis::delegation::ServeDelegate;
-use belljar_analysis::{AnalysisResult, Evaluator, ExportCache, ExportCounts};
+use belljar_analysis::{AnalysisResult, Evaluator, ExportCounts};
+use belljar_build::Runner;
 use belljar_build::cas::Cas;
-use belljar_build::{FinishedBuild, Observer, Runner};
-use belljar_graph::{ArtifactIndex, Graph};
+use belljar_graph::Graph;
 use belljar_provenance::ProvenanceCollector;
-use belljar_remote::client::DownloadOptions;
-use belljar_report::{Level, Log};
+use belljar_report::Log;
 use belljar_roots::{MainOverrides, Repositories};
 use belljar_store::Store;
 
-use crate::build_log::BuildNotices;
 use crate::error::Result;
 use crate::settings::Caches;
 
@@ -49,56 +47,6 @@ impl Session {
             evaluator.delegate_to(delegate.clone());
         }
         Ok(evaluator)
-    }
-
-    /// Builds the goals and all of each export target that has missed the cache, and caches those.
-    pub fn build(
-        &self,
-        graph: Arc<Graph>,
-        goals: impl IntoIterator<Item = ArtifactIndex>,
-        exports: Option<&ExportCache>,
-        observer: Arc<dyn Observer>,
-    ) -> Result<FinishedBuild> {
-        let wanted: Vec<_> = goals.into_iter().collect();
-        let goals =
-            wanted.iter().copied().chain(exports.into_iter().flat_map(ExportCache::artifacts));
-        let (repositories, runner) = (self.repositories.clone(), self.runner.clone());
-        let notices = Arc::new(BuildNotices::default());
-        for facts in exports.into_iter().flat_map(ExportCache::facts_of_hits) {
-            notices.add_facts(facts, None);
-        }
-        let observers = Arc::new((observer, notices.clone()));
-        let finished = belljar_build::build(
-            graph.clone(),
-            goals,
-            repositories,
-            runner,
-            self.caches.actions,
-            observers,
-        );
-        notices.log(self, &graph);
-        let finished = finished.inspect_err(|_| self.log.message(Level::Error, "Build failed."))?;
-        if !self.caches.reads_targets {
-            self.ledger.add(&finished, &wanted);
-        }
-        let progress = finished.progress();
-        self.log.info(&format!(
-            "Processed {} actions, {} cache hits.",
-            progress.needed, progress.cached
-        ));
-        if let Some(exports) = exports.filter(|_| self.caches.writes_targets) {
-            self.cache_exports(exports, &finished)?;
-        }
-        Ok(finished)
-    }
-
-    fn cache_exports(&self, exports: &ExportCache, finished: &FinishedBuild) -> anyhow::Result<()> {
-        let sound = |artifact| {
-            Some(finished.get(artifact)).filter(|built| !built.failed).map(|built| built.object)
-        };
-        let made: Vec<_> = exports.artifacts().filter_map(sound).collect();
-        self.cas.fetch(&made, DownloadOptions { splits: self.caches.splits_targets })?;
-        exports.commit(sound, |goals, accounted_for| finished.facts_behind(goals, accounted_for))
     }
 
     /// Logs how many export targets an analysis has met, in justbuild's words.

@@ -4,7 +4,7 @@ use anyhow::Result;
 use belljar_build::host_files::Sha256;
 use belljar_store::{Hash, Kind, Store};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use crate::sandbox::SandboxRecord;
 use crate::title::ActionTitle;
@@ -31,13 +31,6 @@ impl ActionRecord {
     pub fn sandbox(&self, store: &Store) -> Result<SandboxRecord> {
         self.sandbox.unpack(store)
     }
-}
-
-/// Reads the last field of a stored record, which an earlier release did not write.
-pub(super) fn added_later<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
-    source: D,
-) -> Result<T, D::Error> {
-    Ok(T::deserialize(source).unwrap_or_default())
 }
 
 /// A packed value is inline if it is small, and otherwise an object of the store.

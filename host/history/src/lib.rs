@@ -9,6 +9,7 @@ mod entry;
 mod explain;
 mod history;
 mod inputs;
+mod migration;
 mod recorder;
 mod report;
 mod sandbox;

@@ -17,7 +17,7 @@ pub struct RerunReport {
     pub(super) causes: Vec<RerunCause>,
     pub(super) nodes: Vec<ReportNode>,
     /// Each remark comes with the actions that it was made of.
-    #[serde(deserialize_with = "crate::entry::added_later")]
+    #[serde(deserialize_with = "crate::migration::added_later")]
     pub remarks: Vec<(RunRemark, Vec<ActionTitle>)>,
 }
 

@@ -21,7 +21,7 @@ pub struct SandboxRecord {
     limits: ActionLimits,
     /// This is the part of the cache key that these settings make, unless the level is a fallback.
     pub(super) confinement: Option<Vec<u8>>,
-    #[serde(deserialize_with = "crate::entry::added_later")]
+    #[serde(deserialize_with = "crate::migration::added_later")]
     shims: Vec<(OsString, OsString)>,
 }
 
