@@ -21,7 +21,7 @@ use crate::view::ViewAccess;
 /// A command, together with everything that it may use.
 ///
 /// Paths are normalised and relative to the action's root, which is the empty path.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct ActionSpec<'a, Id> {
     pub command: &'a [String],
     /// The working directory, which is created if the inputs lack it.
@@ -39,7 +39,20 @@ pub struct ActionSpec<'a, Id> {
     pub timeout: Option<Duration>,
     /// An audit sets these. They need [`SandboxLevel::Strict`](crate::SandboxLevel::Strict).
     pub variations: Option<Variations>,
+    /// With this the action finds what it would in a developer's checkout: writable inputs of this
+    /// date, in seconds since 1970, and the variables `HOME`, `USER` and `LOGNAME`.
+    pub checkout_date: Option<i64>,
+    /// With these the only output is a directory of the files that the action has written. They are
+    /// glob patterns that choose among them, relative to `cwd`, and an empty list chooses all.
+    pub products: Option<&'a [String]>,
+    /// This gets each line as the action prints it. Both streams then count as the standard output.
+    pub echo: Option<LineSink<'a>>,
 }
+
+pub type LineSink<'a> = &'a (dyn Fn(&[u8]) + Sync);
+
+/// The home directory of an action in a checkout, in the action's root.
+pub(crate) const HOME: &str = ".home";
 
 /// How the command ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,7 +111,7 @@ impl<Id> ActionSpec<'_, Id> {
     pub(crate) fn needed_directories(&self) -> impl Iterator<Item = &Path> {
         let outputs = self.output_files.iter().chain(self.output_directories);
         let parents = outputs.filter_map(|path| Path::new(path).parent());
-        parents.chain([Path::new(self.cwd)])
+        parents.chain([Path::new(self.cwd)]).chain(self.checkout_date.map(|_| Path::new(HOME)))
     }
 }
 

@@ -17,10 +17,10 @@ use crate::error::{ExecutorError, OutputError, PathContext};
 use crate::files;
 use crate::objects::{ObjectStore, StoredEntry, StoredKind};
 
-const READ: &str = "read the output";
-const STORE: &str = "store the output";
+pub const READ: &str = "read the output";
+pub const STORE: &str = "store the output";
 
-type CollectedOutput<Id> = Result<(StoredKind, Id), OutputError>;
+pub type CollectedOutput<Id> = Result<(StoredKind, Id), OutputError>;
 
 /// Takes every declared output from the action's root.
 pub fn outputs<O: ObjectStore>(
@@ -35,11 +35,7 @@ pub fn outputs<O: ObjectStore>(
         action.output_directories.iter().map(|path| (path, Some(FileType::Directory)));
     let take = |(path, declared): (&String, _)| {
         let collector = OutputCollector { objects, output: Path::new(path), declared };
-        match collector.output(root) {
-            Ok(object) => Ok(Ok(object)),
-            Err(CollectError::Action(error)) => Ok(Err(error)),
-            Err(CollectError::Executor(error)) => Err(error),
-        }
+        CollectError::separate(collector.output(root))
     };
     files.chain(directories).map(take).collect()
 }
@@ -80,9 +76,43 @@ pub fn stream<O: ObjectStore>(
 /// A faulty output is part of the outcome, whereas a failure of the executor ends the collection.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-enum CollectError {
+pub enum CollectError {
     Action(#[from] OutputError),
     Executor(#[from] ExecutorError),
+}
+
+impl CollectError {
+    pub fn separate<T>(result: Result<T, Self>) -> Result<Result<T, OutputError>, ExecutorError> {
+        match result {
+            Ok(output) => Ok(Ok(output)),
+            Err(Self::Action(error)) => Ok(Err(error)),
+            Err(Self::Executor(error)) => Err(error),
+        }
+    }
+}
+
+/// Stores a regular file that an action has left.
+pub fn file<O: ObjectStore>(
+    objects: &O,
+    dir: &Dir,
+    name: &OsStr,
+    path: &Path,
+) -> Result<(StoredKind, O::Id), ExecutorError> {
+    let mut file = files::open_file(dir, name).during(READ, path)?;
+    let executable = rustix::fs::fstat(&file).during(READ, path)?.st_mode & 0o111 != 0;
+    let id = objects.put_file(&mut file, executable).during(STORE, path)?;
+    Ok((if executable { StoredKind::Executable } else { StoredKind::File }, id))
+}
+
+/// Stores a symbolic link that an action has left.
+pub fn link<O: ObjectStore>(
+    objects: &O,
+    dir: &Dir,
+    name: &OsStr,
+    path: &Path,
+) -> Result<(StoredKind, O::Id), ExecutorError> {
+    let target = files::link_target(dir, name).during(READ, path)?;
+    Ok((StoredKind::Symlink, objects.put_link(&target).during(STORE, path)?))
 }
 
 struct OutputCollector<'a, O> {
@@ -116,31 +146,14 @@ impl<O: ObjectStore> OutputCollector<'_, O> {
         path: &Path,
     ) -> Result<(StoredKind, O::Id), CollectError> {
         match found {
-            FileType::RegularFile => Ok(self.file(dir, name, path)?),
-            FileType::Symlink => Ok((StoredKind::Symlink, self.link(dir, name, path)?)),
+            FileType::RegularFile => Ok(file(self.objects, dir, name, path)?),
+            FileType::Symlink => Ok(link(self.objects, dir, name, path)?),
             FileType::Directory => {
                 let child = files::take_directory(dir, name).during(READ, path)?;
                 Ok((StoredKind::Directory, self.directory(child, path)?))
             }
             _ => Err(OutputError::Special { path: path.into() })?,
         }
-    }
-
-    fn file(
-        &self,
-        dir: &Dir,
-        name: &OsStr,
-        path: &Path,
-    ) -> Result<(StoredKind, O::Id), ExecutorError> {
-        let mut file = files::open_file(dir, name).during(READ, path)?;
-        let executable = rustix::fs::fstat(&file).during(READ, path)?.st_mode & 0o111 != 0;
-        let id = self.objects.put_file(&mut file, executable).during(STORE, path)?;
-        Ok((if executable { StoredKind::Executable } else { StoredKind::File }, id))
-    }
-
-    fn link(&self, dir: &Dir, name: &OsStr, path: &Path) -> Result<O::Id, CollectError> {
-        let target = files::link_target(dir, name).during(READ, path)?;
-        Ok(self.objects.put_link(&target).during(STORE, path)?)
     }
 
     /// Stores a directory tree. A single handle moves down the tree and back up, so that depth

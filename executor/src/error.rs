@@ -73,6 +73,22 @@ pub enum OutputError {
     Special { path: PathBuf },
     #[error("`{}` is more than {} directories deep", shown(.path), MAX_TREE_DEPTH)]
     TooDeep { path: PathBuf },
+    #[error("the pattern `{pattern}` matches none of the files that it wrote, {}", listed(.written))]
+    Unmatched { pattern: String, written: Vec<PathBuf> },
+    #[error("it wrote `{}` both in its directory and above, and only one can have that name", shown(.path))]
+    Ambiguous { path: PathBuf },
+}
+
+/// Lists the first paths, as the end of a sentence.
+fn listed(paths: &[PathBuf]) -> String {
+    const SHOWN: usize = 20;
+    if paths.is_empty() {
+        return "since it wrote none".into();
+    }
+    let mut text = String::from("which are");
+    text.extend(paths.iter().take(SHOWN).map(|path| format!("\n  {}", path.display())));
+    text.extend((paths.len() > SHOWN).then(|| format!("\n  and {} more", paths.len() - SHOWN)));
+    text
 }
 
 fn shown(path: &Path) -> std::path::Display<'_> {

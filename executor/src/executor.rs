@@ -64,7 +64,7 @@ impl<O: ObjectStore> Executor<O> {
     /// Finds out whether the sandbox level is available here, by starting the first worker.
     pub fn probe(&self) -> Result<(), ExecutorError> {
         let area = self.scratch_area()?;
-        let slot = self.start_slot(&area, self.first_mode(&area, None)?)?;
+        let slot = self.start_slot(&area, self.first_mode(&area, None, None)?)?;
         self.idle.lock().push(slot);
         Ok(())
     }
@@ -89,6 +89,7 @@ impl<O: ObjectStore> Executor<O> {
             staging: StagingMethod::Copies,
             unwatched: Some(UnwatchedReason::NotRequested),
             variations: None,
+            checkout_date: action.checkout_date,
         };
         let mut slot = self.start_slot(&*self.scratch_area()?, mode)?;
         slot.stage(&tree, &InputSource { objects: &*self.objects, cancelled: &self.cancelled })?;
@@ -142,7 +143,7 @@ impl<O: ObjectStore> Executor<O> {
     ) -> Result<ActionOutcome<O::Id>, ExecutorError> {
         let tree = self.checked_inputs(action)?;
         let area = self.scratch_area()?;
-        let mut mode = self.first_mode(&area, action.variations)?;
+        let mut mode = self.first_mode(&area, action.variations, action.checkout_date)?;
         let mut restarts = Vec::new();
         loop {
             let reason = match self.attempt(&area, mode, action, &tree)? {
@@ -161,6 +162,7 @@ impl<O: ObjectStore> Executor<O> {
         &self,
         area: &ScratchArea,
         variations: Option<Variations>,
+        checkout_date: Option<i64>,
     ) -> Result<WorkerMode, ExecutorError> {
         let unwatched = match (variations, self.settings.level) {
             (Some(_), SandboxLevel::Strict) => None,
@@ -175,12 +177,13 @@ impl<O: ObjectStore> Executor<O> {
             // watching may require. No footprint could say what it downloaded anyway.
             (None, _) => self.settings.network.then_some(UnwatchedReason::Network),
         };
-        // Only copies can have the other date that an audit gives them.
+        // Only copies can have the other date that an audit or a checkout gives them.
         let can_overlay = unwatched.is_none()
             && variations.is_none()
+            && checkout_date.is_none()
             && area.overlays_work.load(Ordering::Relaxed);
         let staging = if can_overlay { StagingMethod::Overlay } else { StagingMethod::Copies };
-        Ok(WorkerMode { staging, unwatched, variations })
+        Ok(WorkerMode { staging, unwatched, variations, checkout_date })
     }
 
     fn attempt(

@@ -18,6 +18,7 @@ mod files;
 mod incomplete;
 mod inputs;
 mod objects;
+mod products;
 mod protocol;
 mod sandbox;
 mod settings;

@@ -21,8 +21,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::action::{ActionExit, Footprint, MissedPaths};
 use crate::incomplete::{IncompleteRecord, RetryReason, UnwatchedReason};
+use crate::inputs::InputStyle;
 use crate::settings::{ActionLimits, SandboxLevel};
-use crate::variation::{UnappliedVariation, Variations};
+use crate::variation::{UnappliedVariation, Variation, Variations};
 use crate::view::ViewSettings;
 
 /// The `argv[0]` that makes a process a worker.
@@ -53,6 +54,23 @@ pub struct WorkerMode {
     /// The worker watches its actions unless there is a reason not to.
     pub unwatched: Option<UnwatchedReason>,
     pub variations: Option<Variations>,
+    pub checkout_date: Option<i64>,
+}
+
+impl WorkerMode {
+    /// The date and the permissions that copies of the inputs get.
+    pub fn input_style(self) -> InputStyle {
+        let variations = self.variations.unwrap_or_default();
+        let machine = variations.machine_profile();
+        let Some(date) = self.checkout_date else {
+            return InputStyle { date: machine.input_mtime, permissions: 0o555 };
+        };
+        // The other date is that of a fresh clone. An earlier one would escape the clamping to
+        // `SOURCE_DATE_EPOCH`, and a later one than the clock's would upset `make`.
+        let is_varied = variations.contains(Variation::InputMtime);
+        let date = if is_varied { variations.baseline_clock() - 3723 } else { date };
+        InputStyle { date, permissions: 0o777 & !machine.umask }
+    }
 }
 
 /// The first message to a worker, which answers with `Result<(), SandboxUnavailable>`.
@@ -67,7 +85,8 @@ pub struct WorkerSetup {
 }
 
 /// Asks a worker to run a command, and is answered with a [`WorkerReply`]. The request for an
-/// interactive command comes with the descriptors of its three standard streams.
+/// interactive command comes with the descriptors of its three standard streams. A single
+/// descriptor is a pipe that gets a copy of all that the command prints.
 #[derive(Serialize, Deserialize)]
 pub struct WorkerRequest {
     pub launcher: Vec<String>,

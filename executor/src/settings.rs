@@ -18,6 +18,17 @@ pub enum SandboxLevel {
     Off,
 }
 
+impl SandboxLevel {
+    /// Returns the value of `--sandbox` that asks for this level.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Strict => "strict",
+            Self::Landlock => "landlock",
+            Self::Off => "off",
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct ExecutorSettings {
     pub level: SandboxLevel,

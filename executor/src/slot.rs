@@ -3,8 +3,8 @@
 //! Invariant: a slot serves again only after `stage`, `run` and `clean` have all succeeded. After
 //! an error it is dropped, which ends the worker and removes the directory.
 
-use std::io;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::io::{self, BufRead, Read};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -18,11 +18,14 @@ use rustix::fs::Timestamps;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::action::{ActionExit, ActionOutcome, ActionSpec, AttachedStreams, MissedPaths};
+use crate::action::{
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, LineSink, MissedPaths,
+};
 use crate::error::{ExecutorError, PathContext, SandboxUnavailable};
 use crate::incomplete::RetryReason;
 use crate::inputs::{InputSource, InputStage, InputTree};
 use crate::objects::ObjectStore;
+use crate::products::ProductCollector;
 use crate::protocol::{
     self, Observations, StagingMethod, WORKER_NAME, WorkerMode, WorkerReply, WorkerRequest,
     WorkerSetup, names,
@@ -56,7 +59,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         let (path, mode) = (PathBuf::from(&setup.directory), setup.mode);
         let stage = match mode.staging {
             StagingMethod::Overlay => InputStage::of_layer(names::INPUTS),
-            StagingMethod::Copies => InputStage::of_copies(names::INPUTS, input_date(mode)),
+            StagingMethod::Copies => InputStage::of_copies(names::INPUTS, mode.input_style()),
         };
         let socket = Arc::new(socket);
         let mut slot = Self { path, dir, mode, mounted, stage, runs: 0, process, socket };
@@ -98,9 +101,13 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         objects: &impl ObjectStore<Id = Id>,
     ) -> Result<RunAttempt<Id>, ExecutorError> {
         self.prepare(action, tree)?;
-        match self.round_trip(request, &[])? {
+        let reply = match action.echo {
+            Some(echo) => self.round_trip_with_echo(request, echo)?,
+            None => self.round_trip(request, &[])?,
+        };
+        match reply {
             (WorkerReply::Ended(exit, observed), fds) => {
-                self.outcome(action, exit, *observed, fds, objects).map(Ok)
+                self.outcome(action, tree, exit, *observed, fds, objects).map(Ok)
             }
             (WorkerReply::Retry(reason), _) if reason.next_mode(self.mode) != self.mode => {
                 Ok(Err(reason))
@@ -145,7 +152,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         let mut paths: Vec<_> = action.needed_directories().chain(outputs).collect();
         paths.sort_unstable();
         paths.dedup();
-        let times = files::timestamps(input_date(self.mode));
+        let times = files::timestamps(self.mode.input_style().date);
         for path in paths {
             create_path(&root, path, &times).during("create the directory", path)?;
         }
@@ -155,6 +162,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
     fn outcome(
         &self,
         action: &ActionSpec<Id>,
+        inputs: &InputTree<Id>,
         exit: ActionExit,
         Observations { footprint, missed, unapplied, reordered }: Observations,
         fds: Vec<OwnedFd>,
@@ -166,7 +174,13 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         collect::check_disk_space(&stderr).during("finish the action in", &self.path)?;
         let stdout = collect::stream(objects, stdout.into(), "stdout")?;
         let stderr = collect::stream(objects, stderr.into(), "stderr")?;
-        let outputs = collect::outputs(objects, &root.into(), action)?;
+        let outputs = match action.products {
+            Some(patterns) => {
+                let collector = ProductCollector::new(objects, action.cwd, patterns)?;
+                vec![collector.collect(&root.into(), inputs, self.mode.input_style().date)?]
+            }
+            None => collect::outputs(objects, &root.into(), action)?,
+        };
         let succeeded = exit == ActionExit::Code(0) && outputs.iter().all(Result::is_ok);
         let missed = if succeeded { MissedPaths::default() } else { missed };
         Ok(ActionOutcome {
@@ -217,6 +231,21 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         })
     }
 
+    fn round_trip_with_echo(
+        &mut self,
+        request: &WorkerRequest,
+        echo: LineSink,
+    ) -> Result<(WorkerReply, Vec<OwnedFd>), ExecutorError> {
+        let (reader, writer) = io::pipe().during("create a pipe for", &self.path)?;
+        std::thread::scope(|scope| {
+            scope.spawn(|| for_each_line(reader, echo));
+            let reply = self.round_trip(request, &[writer.as_fd()]);
+            // The thread ends once the worker has closed its copy too.
+            drop(writer);
+            reply
+        })
+    }
+
     fn worker_error(&self, cause: String) -> ExecutorError {
         let step = "run the action with the worker in".into();
         ExecutorError::Io { step, path: self.path.clone(), cause: io::Error::other(cause) }
@@ -239,8 +268,14 @@ impl<Id> Drop for WorkerSlot<Id> {
     }
 }
 
-fn input_date(mode: WorkerMode) -> i64 {
-    mode.variations.unwrap_or_default().machine_profile().input_mtime
+/// Passes on each line without its end, and an endless one in pieces.
+fn for_each_line(pipe: io::PipeReader, echo: LineSink) {
+    const LONGEST_LINE: u64 = 64 << 10;
+    let (mut pipe, mut line) = (io::BufReader::new(pipe), Vec::new());
+    while let Ok(1..) = (&mut pipe).take(LONGEST_LINE).read_until(b'\n', &mut line) {
+        echo(line.strip_suffix(b"\n").unwrap_or(&line));
+        line.clear();
+    }
 }
 
 fn spawn_worker() -> io::Result<(Child, UnixStream)> {

@@ -73,6 +73,11 @@ impl Variations {
         Variation::ALL.into_iter().filter(move |variation| self.contains(*variation))
     }
 
+    /// The time that the clock shows on this day unless it is varied.
+    pub(crate) fn baseline_clock(self) -> i64 {
+        Self::NONE.dated(self.day).machine_profile().clock
+    }
+
     /// The machine that an action finds under these variations.
     pub fn machine_profile(self) -> MachineProfile {
         let pick = |variation| if self.contains(variation) { VARIED } else { USUAL };

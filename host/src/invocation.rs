@@ -8,7 +8,8 @@ use std::time::Instant;
 
 use belljar_base::json::reparse;
 use belljar_driver::{
-    Analysis, Build, Caches, Observer, Plan, Request, Selection, Settings, Workspace,
+    Analysis, Build, Caches, Observer, Plan, RepositorySource, Request, Selection, Settings,
+    Workspace,
 };
 use belljar_report::Log;
 use belljar_roots::watchlist::Watchlist;
@@ -109,9 +110,24 @@ impl Invocation<'_> {
 
     pub fn settings(&self, caches: Caches) -> Outcome<Settings> {
         self.watch(None)?;
-        let mut settings = self.options.settings(self.context.persona, caches, self.console)?;
+        Ok(self.completed(self.options.settings(self.context.persona, caches, self.console)?))
+    }
+
+    /// Returns the settings for a front end that reads no description, and no `repos.json`.
+    pub fn directory_settings(&self, caches: Caches) -> Outcome<Settings> {
+        self.watch(None)?;
+        let (directory, persona) = (Some(RepositorySource::Directory), self.context.persona);
+        Ok(self.completed(self.options.settings_with(directory, persona, caches, self.console)?))
+    }
+
+    fn completed(&self, mut settings: Settings) -> Settings {
         settings.execution.upward_links = self.upward_links;
-        Ok(Settings { watchlist: self.context.watchlist.get().cloned(), ..settings })
+        Settings { watchlist: self.context.watchlist.get().cloned(), ..settings }
+    }
+
+    pub fn open(&self, settings: &Settings) -> Outcome<Workspace> {
+        let (store, log) = (self.store.clone(), self.console.clone());
+        Ok(Workspace::open(&working_directory()?, store, settings, log)?)
     }
 
     pub fn select_with(
@@ -119,12 +135,7 @@ impl Invocation<'_> {
         settings: &Settings,
         request: &Request,
     ) -> Outcome<(Workspace, Selection)> {
-        let workspace = Workspace::open(
-            &working_directory()?,
-            self.store.clone(),
-            settings,
-            self.console.clone(),
-        )?;
+        let workspace = self.open(settings)?;
         let roots = workspace.computed_roots();
         self.write_serve_errors(&workspace)?;
         let roots = roots?;

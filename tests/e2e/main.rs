@@ -6,6 +6,7 @@ mod project;
 mod absent;
 mod audit;
 mod building;
+mod command;
 mod command_line;
 mod compatible;
 mod crashes;

@@ -20,15 +20,30 @@ use super::tree::{InputTree, StageNode};
 use crate::files::{self, attributes};
 use crate::objects::ObjectStore;
 
+/// The metadata that all copies of an action's inputs share.
+#[derive(Clone, Copy)]
+pub struct InputStyle {
+    /// The mtime, in seconds since 1970.
+    pub date: i64,
+    /// The mode of an executable file. Other files have it without the bits for executing.
+    pub permissions: u32,
+}
+
+impl Default for InputStyle {
+    fn default() -> Self {
+        Self { date: 0, permissions: 0o555 }
+    }
+}
+
 /// Copies a stored file to a new name, and returns the copy.
 pub fn copy(
     stored: &Path,
     dir: &Dir,
     name: &OsStr,
     executable: bool,
-    date: i64,
+    InputStyle { date, permissions }: InputStyle,
 ) -> io::Result<File> {
-    let mode = Mode::from_raw_mode(if executable { 0o555 } else { 0o444 });
+    let mode = Mode::from_raw_mode(if executable { permissions } else { permissions & 0o666 });
     let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     let copy = File::from(fs::openat(dir, name, flags, mode)?);
     belljar_base::sparse::copy(&File::open(stored)?, &copy)?;
@@ -51,8 +66,7 @@ pub fn copy(
 /// The status of a stage's files and directories before the action ran.
 #[derive(Default)]
 pub struct CopyStamps {
-    /// The mtime that every input is given, in seconds.
-    pub date: i64,
+    pub style: InputStyle,
     by_path: HashMap<PathBuf, InodeStamp>,
     /// The file system's time just before the action.
     closed: InodeTime,
@@ -87,8 +101,8 @@ impl InodeStamp {
 }
 
 impl CopyStamps {
-    pub fn new(date: i64) -> Self {
-        Self { date, ..Self::default() }
+    pub fn new(style: InputStyle) -> Self {
+        Self { style, ..Self::default() }
     }
 
     pub fn record(&mut self, handle: impl AsFd, path: &Path) -> io::Result<()> {
@@ -153,7 +167,7 @@ impl<O: ObjectStore> CopyCheck<'_, O> {
                 None => files::remove(&dir, &name)?,
             }
         }
-        fs::futimens(&dir, &files::timestamps(self.stamps.date))?;
+        fs::futimens(&dir, &files::timestamps(self.stamps.style.date))?;
         self.stamps.by_path.insert(path, now);
         Ok(Some(tree.reduced_to(kept)))
     }
@@ -206,7 +220,7 @@ impl<O: ObjectStore> CopyCheck<'_, O> {
                 return Ok(false);
             }
         }
-        if status.st_atime != self.stamps.date {
+        if status.st_atime != self.stamps.style.date {
             self.redate(dir, name)?;
             now = InodeStamp::of(&files::status(dir, name)?);
         }
@@ -219,13 +233,13 @@ impl<O: ObjectStore> CopyCheck<'_, O> {
         Ok(fs::utimensat(
             dir,
             name,
-            &files::timestamps(self.stamps.date),
+            &files::timestamps(self.stamps.style.date),
             AtFlags::SYMLINK_NOFOLLOW,
         )?)
     }
 }
 
-fn same_content(a: File, mut b: File) -> io::Result<bool> {
+pub fn same_content(a: File, mut b: File) -> io::Result<bool> {
     if a.metadata()?.len() != b.metadata()?.len() {
         return Ok(false);
     }

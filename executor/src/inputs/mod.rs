@@ -9,5 +9,6 @@ mod stage;
 mod tree;
 
 pub use bases::BaseLayers;
+pub use copies::{InputStyle, same_content};
 pub use stage::{InputSource, InputStage};
-pub use tree::{InputTree, TreeLoader};
+pub use tree::{InputTree, StageNode, TreeLoader};

@@ -10,7 +10,7 @@ use belljar_base::parallel;
 use cap_std::fs::Dir;
 use rustix::fs::{self, AtFlags, FileType, Mode};
 
-use super::copies::{self, CopyStamps};
+use super::copies::{self, CopyStamps, InputStyle};
 use super::tree::{EntryChange, InputTree, LARGE, StageNode};
 use crate::error::{ExecutorError, PathContext};
 use crate::files;
@@ -37,8 +37,8 @@ impl<Id: Clone + Eq> InputStage<Id> {
     }
 
     /// Creates a stage of copies, which needs [`Self::discard_changes`] after each action.
-    pub fn of_copies(name: &str, date: i64) -> Self {
-        Self { name: name.into(), tree: None, stamps: Some(CopyStamps::new(date)) }
+    pub fn of_copies(name: &str, style: InputStyle) -> Self {
+        Self { name: name.into(), tree: None, stamps: Some(CopyStamps::new(style)) }
     }
 
     /// How many entries [`Self::update`] would remove and add.
@@ -106,7 +106,7 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         for change in changes {
             self.entry(dir, change, &path.join(change.0))?;
         }
-        fs::futimens(dir, &files::timestamps(self.date())).staging(path)?;
+        fs::futimens(dir, &files::timestamps(self.style().date)).staging(path)?;
         self.record(dir, path).staging(path)
     }
 
@@ -178,18 +178,23 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         path: &Path,
     ) -> io::Result<()> {
         let stored = self.source.objects.file(id, executable)?;
-        let copy = copies::copy(&stored, dir, name, executable, self.date())?;
+        let copy = copies::copy(&stored, dir, name, executable, self.style())?;
         self.record(&copy, path)
     }
 
     fn link(&self, dir: &Dir, name: &OsStr, id: &O::Id) -> io::Result<()> {
         fs::symlinkat(self.source.objects.link_target(id)?, dir, name)?;
-        Ok(fs::utimensat(dir, name, &files::timestamps(self.date()), AtFlags::SYMLINK_NOFOLLOW)?)
+        Ok(fs::utimensat(
+            dir,
+            name,
+            &files::timestamps(self.style().date),
+            AtFlags::SYMLINK_NOFOLLOW,
+        )?)
     }
 
-    /// The mtime of the inputs. Only an audit, which uses no layer, gives them another than 0.
-    fn date(&self) -> i64 {
-        self.stamps.as_ref().map_or(0, |stamps| stamps.date)
+    /// A layer is shared between actions, so only a stage of copies has a style of its own.
+    fn style(&self) -> InputStyle {
+        self.stamps.as_ref().map(|stamps| stamps.style).unwrap_or_default()
     }
 
     fn record(&mut self, handle: impl std::os::fd::AsFd, path: &Path) -> io::Result<()> {

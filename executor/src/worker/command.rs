@@ -10,6 +10,7 @@ use std::process::Command;
 use rustix::process::Pid;
 
 use super::streams::CapturedStream;
+use crate::action::HOME;
 use crate::protocol::WorkerRequest;
 use crate::{sys, view};
 
@@ -41,6 +42,14 @@ fn what_env_would_run(request: &WorkerRequest) -> Option<PathBuf> {
     view::find(&search, name).filter(|_| search.iter().all(|directory| directory.is_absolute()))
 }
 
+/// Gives a command in a checkout the variables that a login would, unless it has its own.
+pub fn add_login(command: &mut Command, request: &WorkerRequest, root: &Path, user: &str) {
+    let home = root.join(HOME);
+    let login = [("HOME", home.as_os_str()), ("USER", user.as_ref()), ("LOGNAME", user.as_ref())];
+    let is_unset = |name: &str| request.environment.iter().all(|(own, _)| own != name);
+    command.envs(login.into_iter().filter(|(name, _)| is_unset(name)));
+}
+
 /// Builds the command. Without `attached` streams, it reads nothing and is captured.
 pub fn new(
     program: PathBuf,
@@ -62,6 +71,8 @@ pub fn new(
         command.stdin(stdin.try_clone()?).stdout(stdout.try_clone()?).stderr(stderr.try_clone()?);
     } else {
         command.process_group(0).stdin(File::open("/dev/null")?);
+        // Lines that are shown as they come keep their order only in a single pipe.
+        let stderr = if stdout.echo.is_some() { stdout } else { stderr };
         command.stdout(stdout.writer.try_clone()?).stderr(stderr.writer.try_clone()?);
     }
     Ok(command)

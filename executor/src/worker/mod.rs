@@ -70,6 +70,8 @@ struct Worker {
     paths: WorkerPaths,
     search_path: Vec<PathBuf>,
     limits: ActionLimits,
+    /// The name of the user, if actions run in a checkout.
+    login: Option<&'static str>,
     supervisor: Supervisor,
     confined: Option<Isolation>,
     watcher: Watcher,
@@ -101,11 +103,13 @@ impl Worker {
                 (Some(confined), paths, view.search_path())
             }
         };
+        let machine = setup.mode.variations.unwrap_or_default().machine_profile();
         Ok(Ok(Self {
             dir: Dir::from_std_file(File::open(&paths.own)?),
             paths,
             search_path,
             limits: setup.limits,
+            login: setup.mode.checkout_date.map(|_| machine.user),
             supervisor: Supervisor::new(setup.level == SandboxLevel::Strict)?,
             watcher: Watcher::new(setup.mode, confined.as_ref().map(|it| &it.proc)),
             confined,
@@ -118,8 +122,11 @@ impl Worker {
         attached: &[OwnedFd],
         socket: &UnixStream,
     ) -> io::Result<(WorkerReply, Vec<OwnedFd>)> {
-        let streams =
+        let mut streams =
             [CapturedStream::new(&self.dir, "stdout")?, CapturedStream::new(&self.dir, "stderr")?];
+        if let [echo] = attached {
+            streams[0].echo = Some(echo.try_clone()?.into());
+        }
         let begun = self.confined.as_mut().map(|it| it.sandbox.begin(request));
         let layers = match begun.transpose()? {
             None => Vec::new(),
@@ -161,6 +168,9 @@ impl Worker {
             let launch_confined = |program, words: &[&String]| {
                 let mut command =
                     command::new(program, words, request, &self.paths.root, streams, attached)?;
+                if let Some(user) = self.login {
+                    command::add_login(&mut command, request, &self.paths.root, user);
+                }
                 if let Some(confined) = confined {
                     confined.sandbox.confine(&mut command)?;
                 }

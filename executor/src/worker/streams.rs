@@ -17,6 +17,8 @@ pub struct CapturedStream {
     pub reader: PipeReader,
     /// The action gets a copy of this. We keep ours, so the reader never reports a hang-up.
     pub writer: PipeWriter,
+    /// This pipe to the executor gets a copy of all that is captured.
+    pub echo: Option<PipeWriter>,
 }
 
 impl CapturedStream {
@@ -28,15 +30,17 @@ impl CapturedStream {
         let (reader, writer) = io::pipe().context(format_args!("create a pipe for {name}"))?;
         // The action can open the reading end too and empty the pipe first, so we must not wait.
         rustix::io::ioctl_fionbio(&reader, true)?;
-        Ok(Self { file, reader, writer })
+        Ok(Self { file, reader, writer, echo: None })
     }
 
     /// Moves what is in the pipe at this moment to the file.
     pub fn drain(&self) -> io::Result<()> {
         let mut waiting = vec![0; rustix::io::ioctl_fionread(&self.reader)? as usize];
-        match (&self.reader).read(&mut waiting) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
-            length => (&self.file).write_all(&waiting[..length?]).context("keep what it printed"),
-        }
+        let printed = match (&self.reader).read(&mut waiting) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
+            length => &waiting[..length?],
+        };
+        (&self.file).write_all(printed).context("keep what it printed")?;
+        self.echo.as_ref().map_or(Ok(()), |mut echo| echo.write_all(printed))
     }
 }

@@ -142,6 +142,9 @@ impl TestAction<'_> {
             outputs_of_any_kind: false,
             timeout: self.timeout,
             variations: self.variations,
+            checkout_date: None,
+            products: None,
+            echo: None,
         }
     }
 

@@ -350,6 +350,7 @@ impl executor::Host for EvaluatorHost {
             no_cache: action.no_cache,
             timeout_scale: action.timeout_scale,
             execution_properties: action.execution_properties,
+            setting: belljar_graph::Setting::Described,
         };
         ensure!(!action.command.is_empty(), "an action has no command");
         let outputs = action.outputs().count();

@@ -14,15 +14,15 @@ use crate::staging::StagedContent;
 /// Returns the key of an action. It covers all that the action's process is given, and what is
 /// taken from it.
 pub fn action_key(action: &Action, inputs: &StagedContent) -> [u8; 32] {
-    KeyEncoder::untagged()
+    let key = KeyEncoder::untagged()
         .list([inputs.object().hash.as_bytes()])
         .list(&action.command)
         .list(&action.output_files)
         .list(&action.output_directories)
         .list(action.environment.iter().flat_map(|(name, value)| [name, value]))
         .list(action.execution_properties.iter().flat_map(|(name, value)| [name, value]))
-        .list([&action.cwd])
-        .finish()
+        .list([&action.cwd]);
+    action.setting.encoded().into_iter().fold(key, KeyEncoder::list).finish()
 }
 
 pub struct ActionTask<'a> {
@@ -54,7 +54,7 @@ impl ActionTask<'_> {
         match placement {
             Placement::Local { key: Some(key) } => runner.execute_and_insert(action, inputs, &key),
             Placement::Local { key: None } => {
-                runner.execute(action, inputs, RunConditions::default())
+                runner.execute(action, inputs, RunConditions::of_build())
             }
             Placement::Remote(remote_action) => {
                 Ok(runner
@@ -109,7 +109,7 @@ impl Runner {
         inputs: StagedContent,
         key: &[u8],
     ) -> Result<ActionRun, RunError> {
-        let run = self.execute(action, inputs, RunConditions::default())?;
+        let run = self.execute(action, inputs, RunConditions::of_build())?;
         self.insert(action, key, &run)?;
         Ok(run)
     }
@@ -143,6 +143,7 @@ mod tests {
             no_cache: false,
             timeout_scale: 1.0,
             execution_properties: vec![("os".into(), "linux".into())],
+            setting: belljar_graph::Setting::Described,
         };
         let inputs = StagedContent::Stored(Object::of(Kind::Tree, b""));
         assert_eq!(

@@ -87,7 +87,7 @@ impl fmt::Display for RunRemark {
     }
 }
 
-/// These options say how a run departs from one in a build.
+/// These options say how an action is run.
 #[derive(Clone, Copy, Default)]
 pub struct RunConditions {
     pub variations: Option<Variations>,
@@ -95,6 +95,14 @@ pub struct RunConditions {
     pub timeout: Option<Duration>,
     /// An output file may turn out to be a directory.
     pub outputs_of_any_kind: bool,
+    /// What a command in a checkout prints goes to the log as it comes.
+    pub echoes: bool,
+}
+
+impl RunConditions {
+    pub(super) fn of_build() -> Self {
+        Self { echoes: true, ..Self::default() }
+    }
 }
 
 /// This says why an action has no [`ActionRun`].

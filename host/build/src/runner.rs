@@ -80,7 +80,8 @@ impl Runner {
     ) -> Result<ActionRun, RunError> {
         let (output_files, output_directories) =
             (inside_all(&action.output_files)?, inside_all(&action.output_directories)?);
-
+        let echo = |line: &[u8]| self.sandbox.log.echo(&String::from_utf8_lossy(line));
+        let checkout_date = action.setting.checkout_date();
         let request = executor::ActionSpec {
             command: &action.command,
             cwd: &path::checked(&action.cwd).map_err(RunError::CannotStart)?,
@@ -91,6 +92,9 @@ impl Runner {
             timeout: self.timeout(action).or(conditions.timeout),
             variations: conditions.variations,
             outputs_of_any_kind: conditions.outputs_of_any_kind,
+            checkout_date,
+            products: action.setting.products(),
+            echo: (conditions.echoes && checkout_date.is_some()).then_some(&echo),
         };
         let executor = &self.sandbox.started()?.executor;
         let ((outcome, headroom), took) = self.in_slot(&self.settings().slots.local, || {
@@ -148,6 +152,7 @@ impl Runner {
         let outputs =
             outcome.outputs.into_iter().zip(action.outputs()).map(|(output, path)| match output {
                 Ok((kind, content)) => self.sandbox.objects.settle(kind, &content).map(Ok),
+                Err(flaw) if action.setting.products().is_some() => Ok(Err(flaw.to_string())),
                 Err(flaw) => Ok(Err(format!("its output {path:?} cannot be taken: {flaw}"))),
             });
         let stream = |content: Option<StagedContent>| {

@@ -108,7 +108,8 @@ impl Selection {
         let title = configured_target(&requested.to_string(), &configuration);
         session.log.narrate(&format!("Analysed target {title}"));
         session.log_exports(&result);
-        let target = PlannedTarget { name: targets[0].clone(), configuration, action_input };
+        let name = targets[0].clone();
+        let target = PlannedTarget { name, configuration, action_input, command: None };
         Ok(Analysis {
             session,
             evaluator,

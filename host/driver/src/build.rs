@@ -8,6 +8,7 @@ use belljar_build::{BuiltArtifact, FinishedBuild, Progress};
 use belljar_graph::Staged;
 use belljar_remote::client::DownloadOptions;
 use belljar_report::Diagnostic;
+use belljar_store::{Kind, Store};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Plan, PlannedTarget};
@@ -26,12 +27,17 @@ pub struct Build {
 }
 
 impl Build {
-    pub(crate) fn new(session: Session, plan: &Plan, finished: FinishedBuild) -> Self {
+    pub(crate) fn new(session: Session, plan: &Plan, finished: FinishedBuild) -> Result<Self> {
         let built = |staged: &Staged| {
             staged.iter().map(|(path, artifact)| (path.clone(), finished.get(*artifact))).collect()
         };
-        Self {
-            artifacts: built(&plan.artifacts),
+        let mut artifacts: Vec<(String, BuiltArtifact)> = built(&plan.artifacts);
+        if plan.target.as_ref().is_some_and(|target| target.command.is_some()) {
+            // A command's products are known only now, and each is an artifact of its own.
+            artifacts = files_in(&session.store, artifacts)?;
+        }
+        Ok(Self {
+            artifacts,
             runfiles: built(&plan.runfiles),
             goals: plan.runfiles.clone().into_iter().chain(plan.artifacts.clone()).collect(),
             title: plan.title.clone(),
@@ -39,7 +45,7 @@ impl Build {
             is_side_by_side: !plan.parts.is_empty(),
             session,
             finished,
-        }
+        })
     }
 
     /// Returns how many actions were needed, how many were cached and how many were run.
@@ -103,4 +109,30 @@ impl Build {
             Error::new(if is_full { ErrorKind::Environment } else { ErrorKind::Build }, error)
         })
     }
+}
+
+/// Replaces each tree with the files, links and empty directories in it. A directory stays whole if
+/// a name in it is not text.
+fn files_in(
+    store: &Store,
+    mut pending: Vec<(String, BuiltArtifact)>,
+) -> anyhow::Result<Vec<(String, BuiltArtifact)>> {
+    let mut files = Vec::new();
+    while let Some((at, built)) = pending.pop() {
+        let is_tree = built.object.kind == Kind::Tree;
+        let entries =
+            if is_tree { store.read_tree(built.object.hash)?.entries } else { Vec::new() };
+        let is_opened = path::is_top(&at) || !entries.is_empty();
+        if !is_opened || entries.iter().any(|entry| entry.name.to_str().is_none()) {
+            files.push((at, built));
+            continue;
+        }
+        for entry in entries {
+            let inner = path::join(&at, &entry.name.to_string_lossy());
+            let object = store.require(entry.hash, entry.kind)?;
+            pending.push((inner, BuiltArtifact { object, ..built }));
+        }
+    }
+    files.sort_by(|a, b| a.0.cmp(&b.0));
+    Ok(files)
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use belljar_analysis::{ExportCache, TargetName};
 use belljar_graph::{ArtifactIndex, Graph, Staged};
+use belljar_provenance::CommandParameters;
 use serde_json::Value;
 
 use crate::error::{Error, Result};
@@ -33,6 +34,7 @@ pub(crate) struct PlannedTarget {
     pub name: TargetName,
     pub configuration: String,
     pub action_input: Option<String>,
+    pub command: Option<CommandParameters>,
 }
 
 impl Plan {

@@ -1,10 +1,12 @@
 //! Writes down what a build was made from, and asks for the same build again.
 
-use belljar_provenance::{BuildParameters, RecordedProvenance};
+use belljar_executor::SandboxLevel;
+use belljar_provenance::{BuildParameters, CommandParameters, RecordedProvenance};
 use belljar_report::Diagnostic;
 use belljar_store::Scheme;
 
 use crate::build::Build;
+use crate::command::CommandRequest;
 use crate::error::{Error, Result};
 use crate::plan::PlannedTarget;
 use crate::request::{Request, TargetNames};
@@ -14,7 +16,7 @@ use crate::settings::{Caches, Settings};
 pub fn record(build: &Build) -> Result<RecordedProvenance> {
     let session = &build.session;
     let target = build.target.clone().filter(|_| !session.caches.reads_targets);
-    let PlannedTarget { name, configuration, action_input } = target.ok_or_else(|| {
+    let PlannedTarget { name, configuration, action_input, command } = target.ok_or_else(|| {
         Error::request(Diagnostic::new(
             "provenance needs a build that has visited every action of a target",
         ))
@@ -26,6 +28,7 @@ pub fn record(build: &Build) -> Result<RecordedProvenance> {
         file_names: session.overrides.file_names.clone(),
         action_input,
         compatible: session.store.scheme() == Scheme::Compatible,
+        command,
     };
     let subjects = build.products().map(|(path, built)| (path.as_str(), built.object));
     let (repositories, evaluator) = (&session.repositories, belljar_analysis::EVALUATOR_SHA256);
@@ -53,4 +56,32 @@ pub fn restate(parameters: &BuildParameters, settings: &mut Settings) -> Result<
     let request =
         Request { targets: TargetNames::Exact(target), configuration: String::new(), action_input };
     request.with_configuration(&configuration)
+}
+
+/// Returns the command that a statement was written for, as far as the user's `own` request leaves
+/// it open.
+///
+/// The stranger chooses neither which ignored files it gets, nor what runs outside the sandbox or
+/// with the network.
+pub fn restate_command(
+    stated: &CommandParameters,
+    own: CommandRequest,
+    settings: &Settings,
+) -> Result<CommandRequest> {
+    let CommandParameters { script, products, environment, date, .. } = stated.clone();
+    let products = if own.products.is_empty() { products } else { own.products.clone() };
+    let own = CommandRequest { products, date: Some(date), ..own };
+    if !own.script.is_empty() {
+        return Ok(own);
+    }
+    if settings.execution.level == SandboxLevel::Off || settings.execution.network {
+        let refusal = "a statement's own command is run only in a sandbox without the network";
+        return Err(Error::request(
+            Diagnostic::new(refusal)
+                .note(format!("it is {}", serde_json::json!(script)))
+                .help("if you trust it, give it as --command, and its variables as --env"),
+        ));
+    }
+    let environment = environment.into_iter().chain(own.environment).collect();
+    Ok(CommandRequest { script, environment, ..own })
 }

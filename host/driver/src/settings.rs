@@ -70,6 +70,8 @@ pub enum RepositorySource {
     Configuration(PathBuf),
     /// The workspace is the only repository.
     None,
+    /// The directory that is opened is the only repository, whatever workspace it lies in.
+    Directory,
 }
 
 /// The other machines that take part in a build. By default there are none.

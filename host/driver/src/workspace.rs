@@ -20,6 +20,7 @@ use serde_json::{Value, json};
 use crate::analysis::Selection;
 use crate::build::Build;
 use crate::build_log::{BuildLog, TestRuns};
+use crate::command::CommandRequest;
 use crate::computed;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Plan;
@@ -34,6 +35,8 @@ use crate::targets::label;
 /// workspace again.
 pub struct Workspace {
     pub(crate) session: Session,
+    /// The directory in which the workspace was opened.
+    directory: PathBuf,
     /// The directory whose history its builds are added to, if any.
     history: Option<PathBuf>,
     is_watched: bool,
@@ -73,13 +76,16 @@ impl Workspace {
                 discover(&root, &*log)?.as_ref().map(set_up).transpose()?
             }
             RepositorySource::Description(description) => Some(set_up(description)?),
-            RepositorySource::Configuration(_) | RepositorySource::None => None,
+            _ => None,
         };
         let path = match &settings.repositories {
             RepositorySource::Configuration(path) => Some(path),
             _ => set_up.as_ref().map(|done| &done.path),
         };
         let mut overrides = settings.overrides.clone();
+        if let RepositorySource::Directory = settings.repositories {
+            overrides.workspace_root.get_or_insert_with(|| directory.clone());
+        }
         overrides.root_places.extend(set_up.iter().flat_map(|done| done.derived.clone()));
         let configure = || {
             let file = path.map(|path| JsonFile::read(path, &*log)).transpose()?;
@@ -88,7 +94,7 @@ impl Workspace {
             Repositories::configure(file, &overrides, &directory, watchlist, &store, &*log)
         };
         let workspace = Self::new(configure().map_err(Error::input)?, store, peers, settings, log)?;
-        Ok(Self { history: settings.keeps_history.then_some(root), ..workspace })
+        Ok(Self { directory, history: settings.keeps_history.then_some(root), ..workspace })
     }
 
     /// Opens repositories that lie in no workspace, such as those that a client has described.
@@ -137,12 +143,19 @@ impl Workspace {
             runner,
         };
         let is_watched = settings.watchlist.is_some();
-        Ok(Self { session, history: None, is_watched, computed_roots: OnceLock::new() })
+        let (directory, computed_roots) = Default::default();
+        Ok(Self { session, directory, history: None, is_watched, computed_roots })
     }
 
     /// Works out the actions that a request needs. Only those of computed roots are run.
     pub fn analyse(&self, request: &Request) -> Result<Plan> {
         Ok(self.select(request)?.analyse()?.into_plan())
+    }
+
+    /// Plans to run one command on the files of the main repository, in the directory that was
+    /// opened. That takes [`RepositorySource::Directory`].
+    pub fn plan_command(&self, request: &CommandRequest) -> Result<Plan> {
+        self.session.plan_command(request, &self.directory)
     }
 
     /// Finds the targets that a request names, as the first step of an analysis or of a query.
@@ -192,7 +205,7 @@ impl Workspace {
                     .message(level, &format!("This build is not on record for `why`: {error:#}"));
             }
         }
-        Ok(Build::new(session.clone(), plan, finished?))
+        Build::new(session.clone(), plan, finished?)
     }
 
     /// A build that ignores the cache has no cause but that, so it is not recorded.

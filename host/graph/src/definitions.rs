@@ -59,7 +59,7 @@ pub type Stage = Box<[LayerIndex]>;
 /// This map holds artifacts by the paths under which a user sees them.
 pub type Staged = BTreeMap<String, ArtifactIndex>;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Action {
     pub command: Vec<String>,
     pub cwd: String,
@@ -72,6 +72,36 @@ pub struct Action {
     pub no_cache: bool,
     pub timeout_scale: f64,
     pub execution_properties: Vec<(String, String)>,
+    pub setting: Setting,
+}
+
+/// The setting says what an action finds around its inputs, and how its outputs are known.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Setting {
+    /// A rule has declared all that the action needs and makes.
+    #[default]
+    Described,
+    /// The command was written for a developer's checkout. Its inputs are writable and have this
+    /// `date`, and it has a home. Its one output is a directory of the files that it has written,
+    /// as far as they match the patterns of `products`, if there are any.
+    Checkout { date: i64, products: Vec<String> },
+}
+
+impl Setting {
+    /// Encodes the setting for ids and keys. Those of a described action have no part for it.
+    pub fn encoded(&self) -> Option<Vec<String>> {
+        let Self::Checkout { date, products } = self else { return None };
+        Some(["checkout".into(), date.to_string()].into_iter().chain(products.clone()).collect())
+    }
+
+    pub fn checkout_date(&self) -> Option<i64> {
+        if let Self::Checkout { date, .. } = self { Some(*date) } else { None }
+    }
+
+    /// Returns the patterns that choose among the written files, if those are the action's output.
+    pub fn products(&self) -> Option<&[String]> {
+        if let Self::Checkout { products, .. } = self { Some(products) } else { None }
+    }
 }
 
 impl Action {
@@ -88,6 +118,7 @@ impl Action {
             no_cache: false,
             timeout_scale: 1.0,
             execution_properties: Vec::new(),
+            setting: Setting::Described,
         }
     }
 

@@ -130,6 +130,7 @@ impl<'a> GraphFile<'a> {
             execution_properties: entry
                 .optional("execution properties", string_map)?
                 .unwrap_or_default(),
+            setting: crate::Setting::Described,
         };
         if action.command.is_empty() || action.outputs().next().is_none() {
             return Err(entry.error("an action needs a command and at least one output"));

@@ -20,7 +20,7 @@ pub fn of_action(graph: &Graph, action: &Action) -> DefinitionId {
     let inputs = graph.flatten(&action.inputs).into_iter();
     let inputs = inputs
         .map(|(path, artifact)| (graph.paths[path.index()], graph.artifacts[artifact.index()]));
-    let hasher = Sha256::new_with_prefix("ACTION:")
+    let mut hasher = Sha256::new_with_prefix("ACTION:")
         .chain_update(of_strings(&action.output_files).0)
         .chain_update(of_strings(&action.output_directories).0)
         .chain_update(of_strings(&action.command).0)
@@ -31,6 +31,9 @@ pub fn of_action(graph: &Graph, action: &Action) -> DefinitionId {
         .chain_update(format!("{:>24}", hex_float(action.timeout_scale)))
         .chain_update(of_string_map(&action.execution_properties).0)
         .chain_update(of_map(inputs).0);
+    if let Some(setting) = action.setting.encoded() {
+        hasher.update(of_strings(&setting).0);
+    }
     DefinitionId(hasher.finalize().into())
 }
 

@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use belljar_base::json::reparse;
+use belljar_base::text::command_line;
 use belljar_build::host_files::{HostFact, HostQuery, HostState};
 use belljar_executor::Appearance;
+use jiff::Timestamp;
 use rustc_hash::FxHashMap;
 
 use crate::entry::ActionRecord;
@@ -25,11 +27,18 @@ pub fn in_definition(before: &ActionRecord, now: &ActionRecord) -> Vec<RerunCaus
     };
     let cwd =
         |entry: &ActionRecord| [(String::new(), belljar_base::path::or_dot(&entry.cwd).to_owned())];
+    let setting = |entry: &ActionRecord| -> Vec<_> {
+        let date = entry.setting.checkout_date().and_then(|it| Timestamp::from_second(it).ok());
+        let date = date.map(|date| ("date of the sources".into(), date.to_string()));
+        let products = entry.setting.products().map(|it| ("--produces".into(), command_line(it)));
+        date.into_iter().chain(products).collect()
+    };
     let properties = [before, now].map(|entry| &entry.execution_properties);
     [
         in_command(&before.command, &now.command).into_iter().collect(),
         in_map(ChangeSubject::Environment, &before.environment, &now.environment),
         in_map(ChangeSubject::Property, properties[0], properties[1]),
+        in_map(ChangeSubject::Option, &setting(before), &setting(now)),
         in_map(ChangeSubject::Output, &outputs(before), &outputs(now)),
         in_map(ChangeSubject::Directory, &cwd(before), &cwd(now)),
     ]

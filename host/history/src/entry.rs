@@ -2,10 +2,12 @@
 
 use anyhow::Result;
 use belljar_build::host_files::Sha256;
+use belljar_graph::Setting;
 use belljar_store::{Hash, Kind, Store};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::migration::added_later;
 use crate::sandbox::SandboxRecord;
 use crate::title::ActionTitle;
 
@@ -25,6 +27,8 @@ pub struct ActionRecord {
     /// This is the id of the facts about the host that the action used, if they are known.
     pub facts: Option<Sha256>,
     pub failed: bool,
+    #[serde(deserialize_with = "added_later")]
+    pub setting: Setting,
 }
 
 impl ActionRecord {

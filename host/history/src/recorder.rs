@@ -147,6 +147,7 @@ impl HistoryRecorder {
             sandbox,
             facts: None,
             failed: false,
+            setting: action.setting.clone(),
         })
     }
 

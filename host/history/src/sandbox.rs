@@ -70,7 +70,7 @@ impl SandboxRecord {
     pub(super) fn options(&self) -> Vec<(String, String)> {
         let exposed: Vec<_> = self.exposed.iter().map(|path| path.to_string_lossy()).collect();
         let options = [
-            ("--sandbox", Some(self.level_name().into())),
+            ("--sandbox", Some(self.level.name().into())),
             ("--local-launcher", Some(self.launcher.join(" "))),
             ("--expose", (!exposed.is_empty()).then(|| exposed.join(" "))),
             ("--allow-network", self.network.then(String::new)),
@@ -78,13 +78,5 @@ impl SandboxRecord {
             ("--remote-execution-address", self.is_remote.then(String::new)),
         ];
         options.into_iter().filter_map(|(name, value)| Some((name.into(), value?))).collect()
-    }
-
-    pub fn level_name(&self) -> &'static str {
-        match self.level {
-            SandboxLevel::Strict => "strict",
-            SandboxLevel::Landlock => "landlock",
-            SandboxLevel::Off => "off",
-        }
     }
 }

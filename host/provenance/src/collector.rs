@@ -67,6 +67,10 @@ impl ProvenanceCollector {
             builder.sources(finished, &artifacts)?;
             builder.actions(finished, &actions)?;
         }
+        if parameters.command.is_some() {
+            // No two clones have the same files there, and the root names the commit.
+            builder.dependencies.retain(|(_, name), _| !name.split('/').any(|it| it == ".git"));
+        }
         builder.roots();
         builder.host(runner);
         let ProvenanceBuilder { mut digests, dependencies, actions, steps, .. } = builder;
@@ -92,13 +96,8 @@ impl ProvenanceCollector {
 impl SandboxParameters {
     pub fn of(runner: &Runner, has_all_facts: bool) -> Self {
         let settings = runner.settings();
-        let level = match runner.level() {
-            SandboxLevel::Strict => "strict",
-            SandboxLevel::Landlock => "landlock",
-            SandboxLevel::Off => "off",
-        };
         Self {
-            level: level.to_owned(),
+            level: runner.level().name().to_owned(),
             launcher: settings.launcher.clone(),
             exposed: settings.exposed.iter().map(|path| path.display().to_string()).collect(),
             network: settings.network,

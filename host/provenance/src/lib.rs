@@ -14,5 +14,6 @@ mod statement;
 pub use collector::{ProvenanceCollector, RecordedProvenance};
 pub use comparison::{Divergence, DivergenceReason, ProvenanceComparison, ResourceChange};
 pub use model::{
-    BuildParameters, DependencyRole, Provenance, ResourceDescriptor, SandboxParameters,
+    BuildParameters, CommandParameters, DependencyRole, Provenance, ResourceDescriptor,
+    SandboxParameters,
 };

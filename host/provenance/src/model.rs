@@ -29,6 +29,20 @@ pub struct BuildParameters {
     pub file_names: [Option<String>; 3],
     pub action_input: Option<String>,
     pub compatible: bool,
+    /// If this is set, no description was read, and the target is only a name for the command.
+    pub command: Option<CommandParameters>,
+}
+
+/// These parameters say how one command was run on the files of a directory.
+#[derive(Clone)]
+pub struct CommandParameters {
+    pub script: String,
+    pub products: Vec<String>,
+    pub environment: BTreeMap<String, String>,
+    /// These patterns name files that were sources although git ignores them.
+    pub included: Vec<String>,
+    /// The date of the sources, in seconds since 1970.
+    pub date: i64,
 }
 
 /// This describes what the actions could reach.

@@ -7,7 +7,8 @@ use belljar_report::{Diagnostic, Field};
 use serde_json::{Value, json};
 
 use crate::model::{
-    BuildParameters, DependencyRole, Provenance, ResourceDescriptor, SHA256, SandboxParameters, key,
+    BuildParameters, CommandParameters, DependencyRole, Provenance, ResourceDescriptor, SHA256,
+    SandboxParameters, key,
 };
 
 const STATEMENT_TYPE: &str = "https://in-toto.io/Statement/v1";
@@ -105,11 +106,23 @@ impl BuildParameters {
                 parameters[key] = json!(value);
             }
         }
+        if let Some(CommandParameters { script, products, environment, included, date }) =
+            &self.command
+        {
+            parameters["command"] = json!({
+                "script": script,
+                "produces": products,
+                "environment": environment,
+                "include": included,
+                "sourceDate": date,
+            });
+        }
         parameters
     }
 
     fn read(parameters: Field) -> Result<Self, Diagnostic> {
-        let known = ["target", "configuration", "compatible", "sandbox", "main", "actionInput"];
+        let known =
+            ["target", "configuration", "compatible", "sandbox", "main", "actionInput", "command"];
         for (key, _) in parameters.members()? {
             if !known.contains(&key) && !FILE_NAMES.contains(&key) {
                 let error = format!("the build had the parameter {key:?}, which is unknown");
@@ -134,6 +147,22 @@ impl BuildParameters {
             file_names: [targets?, rules?, expressions?],
             action_input: parameters.optional("actionInput", plain)?,
             compatible: parameters.require("compatible")?.boolean()?,
+            command: parameters.optional("command", CommandParameters::read)?,
+        })
+    }
+}
+
+impl CommandParameters {
+    fn read(command: Field) -> Result<Self, Diagnostic> {
+        let patterns = |key| -> Result<_, Diagnostic> {
+            command.require(key)?.items()?.into_iter().map(plain).collect()
+        };
+        Ok(Self {
+            script: command.require("script")?.string()?.to_owned(),
+            products: patterns("produces")?,
+            environment: strings(command.require("environment")?)?,
+            included: patterns("include")?,
+            date: command.require("sourceDate")?.number()? as i64,
         })
     }
 }
@@ -166,10 +195,6 @@ impl ResourceDescriptor {
     }
 
     fn read(descriptor: Field) -> Result<Self, Diagnostic> {
-        let strings = |map: Field| -> Result<_, Diagnostic> {
-            let entry = |(key, it): (&str, Field)| Ok((key.to_owned(), it.string()?.to_owned()));
-            map.members()?.into_iter().map(entry).collect()
-        };
         Ok(Self {
             digest: descriptor.optional("digest", strings)?.unwrap_or_default(),
             annotations: descriptor.optional("annotations", strings)?.unwrap_or_default(),
@@ -204,6 +229,11 @@ fn resources<K: Ord>(
         }
     }
     Ok(resources)
+}
+
+fn strings(map: Field) -> Result<BTreeMap<String, String>, Diagnostic> {
+    let entry = |(key, it): (&str, Field)| Ok((key.to_owned(), it.string()?.to_owned()));
+    map.members()?.into_iter().map(entry).collect()
 }
 
 fn name(descriptor: Field) -> Result<String, Diagnostic> {

@@ -47,6 +47,11 @@ pub trait Log: Send + Sync {
     fn narrate(&self, text: &str) {
         self.info(text);
     }
+
+    /// Logs a line that a running command has printed.
+    fn echo(&self, line: &str) {
+        self.info(line);
+    }
 }
 
 /// The log that drops every message.
@@ -67,5 +72,9 @@ impl<T: Log + ?Sized> Log for Arc<T> {
 
     fn narrate(&self, text: &str) {
         (**self).narrate(text);
+    }
+
+    fn echo(&self, line: &str) {
+        (**self).echo(line);
     }
 }

@@ -22,7 +22,7 @@ pub use cache::{CacheGcSummary, CacheLease, cached_objects, check_cache, collect
 pub use config::plan::{ReposFile, RepositorySelection};
 pub use download::{Checksums, DownloadTls, Downloader};
 pub use fetcher::{Fetcher, SetupResult};
-pub use git::{GitProgram, init_bare, parse_id as parse_git_id};
+pub use git::{CheckoutListing, GitProgram, init_bare, parse_id as parse_git_id};
 pub use local_sources::LocalSources;
 pub use settings::{CheckoutLocations, FetchSettings};
 pub use update::update;

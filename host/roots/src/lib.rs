@@ -17,6 +17,7 @@ pub mod watchlist;
 pub use belljar_graph::RepositoryId;
 pub use canonical::CanonicalDescription;
 pub use config::{MainOverrides, WORKSPACE_MARKERS, find_workspace};
+pub use directory::DirectoryRoot;
 pub use entry::{RootEntry, RootEntryKind, RootError};
 pub use journal::RootReads;
 pub use repositories::{DescriptionFiles, Repositories, Repository};

@@ -78,6 +78,7 @@ impl execute::JobRunner for SandboxRunner {
             variations: None,
             timeout: job.timeout,
             outputs_of_any_kind: job.any_kind,
+            echoes: false,
         };
         let action = action_of(job, scale);
         let run = self.0.execute(&action, StagedContent::Stored(job.inputs), conditions);
@@ -118,6 +119,7 @@ fn action_of(job: &ExecutionJob, timeout_scale: f64) -> Action {
         no_cache: !job.may_be_cached,
         timeout_scale,
         execution_properties: Vec::new(),
+        setting: belljar_graph::Setting::Described,
     }
 }
 

@@ -7,6 +7,7 @@ use belljar_report::{Diagnostic, Log};
 
 use crate::exit::Outcome;
 use crate::invocation::{Context, Invocation};
+use crate::options::command::CommandOptions;
 use crate::options::request::RequestOptions;
 use crate::options::results::{Destination, GraphDumps, ResultOptions};
 use crate::output::{pretty, to_file_or_stdout};
@@ -24,6 +25,8 @@ pub struct BuildCommand {
 
     #[command(flatten)]
     pub request: RequestOptions,
+    #[command(flatten)]
+    command: CommandOptions,
     #[command(flatten)]
     results: ResultOptions,
     #[command(flatten)]
@@ -48,8 +51,8 @@ impl BuildCommand {
     pub fn build(&self, invocation: &Invocation, destination: Option<&Destination>) -> Outcome {
         let writes_targets = self.target_cache_write_strategy != WriteStrategy::Disable;
         let splits_targets = self.target_cache_write_strategy == WriteStrategy::Split;
-        let (workspace, plan) =
-            self.plan(invocation, Caches { writes_targets, splits_targets, ..Caches::ALL })?;
+        let caches = Caches { writes_targets, splits_targets, ..Caches::ALL };
+        let (workspace, plan) = self.plan_for(invocation, caches, destination)?;
         let plan = if destination.is_some() { plan.merged()? } else { plan };
         let build = invocation.build("Building", &workspace, &plan)?;
         self.present(invocation, &workspace, &plan, &build, destination)?;
@@ -59,11 +62,29 @@ impl BuildCommand {
         Ok(())
     }
 
-    pub fn plan(&self, invocation: &Invocation, mut caches: Caches) -> Outcome<(Workspace, Plan)> {
+    pub fn plan(&self, invocation: &Invocation, caches: Caches) -> Outcome<(Workspace, Plan)> {
+        self.plan_for(invocation, caches, None)
+    }
+
+    /// Has the front end that the options choose make a plan.
+    fn plan_for(
+        &self,
+        invocation: &Invocation,
+        mut caches: Caches,
+        destination: Option<&Destination>,
+    ) -> Outcome<(Workspace, Plan)> {
         if self.provenance.is_some() {
             self.request.workspace.remote.require_local_for_provenance(invocation.console)?;
             // A cached export target would hide its actions and sources.
             caches = Caches::ACTIONS;
+        }
+        if let Some(mut request) = self.command.request(invocation.console)? {
+            self.refuse_descriptions().map_err(Error::request)?;
+            // What an earlier `install` has left must not change the next build.
+            request.left_out.extend(destination.map(|it| it.output_dir.clone()));
+            let workspace = invocation.open(&invocation.directory_settings(Caches::ACTIONS)?)?;
+            let plan = workspace.plan_command(&request)?;
+            return Ok((workspace, plan));
         }
         let (workspace, selection) = invocation.select(&self.request, caches)?;
         let option = self.provenance.as_ref().map(|_| "--provenance");
@@ -73,6 +94,14 @@ impl BuildCommand {
         let analysis = invocation.analyse(&workspace, selection)?;
         self.dumps.write(&analysis, invocation.console)?;
         Ok((workspace, analysis.into_plan()))
+    }
+
+    fn refuse_descriptions(&self) -> Result<(), Diagnostic> {
+        let Some(given) = self.request.for_descriptions().or(self.dumps.any()) else {
+            return Ok(());
+        };
+        Err(Diagnostic::new(format!("--command reads no description, so it takes no {given}"))
+            .help("a command of several words needs quotes, and so does a pattern"))
     }
 
     /// Installs if there is a `destination`, says what was built, and writes the provenance.

@@ -2,14 +2,15 @@
 
 use std::path::PathBuf;
 
-use belljar_driver::{Caches, Error, provenance};
+use belljar_driver::{Caches, Error, Plan, Workspace, provenance};
 use belljar_provenance::{Provenance, ProvenanceComparison, SandboxParameters};
 use belljar_report::{Diagnostic, JsonFile};
 
 use crate::exit::{Failure, Outcome};
 use crate::invocation::{Context, Invocation};
+use crate::options::command::CommandOptions;
 use crate::options::workspace::WorkspaceOptions;
-use crate::ui::verify::{Verification, advise_on_sandbox};
+use crate::ui::verify::{Verification, advise_on_sandbox, announce_command};
 
 const MAX_STATEMENT_BYTES: u64 = 512 << 20;
 
@@ -24,6 +25,8 @@ pub struct VerifyCommand {
     #[arg(hide = true, allow_negative_numbers = true)]
     defines: Vec<String>,
 
+    #[command(flatten)]
+    command: CommandOptions,
     #[command(flatten)]
     workspace: WorkspaceOptions,
 }
@@ -40,16 +43,42 @@ impl VerifyCommand {
         }
         let (scheme, words) =
             (provenance::scheme_for(&stated.parameters), &stated.parameters.target[1..]);
-        context.invoke_as(scheme, "verify", words, &self.workspace, |it| verify(&stated, it))
+        context.invoke_as(scheme, "verify", words, &self.workspace, |invocation| {
+            let (workspace, plan) = self.plan(&stated, invocation)?;
+            verify(&stated, &workspace, &plan, invocation)
+        })
+    }
+
+    fn plan(&self, stated: &Provenance, invocation: &Invocation) -> Outcome<(Workspace, Plan)> {
+        let log = invocation.console;
+        if let Some(command) = &stated.parameters.command {
+            let settings = invocation.directory_settings(Caches::NONE)?;
+            let own = self.command.partial_request(log)?;
+            let request = provenance::restate_command(command, own, &settings)?;
+            announce_command(command, &request, log);
+            let workspace = invocation.open(&settings)?;
+            let plan = workspace.plan_command(&request)?;
+            return Ok((workspace, plan));
+        }
+        if self.command.request(log)?.is_some() {
+            let refusal = "the statement is about a target, so --command does not apply";
+            return Err(Error::request(Diagnostic::new(refusal)).into());
+        }
+        let mut settings = invocation.settings(Caches::NONE)?;
+        let request = provenance::restate(&stated.parameters, &mut settings)?;
+        let (workspace, selection) = invocation.select_with(&settings, &request)?;
+        let plan = invocation.analyse(&workspace, selection)?.into_plan();
+        Ok((workspace, plan))
     }
 }
 
-fn verify(stated: &Provenance, invocation: &Invocation) -> Outcome {
-    let mut settings = invocation.settings(Caches::NONE)?;
-    let request = provenance::restate(&stated.parameters, &mut settings)?;
-    let (workspace, selection) = invocation.select_with(&settings, &request)?;
-    let plan = invocation.analyse(&workspace, selection)?.into_plan();
-    let build = invocation.build("Rebuilding", &workspace, &plan);
+fn verify(
+    stated: &Provenance,
+    workspace: &Workspace,
+    plan: &Plan,
+    invocation: &Invocation,
+) -> Outcome {
+    let build = invocation.build("Rebuilding", workspace, plan);
     // The advice comes after the build: only then is the level known, and so it stands by a failure.
     let (runner, log) = (workspace.runner(), invocation.console);
     let rootfs = runner.rootfs().map(|hash| hash.to_string());

@@ -11,6 +11,7 @@ use belljar_history::{ActionTitle, Consequences, RerunReport};
 
 use crate::exit::Outcome;
 use crate::invocation::Context;
+use crate::options::command::CommandOptions;
 use crate::options::history::{HistoryOptions, LabelPattern};
 use crate::output::{print_json, to_stdout};
 use crate::ui::why::{describe, remark_to_json, to_json};
@@ -34,6 +35,9 @@ pub struct WhyCommand {
 
     #[command(flatten)]
     workspace: HistoryOptions,
+    // These are accepted so that one set of options serves a build and what follows it.
+    #[command(flatten)]
+    command: CommandOptions,
 }
 
 impl WhyCommand {

@@ -20,7 +20,7 @@ pub struct HistoryOptions {
     #[command(flatten)]
     store: StoreOptions,
     #[command(flatten)]
-    repository: RepositoryOptions,
+    pub repository: RepositoryOptions,
 
     // These are accepted so that one set of options serves a build and what follows it.
     #[arg(short, long, hide = true)]

@@ -55,6 +55,16 @@ impl RequestOptions {
         })
     }
 
+    /// Names something that was given, and that only a description can serve.
+    pub fn for_descriptions(&self) -> Option<&'static str> {
+        let given = [
+            ("target", !self.words.is_empty()),
+            ("configuration", self.config.is_some() || !self.defines.is_empty()),
+            ("--request-action-input", self.request_action_input.is_some()),
+        ];
+        given.into_iter().find(|(_, is_given)| *is_given).map(|(name, _)| name)
+    }
+
     /// Returns the files that say what to build with, besides the descriptions.
     pub fn configuration_files(&self) -> Outcome<Vec<PathBuf>> {
         Ok(self.workspace.repositories_file()?.into_iter().chain(self.config.clone()).collect())

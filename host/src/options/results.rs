@@ -70,6 +70,12 @@ impl GraphDumps {
         self.dump_artifacts_to_build.first().map(|_| "--dump-artifacts-to-build")
     }
 
+    /// Names the kind of these options, if one was given.
+    pub fn any(&self) -> Option<&'static str> {
+        let all = [&self.dump_graph, &self.dump_plain_graph, &self.dump_artifacts_to_build];
+        all.iter().any(|paths| !paths.is_empty()).then_some("option that dumps a graph")
+    }
+
     pub fn write(&self, analysis: &Analysis, log: &dyn Log) -> Outcome {
         let graph = analysis.graph();
         for (paths, origins) in [

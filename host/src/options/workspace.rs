@@ -72,12 +72,23 @@ pub fn no_trace(option: clap::Arg) -> clap::Arg {
 
 impl WorkspaceOptions {
     pub fn settings(&self, persona: Persona, caches: Caches, log: &dyn Log) -> Outcome<Settings> {
-        let endpoints = self.remote.endpoints(log).map_err(Error::input)?;
         let description = self.sets_up(persona).then(|| self.description(log));
         let description = description.transpose().during(ReposStage::Configuration)?.flatten();
+        self.settings_with(description, persona, caches, log)
+    }
+
+    /// Returns the settings for these `repositories`, or else for those of `-C`.
+    pub fn settings_with(
+        &self,
+        repositories: Option<RepositorySource>,
+        persona: Persona,
+        caches: Caches,
+        log: &dyn Log,
+    ) -> Outcome<Settings> {
+        let endpoints = self.remote.endpoints(log).map_err(Error::input)?;
         let settings = self.repository.settings(endpoints, &self.execution, log)?;
         Ok(Settings {
-            repositories: description.unwrap_or(settings.repositories),
+            repositories: repositories.unwrap_or(settings.repositories),
             overrides: self.repository.overrides(&self.descriptions),
             evaluation: self.evaluation.settings(),
             caches,

@@ -139,13 +139,16 @@ impl Console {
             } else {
                 format!("{}:", level.tag())
             };
-            let lines = format!("{tag} {}\n", harmless(&text(self.colour)));
-            match &self.screen {
-                Some(screen) => screen.print(&lines),
-                None => _ = std::io::stderr().write_all(lines.as_bytes()),
-            }
+            self.print(&format!("{tag} {}\n", harmless(&text(self.colour))));
         }
         self.write_to_files(level, || text(false));
+    }
+
+    fn print(&self, lines: &str) {
+        match &self.screen {
+            Some(screen) => screen.print(lines),
+            None => _ = std::io::stderr().write_all(lines.as_bytes()),
+        }
     }
 
     fn write_to_files(&self, level: Level, text: impl Fn() -> String) {
@@ -181,6 +184,13 @@ impl Log for Console {
         } else {
             self.info(text);
         }
+    }
+
+    fn echo(&self, line: &str) {
+        if Level::Info as u32 <= self.stderr_limit {
+            self.print(&format!("{}\n", harmless(line)));
+        }
+        self.write_to_files(Level::Info, || line.into());
     }
 }
 

@@ -14,6 +14,8 @@ use crate::exit::{Failure, Outcome};
 use crate::options::results::{Destination, ResultOptions};
 use crate::output::{artifact_map, object_entry, to_file_or_stdout, to_stdout};
 
+/// A terse log lists at most so many artifacts, and fewer if no action had to run.
+const ARTIFACTS_SHOWN: usize = 50;
 const ARTIFACTS_OF_A_NO_OP: usize = 5;
 
 pub struct Results<'a> {
@@ -21,7 +23,7 @@ pub struct Results<'a> {
     pub cas: &'a Cas,
     pub options: &'a ResultOptions,
     pub log: &'a dyn Log,
-    /// Whether the list may be cut short if no action had to run.
+    /// Whether the list may be cut short.
     pub is_terse: bool,
 }
 
@@ -55,9 +57,10 @@ impl Results<'_> {
             None => "Artifacts built, logical paths are:",
         });
         let Progress { needed, executed, .. } = self.build.progress();
-        let may_cut = self.is_terse && needed > 0 && executed == 0 && !self.options.show_runfiles;
-        let is_cut = may_cut && listed.len() > ARTIFACTS_OF_A_NO_OP;
-        let shown = if is_cut { ARTIFACTS_OF_A_NO_OP - 1 } else { listed.len() };
+        let most = if executed == 0 { ARTIFACTS_OF_A_NO_OP } else { ARTIFACTS_SHOWN };
+        let may_cut = self.is_terse && needed > 0 && !self.options.show_runfiles;
+        let is_cut = may_cut && listed.len() > most;
+        let shown = if is_cut { most - 1 } else { listed.len() };
         text.extend(listed[..shown].iter().copied().map(line));
         if is_cut {
             text += &format!("\n  and {} more, which -s lists", listed.len() - shown);

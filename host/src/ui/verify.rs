@@ -3,13 +3,14 @@
 //! Invariant: a statement is a stranger's text, so every line goes through [`text`].
 
 use belljar_diff::{DiffInput, escape, explain};
+use belljar_driver::CommandRequest;
 use belljar_report::{Level, Log};
 use belljar_store::Store;
 use serde_json::json;
 
 use belljar_provenance::{
-    DependencyRole, Divergence, DivergenceReason, Provenance, ProvenanceComparison, ResourceChange,
-    SandboxParameters,
+    CommandParameters, DependencyRole, Divergence, DivergenceReason, Provenance,
+    ProvenanceComparison, ResourceChange, SandboxParameters,
 };
 
 use crate::options::store::parse_object_id;
@@ -148,6 +149,17 @@ impl Verification<'_> {
         let both = stored(objects[0]).zip(stored(objects[1]));
         let explanation = both.and_then(|both| explain(both.into(), &[]).ok()).unwrap_or_default();
         explanation.to_string().lines().take(EXPLANATION_LINES).map(String::from).collect()
+    }
+}
+
+/// Says which command is about to run, and which files the statement's had besides.
+pub fn announce_command(stated: &CommandParameters, here: &CommandRequest, log: &dyn Log) {
+    log.info(&section("Running the command:", here.script.lines().map(String::from).collect()));
+    let lacking: Vec<_> = stated.included.iter().filter(|it| !here.included.contains(it)).collect();
+    if !lacking.is_empty() {
+        let heading = "The statement's build had files that git ignores, which a statement never gets by itself. If you trust its author with them, pass:";
+        let flags = some(&lacking, |pattern| vec![format!("--include={}", quoted(pattern))]);
+        log.warn(&section(heading, flags));
     }
 }
 

@@ -17,6 +17,7 @@ use indexmap::IndexSet;
 
 use super::hidden_paths::{self, Remedy};
 use super::symptoms;
+use crate::command::SOURCE;
 use crate::session::Session;
 use crate::tools::ToolFinder;
 
@@ -113,6 +114,12 @@ impl FailureHints<'_> {
         }
         let (real, shown) = (path.canonicalize().ok()?, path.display());
         if session.runner.settings().masked.iter().any(|root| real.starts_with(root)) {
+            if self.is_in_checkout() {
+                return Some(format!(
+                    "it looked for {shown}, but the sources have another path in the sandbox; \
+                     a file that was configured for this one has to be made again"
+                ));
+            }
             return Some(format!(
                 "it looked for {shown}, which is a source; a dependency would supply it as an input"
             ));
@@ -163,6 +170,9 @@ impl FailureHints<'_> {
 
     /// Rules stage sources below directories of their own, so the path's endings count too.
     fn about_input(&self, path: &Path) -> Option<String> {
+        if self.is_in_checkout() {
+            return self.about_left_out(path);
+        }
         if self.graph.action(self.action).outputs().any(|output| Path::new(output) == path) {
             return None;
         }
@@ -181,6 +191,33 @@ impl FailureHints<'_> {
             "it looked for {whole}, which is not among its inputs; a dependency on {} would supply it",
             root.name_of(&source)
         ))
+    }
+
+    fn is_in_checkout(&self) -> bool {
+        self.graph.action(self.action).setting.checkout_date().is_some()
+    }
+
+    /// Says how a command gets a path that the directory has, or the one above it.
+    fn about_left_out(&self, path: &Path) -> Option<String> {
+        let (action, root) = (self.graph.action(self.action), self.home()?.0.directory()?.path());
+        let from_cwd = |path: &Path| Some(belljar_path::relative(path.to_str()?, &action.cwd));
+        let Ok(inside) = path.strip_prefix(SOURCE) else {
+            let is_wanted = self.complains_of(path) && root.parent()?.join(path).exists();
+            let hint = "which lies outside the sources; `-w DIRECTORY` makes them all of a directory above";
+            return Some(format!("it looked for {}, {hint}", from_cwd(path)?))
+                .filter(|_| is_wanted);
+        };
+        let inputs = self.graph.staged(&action.inputs);
+        let is_lacking = |above: &&Path| !inputs.keys().any(|it| Path::new(it).starts_with(above));
+        let outermost = path.ancestors().take_while(is_lacking).last()?;
+        // A build looks for each file that it is about to make, and an earlier one has left those.
+        let is_wanted = self.complains_of(path) || outermost.ends_with("node_modules");
+        let flag = hidden_paths::flag("include", from_cwd(outermost)?.as_ref());
+        Some(format!(
+            "it looked for {}, which git ignores; `{flag}` would supply it",
+            from_cwd(path)?
+        ))
+        .filter(|_| is_wanted && root.join(inside).exists())
     }
 
     /// Returns the sources and the module of the first target that asked for the action.

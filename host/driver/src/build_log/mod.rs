@@ -53,7 +53,7 @@ impl Observer for BuildLog {
             Event::Failed(failure) => {
                 self.session.log.diagnostic(Level::Error, &self.explain(graph, failure))
             }
-            Event::Progress(progress) if self.pace.is_due() => {
+            Event::Progress(progress) if self.pace.is_due() && !speaks(graph, progress) => {
                 self.session.log.message(Level::Progress, &describe_progress(graph, progress))
             }
             _ => {}
@@ -72,6 +72,14 @@ impl BuildLog {
         if let Some(tests) = self.tests.as_ref().filter(|_| action.may_fail.is_some()) {
             let failure = self.test_failure(graph, index, run);
             tests.lock().insert(index, TestRun { took: run.took, failure });
+            return;
+        }
+        if is_echoed(action) {
+            if run.took.is_none() && run.stdout.size > 0 {
+                let hint =
+                    format!("`belljar install-cas {}` shows what it printed", run.stdout.hash);
+                self.session.log.info(&format!("The command's result is cached; {hint}."));
+            }
             return;
         }
         let is_silent = run.succeeded() && run.stdout.size + run.stderr.size == 0;
@@ -143,15 +151,18 @@ impl BuildLog {
         let is_exit_allowed = run.succeeded() || graph.action(action).may_fail.is_some();
         let flaws = run.outputs.iter().filter_map(|output| output.as_ref().err());
         let ending = self.ending(run.exit);
+        let is_echoed = is_echoed(graph.action(action));
+        let subject = if is_echoed { "the command" } else { "an action" };
         let cause = match flaws.filter(|_| is_exit_allowed).collect::<Vec<_>>()[..] {
-            [] => format!("an action failed with {ending}"),
-            [only] => format!("an action ended with {ending}, but {only}"),
+            [] => format!("{subject} failed with {ending}"),
+            [only] => format!("{subject} ended with {ending}, but {only}"),
             [first, ref more @ ..] => {
-                format!("an action ended with {ending}, but {first} (and {} more)", more.len())
+                format!("{subject} ended with {ending}, but {first} (and {} more)", more.len())
             }
         };
         let error = Diagnostic { output: self.streams(run), ..about_action(graph, action, cause) };
-        self.with_hints(error, graph, action, run)
+        let error = self.with_hints(error, graph, action, run);
+        Diagnostic { output: error.output.filter(|_| !is_echoed), ..error }
     }
 
     fn with_hints(
@@ -230,6 +241,11 @@ impl BuildLog {
     }
 }
 
+/// Whether the action is the user's own command, whose output is shown as it comes.
+fn is_echoed(action: &Action) -> bool {
+    action.setting.checkout_date().is_some()
+}
+
 /// By convention, a test keeps what it prints in outputs of these names.
 fn kept_streams<'a>(
     action: &'a Action,
@@ -258,6 +274,9 @@ fn explain_conflict(
 }
 
 fn about_action(graph: &Graph, action: ActionIndex, cause: String) -> Diagnostic {
+    if is_echoed(graph.action(action)) {
+        return Diagnostic::new(cause).help("`belljar shell` opens its sandbox");
+    }
     requested(Diagnostic::new(cause), graph, |origin| position(&origin.actions, action))
         .note(format!("command {}", command(graph, action)))
         .help(format!(
@@ -304,6 +323,11 @@ fn command(graph: &Graph, action: ActionIndex) -> String {
         words.replace_range(words.floor_char_boundary(EXCERPT_BYTES as usize).., "...");
     }
     format!("{words} in environment {}", string_map(&action.environment))
+}
+
+/// Whether a running command shows its own progress.
+fn speaks(graph: &Graph, progress: &Progress) -> bool {
+    progress.running.iter().any(|(action, _)| is_echoed(graph.action(*action)))
 }
 
 fn describe_progress(graph: &Graph, progress: &Progress) -> String {

@@ -14,7 +14,8 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
 use super::hidden_paths::{self, Remedy};
-use super::{position, requests};
+use super::{is_echoed, position, requests};
+use crate::command::COMMAND_LABEL;
 use crate::session::Session;
 
 const PATHS_SHOWN: usize = 10;
@@ -101,6 +102,9 @@ fn warning(
 
 /// Names an action by the first target that asked for it, or else by its id.
 fn name(graph: &Graph, action: ActionIndex) -> String {
+    if is_echoed(graph.action(action)) {
+        return COMMAND_LABEL.into();
+    }
     let request = requests(graph, |origin| position(&origin.actions, action)).next();
     request.map_or_else(|| graph.action_id(action).to_string(), |(_, request)| request)
 }

@@ -3,15 +3,13 @@
 //! Invariant: a checkout is never written to, and no command that its own settings name is run.
 //! They may have come with the project, in an archive.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use belljar_store::Hash;
 use git2::{ErrorCode, IndexEntryExtendedFlag, Repository, RepositoryOpenFlags, StatusOptions};
 
-use super::{GitDirectory, GitProgram, parse_id};
+use super::{GitDirectory, GitProgram, as_path, parse_id};
 
 pub struct GitCheckout<'a> {
     pub top: PathBuf,
@@ -101,8 +99,4 @@ fn changed_by_program(git: &GitProgram, directory: &Path) -> Result<Vec<PathBuf>
     let listing = git.run(at, &Vec::from_iter(status.split(' ')))?;
     // Each entry has two letters and a space before its path.
     Ok(listing.split(|byte| *byte == 0).filter_map(|entry| entry.get(3..)).map(as_path).collect())
-}
-
-fn as_path(bytes: &[u8]) -> PathBuf {
-    OsStr::from_bytes(bytes).into()
 }

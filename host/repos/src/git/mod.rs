@@ -4,11 +4,13 @@
 //! become an option, or pick a transport that runs a command of its choosing.
 
 mod checkout;
+mod listing;
 mod sha256;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::Seek;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
@@ -18,6 +20,7 @@ use belljar_store::{Hash, Scheme};
 
 use crate::command::{self, CommandEnvironment};
 pub(crate) use checkout::GitCheckout;
+pub use listing::CheckoutListing;
 
 /// What git needs in order to find its helpers, the user's settings, proxies and certificates.
 const ALWAYS_INHERITED: &str = "PATH HOME XDG_CONFIG_HOME GIT_EXEC_PATH SUDO_UID \
@@ -152,6 +155,10 @@ impl GitProgram {
             .extend(always.iter().chain(here).map(|(name, value)| (name.into(), value.into())));
         environment
     }
+}
+
+fn as_path(bytes: &[u8]) -> PathBuf {
+    OsStr::from_bytes(bytes).into()
 }
 
 /// Reads an id in either of git's formats.
