@@ -2,9 +2,8 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
 use serde_json::{Map, Value, json};
 
@@ -125,6 +124,8 @@ fn a_sparse_file_stays_sparse_and_a_dense_one_dense() {
 struct SmallDisk {
     shell: Child,
     exit_codes: BufReader<ChildStdout>,
+    /// The mounted directory, as the test can reach it.
+    home: PathBuf,
     filler: File,
 }
 
@@ -136,9 +137,9 @@ impl SmallDisk {
         let mut shell = shell.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let mut exit_codes = BufReader::new(shell.stdout.take().unwrap());
         exit_codes.read_line(&mut String::new()).unwrap();
-        let filler = format!("/proc/{}/root{}/filler", shell.id(), project.home().display());
-        let filler = File::options().append(true).create(true).open(filler).unwrap();
-        Self { shell, exit_codes, filler }
+        let home = PathBuf::from(format!("/proc/{}/root{}", shell.id(), project.home().display()));
+        let filler = File::options().append(true).create(true).open(home.join("filler")).unwrap();
+        Self { shell, exit_codes, home, filler }
     }
 
     fn start(&mut self, arguments: &str) {
@@ -179,43 +180,54 @@ fn no_build_on_a_disk_that_fills_at_random_moments_spoils_a_later_one() {
     const BUILDS: usize = 500;
     const AT_ONCE: usize = 4;
     const ROOM: u64 = 12 << 20;
-    // Each action ignores its failed writes, and each write needs a new block.
+    const NEVER: usize = usize::MAX;
+    // Each action ignores its failed writes, and each write needs a new block. Around them it calls
+    // a script that is not in its key, and that plays the rest of the machine.
+    let project = Project::new(&[]);
     let target = |n: usize| {
-        let command = format!("printf %4096s {n} >{n}; sleep 0.01; printf %4096s {n} >>{n}; true");
+        let others = format!(". {}/others/{n}", project.top().display());
+        let write = format!("printf %4096s {n} >>{n}");
+        let command = format!("{others}; at_0; {write}; at_1; {write}; at_2; true");
         (n.to_string(), json!({"type": "generic", "outs": [n.to_string()], "cmds": [command]}))
+    };
+    // The script fills the disk at one moment, and frees it at a later one or leaves it full.
+    let plan = |n: usize, fills_at: usize, frees_at: usize| {
+        let filler = format!("{}/filler-{n}", project.home().display());
+        let step = |at| match at {
+            _ if at == fills_at => format!("at_{at}() {{ cat /dev/zero >{filler} 2>&-; }}\n"),
+            _ if at == frees_at => format!("at_{at}() {{ true >{filler}; }}\n"),
+            _ => format!("at_{at}() {{ true; }}\n"),
+        };
+        project.write(format!("../others/{n}"), (0..3).map(step).collect::<String>());
     };
     let mut targets: Map<_, _> = (0..BUILDS).map(target).collect();
     let files: Map<_, _> = targets.keys().map(|n| (n.clone(), json!(n))).collect();
     targets.insert("all".into(), json!({"type": "install", "files": files}));
-    let project = Project::with_targets(&Value::from(targets).to_string());
+    project.write("TARGETS", Value::from(targets).to_string());
     let mut disk = SmallDisk::new(&project);
 
     let (mut random, mut failures) = (fastrand::Rng::with_seed(13), 0);
-    let mut usual_time = Duration::from_millis(100);
     for first in (0..BUILDS).step_by(AT_ONCE) {
         project.write("log", "");
-        disk.leave(ROOM);
-        let start = Instant::now();
+        // With little room from the start, the disk fills at one of belljar's own writes.
+        disk.leave(if random.u8(..4) == 0 { random.u64(..1 << 20) } else { ROOM });
         for n in first..first + AT_ONCE {
-            // A sandbox would double the time, and the samples are the same at each level.
+            let fills_at = random.usize(..15);
+            plan(n, fills_at, fills_at + random.usize(1..3));
+            // Only without a sandbox can an action reach the disk. The samples are the same.
             disk.start(&format!("build --sandbox=off {n}"));
-        }
-        // The disk fills once for each build, at moments that are spread over the whole round.
-        for _ in 0..AT_ONCE {
-            sleep(usual_time.mul_f64(random.f64() / AT_ONCE as f64));
-            disk.leave(0);
-            // No disk fills and empties faster than the samples allow for.
-            sleep(Duration::from_millis(6).max(usual_time / 20));
-            disk.leave(ROOM);
         }
         for _ in 0..AT_ONCE {
             let code = disk.wait();
             assert!(matches!(code, 0 | 16), "exit code {code}:\n{}", project.read("log"));
             failures += usize::from(code != 0);
         }
-        usual_time = start.elapsed();
+        for n in first..first + AT_ONCE {
+            plan(n, NEVER, NEVER);
+            _ = std::fs::remove_file(disk.home.join(format!("filler-{n}")));
+        }
     }
-    assert!((1..BUILDS).contains(&failures), "{failures} builds met the full disk");
+    assert!((BUILDS / 10..BUILDS).contains(&failures), "{failures} builds met the full disk");
 
     disk.leave(u64::MAX);
     project.write("log", "");
