@@ -107,6 +107,18 @@ impl<Id> ActionSpec<'_, Id> {
         Ok(())
     }
 
+    /// Adds what the executor itself learns of the inputs, in preparing directories and in taking
+    /// outputs. A product is compared with the input at its path, but writing it has recorded that.
+    pub(crate) fn add_own_accesses(&self, accesses: &mut InputAccesses) {
+        for directory in self.needed_directories() {
+            accesses.entry(directory.into()).or_insert(InputAccess::Type);
+        }
+        if self.products.is_none() {
+            let outputs = self.output_files.iter().chain(self.output_directories);
+            accesses.extend(outputs.map(|path| (path.into(), InputAccess::Whole)));
+        }
+    }
+
     /// The directories that the command is run in or writes its output files to.
     pub(crate) fn needed_directories(&self) -> impl Iterator<Item = &Path> {
         let outputs = self.output_files.iter().chain(self.output_directories);
@@ -120,9 +132,9 @@ pub(crate) fn is_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
 }
 
-/// Everything on the host that a result depends on.
+/// Everything on the host and among the inputs that a result depends on.
 ///
-/// Paths are absolute, and mean the same on the host as to the action. None leads through a
+/// The host's paths are absolute, and mean the same on the host as to the action. None leads through a
 /// link: each link and directory on the way to a file is an entry of its own.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Footprint {
@@ -142,6 +154,24 @@ pub struct Footprint {
     pub unshown_links: BTreeMap<OsString, OsString>,
     /// Whether the action asked which processor it runs on, or told a compiler to.
     pub uses_processor: bool,
+    pub inputs: InputAccesses,
+}
+
+/// The paths in an action's root that it used, relative to that root and without links. They
+/// include those that did not exist, and those that it made itself.
+pub type InputAccesses = BTreeMap<OsString, InputAccess>;
+
+/// How much an action has learnt of a path in its root. Each level includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum InputAccess {
+    /// It learnt whether the path exists, its type and mode, and a link's target.
+    Type,
+    /// It learnt a file's size, or a directory's size and link count, which depend on its entries.
+    Status,
+    /// It learnt a file's content, or the names and types of a directory's entries.
+    Content,
+    /// It may have learnt anything at or below the path.
+    Whole,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

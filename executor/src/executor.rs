@@ -9,7 +9,9 @@ use belljar_base::parallel;
 use cap_std::fs::Dir;
 use parking_lot::Mutex;
 
-use crate::action::{ActionExit, ActionOutcome, ActionSpec, AttachedStreams};
+use crate::action::{
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, InputAccess,
+};
 use crate::error::{ExecutorError, PathContext};
 use crate::files;
 use crate::incomplete::{RetryReason, UnwatchedReason};
@@ -43,6 +45,8 @@ struct ScratchArea {
     slots: AtomicUsize,
     /// This is all that one action's fallback tells the others, and it decides only their speed.
     overlays_work: AtomicBool,
+    /// On such a file system, the name by which an action finds an input need not be the input's.
+    ignores_case: bool,
     remover: BackgroundRemover,
 }
 
@@ -147,7 +151,13 @@ impl<O: ObjectStore> Executor<O> {
         let mut restarts = Vec::new();
         loop {
             let reason = match self.attempt(&area, mode, action, &tree)? {
-                Ok(outcome) => return Ok(ActionOutcome { restarts, ..outcome }),
+                Ok(mut outcome) => {
+                    if let Ok(Footprint { inputs, .. }) = &mut outcome.footprint {
+                        action.add_own_accesses(inputs);
+                        inputs.extend(area.ignores_case.then(|| ("".into(), InputAccess::Whole)));
+                    }
+                    return Ok(ActionOutcome { restarts, ..outcome });
+                }
                 Err(reason) => reason,
             };
             if reason == RetryReason::NoOverlay {
@@ -293,6 +303,7 @@ impl ScratchArea {
         rustix::fs::fchmod(&dir, rustix::fs::Mode::RWXU)?;
         let overlays_work = settings.level == SandboxLevel::Strict && supports_overlays(&dir);
         Ok(Self {
+            ignores_case: parent.exists(name.to_uppercase()),
             path: scratch.join(name),
             dir,
             slots: AtomicUsize::new(0),

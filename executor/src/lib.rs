@@ -30,8 +30,8 @@ mod watch;
 mod worker;
 
 pub use action::{
-    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, FoundFile, MissedPaths,
-    PathAccess, PathUse, UnstartableInput,
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, FoundFile, InputAccess,
+    InputAccesses, MissedPaths, PathAccess, PathUse, UnstartableInput,
 };
 pub use error::{ExecutorError, OutputError};
 pub use executor::Executor;

@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
+use belljar_build::reads::KeyPolicy;
 use belljar_report::Diagnostic;
 use belljar_store::UpwardLinks;
 use clap::{CommandFactory, FromArgMatches};
@@ -21,6 +22,11 @@ impl Persona {
     /// Under justbuild's names, what justbuild refuses is refused.
     pub fn upward_links(self) -> UpwardLinks {
         if self == Self::Belljar { UpwardLinks::Keep } else { UpwardLinks::Refuse }
+    }
+
+    /// Under justbuild's names, all of an action's inputs count, whatever is `wanted`.
+    pub fn key_policy(self, wanted: KeyPolicy) -> KeyPolicy {
+        if matches!(self, Self::Just | Self::JustMr) { KeyPolicy::Declared } else { wanted }
     }
 }
 

@@ -79,7 +79,7 @@ fn a_size_limit_costs_only_what_was_used_longest_ago() {
 
 #[test]
 fn a_large_tree_counts_as_used_by_each_build() {
-    let reader = r#"{"reader": {"type": "generic", "outs": ["out"], "cmds": [">out"],
+    let reader = r#"{"reader": {"type": "generic", "outs": ["out"], "cmds": ["cp salt out"],
                                 "deps": [["TREE", null, "sdk"], "salt"]},"#;
     let project = Project::with_targets(&TARGETS.replacen('{', reader, 1));
     project.shell("mkdir sdk; for n in $(seq 2000); do echo header >sdk/$n; done; echo 1 >salt");

@@ -137,11 +137,11 @@ fn fsck_says_what_it_repaired_and_the_next_build_needs_one_attempt() {
     project.belljar(&["fsck"]).succeeds().logs("nothing was wrong");
     project.shell(&format!("f=$(grep -rlx WHOLE ~/.cache); {}", DAMAGES[0]));
     expect![[r#"
-        WARN: generations/0: 1 record lacked an object; removed
+        WARN: generations/0: 2 records lacked an object; removed
         WARN: generations/0/f/9a/73a6f5c7a193cec4ada69c1e8915cde965b3ab: its content was damaged; removed
         WARN: generations/0/t/0a/63ce8e34768d5b9bf0d8dc530ef15182198da2: this tree lacked f/9a/73a6f5c7a193cec4ada69c1e8915cde965b3ab; removed
         WARN: generations/0/t/74/121c3a37dfee09ed4ffaf9e498ebcf1579be8a: this tree lacked f/9a/73a6f5c7a193cec4ada69c1e8915cde965b3ab; removed
-        INFO: The store has 3 sound objects of 63 bytes; 4 faults were repaired
+        INFO: The store has 4 sound objects of 91 bytes; 4 faults were repaired
     "#]].assert_eq(&project.belljar(&["fsck"]).exits(1).stderr);
     project.belljar(&["fsck"]).succeeds();
     let ran = project.belljar(&["build", "reader", "-p"]).succeeds().prints("WHOLE\nwhole\n");

@@ -28,6 +28,7 @@ mod lock;
 mod lock_against_justbuild;
 mod newcomers;
 mod provenance;
+mod reads;
 mod real_projects;
 mod rebuild;
 mod released_formats;

@@ -29,6 +29,8 @@ pub struct SocketAddress {
 
 #[derive(Clone, Copy)]
 pub enum HeldCall {
+    /// The call learns whether the path exists, and at most its type, mode and link target.
+    Probe(PathArgument),
     /// The call learns whether the path exists, and its status.
     Look(PathArgument),
     /// The call creates, changes or removes the path.
@@ -80,18 +82,18 @@ fn sockaddr(address: u64, length: u64) -> SocketAddress {
     SocketAddress { address, length: length as u32 }
 }
 
-const WITH_PATHS: [(&str, DecodeFn); 22] = [
-    (
-        "stat stat64 oldstat lstat lstat64 oldlstat access readlink chdir statfs statfs64 \
-         getxattr lgetxattr listxattr llistxattr",
-        |it| HeldCall::Look(plain(it[0])),
-    ),
-    (
-        "newfstatat fstatat fstatat64 statx faccessat faccessat2 readlinkat \
-         getxattrat listxattrat file_getattr name_to_handle_at open_tree",
-        |it| HeldCall::Look(at(it[0], it[1])),
-    ),
-    ("inotify_add_watch", |it| HeldCall::Look(plain(it[1]))),
+const WITH_PATHS: [(&str, DecodeFn); 24] = [
+    ("access readlink chdir statfs statfs64 getxattr lgetxattr listxattr llistxattr", |it| {
+        HeldCall::Probe(plain(it[0]))
+    }),
+    ("faccessat faccessat2 readlinkat getxattrat listxattrat name_to_handle_at", |it| {
+        HeldCall::Probe(at(it[0], it[1]))
+    }),
+    ("inotify_add_watch", |it| HeldCall::Probe(plain(it[1]))),
+    ("stat stat64 oldstat lstat lstat64 oldlstat", |it| HeldCall::Look(plain(it[0]))),
+    ("newfstatat fstatat fstatat64 statx file_getattr open_tree", |it| {
+        HeldCall::Look(at(it[0], it[1]))
+    }),
     (
         "mkdir mknod rmdir unlink truncate truncate64 chmod chown chown32 lchown lchown32 \
          utime utimes setxattr lsetxattr removexattr lremovexattr umount umount2",

@@ -1,4 +1,4 @@
-//! Learns what an action uses of the host, by looking at each system call that names a path.
+//! Learns what an action uses of the host and of its inputs, from each call that names a path.
 //!
 //! A seccomp filter holds those `calls` for a `listener`, which hands them to the `recorder`. A
 //! signal would make a held call fail with `EINTR`, so the `tracer` follows every thread, sees each
@@ -14,6 +14,7 @@
 
 mod caller;
 mod calls;
+mod inputs;
 mod interpreter;
 mod listener;
 mod paths;

@@ -1,4 +1,5 @@
-//! Resolves paths as the kernel does, classifies them, and records each step taken on the host.
+//! Resolves paths as the kernel does, classifies them, and records each step taken on the host or
+//! among the inputs.
 //!
 //! The worker shares its root with the action, so both find the same files. A link at the end of a
 //! path is always followed, because recording one file too many costs at most a rerun.
@@ -16,8 +17,9 @@ use rustix::fs::{self, FileType};
 use rustix::io::Errno;
 use rustix::process::Pid;
 
+use super::inputs::UsedInputs;
 use super::unshown::UnshownPaths;
-use crate::action::{FoundFile, PathAccess, PathUse};
+use crate::action::{FoundFile, InputAccess, PathAccess, PathUse};
 use crate::files;
 use crate::view::{HostView, ViewAccess, Visibility};
 
@@ -49,6 +51,7 @@ pub struct PathResolver {
     pub classifier: Arc<PathClassifier>,
     /// This caches the paths that an action cannot change. Those of the host also have their use.
     known: FxHashMap<Vec<u8>, (PathTarget, PathClass, Option<PathUse>)>,
+    pub inputs: UsedInputs,
     pub unshown: UnshownPaths,
     pub unshown_links: BTreeMap<OsString, OsString>,
 }
@@ -62,8 +65,8 @@ impl ResolvedPath {
 
 impl PathResolver {
     pub fn new(classifier: Arc<PathClassifier>) -> Self {
-        let (known, unshown, unshown_links) = Default::default();
-        Self { classifier, known, unshown, unshown_links }
+        let (known, inputs, unshown, unshown_links) = Default::default();
+        Self { classifier, known, inputs, unshown, unshown_links }
     }
 
     /// Resolves `path` from `start`, which must contain no link. Returns `None` if the path runs
@@ -103,6 +106,10 @@ impl PathResolver {
                     }
                     go_up(&mut at);
                     way = [&target, rest].concat().into();
+                }
+                // Through `/proc`, a directory that has been removed still leads to its parent.
+                PathTarget::Missing if at.ends_with(b" (deleted)") && leads_up(rest) => {
+                    return Err(io::Error::other("its path leads through a removed directory"));
                 }
                 PathTarget::Missing => {
                     at.extend_from_slice(rest);
@@ -157,12 +164,19 @@ impl PathResolver {
         if let Some((node, class, _)) = self.known.get(path) {
             return Ok((node.clone(), *class));
         }
-        let (class, _) = self.classifier.locate(path);
+        let (class, inner) = self.classifier.locate(path);
         let (node, found) = match path {
             b"/proc/self" | b"/proc/thread-self" => link_to(caller.to_string().into()),
             b"" => target_at(b"/")?,
             _ => target_at(path)?,
         };
+        if class == PathClass::Inputs {
+            self.inputs.record(path, inner, InputAccess::Type);
+            // An action that has locked us out of a directory may itself be working inside it.
+            if found == FoundFile::Denied {
+                self.inputs.record_all();
+            }
+        }
         // Landlock does not keep a link from being followed.
         let is_used = matches!(
             (class, &node),
@@ -178,8 +192,18 @@ impl PathResolver {
         Ok((node, class))
     }
 
+    /// Records that the action learnt more than the type of what is at `end`, if that is an input.
+    pub fn use_input(&mut self, end: Option<&ResolvedPath>, access: InputAccess) {
+        if let Some(end) = end.filter(|it| it.class == PathClass::Inputs)
+            && end.node != PathTarget::Missing
+        {
+            self.inputs.record(&end.path, self.classifier.locate(&end.path).1, access);
+        }
+    }
+
     /// Records that the action also read what is at `end`.
     pub fn read(&mut self, end: &ResolvedPath) {
+        self.use_input(Some(end), InputAccess::Content);
         if end.class == PathClass::Denied {
             self.unshown.record(end.wanted(), end.class, ViewAccess::Missed);
         } else if end.node == PathTarget::Directory {
@@ -200,6 +224,10 @@ impl PathResolver {
 
 fn go_up(path: &mut Vec<u8>) {
     path.truncate(path.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
+}
+
+fn leads_up(path: &[u8]) -> bool {
+    path.split(|byte| *byte == b'/').any(|name| name == b"..")
 }
 
 fn target_at(path: &[u8]) -> io::Result<(PathTarget, FoundFile)> {

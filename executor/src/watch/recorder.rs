@@ -19,7 +19,7 @@ use super::calls::{HeldCall, PathArgument, SocketAddress};
 use super::interpreter::{interpreter_of, why_unstartable};
 use super::paths::{PathClass, PathClassifier, PathResolver, PathTarget, ResolvedPath};
 use super::signals;
-use crate::action::{Footprint, FoundFile, MissedPaths, UnstartableInput};
+use crate::action::{Footprint, FoundFile, InputAccess, MissedPaths, UnstartableInput};
 use crate::bpf::ABIS;
 use crate::incomplete::{IncompleteRecord, RetryReason};
 use crate::protocol::Observations;
@@ -97,6 +97,7 @@ impl FootprintRecorder {
         let libraries = if self.loader_cache.is_some() { self.libraries } else { BTreeSet::new() };
         let unshown = std::mem::take(&mut self.paths.unshown).finish();
         let unshown_links = std::mem::take(&mut self.paths.unshown_links);
+        let inputs = std::mem::take(&mut self.paths.inputs).finish();
         let (started, uses_processor) = (self.started, self.uses_processor);
         let footprint = match self.failure {
             None => Ok(Footprint {
@@ -107,6 +108,7 @@ impl FootprintRecorder {
                 unshown,
                 unshown_links,
                 uses_processor,
+                inputs,
             }),
             Some(error) => Err(IncompleteRecord::UnrecordedCall(error.to_string())),
         };
@@ -126,19 +128,28 @@ impl FootprintRecorder {
         data: &seccomp_data,
     ) -> io::Result<()> {
         match call {
-            HeldCall::Look(name) => {
+            HeldCall::Probe(name) => {
                 let end = self.resolve_argument(caller, name)?;
                 self.note_if_missing(end.as_ref());
             }
-            HeldCall::Change(name) => _ = self.resolve_argument(caller, name)?,
-            HeldCall::Link(names) => {
-                for name in names {
-                    self.resolve_argument(caller, name)?;
-                }
+            HeldCall::Look(name) => self.look(caller, name)?,
+            // A changed file keeps some of its content, and only an empty directory can be removed.
+            HeldCall::Change(name) => {
+                let end = self.resolve_argument(caller, name)?;
+                self.paths.use_input(end.as_ref(), InputAccess::Content);
+            }
+            HeldCall::Link([from, to]) => {
+                let from = self.resolve_argument(caller, from)?;
+                self.paths.use_input(from.as_ref(), InputAccess::Content);
+                self.resolve_argument(caller, to)?;
             }
             HeldCall::Move { paths: [from, to], exchanges } => {
                 let from = self.resolve_argument(caller, from)?;
-                let to = self.resolve_argument(caller, to)?.filter(|_| exchanges);
+                let to = self.resolve_argument(caller, to)?;
+                self.paths.use_input(to.as_ref(), InputAccess::Content);
+                let to = to.filter(|_| exchanges);
+                self.paths.use_input(from.as_ref(), InputAccess::Whole);
+                self.paths.use_input(to.as_ref(), InputAccess::Whole);
                 self.note_if_missing(from.as_ref());
                 if from.iter().chain(&to).any(|moved| self.is_lower_directory(moved)) {
                     self.retry_reason = Some(RetryReason::RenamesInput);
@@ -167,6 +178,17 @@ impl FootprintRecorder {
             HeldCall::Socketcall => return Err(io::Error::other("it is a `socketcall`")),
             HeldCall::Attach(_) | HeldCall::CloneUntraced => self.has_untraced_threads = true,
             HeldCall::Listen => self.retry_reason = Some(RetryReason::WatchesItself),
+        }
+        Ok(())
+    }
+
+    fn look(&mut self, caller: HeldThread, name: PathArgument) -> io::Result<()> {
+        // With `AT_EMPTY_PATH`, the path may be null.
+        let path = if name.address == 0 { Vec::new() } else { caller.read_string(name.address)? };
+        // A descriptor was recorded when it was opened, but the working directory never is opened.
+        if !path.is_empty() || name.start == AT_FDCWD {
+            let end = self.follow(caller, name.start, &path)?;
+            self.paths.use_input(end.as_ref(), InputAccess::Status);
         }
         Ok(())
     }
@@ -203,6 +225,7 @@ impl FootprintRecorder {
         let from = if path.starts_with(b"/") { Ok(Vec::new()) } else { caller.path_of(start) };
         match from.and_then(|from| self.paths.follow(&from, path, caller.thread)) {
             Err(error) if error.raw_os_error() == Some(libc::ENAMETOOLONG) => {
+                self.paths.inputs.record_too_deep(path);
                 check_stays_on_mount(caller, start, path).map(|()| None)
             }
             end => end,

@@ -251,7 +251,7 @@ fn host_file_state(answer: &HostState) -> Option<String> {
         | HostState::Processor(_) => return None,
         HostState::Link(target) => format!("a link to {}", target.display()),
         HostState::Missing => "nothing".into(),
-        HostState::Hidden { .. } | HostState::View(_) => return None,
+        HostState::Hidden { .. } | HostState::View(_) | HostState::Accepted => return None,
         HostState::Denied | HostState::Unreadable(_) => "no permission to read it".into(),
         HostState::Special { .. } => "a device, pipe or socket".into(),
     })

@@ -1,62 +1,83 @@
 //! Looks an action up in the action cache, or runs it: in this machine's sandbox or at an endpoint.
+//!
+//! A result that is made here is cached under its exact key and, if it may be found by its
+//! [reads](crate::reads), under a strong key too. A hit by reads is never copied to the exact key,
+//! so that key only ever leads to a run on those very inputs.
+
+use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_base::key::KeyEncoder;
 use belljar_graph::Action;
-use belljar_store::{Record, Table};
+use belljar_store::{Hash, Record, Table};
 
 use crate::action_run::{ActionRun, RunConditions, RunError};
 use crate::cas::Cas;
+use crate::host_files::HostFacts;
+use crate::reads::{ReadCache, WeakKey};
 use crate::remote::RemoteAction;
 use crate::runner::Runner;
 use crate::staging::StagedContent;
 
-/// Returns the key of an action. It covers all that the action's process is given, and what is
-/// taken from it.
+/// Returns the exact key of an action. It covers all that the action's process is given, and what
+/// is taken from it.
 pub fn action_key(action: &Action, inputs: &StagedContent) -> [u8; 32] {
-    let key = KeyEncoder::untagged()
-        .list([inputs.object().hash.as_bytes()])
+    with_definition(KeyEncoder::untagged().list([inputs.object().hash.as_bytes()]), action).finish()
+}
+
+fn weak_key(action: &Action, confinement: &[u8]) -> WeakKey {
+    let key = KeyEncoder::new("weak action key 1").field(confinement);
+    WeakKey(with_definition(key, action).finish())
+}
+
+/// Adds all of an action but its inputs to a key.
+fn with_definition(key: KeyEncoder, action: &Action) -> KeyEncoder {
+    let key = key
         .list(&action.command)
         .list(&action.output_files)
         .list(&action.output_directories)
         .list(action.environment.iter().flat_map(|(name, value)| [name, value]))
         .list(action.execution_properties.iter().flat_map(|(name, value)| [name, value]))
         .list([&action.cwd]);
-    action.setting.encoded().into_iter().fold(key, KeyEncoder::list).finish()
+    action.setting.encoded().into_iter().fold(key, KeyEncoder::list)
 }
 
-pub struct ActionTask<'a> {
+pub struct ActionTask<'a>(Placement<'a>);
+
+enum Placement<'a> {
+    Cached(CachedTask<'a>),
+    /// The action runs here, and the action cache is neither read nor written.
+    Uncached(&'a Runner, &'a Action, StagedContent),
+    Remote(&'a Runner, Box<RemoteAction<'a>>),
+}
+
+/// This is an action that runs here, unless this machine's cache has its result.
+struct CachedTask<'a> {
     runner: &'a Runner,
     action: &'a Action,
     inputs: StagedContent,
-    placement: Placement<'a>,
-}
-
-enum Placement<'a> {
-    /// Without a key, the action cache is neither read nor written.
-    Local {
-        key: Option<[u8; 32]>,
-    },
-    Remote(Box<RemoteAction<'a>>),
+    key: [u8; 32],
+    reads: &'a ReadCache,
 }
 
 impl ActionTask<'_> {
     pub fn lookup(&self) -> Result<Option<ActionRun>> {
-        match &self.placement {
-            Placement::Local { key: Some(key) } => self.runner.lookup(self.action, key),
-            Placement::Local { key: None } => Ok(None),
-            Placement::Remote(remote_action) => remote_action.lookup(),
+        match &self.0 {
+            Placement::Cached(task) => {
+                task.runner.cache().under_each_confinement(|confinement| task.lookup(confinement))
+            }
+            Placement::Uncached(..) => Ok(None),
+            Placement::Remote(_, remote_action) => remote_action.lookup(),
         }
     }
 
     pub fn run(self) -> Result<ActionRun, RunError> {
-        let Self { runner, action, inputs, placement } = self;
-        match placement {
-            Placement::Local { key: Some(key) } => runner.execute_and_insert(action, inputs, &key),
-            Placement::Local { key: None } => {
+        match self.0 {
+            Placement::Cached(task) => task.execute_and_insert(),
+            Placement::Uncached(runner, action, inputs) => {
                 runner.execute(action, inputs, RunConditions::of_build())
             }
-            Placement::Remote(remote_action) => {
+            Placement::Remote(runner, remote_action) => {
                 Ok(runner
                     .in_slot(&runner.settings().slots.remote, || remote_action.execute())??)
             }
@@ -65,20 +86,24 @@ impl ActionTask<'_> {
 }
 
 impl Runner {
+    /// Prepares an action. The action cache is used only if `reads` are given.
     pub(super) fn task<'a>(
         &'a self,
         action: &'a Action,
         inputs: StagedContent,
-        uses_cache: bool,
+        reads: Option<&'a ReadCache>,
     ) -> Result<ActionTask<'a>, RunError> {
-        let remote = self.settings().remote.as_ref();
+        let (remote, uses_cache) = (self.settings().remote.as_ref(), reads.is_some());
         let remote_action =
             remote.map(|it| it.remote_action(action, &inputs, self.timeout(action), uses_cache));
-        let placement = match remote_action.transpose()?.flatten() {
-            Some(remote_action) => Placement::Remote(remote_action.into()),
-            None => Placement::Local { key: uses_cache.then(|| action_key(action, &inputs)) },
-        };
-        Ok(ActionTask { runner: self, action, inputs, placement })
+        Ok(ActionTask(match (remote_action.transpose()?.flatten(), reads) {
+            (Some(remote_action), _) => Placement::Remote(self, remote_action.into()),
+            (None, Some(reads)) if !action.no_cache => {
+                let key = action_key(action, &inputs);
+                Placement::Cached(CachedTask { runner: self, action, inputs, key, reads })
+            }
+            (None, _) => Placement::Uncached(self, action, inputs),
+        }))
     }
 
     /// Returns where the inputs and outputs of its actions are.
@@ -86,40 +111,73 @@ impl Runner {
         let local = || Cas { store: self.store().clone(), client: None };
         self.settings().remote.as_ref().map_or_else(local, |remote| remote.cas.clone())
     }
+}
 
-    /// Looks a result up. A record's objects are the outputs, then what is not empty of stdout and
-    /// stderr. Its data has a byte for each of those two that says whether it is there.
-    fn lookup(&self, action: &Action, key: &[u8]) -> Result<Option<ActionRun>> {
-        let found =
-            if action.no_cache { None } else { self.cache().lookup(Table::Actions, key)? };
-        Ok(found.and_then(|(Record { mut objects, data }, facts)| {
-            let mut stream = |index| {
-                if data.get(index) == Some(&1) { objects.pop() } else { Some(self.no_output()) }
-            };
-            let (stderr, stdout) = (stream(1)?, stream(0)?);
-            (objects.len() == action.outputs().count())
-                .then(|| ActionRun::cached(&objects, [stdout, stderr], Some(facts)))
-        }))
+impl CachedTask<'_> {
+    fn lookup(&self, confinement: &[u8]) -> Result<Option<ActionRun>> {
+        let Some(hit) = self.runner.cache().lookup_under(confinement, Table::Actions, &self.key)?
+        else {
+            return self.lookup_by_reads(confinement);
+        };
+        if !hit.was_young {
+            // The second way to the result has to outlive the next garbage collection too.
+            self.lookup_by_reads(confinement)?;
+        }
+        Ok(self.decode(hit.record, hit.facts))
+    }
+
+    fn lookup_by_reads(&self, confinement: &[u8]) -> Result<Option<ActionRun>> {
+        let Some(weak) = self.weak_key(confinement) else { return Ok(None) };
+        let cache = self.runner.cache();
+        let found = self.reads.find(weak, &self.inputs, |strong| {
+            cache.lookup_under(confinement, Table::Actions, strong)
+        })?;
+        let Some(hit) = found else { return Ok(None) };
+        Ok(self.decode(hit.record, cache.host_files().keep(hit.facts.with_match_by_reads())?))
     }
 
     /// Executes the action, and caches its result if that is sound.
-    fn execute_and_insert(
-        &self,
-        action: &Action,
-        inputs: StagedContent,
-        key: &[u8],
-    ) -> Result<ActionRun, RunError> {
-        let run = self.execute(action, inputs, RunConditions::of_build())?;
-        self.insert(action, key, &run)?;
+    fn execute_and_insert(self) -> Result<ActionRun, RunError> {
+        let (cache, conditions) = (self.runner.cache(), RunConditions::of_build());
+        let (mut run, accesses) =
+            self.runner.execute_and_watch(self.action, self.inputs.clone(), conditions)?;
+        let Some((mut objects, facts)) = run.cacheable(self.action) else { return Ok(run) };
+        let mut keys = vec![self.key];
+        if let Some(accesses) = accesses
+            && let Some(weak) = self.weak_key(cache.confinement_in_force())
+        {
+            let (set, strong) = self.reads.insert(weak, &self.inputs, accesses)?;
+            run.read_set = Some(set);
+            keys.push(strong);
+        }
+        let streams = [run.stdout, run.stderr];
+        objects.extend(streams.iter().filter(|stream| stream.size > 0));
+        let mut data = Vec::from(streams.map(|stream| u8::from(stream.size > 0)));
+        data.extend(run.read_set.iter().flat_map(Hash::as_bytes));
+        let result = (Record { objects, data }, facts);
+        cache.insert(Table::Actions, keys.iter().map(|key| (key, result.clone())))?;
         Ok(run)
     }
 
-    fn insert(&self, action: &Action, key: &[u8], run: &ActionRun) -> Result<()> {
-        let Some((mut objects, facts)) = run.cacheable(action) else { return Ok(()) };
-        let streams = [run.stdout, run.stderr];
-        objects.extend(streams.iter().filter(|stream| stream.size > 0));
-        let data = streams.map(|stream| u8::from(stream.size > 0)).into();
-        self.cache().insert(Table::Actions, [(key, (Record { objects, data }, facts))])
+    /// Reads a result. Its objects are the outputs, then what is not empty of stdout and stderr.
+    /// Its data has a byte for each of those two that says whether it is there, and then the hash of
+    /// any read set.
+    fn decode(&self, record: Record, facts: Arc<HostFacts>) -> Option<ActionRun> {
+        let Record { mut objects, data } = record;
+        let mut stream = |index| {
+            if data.get(index) == Some(&1) { objects.pop() } else { Some(self.runner.no_output()) }
+        };
+        let (stderr, stdout) = (stream(1)?, stream(0)?);
+        (objects.len() == self.action.outputs().count()).then(|| ActionRun {
+            read_set: data.get(2..).and_then(Hash::from_bytes),
+            ..ActionRun::cached(&objects, [stdout, stderr], Some(facts))
+        })
+    }
+
+    /// Returns the weak key, if the action may be found by what it reads.
+    fn weak_key(&self, confinement: &[u8]) -> Option<WeakKey> {
+        (self.runner.settings().keys_by_reads() && self.reads.applies_to(self.action))
+            .then(|| weak_key(self.action, confinement))
     }
 }
 
@@ -129,9 +187,9 @@ mod tests {
 
     use super::*;
 
-    /// Results that earlier releases have stored are found only while this key stays the same.
+    /// Results that earlier releases have stored are found only while these keys stay the same.
     #[test]
-    fn the_key_is_pinned() {
+    fn the_keys_are_pinned() {
         let action = Action {
             command: vec!["cc".into(), "a.c".into()],
             cwd: "src".into(),
@@ -149,6 +207,10 @@ mod tests {
         assert_eq!(
             hex::encode(action_key(&action, &inputs)),
             "a854f24d7faf087a0f35b2310bb84300eccb0d7123447f7aafa62fe986f68992"
+        );
+        assert_eq!(
+            hex::encode(weak_key(&action, b"confinement").0),
+            "26c3a19dfae01ad8803ad2dcefe7d32bea0a1dcfc02cdd55ac15b77e26a9ceae"
         );
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use belljar_base::path;
 use belljar_executor::{ActionExit, MissedPaths, UnappliedVariation, Variations};
 use belljar_graph::Action;
-use belljar_store::Object;
+use belljar_store::{Hash, Object};
 use serde::{Deserialize, Serialize};
 
 use crate::host_files::HostFacts;
@@ -25,6 +25,8 @@ pub struct ActionRun {
     /// The result depends on these facts about the host; without a sandbox the set is empty. If
     /// they are not known in full, neither this result nor an export target above it is cached.
     pub facts: Option<Arc<HostFacts>>,
+    /// This names the stored [`ReadSet`](crate::reads::ReadSet) that the result rests on, if any.
+    pub read_set: Option<Hash>,
     pub remarks: Vec<RunRemark>,
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
@@ -56,6 +58,7 @@ impl ActionRun {
             stderr,
             took: None,
             facts,
+            read_set: None,
             remarks: Vec::new(),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),

@@ -66,7 +66,7 @@ impl FinishedBuild {
     /// Returns what the cache of `runner` has for one of [`actions`](Self::actions), on those
     /// inputs.
     pub fn lookup(&self, index: ActionIndex, runner: &Runner) -> Result<Option<ActionRun>> {
-        match runner.task(self.graph().action(index), self.inputs(index)?, true) {
+        match self.steps.task(runner, index, self.inputs(index)?, true) {
             Ok(task) => task.lookup(),
             Err(RunError::CannotStart(_)) => Ok(None),
             Err(RunError::Environment(error)) => Err(error),

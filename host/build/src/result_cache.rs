@@ -42,6 +42,13 @@ pub struct ResultCache {
 /// A result comes with the facts that it rests on.
 pub type GuardedRecord = (Record, Arc<HostFacts>);
 
+pub(crate) struct CacheHit {
+    pub record: Record,
+    pub facts: Arc<HostFacts>,
+    /// Whether the result has been made or used before since the last garbage collection.
+    pub was_young: bool,
+}
+
 /// A guard precedes a result's own data in its record.
 #[derive(Serialize, Deserialize)]
 struct RecordGuard {
@@ -80,11 +87,25 @@ impl ResultCache {
     }
 
     pub fn lookup(&self, table: Table, key: &[u8]) -> Result<Option<GuardedRecord>> {
-        let under = |confinement| self.lookup_at(table, &full_key(key, confinement));
-        match under(self.confinement.wanted())? {
-            None => self.confinement.fallback().map_or(Ok(None), under),
+        self.under_each_confinement(|confinement| {
+            Ok(self.lookup_under(confinement, table, key)?.map(|hit| (hit.record, hit.facts)))
+        })
+    }
+
+    /// Tries `find` with the confinement that was asked for, and only then with any fallback.
+    pub(crate) fn under_each_confinement<T>(
+        &self,
+        find: impl Fn(&[u8]) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        match find(self.confinement.wanted())? {
+            None => self.confinement.fallback().map_or(Ok(None), find),
             found => Ok(found),
         }
+    }
+
+    /// Returns the confinement under which a result is written now.
+    pub(crate) fn confinement_in_force(&self) -> &[u8] {
+        self.confinement.in_force()
     }
 
     /// Writes results, all or none.
@@ -98,7 +119,7 @@ impl ResultCache {
             let key = full_key(key.as_ref(), self.confinement.in_force());
             let mut guard =
                 RecordGuard { facts: self.host_files.keep(facts)?.id(), earlier: Vec::new() };
-            if let Some((before, displaced)) = self.read(table, &key)? {
+            if let Some((before, displaced, _)) = self.read(table, &key)? {
                 let earlier = [before.facts].into_iter().chain(before.earlier.iter().copied());
                 guard.earlier.extend(earlier.filter(|id| *id != guard.facts).take(EARLIER_RESULTS));
                 if before.facts != guard.facts {
@@ -110,23 +131,30 @@ impl ResultCache {
         self.store.insert(table, records.iter().map(|(key, record)| (&key[..], record)))
     }
 
-    fn lookup_at(&self, table: Table, key: &[u8]) -> Result<Option<GuardedRecord>> {
-        let Some((guard, latest)) = self.read(table, key)? else { return Ok(None) };
+    pub(crate) fn lookup_under(
+        &self,
+        confinement: &[u8],
+        table: Table,
+        key: &[u8],
+    ) -> Result<Option<CacheHit>> {
+        let key = &full_key(key, confinement);
+        let Some((guard, record, was_young)) = self.read(table, key)? else { return Ok(None) };
         if let Some(facts) = self.host_files.holding(guard.facts) {
-            return Ok(Some((latest, facts)));
+            return Ok(Some(CacheHit { record, facts, was_young }));
         }
         for facts in guard.earlier.into_iter().filter_map(|id| self.host_files.holding(id)) {
-            if let Some((_, record)) = self.read(table, &earlier_key(key, facts.id()))? {
-                return Ok(Some((record, facts)));
+            if let Some((_, record, was_young)) = self.read(table, &earlier_key(key, facts.id()))? {
+                return Ok(Some(CacheHit { record, facts, was_young }));
             }
         }
         Ok(None)
     }
 
-    fn read(&self, table: Table, key: &[u8]) -> Result<Option<(RecordGuard, Record)>> {
-        Ok(self.store.lookup(table, key)?.and_then(|Record { objects, data }| {
+    fn read(&self, table: Table, key: &[u8]) -> Result<Option<(RecordGuard, Record, bool)>> {
+        let found = self.store.lookup_with_age(table, key)?;
+        Ok(found.and_then(|(Record { objects, data }, was_young)| {
             let (guard, data) = postcard::take_from_bytes(&data).ok()?;
-            Some((guard, Record { objects, data: data.to_vec() }))
+            Some((guard, Record { objects, data: data.to_vec() }, was_young))
         }))
     }
 }

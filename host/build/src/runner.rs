@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use belljar_base::fs::is_out_of_space;
 use belljar_base::path;
-use belljar_executor::{self as executor, ActionExit, SandboxLevel};
+use belljar_executor::{self as executor, ActionExit, InputAccesses, SandboxLevel};
 use belljar_graph::Action;
 use belljar_report::Log;
 use belljar_store::{DiskMonitor, Headroom, Kind, Object, Store};
@@ -78,6 +78,17 @@ impl Runner {
         inputs: StagedContent,
         conditions: RunConditions,
     ) -> Result<ActionRun, RunError> {
+        Ok(self.execute_and_watch(action, inputs, conditions)?.0)
+    }
+
+    /// Works like [`execute`](Self::execute), and also returns what the action used of its inputs,
+    /// if that is known.
+    pub(super) fn execute_and_watch(
+        &self,
+        action: &Action,
+        inputs: StagedContent,
+        conditions: RunConditions,
+    ) -> Result<(ActionRun, Option<InputAccesses>), RunError> {
         let (output_files, output_directories) =
             (inside_all(&action.output_files)?, inside_all(&action.output_directories)?);
         let echo = |line: &[u8]| self.sandbox.log.echo(&String::from_utf8_lossy(line));
@@ -107,7 +118,7 @@ impl Runner {
             let cause = format!("an action's result is not taken, as the disk of {store} was full");
             return Err(error.context(cause).into());
         }
-        let outcome = outcome.map_err(|error| match &error {
+        let mut outcome = outcome.map_err(|error| match &error {
             executor::ExecutorError::Staging { cause, .. } if is_out_of_space(cause) => {
                 RunError::Environment(anyhow!("{error}"))
             }
@@ -116,13 +127,14 @@ impl Runner {
             }
             _ => RunError::CannotStart(error.to_string()),
         })?;
+        let accesses = outcome.footprint.as_mut().ok().map(|it| std::mem::take(&mut it.inputs));
         let mut run = self.conclude(action, outcome, took)?;
         if headroom == Headroom::Scarce {
             let reason = "the store's disk is nearly full, so a write may have failed unnoticed";
             run.remarks.push(RunRemark::NotCached(reason.into()));
             run.facts = None;
         }
-        Ok(run)
+        Ok((run, accesses))
     }
 
     /// Runs a shell script with no inputs and no outputs, past the cache, to see what the sandbox does.
@@ -165,6 +177,7 @@ impl Runner {
             stderr: stream(outcome.stderr),
             took: Some(took),
             facts: facts.ok(),
+            read_set: None,
             remarks,
             missed: outcome.missed,
             unapplied: outcome.unapplied,

@@ -18,6 +18,7 @@ use belljar_store::{Store, UnpackedDirectory, UpwardLinks};
 
 use crate::host_files::HostFiles;
 use crate::job_slots::JobSlots;
+use crate::reads::KeyPolicy;
 use crate::remote::RemoteExecutor;
 use crate::result_cache::ConfinementKey;
 use crate::rootfs::Rootfs;
@@ -46,6 +47,7 @@ pub struct RunnerSettings {
     /// If this is set, a build goes on after a failure with what does not need the failed step.
     pub keeps_going: bool,
     pub upward_links: UpwardLinks,
+    pub key: KeyPolicy,
     /// Actions that do not run on this machine go here.
     pub remote: Option<Arc<RemoteExecutor>>,
     pub slots: Arc<JobSlots>,
@@ -69,6 +71,7 @@ impl Default for RunnerSettings {
             jobs: belljar_base::parallel::processors(),
             keeps_going: false,
             upward_links: UpwardLinks::Keep,
+            key: KeyPolicy::Read,
             remote: None,
             slots: Arc::default(),
             is_wanted: None,
@@ -98,7 +101,7 @@ impl LocalSandbox {
     pub fn new(store: Arc<Store>, settings: RunnerSettings, log: Arc<dyn Log>) -> Result<Self> {
         let host_files =
             HostFiles::seen_from(store.clone(), settings.for_executor(settings.level, &store));
-        let host_files = Arc::new(host_files?);
+        let host_files = Arc::new(host_files?.accepting_matches_by_reads(settings.keys_by_reads()));
         let view = host_files.view();
         let launcher = settings.launcher.first().map(String::as_str);
         let view_key = view.map(|view| view.key(launcher)).unwrap_or_default();
@@ -201,6 +204,11 @@ impl ConfinementKey for LocalSandbox {
 }
 
 impl RunnerSettings {
+    /// Whether a result may be found by what its action read. Only a sandbox records that.
+    pub fn keys_by_reads(&self) -> bool {
+        self.key == KeyPolicy::Read && self.level != SandboxLevel::Off
+    }
+
     fn for_executor(&self, level: SandboxLevel, store: &Store) -> executor::ExecutorSettings {
         executor::ExecutorSettings {
             level,

@@ -22,6 +22,7 @@ pub enum StagedContent {
 
 pub struct StagedDirectory {
     object: Object,
+    /// The entries are sorted by name.
     pub entries: Vec<(Arc<str>, StagedContent)>,
 }
 
@@ -54,6 +55,7 @@ impl StagedContent {
             entries.push((name.into(), Self::arrange(store, &inside)?));
             objects = &objects[inside.len()..];
         }
+        entries.sort_by(|a: &(Arc<str>, _), b| a.0.cmp(&b.0));
         Self::directory(store, entries)
     }
 

@@ -9,10 +9,12 @@ use belljar_graph::{
 use belljar_store::{Kind, Object, Store};
 use parking_lot::Mutex;
 
+use crate::action_cache::ActionTask;
 use crate::action_run::{ActionRun, RunError};
 use crate::cas::Cas;
 use crate::events::{ActionVisit, BuildFailure, Event, Observer, Progress, StopReason};
 use crate::overlay::overlay;
+use crate::reads::ReadCache;
 use crate::runner::Runner;
 use crate::scheduler::{TaskGraph, Workload};
 use crate::sources::SourceImporter;
@@ -32,6 +34,7 @@ pub struct StepRunner {
     runner: Arc<Runner>,
     cas: Cas,
     uses_cache: bool,
+    reads: ReadCache,
     pub sources: SourceImporter,
     observer: Arc<dyn Observer>,
     artifacts: ResultSlots<BuiltArtifact>,
@@ -58,6 +61,7 @@ impl StepRunner {
             actions: ResultSlots::new(counts.actions),
             progress: Mutex::new(Progress { needed, ..Progress::default() }),
             cas: runner.cas(),
+            reads: ReadCache::new(graph.clone(), runner.store().clone()),
             sources,
             graph,
             plan,
@@ -171,12 +175,21 @@ impl StepRunner {
         Ok((StagedContent::stack(self.store(), &layers)?, failed))
     }
 
+    pub fn task<'a>(
+        &'a self,
+        runner: &'a Runner,
+        action: ActionIndex,
+        inputs: StagedContent,
+        uses_cache: bool,
+    ) -> Result<ActionTask<'a>, RunError> {
+        runner.task(self.graph.action(action), inputs, uses_cache.then_some(&self.reads))
+    }
+
     fn perform(&self, index: ActionIndex) -> Result<(Box<ActionRun>, bool), BuildFailure> {
         let action = self.graph.action(index);
         let (inputs, has_failed_input) = self.stack(&action.inputs)?;
         let task = self
-            .runner
-            .task(action, inputs.clone(), self.uses_cache)
+            .task(&self.runner, index, inputs.clone(), self.uses_cache)
             .map_err(|error| BuildFailure::not_run(index, error))?;
         let cached = task.lookup()?;
         let began = cached.is_none().then(Instant::now);

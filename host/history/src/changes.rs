@@ -77,6 +77,14 @@ pub fn is_in_view((fact, now): &(HostFact, Option<HostState>)) -> bool {
 }
 
 pub fn in_host((HostFact { question, answer }, now): (HostFact, Option<HostState>)) -> RerunCause {
+    if question == HostQuery::MatchByReads {
+        let change = ValueChange::Added(Some("declared".into()));
+        return RerunCause::Differs {
+            subject: ChangeSubject::Option,
+            name: "--key".into(),
+            change,
+        };
+    }
     let is_library = matches!(question, HostQuery::Library(_));
     let change = match (answer, now) {
         (HostState::Missing | HostState::View(Appearance::Nothing), _) => ValueChange::Added(None),

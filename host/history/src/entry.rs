@@ -29,6 +29,9 @@ pub struct ActionRecord {
     pub failed: bool,
     #[serde(deserialize_with = "added_later")]
     pub setting: Setting,
+    /// This names what the action read of its inputs, if only that counts.
+    #[serde(deserialize_with = "added_later")]
+    pub(super) read_set: Option<Hash>,
 }
 
 impl ActionRecord {

@@ -7,6 +7,7 @@ use anyhow::Result;
 use belljar_base::path;
 use belljar_build::Runner;
 use belljar_build::host_files::Sha256;
+use belljar_build::reads::{InputTrees, ReadSet};
 use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, Graph, LayerIndex};
 use belljar_roots::{Repositories, RepositoryId};
 use belljar_store::Store;
@@ -43,8 +44,18 @@ struct Explainer<'a> {
     store: &'a Store,
     changed: &'a BTreeMap<ActionIndex, ChangedAction>,
     layers: LayerCache,
+    trees: InputTrees,
+    /// These actions have kept their results. Each comes with the changes that it had not read.
+    spared: BTreeMap<ActionIndex, BTreeSet<RerunCause>>,
     in_host: FxHashMap<(Sha256, PackedValue), Vec<RerunCause>>,
     in_sandbox: FxHashMap<PackedValue, Vec<RerunCause>>,
+}
+
+/// These are the paths at which an action's inputs have changed, by whether it had read them.
+#[derive(Default)]
+struct InputChanges {
+    read: Vec<(String, ValueChange)>,
+    unread: Vec<(String, ValueChange)>,
 }
 
 #[derive(Default)]
@@ -60,8 +71,14 @@ pub fn explain(
     changed: &BTreeMap<ActionIndex, ChangedAction>,
 ) -> RerunReport {
     let store = &*build.history.store;
-    let (layers, in_host, in_sandbox) = Default::default();
-    let mut explainer = Explainer { build, graph, store, changed, layers, in_host, in_sandbox };
+    let (layers, spared, in_host, in_sandbox) = Default::default();
+    let trees = InputTrees::new(build.history.store.clone());
+    let mut explainer =
+        Explainer { build, graph, store, changed, layers, trees, spared, in_host, in_sandbox };
+    for (action, _) in changed.iter().filter(|(_, it)| !it.ran) {
+        let unread = explainer.unread_changes(*action).filter(|unread| !unread.is_empty());
+        explainer.spared.extend(unread.map(|unread| (*action, unread)));
+    }
     let mut pending: Vec<_> = changed.iter().filter(|(_, it)| it.ran).map(|(it, _)| *it).collect();
     let (mut causes, mut found) = (IndexSet::new(), BTreeMap::new());
     while let Some(action) = pending.pop() {
@@ -83,7 +100,12 @@ pub fn explain(
             after: after.iter().map(|earlier| positions[earlier]).collect(),
         };
     let nodes = found.into_iter().map(node).collect();
-    RerunReport { causes: causes.into_iter().collect(), nodes, ..RerunReport::default() }
+    let spared = explainer.spared.into_iter().map(|(action, unread)| {
+        let unread = unread.into_iter().map(|it| causes.insert_full(it).0 as u32);
+        (build.titles.get(graph, action), unread.collect())
+    });
+    let spared = spared.collect();
+    RerunReport { causes: causes.into_iter().collect(), nodes, spared, ..RerunReport::default() }
 }
 
 impl Explainer<'_> {
@@ -113,19 +135,8 @@ impl Explainer<'_> {
         reasons: &mut RerunReasons,
     ) -> Result<()> {
         reasons.causes.extend(changes::in_definition(before, now));
-        if before.layers != now.layers {
-            let old = self.layers.inputs_of(before, self.store)?;
-            let new = self.layers.inputs_of(now, self.store)?;
-            for (path, change) in inputs::differences(old, new, self.store) {
-                if !self.trace_in(&self.graph.action(action).inputs, &path, &change, reasons) {
-                    reasons.causes.insert(differs(
-                        ChangeSubject::Input,
-                        path::or_dot(&path),
-                        &change,
-                    ));
-                }
-            }
-        }
+        let InputChanges { read, unread } = self.input_changes(before, now)?;
+        self.trace_all(action, &read, reasons);
         // A variable counts only where the action is defined differently.
         if !reasons.causes.iter().all(is_edit) {
             reasons.causes.extend(changes::in_configuration(before, now));
@@ -153,7 +164,63 @@ impl Explainer<'_> {
             }
             reasons.causes.extend(self.in_host[&key].iter().cloned());
         }
+        // The action may have come to share its definition with another, so that all inputs count.
+        if reasons.causes.is_empty() && reasons.after.is_empty() && now.read_set.is_none() {
+            self.trace_all(action, &unread, reasons);
+        }
         Ok(())
+    }
+
+    fn input_changes(&mut self, before: &ActionRecord, now: &ActionRecord) -> Result<InputChanges> {
+        let mut changes = InputChanges::default();
+        if before.layers == now.layers {
+            return Ok(changes);
+        }
+        let old = self.layers.inputs_of(before, self.store)?;
+        let new = self.layers.inputs_of(now, self.store)?;
+        let set = before.read_set.filter(|_| self.build.runner.settings().keys_by_reads());
+        let set = set.and_then(|hash| ReadSet::load(self.store, hash));
+        for (path, change) in inputs::differences(old.clone(), new.clone(), self.store) {
+            let notices = |set: &ReadSet| set.notices(path.as_ref(), [&old, &new], &self.trees);
+            // The old inputs may have left the store.
+            let was_read = set.as_ref().is_none_or(|set| notices(set).unwrap_or(true));
+            if was_read { &mut changes.read } else { &mut changes.unread }.push((path, change));
+        }
+        Ok(changes)
+    }
+
+    /// Returns what has changed among the inputs of an action that kept its result, because it had
+    /// read none of that.
+    fn unread_changes(&mut self, action: ActionIndex) -> Option<BTreeSet<RerunCause>> {
+        let changed = &self.changed[&action];
+        let before: ActionRecord = changed.before.as_ref()?.unpack(self.store).ok()?;
+        let now =
+            changed.row.entry.unpack(self.store).ok().filter(|_| before.read_set.is_some())?;
+        let changes = self.input_changes(&before, &now).ok()?;
+        if !changes.read.is_empty() || !changes::in_definition(&before, &now).is_empty() {
+            return None;
+        }
+        let name = |(path, change): &(String, ValueChange)| {
+            let mut origins = RerunReasons::default();
+            self.trace_in(&self.graph.action(action).inputs, path, change, &mut origins);
+            let source =
+                origins.causes.into_iter().find(|it| matches!(it, RerunCause::Differs { .. }));
+            source.unwrap_or_else(|| differs(ChangeSubject::Input, path, change))
+        };
+        Some(changes.unread.iter().map(name).collect())
+    }
+
+    fn trace_all(
+        &self,
+        action: ActionIndex,
+        changes: &[(String, ValueChange)],
+        reasons: &mut RerunReasons,
+    ) {
+        for (path, change) in changes {
+            if !self.trace_in(&self.graph.action(action).inputs, path, change, reasons) {
+                reasons.causes.insert(differs(ChangeSubject::Input, path::or_dot(path), change));
+            }
+        }
     }
 
     /// Returns why an action ran although nothing in it has changed.
@@ -223,7 +290,9 @@ impl Explainer<'_> {
             Artifact::Overlay(overlay) => {
                 // What a built tree holds is not at hand, so each that has changed is a suspect.
                 let is_suspect = |tree: &&ArtifactIndex| match self.graph.artifact(**tree) {
-                    Artifact::Output { action, .. } => self.changed.contains_key(action),
+                    Artifact::Output { action, .. } => {
+                        self.changed.contains_key(action) && !self.spared.contains_key(action)
+                    }
                     _ => true,
                 };
                 let suspects = self.graph.overlay(*overlay).trees.iter().filter(is_suspect);

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Deserializer};
 
-/// Reads the last field of a stored record, which an earlier release did not write.
+/// Reads a field at the end of a stored record, which an earlier release did not write.
 pub fn added_later<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
     source: D,
 ) -> Result<T, D::Error> {

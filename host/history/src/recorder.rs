@@ -148,6 +148,7 @@ impl HistoryRecorder {
             facts: None,
             failed: false,
             setting: action.setting.clone(),
+            read_set: visit.run.and_then(|run| run.read_set),
         })
     }
 

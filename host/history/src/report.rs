@@ -19,6 +19,9 @@ pub struct RerunReport {
     /// Each remark comes with the actions that it was made of.
     #[serde(deserialize_with = "crate::migration::added_later")]
     pub remarks: Vec<(RunRemark, Vec<ActionTitle>)>,
+    /// These actions did not run. Each comes with the causes that it had not read, by their indices.
+    #[serde(deserialize_with = "crate::migration::added_later")]
+    pub(super) spared: Vec<(ActionTitle, Vec<u32>)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -67,10 +70,26 @@ impl RerunReport {
             let actions = reached.into_iter().map(|node| &self.nodes[node].title).collect();
             all.push(Consequences { cause, actions });
         }
-        all.retain(|it| !it.actions.is_empty());
-        all.sort_by_key(|it| (std::cmp::Reverse(it.actions.len()), it.cause));
-        all
+        ranked(all)
     }
+
+    /// Returns each change to an input with the actions that did not run, since they had not read it.
+    pub fn unread_changes(&self, counts: impl Fn(&ActionTitle) -> bool) -> Vec<Consequences<'_>> {
+        let mut all: Vec<_> =
+            self.causes.iter().map(|cause| Consequences { cause, actions: Vec::new() }).collect();
+        for (title, causes) in self.spared.iter().filter(|(title, _)| counts(title)) {
+            for cause in causes {
+                all[*cause as usize].actions.push(title);
+            }
+        }
+        ranked(all)
+    }
+}
+
+fn ranked(mut all: Vec<Consequences>) -> Vec<Consequences> {
+    all.retain(|it| !it.actions.is_empty());
+    all.sort_by_key(|it| (std::cmp::Reverse(it.actions.len()), it.cause));
+    all
 }
 
 /// A cause is a reason for an action to run that is not another action of the same build.

@@ -57,6 +57,7 @@ impl TraverseCommand {
             let endpoints = self.remote.endpoints(console).map_err(Error::input)?;
             let mut settings = self.repository.settings(endpoints, &self.execution, console)?;
             settings.execution.upward_links = persona.upward_links();
+            settings.execution.key = persona.key_policy(settings.execution.key);
             let workspace =
                 Workspace::open(&working_directory()?, store.clone(), &settings, console.clone())?;
             let plan = self.plan(&workspace, console).map_err(Error::input)?;

@@ -61,7 +61,7 @@ impl WhyCommand {
                 .help("without a label, `why` explains all of the last build");
             return Err(Error::input(unknown).into());
         }
-        let causes = report.consequences(counts);
+        let (causes, unread) = (report.consequences(counts), report.unread_changes(counts));
         let remarks = report.remarks.iter().filter_map(|(remark, titles)| {
             let titles: Vec<_> = titles.iter().filter(|title| counts(title)).collect();
             (!titles.is_empty()).then_some((remark, titles))
@@ -74,11 +74,15 @@ impl WhyCommand {
             if !remarks.is_empty() {
                 all["remarks"] = remarks.into();
             }
+            if !unread.is_empty() {
+                all["unread"] = unread.iter().map(to_json).collect();
+            }
             return print_json(&all);
         }
         to_stdout(|out| {
             writeln!(out, "{}", self.heading(&report, ran))?;
             self.list(&causes, out)?;
+            self.list_unread(&unread, out)?;
             for (remark, titles) in remarks {
                 let subject =
                     if titles.len() == 1 { "This action" } else { "Each of these actions" };
@@ -113,6 +117,20 @@ impl WhyCommand {
         }
         match causes.len().checked_sub(self.limit(CAUSES_SHOWN)) {
             Some(more @ 1..) => writeln!(out, "\nand {more} more, which --all shows"),
+            _ => Ok(()),
+        }
+    }
+
+    fn list_unread(&self, changes: &[Consequences], out: &mut dyn Write) -> io::Result<()> {
+        if !changes.is_empty() {
+            writeln!(out, "\nThese changes did not matter to actions that had not read the file:")?;
+        }
+        for Consequences { cause, actions } in changes.iter().take(self.limit(CAUSES_SHOWN)) {
+            let text = printable(&describe(cause, self.limit(VALUE_CHARACTERS)));
+            writeln!(out, "  {text} ({})", count(actions.len(), "action"))?;
+        }
+        match changes.len().checked_sub(self.limit(CAUSES_SHOWN)) {
+            Some(more @ 1..) => writeln!(out, "  and {more} more, which --all shows"),
             _ => Ok(()),
         }
     }

@@ -12,6 +12,7 @@ use clap::{Args, ValueEnum};
 
 use belljar_base::size::parse_size;
 use belljar_build::RunnerSettings;
+use belljar_build::reads::KeyPolicy;
 
 use super::search_path;
 use super::user_settings::UserSettings;
@@ -29,12 +30,24 @@ pub enum Sandbox {
     Off,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum Key {
+    /// Only what the action read of its inputs, which needs a sandbox
+    Read,
+    /// All of its inputs, as under justbuild
+    Declared,
+}
+
 #[derive(Args)]
 #[command(next_help_heading = "Running actions")]
 pub struct ExecutionOptions {
     /// How actions are confined
     #[arg(long, value_name = "LEVEL", env = "BELLJAR_SANDBOX", default_value = "auto")]
     pub sandbox: Sandbox,
+
+    /// What must be unchanged for an action's cached result to be used [default: read]
+    #[arg(long, value_name = "INPUTS")]
+    key: Option<Key>,
 
     /// Let confined actions read this file or directory; may be given several times
     #[arg(long, value_name = "PATH")]
@@ -119,6 +132,11 @@ impl ExecutionOptions {
             network: self.allow_network || grants.network,
             rootfs: self.rootfs.clone(),
             keeps_going: self.keep_going,
+            key: match self.key {
+                Some(Key::Read) => KeyPolicy::Read,
+                Some(Key::Declared) => KeyPolicy::Declared,
+                None => grants.key.unwrap_or(KeyPolicy::Read),
+            },
             limits: ActionLimits {
                 memory_bytes: self.action_memory_limit,
                 processes: self.action_process_limit,

@@ -6,13 +6,14 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use belljar_build::reads::KeyPolicy;
 use belljar_driver::tools::{Tool, ToolFinder};
 use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
 
 const VERSION: f64 = 1.0;
-const KEYS: [&str; 6] =
-    ["version", "allow fetch commands", "expose", "tools", "allow network", "workspaces"];
-const WORKSPACE_KEYS: [&str; 3] = ["expose", "tools", "allow network"];
+const KEYS: [&str; 7] =
+    ["version", "allow fetch commands", "expose", "tools", "allow network", "key", "workspaces"];
+const WORKSPACE_KEYS: [&str; 4] = ["expose", "tools", "allow network", "key"];
 
 #[derive(Default)]
 pub struct UserSettings {
@@ -20,12 +21,13 @@ pub struct UserSettings {
     file: Option<JsonFile>,
 }
 
-/// What confined actions get beyond the usual.
+/// What confined actions get beyond the usual, and how their results are found.
 #[derive(Default)]
 pub struct Grants {
     pub exposed: Vec<PathBuf>,
     pub tools: Vec<Tool>,
     pub network: bool,
+    pub key: Option<KeyPolicy>,
 }
 
 impl UserSettings {
@@ -45,7 +47,7 @@ impl UserSettings {
         Ok(Self { allow_fetch_commands: allowed.unwrap_or(false), file: Some(file) })
     }
 
-    /// A workspace's own section adds exposed paths and tools, and has the last word on the network.
+    /// A workspace's own section adds exposed paths and tools, and has the last word on the rest.
     pub fn grants_for(&self, workspace: Option<&Path>) -> Result<Grants> {
         let mut grants = Grants::default();
         let Some(root) = self.file.as_ref().map(JsonFile::root) else { return Ok(grants) };
@@ -61,6 +63,7 @@ impl UserSettings {
             }
             let network = section.optional("allow network", Field::boolean)?;
             grants.network = network.unwrap_or(grants.network);
+            grants.key = section.optional("key", key_policy)?.or(grants.key);
         }
         Ok(grants)
     }
@@ -82,6 +85,14 @@ fn workspaces(root: Field<'_>) -> Result<Vec<(PathBuf, Field<'_>)>, Diagnostic> 
         Err(error) => Err(error.at(map.place_of_key(key))),
     };
     map.members()?.into_iter().map(section).collect()
+}
+
+fn key_policy(item: Field) -> Result<KeyPolicy, Diagnostic> {
+    match item.string()? {
+        "read" => Ok(KeyPolicy::Read),
+        "declared" => Ok(KeyPolicy::Declared),
+        _ => Err(item.error(r#"expected "read" or "declared""#)),
+    }
 }
 
 fn exposed(item: Field) -> Result<PathBuf, Diagnostic> {

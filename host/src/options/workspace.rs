@@ -86,7 +86,8 @@ impl WorkspaceOptions {
         log: &dyn Log,
     ) -> Outcome<Settings> {
         let endpoints = self.remote.endpoints(log).map_err(Error::input)?;
-        let settings = self.repository.settings(endpoints, &self.execution, log)?;
+        let mut settings = self.repository.settings(endpoints, &self.execution, log)?;
+        settings.execution.key = persona.key_policy(settings.execution.key);
         Ok(Settings {
             repositories: repositories.unwrap_or(settings.repositories),
             overrides: self.repository.overrides(&self.descriptions),

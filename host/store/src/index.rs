@@ -30,6 +30,8 @@ pub enum Table {
     Verdicts = 7,
     /// What the actions of a workspace were like when a build last looked at them.
     History = 8,
+    /// What the last few runs of an action read of their inputs.
+    ReadSets = 9,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -278,8 +278,7 @@ fn a_configuration_is_compared_with_its_own_last_build_if_it_has_one() {
 
 #[test]
 fn files_are_found_inside_a_tree_and_an_overlay() {
-    let project =
-        generic(json!({"deps": ["both"], "cmds": ["find . -type f -not -name out | sort > out"]}));
+    let project = generic(json!({"deps": ["both"], "cmds": ["grep -r . all | sort > out"]}));
     edit(&project, "TARGETS", |it| {
         it["both"] = json!({"type": "tree_overlay", "name": "all", "deps": [["TREE", null, "data"], "note"]});
         it["note"] = json!({"type": "file_gen", "name": "note", "data": "1"});

@@ -16,7 +16,7 @@ use rustix::fs::{Mode, OFlags};
 use sha2::Digest;
 
 use super::Sha256;
-use super::memo::Memo;
+use crate::memo::Memo;
 
 /// A stored record starts with this. Those without it were made under a laxer policy for stamps.
 const FORMAT: &[u8] = b"digest-2";

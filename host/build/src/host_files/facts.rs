@@ -45,6 +45,9 @@ pub enum HostQuery {
     Processor,
     /// The action looked at a path where the sandbox does not show the host.
     View(OsString, ViewAccess),
+    /// The result was found by what its action read. As a fact, that passes on to all that is made
+    /// from the result, such as an export target, and keeps it from builds that go by exact keys.
+    MatchByReads,
 }
 
 /// A state is the host's answer to a query. Times, owners and inode numbers are no part of it, so
@@ -82,6 +85,7 @@ pub enum HostState {
         link: Option<OsString>,
     },
     View(Appearance),
+    Accepted,
 }
 
 impl HostQuery {
@@ -94,6 +98,7 @@ impl HostQuery {
             | Self::Destination(subject)
             | Self::View(subject, _) => subject,
             Self::Processor => super::processor::CPUINFO.as_ref(),
+            Self::MatchByReads => "--key".as_ref(),
         }
     }
 }

@@ -13,8 +13,8 @@ use belljar_store::{Store, loader_cache};
 use cap_std::fs::{Metadata, MetadataExt};
 
 use super::digests::{HostDigests, status};
-use super::memo::Memo;
 use super::{HostQuery, HostState, Sha256, processor};
+use crate::memo::Memo;
 
 type LibraryIndex = BTreeMap<OsString, Vec<(u32, OsString)>>;
 
@@ -55,7 +55,7 @@ impl HostInspector {
                 let identity = self.processor.get(&(), || Some(processor::identify(&read()?)));
                 identity.map(HostState::Processor)
             }
-            HostQuery::View(..) => None,
+            HostQuery::View(..) | HostQuery::MatchByReads => None,
         }
     }
 

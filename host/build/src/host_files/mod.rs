@@ -7,7 +7,6 @@
 mod digests;
 mod facts;
 mod inspector;
-mod memo;
 mod processor;
 mod set;
 mod view;
@@ -27,8 +26,9 @@ use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashSet;
 
 use inspector::HostInspector;
-use memo::Memo;
 use set::FactChunk;
+
+use crate::memo::Memo;
 
 pub use digests::hash_open_file;
 pub use facts::{HostFact, HostQuery, HostState, Sha256};
@@ -42,6 +42,8 @@ pub struct HostFiles {
     inspector: HostInspector,
     /// These settings decide what actions are shown of the host.
     sandbox: Option<ExecutorSettings>,
+    /// Whether results hold that were found by what their actions read.
+    accepts_matches_by_reads: bool,
     survey: RwLock<Arc<HostSurvey>>,
 }
 
@@ -65,13 +67,18 @@ struct HostSurvey {
 impl HostFiles {
     pub fn new(store: Arc<Store>) -> Self {
         let inspector = HostInspector::new(store.clone(), LOADER_CACHE.into());
-        Self { store, inspector, sandbox: None, survey: RwLock::default() }
+        let survey = RwLock::default();
+        Self { store, inspector, sandbox: None, accepts_matches_by_reads: false, survey }
     }
 
     /// Looks at the host as actions do that run with these settings.
     pub fn seen_from(store: Arc<Store>, sandbox: ExecutorSettings) -> Result<Self> {
         let survey = HostSurvey { view: sandbox.view()?.map(Arc::new), ..HostSurvey::default() };
         Ok(Self { sandbox: Some(sandbox), survey: Arc::new(survey).into(), ..Self::new(store) })
+    }
+
+    pub(crate) fn accepting_matches_by_reads(self, accepts_matches_by_reads: bool) -> Self {
+        Self { accepts_matches_by_reads, ..self }
     }
 
     pub fn view(&self) -> Option<Arc<HostView>> {
@@ -128,6 +135,9 @@ impl HostFiles {
         question: &HostQuery,
         action: Option<&Footprint>,
     ) -> Option<HostState> {
+        if *question == HostQuery::MatchByReads {
+            return self.accepts_matches_by_reads.then_some(HostState::Accepted);
+        }
         match &survey.view {
             Some(view) => view::answer(view, &self.inspector, question, action),
             None => self.inspector.answer(question, action),
@@ -301,6 +311,7 @@ mod tests {
             unshown: BTreeMap::new(),
             unshown_links: BTreeMap::new(),
             uses_processor: false,
+            inputs: BTreeMap::new(),
         }
     }
 

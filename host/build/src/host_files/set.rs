@@ -12,7 +12,7 @@ use belljar_executor::ViewAccess;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{HostFact, HostQuery, Sha256};
+use super::{HostFact, HostQuery, HostState, Sha256};
 
 /// This is the first byte of a stored set or chunk, and so part of its id.
 const FORMAT: u8 = 1;
@@ -65,6 +65,12 @@ impl HostFacts {
         let chunks = distinct(sets.iter().flat_map(|set| &set.chunks), |chunk| chunk.id);
         let facts: BTreeSet<_> = chunks.iter().flat_map(|chunk| &chunk.facts).collect();
         Arc::new(Self::new(facts.into_iter().cloned().collect()))
+    }
+
+    /// Returns these facts and [`HostQuery::MatchByReads`], without hashing them again.
+    pub(crate) fn with_match_by_reads(&self) -> Arc<Self> {
+        let fact = HostFact { question: HostQuery::MatchByReads, answer: HostState::Accepted };
+        Arc::new(Self::of_chunks([&self.chunks[..], &Self::new([fact].into()).chunks].concat()))
     }
 
     /// Returns the id, which is the same for the same facts on any machine.
@@ -137,7 +143,6 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<Vec<T>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::host_files::{HostQuery, HostState};
 
     fn missing(numbers: impl IntoIterator<Item = u32>) -> Arc<HostFacts> {
         let question = |number| HostQuery::Status(format!("/usr/include/{number}.h").into());

@@ -163,6 +163,7 @@ impl RemoteAction<'_> {
             stderr,
             took,
             facts: Some(HostFacts::none()),
+            read_set: None,
             remarks: Vec::new(),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),

@@ -28,6 +28,12 @@ impl Store {
     /// Returns the record under `key` if all its objects are available, and promotes it to the
     /// youngest generation.
     pub fn lookup(&self, table: Table, key: &[u8]) -> Result<Option<Record>> {
+        Ok(self.lookup_with_age(table, key)?.map(|(record, _)| record))
+    }
+
+    /// Works like [`lookup`](Self::lookup), and also says whether the record was in the youngest
+    /// generation already.
+    pub fn lookup_with_age(&self, table: Table, key: &[u8]) -> Result<Option<(Record, bool)>> {
         let found = self.with_index(|index| index.lookup(self.number_of(table), key))?;
         let Some((record, is_young)) = found else { return Ok(None) };
         for object in &record.objects {
@@ -38,7 +44,7 @@ impl Store {
         if !is_young {
             self.insert(table, [(key, &record)])?;
         }
-        Ok(Some(record))
+        Ok(Some((record, is_young)))
     }
 
     /// Looks up a record that was made by [`Record::of`], and returns its object.
