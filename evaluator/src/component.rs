@@ -1,7 +1,9 @@
 //! Connects the evaluator to the component's exports. It decides nothing.
 
-use crate::host::bindings::exports::belljar::build::analysis;
+use crate::host::bindings::belljar::build::build_directory::read_file;
+use crate::host::bindings::exports::belljar::build::{analysis, ninja};
 use crate::host::*;
+use crate::ninja::{Dyndep, Limits, Manifest};
 use crate::{Evaluator, FinishedAnalysis};
 
 thread_local! {
@@ -35,6 +37,20 @@ impl analysis::Guest for WitGuest {
 
     fn describe(name: Name, subject: Subject, format: Format) -> Result<String, Diagnostic> {
         EVALUATOR.with(|evaluator| evaluator.describe(&name, subject, format))
+    }
+}
+
+impl ninja::Guest for WitGuest {
+    fn parse_manifest(path: String) -> Result<Manifest, Diagnostic> {
+        crate::ninja::parse_manifest(&path, &read_file, Limits::default())
+    }
+
+    fn parse_dyndep(path: String) -> Result<Vec<Dyndep>, Diagnostic> {
+        crate::ninja::parse_dyndep(&path, &read_file, Limits::default())
+    }
+
+    fn parse_depfile(path: String) -> Result<Vec<String>, Diagnostic> {
+        crate::ninja::parse_depfile(&path, &read_file)
     }
 }
 

@@ -16,6 +16,7 @@
 //! | `expression`, `rule` | The compiler and interpreter; rules and their imports |
 //! | `analysis` | The walk over configured targets, and the built-in rules |
 //! | `report`, `describe` | What is said about a finished analysis, and about definitions |
+//! | `ninja` | The parsers of Ninja's files, which use none of the above but `host` |
 //! | [`Evaluator`], `component` | The requests, and their binding to WebAssembly |
 //!
 //! A parser is a crate of its own beside `belljar-json`. If its language lowers to expressions,
@@ -39,6 +40,7 @@ mod expression;
 #[doc(hidden)]
 pub mod glob;
 pub mod host;
+pub mod ninja;
 mod operand;
 mod report;
 mod rule;

@@ -94,6 +94,7 @@ impl<O: ObjectStore> Executor<O> {
             unwatched: Some(UnwatchedReason::NotRequested),
             variations: None,
             checkout_date: action.checkout_date,
+            is_in_place: self.settings.root.is_some(),
         };
         let mut slot = self.start_slot(&*self.scratch_area()?, mode)?;
         slot.stage(&tree, &InputSource { objects: &*self.objects, cancelled: &self.cancelled })?;
@@ -193,7 +194,8 @@ impl<O: ObjectStore> Executor<O> {
             && checkout_date.is_none()
             && area.overlays_work.load(Ordering::Relaxed);
         let staging = if can_overlay { StagingMethod::Overlay } else { StagingMethod::Copies };
-        Ok(WorkerMode { staging, unwatched, variations, checkout_date })
+        let is_in_place = self.settings.root.is_some();
+        Ok(WorkerMode { staging, unwatched, variations, checkout_date, is_in_place })
     }
 
     fn attempt(
@@ -205,7 +207,9 @@ impl<O: ObjectStore> Executor<O> {
     ) -> Result<RunAttempt<O::Id>, ExecutorError> {
         let source = InputSource { objects: &*self.objects, cancelled: &self.cancelled };
         let base = match mode.staging {
-            StagingMethod::Overlay => self.bases.get(&area.dir, tree, &source)?,
+            StagingMethod::Overlay => {
+                self.bases.get(&area.dir, tree, mode.input_style(), &source)?
+            }
             StagingMethod::Copies => None,
         };
         let layer = base.as_ref().map_or(tree.clone(), |it| Arc::new(tree.layer_over(&it.tree)));

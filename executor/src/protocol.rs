@@ -29,6 +29,9 @@ use crate::view::ViewSettings;
 /// The `argv[0]` that makes a process a worker.
 pub const WORKER_NAME: &str = "belljar-sandbox-worker";
 
+/// The files of a build directory have this date, 2000-01-01, which any archive format can store.
+const BUILD_DIRECTORY_DATE: i64 = 946_684_800;
+
 /// The names of the entries in a worker's directory.
 pub mod names {
     /// The staged inputs.
@@ -55,14 +58,17 @@ pub struct WorkerMode {
     pub unwatched: Option<UnwatchedReason>,
     pub variations: Option<Variations>,
     pub checkout_date: Option<i64>,
+    /// Whether the action's root is at the path of a build directory.
+    pub is_in_place: bool,
 }
 
 impl WorkerMode {
-    /// The date and the permissions that copies of the inputs get.
+    /// The date and the permissions that the inputs get.
     pub fn input_style(self) -> InputStyle {
         let variations = self.variations.unwrap_or_default();
         let machine = variations.machine_profile();
-        let Some(date) = self.checkout_date else {
+        let Some(date) = self.checkout_date.or(self.is_in_place.then_some(BUILD_DIRECTORY_DATE))
+        else {
             return InputStyle { date: machine.input_mtime, permissions: 0o555 };
         };
         // The other date is that of a fresh clone. An earlier one would escape the clamping to

@@ -48,6 +48,9 @@ pub struct ExecutorSettings {
     pub network: bool,
     /// An unpacked root file system, which a strict action sees in place of the host's.
     pub rootfs: Option<PathBuf>,
+    /// A strict action has its root at this canonical path, which covers what the host has there.
+    /// Its inputs are then writable, as in a build directory.
+    pub root: Option<PathBuf>,
     pub limits: ActionLimits,
 }
 
@@ -64,6 +67,7 @@ impl ExecutorSettings {
             shims: self.shims.iter().map(|(shim, real)| (shim.into(), real.into())).collect(),
             network: self.network,
             rootfs: self.rootfs.clone().map(Into::into),
+            root: self.root.clone().map(Into::into),
         })
     }
 }

@@ -58,7 +58,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         let (process, socket) = spawn_worker().during("start a worker from", THIS_PROGRAM)?;
         let (path, mode) = (PathBuf::from(&setup.directory), setup.mode);
         let stage = match mode.staging {
-            StagingMethod::Overlay => InputStage::of_layer(names::INPUTS),
+            StagingMethod::Overlay => InputStage::of_layer(names::INPUTS, mode.input_style()),
             StagingMethod::Copies => InputStage::of_copies(names::INPUTS, mode.input_style()),
         };
         let socket = Arc::new(socket);
@@ -177,7 +177,14 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         let outputs = match action.products {
             Some(patterns) => {
                 let collector = ProductCollector::new(objects, action.cwd, patterns)?;
-                vec![collector.collect(&root.into(), inputs, self.mode.input_style().date)?]
+                // An overlay's writable layer has all that was written, and little else to look at.
+                let root = match self.mode.staging {
+                    StagingMethod::Overlay => {
+                        files::open_directory(&self.dir, names::UPPER).during("open", &self.path)?
+                    }
+                    StagingMethod::Copies => root.into(),
+                };
+                vec![collector.collect(&root, inputs, self.mode.input_style().date)?]
             }
             None => collect::outputs(objects, &root.into(), action)?,
         };

@@ -32,6 +32,8 @@ pub enum Failure {
     StoreRepaired,
     NoSandbox,
     NothingToComplete,
+    /// Anything has gone wrong under the name `ninja`.
+    Ninja,
     /// The user's shell has ended in this way.
     Shell(ActionExit),
 }
@@ -85,9 +87,10 @@ impl Failure {
                 _ if !error.use_stderr() => 0,
                 Persona::Belljar | Persona::Just => 32,
                 Persona::JustMr => 67,
+                Persona::Ninja => 1,
                 Persona::JustLock | Persona::JustImportGit | Persona::JustDeduplicateRepos => 2,
             },
-            Self::FilesDiffer | Self::StoreRepaired | Self::NothingToComplete => 1,
+            Self::FilesDiffer | Self::StoreRepaired | Self::NothingToComplete | Self::Ninja => 1,
             Self::FailedArtifacts | Self::CannotCompare(_) => 2,
             Self::Findings => 3,
             Self::Mistakes => 8,

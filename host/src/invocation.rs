@@ -7,17 +7,19 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use belljar_base::json::reparse;
+use belljar_driver::ninja::{BuildDirectory, NinjaRequest};
 use belljar_driver::{
-    Analysis, Build, Caches, Observer, Plan, RepositorySource, Request, Selection, Settings,
+    Analysis, Build, Caches, Error, Observer, Plan, RepositorySource, Request, Selection, Settings,
     Workspace,
 };
-use belljar_report::Log;
+use belljar_report::{Diagnostic, Log};
 use belljar_roots::watchlist::Watchlist;
 use belljar_store::{Hash, Scheme, Store, UpwardLinks};
 use serde_json::{Value, json};
 
-use crate::exit::Outcome;
+use crate::exit::{Failure, Outcome};
 use crate::options::logging::LogOptions;
+use crate::options::ninja::{MANIFEST, NinjaOptions};
 use crate::options::request::RequestOptions;
 use crate::options::working_directory;
 use crate::options::workspace::WorkspaceOptions;
@@ -60,8 +62,8 @@ impl Context {
         self.invoke_as(options.store.scheme(), command, &request.words, options, work)
     }
 
-    /// Opens the store and does `work`, once more if the store was damaged, and writes the profile
-    /// however that ends.
+    /// Opens the store and does `work`, again if the store was damaged or its plan outdated, and
+    /// writes the profile however that ends.
     pub fn invoke_as<T>(
         &self,
         scheme: Scheme,
@@ -78,7 +80,7 @@ impl Context {
             Profile::around(command, words, options, |profile| {
                 let (console, store, began) = (&self.console, &store, Instant::now());
                 let upward_links = self.persona.upward_links();
-                work(&Invocation {
+                let invocation = Invocation {
                     console,
                     store,
                     context: self,
@@ -86,7 +88,13 @@ impl Context {
                     profile,
                     began,
                     upward_links,
-                })
+                };
+                loop {
+                    match work(&invocation) {
+                        Err(Failure::Error(error)) if error.is_plan_outdated() => {}
+                        outcome => return outcome,
+                    }
+                }
             })
         })
     }
@@ -118,6 +126,26 @@ impl Invocation<'_> {
         self.watch(None)?;
         let (directory, persona) = (Some(RepositorySource::Directory), self.context.persona);
         Ok(self.completed(self.options.settings_with(directory, persona, caches, self.console)?))
+    }
+
+    /// Plans a request for the build directory that the options name, if they name one.
+    pub fn plan_ninja(
+        &self,
+        options: &NinjaOptions,
+        request: &NinjaRequest,
+        caches: Caches,
+    ) -> Outcome<Option<(Workspace, Plan)>> {
+        if let Some(option) = options.stray() {
+            return Err(Error::request(Diagnostic::new(format!("{option} needs --ninja"))).into());
+        }
+        let Some(path) = &options.ninja else { return Ok(None) };
+        let (settings, log) = (self.directory_settings(caches)?, self.console.clone());
+        let mut directory =
+            BuildDirectory::open(path, path, MANIFEST, settings.evaluation.limits, log)?;
+        let workspace =
+            directory.workspace(&working_directory()?, self.store.clone(), &settings)?;
+        let plan = directory.plan(&workspace, request)?;
+        Ok(Some((workspace, plan)))
     }
 
     fn completed(&self, mut settings: Settings) -> Settings {

@@ -2,7 +2,7 @@
 //!
 //! Each module imports only from those before it: `persona`, `exit`, `output`, `options` (flags and
 //! the user's files, turned into settings), `ui` (all drawing), `invocation` (the steps that commands
-//! on a workspace share), `commands` (a file for each), and `compat` (justbuild's other programs).
+//! on a workspace share), `commands` (a file for each), and `compat` (the other programs' names).
 
 mod commands;
 mod compat;
@@ -31,6 +31,7 @@ fn dispatch() -> Outcome {
     match line.persona {
         Persona::Belljar | Persona::Just => commands::run(&line),
         Persona::JustMr => compat::just_mr(&line),
+        Persona::Ninja => compat::ninja(&line),
         Persona::JustLock => compat::just_lock(&line),
         Persona::JustImportGit => compat::just_import_git(&line),
         Persona::JustDeduplicateRepos => compat::just_deduplicate_repos(&line),

@@ -16,6 +16,7 @@ pub enum Persona {
     JustLock,
     JustImportGit,
     JustDeduplicateRepos,
+    Ninja,
 }
 
 impl Persona {
@@ -38,6 +39,7 @@ const NAMES: &[(&str, Persona)] = &[
     ("just-lock", Persona::JustLock),
     ("just-import-git", Persona::JustImportGit),
     ("just-deduplicate-repos", Persona::JustDeduplicateRepos),
+    ("ninja", Persona::Ninja),
 ];
 
 #[derive(Clone)]
@@ -81,7 +83,10 @@ impl CommandLine {
 }
 
 pub fn justbuilds_names() -> impl Iterator<Item = &'static str> {
-    NAMES.iter().filter(|(_, persona)| *persona != Persona::Belljar).map(|(name, _)| *name)
+    NAMES
+        .iter()
+        .filter(|(_, persona)| !matches!(persona, Persona::Belljar | Persona::Ninja))
+        .map(|(name, _)| *name)
 }
 
 fn named(name: &OsStr) -> Option<Persona> {

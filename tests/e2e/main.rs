@@ -27,6 +27,7 @@ mod links;
 mod lock;
 mod lock_against_justbuild;
 mod newcomers;
+mod ninja;
 mod provenance;
 mod reads;
 mod real_projects;

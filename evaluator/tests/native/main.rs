@@ -8,4 +8,5 @@ mod exports;
 mod expressions;
 mod fake;
 mod limits;
+mod ninja;
 mod targets;

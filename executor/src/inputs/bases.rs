@@ -11,6 +11,7 @@ use std::sync::atomic::AtomicBool;
 use cap_std::fs::Dir;
 use parking_lot::Mutex;
 
+use super::copies::InputStyle;
 use super::stage::{InputSource, InputStage};
 use super::tree::{InputTree, LARGE};
 use crate::error::ExecutorError;
@@ -36,16 +37,18 @@ impl<Id: Clone + Eq + Send + Sync> BaseLayers<Id> {
     }
 
     /// Returns a base that is similar to `tree` and staged in `parent`. A small tree gets none.
+    /// All the overlays of one executor have the same `style`.
     pub fn get<O: ObjectStore<Id = Id>>(
         &self,
         parent: &Dir,
         tree: &Arc<InputTree<Id>>,
+        style: InputStyle,
         source: &InputSource<O>,
     ) -> Result<Option<Arc<BaseLayer<Id>>>, ExecutorError> {
         if tree.size() < LARGE {
             return Ok(None);
         }
-        let base = self.choose(tree);
+        let base = self.choose(tree, style);
         base.stage.lock().update(parent, &base.tree, source)?;
         Ok(Some(base.clone()))
     }
@@ -59,7 +62,7 @@ impl<Id: Clone + Eq + Send + Sync> BaseLayers<Id> {
         }
     }
 
-    fn choose(&self, tree: &Arc<InputTree<Id>>) -> Arc<BaseLayer<Id>> {
+    fn choose(&self, tree: &Arc<InputTree<Id>>, style: InputStyle) -> Arc<BaseLayer<Id>> {
         let mut all = self.all.lock();
         let count = all.len();
         let mut nearest: Vec<_> =
@@ -78,7 +81,7 @@ impl<Id: Clone + Eq + Send + Sync> BaseLayers<Id> {
             }
         }
         let name = format!("base-{count}");
-        let stage = Mutex::new(InputStage::of_layer(&name));
+        let stage = Mutex::new(InputStage::of_layer(&name, style));
         all.push(Arc::new(BaseLayer { name, tree: tree.clone(), stage }));
         all[count].clone()
     }

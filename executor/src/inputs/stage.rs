@@ -28,17 +28,18 @@ pub struct InputStage<Id> {
     tree: Option<Arc<InputTree<Id>>>,
     /// Only a stage of copies has stamps, since no action can change a layer.
     stamps: Option<CopyStamps>,
+    style: InputStyle,
 }
 
 impl<Id: Clone + Eq> InputStage<Id> {
     /// Creates a lower layer for an overlay. No action may ever write to it.
-    pub fn of_layer(name: &str) -> Self {
-        Self { name: name.into(), tree: None, stamps: None }
+    pub fn of_layer(name: &str, style: InputStyle) -> Self {
+        Self { name: name.into(), tree: None, stamps: None, style }
     }
 
     /// Creates a stage of copies, which needs [`Self::discard_changes`] after each action.
     pub fn of_copies(name: &str, style: InputStyle) -> Self {
-        Self { name: name.into(), tree: None, stamps: Some(CopyStamps::new(style)) }
+        Self { name: name.into(), tree: None, stamps: Some(CopyStamps::new(style)), style }
     }
 
     /// How many entries [`Self::update`] would remove and add.
@@ -62,7 +63,7 @@ impl<Id: Clone + Eq> InputStage<Id> {
                 (dir, Arc::new(InputTree::empty()))
             }
         };
-        let mut update = StageUpdate { source, stamps: self.stamps.as_mut() };
+        let mut update = StageUpdate { source, stamps: self.stamps.as_mut(), style: self.style };
         update.directory(&dir, &old, wanted, root)?;
         if let Some(stamps) = &mut self.stamps {
             stamps.close(&dir).staging(root)?;
@@ -84,6 +85,7 @@ impl<Id: Clone + Eq> InputStage<Id> {
 struct StageUpdate<'a, O> {
     source: &'a InputSource<'a, O>,
     stamps: Option<&'a mut CopyStamps>,
+    style: InputStyle,
 }
 
 impl<O: ObjectStore> StageUpdate<'_, O> {
@@ -106,7 +108,7 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         for change in changes {
             self.entry(dir, change, &path.join(change.0))?;
         }
-        fs::futimens(dir, &files::timestamps(self.style().date)).staging(path)?;
+        fs::futimens(dir, &files::timestamps(self.style.date)).staging(path)?;
         self.record(dir, path).staging(path)
     }
 
@@ -116,9 +118,9 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         changes: Vec<EntryChange<O::Id>>,
         path: &Path,
     ) -> Result<(), ExecutorError> {
-        let (source, failure) = (self.source, OnceLock::new());
+        let (source, style, failure) = (self.source, self.style, OnceLock::new());
         parallel::for_each(changes, |change| {
-            let mut update = StageUpdate { source, stamps: None };
+            let mut update = StageUpdate { source, stamps: None, style };
             if failure.get().is_none()
                 && let Err(error) = update.entry(dir, change, &path.join(change.0))
             {
@@ -178,7 +180,7 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         path: &Path,
     ) -> io::Result<()> {
         let stored = self.source.objects.file(id, executable)?;
-        let copy = copies::copy(&stored, dir, name, executable, self.style())?;
+        let copy = copies::copy(&stored, dir, name, executable, self.style)?;
         self.record(&copy, path)
     }
 
@@ -187,14 +189,9 @@ impl<O: ObjectStore> StageUpdate<'_, O> {
         Ok(fs::utimensat(
             dir,
             name,
-            &files::timestamps(self.style().date),
+            &files::timestamps(self.style.date),
             AtFlags::SYMLINK_NOFOLLOW,
         )?)
-    }
-
-    /// A layer is shared between actions, so only a stage of copies has a style of its own.
-    fn style(&self) -> InputStyle {
-        self.stamps.as_ref().map(|stamps| stamps.style).unwrap_or_default()
     }
 
     fn record(&mut self, handle: impl std::os::fd::AsFd, path: &Path) -> io::Result<()> {

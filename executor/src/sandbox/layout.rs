@@ -57,14 +57,15 @@ pub fn plan(
     let machine = variations.machine_profile();
     let mut etc = synthetic::etc(&machine, confinement.network);
     etc.retain(|(path, _)| !view.has(path));
+    let root = view.root.as_deref().unwrap_or(machine.directory.as_ref());
     let mut once = outer_entries(directory);
     if let Some(rootfs) = &confinement.rootfs {
-        let own = [machine.directory, "/dev", "/proc", "/sys", "/tmp", "/var/tmp"];
+        let own = ["/dev", "/proc", "/sys", "/tmp", "/var/tmp"];
         let own = own.into_iter().chain(etc.iter().map(|(path, _)| *path)).map(Path::new);
-        let taken: Vec<_> = own.chain(view.iter().map(|(path, _)| path)).collect();
+        let taken: Vec<_> = own.chain([root]).chain(view.iter().map(|(path, _)| path)).collect();
         once.extend(plan_rootfs(Path::new(rootfs), &taken)?);
     }
-    once.push(MountStep::Directory(inside(machine.directory)));
+    once.push(MountStep::Directory(inside(root)));
     once.extend(view.temporary().iter().map(|path| MountStep::Directory(inside(path))));
     once.extend(
         etc.into_iter().map(|(path, content)| MountStep::File { at: inside(path), content }),

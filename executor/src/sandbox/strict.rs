@@ -37,6 +37,8 @@ const REVEALING_FILES: [(Variation, &str); 2] = [
 
 pub struct StrictSandbox {
     machine: MachineProfile,
+    /// The action's root is mounted here.
+    root: PathBuf,
     staging: StagingMethod,
     temporary_paths: &'static [&'static str],
     temporary: Vec<TemporaryMount>,
@@ -79,6 +81,7 @@ impl StrictSandbox {
         let last_pid = Path::new(outer::PROC).join("sys/kernel/ns_last_pid");
         let mut strict = Self {
             machine,
+            root: view.root.clone().unwrap_or(machine.directory.into()),
             staging: setup.mode.staging,
             temporary_paths: view.temporary(),
             temporary: plan.temporary,
@@ -101,6 +104,9 @@ impl StrictSandbox {
         if self.last_pid.is_none() {
             unapplied(Variation::Pid, "this kernel does not let process ids be chosen".into());
         }
+        if view.root.is_some() {
+            unapplied(Variation::BuildPath, "the commands name the build directory's path".into());
+        }
         for (variation, path) in REVEALING_FILES {
             if let Some(Visibility::Exposed | Visibility::Link(_)) = view.enclosing(Path::new(path))
             {
@@ -119,7 +125,7 @@ impl StrictSandbox {
     pub fn paths(&self) -> WorkerPaths {
         WorkerPaths {
             own: outer::OWN.into(),
-            root: self.machine.directory.into(),
+            root: self.root.clone(),
             proc: outer::PROC.into(),
             temporary: self.temporary_paths,
         }
@@ -129,18 +135,21 @@ impl StrictSandbox {
         &mut self,
         request: &WorkerRequest,
     ) -> io::Result<Result<Vec<PathBuf>, RetryReason>> {
+        self.temporary.iter_mut().try_for_each(TemporaryMount::mount_if_needed)?;
+        if self.temporary_paths.iter().any(|temporary| self.root.starts_with(temporary)) {
+            std::fs::create_dir_all(&self.root).context("create the place for the inputs")?;
+        }
         let inputs = format!("{}/{}", outer::OWN, names::INPUTS);
         let mut layers = Vec::new();
         if self.staging == StagingMethod::Overlay {
             layers.push(inputs);
             layers.extend(request.base.iter().map(|name| format!("{}/{name}", outer::BASES)));
-            if !mount_overlay(&layers, self.machine.directory)? {
+            if !mount_overlay(&layers, &self.root)? {
                 return Ok(Err(RetryReason::NoOverlay));
             }
         } else {
-            mount::mount_bind(inputs, self.machine.directory).context("mount the inputs")?;
+            mount::mount_bind(inputs, &self.root).context("mount the inputs")?;
         }
-        self.temporary.iter_mut().try_for_each(TemporaryMount::mount_if_needed)?;
         sys::unshare(UnshareFlags::NEWIPC).context("create an IPC namespace")?;
         if let Some(network) = &mut self.network {
             network.renew_if_used()?;
@@ -158,7 +167,7 @@ impl StrictSandbox {
         let Some(wanted) = super::tmpdir_of(command).filter(|path| path.is_absolute()) else {
             return;
         };
-        let mut writable = self.temporary_paths.iter().chain([&self.machine.directory]);
+        let mut writable = self.temporary_paths.iter().map(Path::new).chain([&*self.root]);
         let is_provided = writable.any(|directory| wanted.starts_with(directory))
             && !wanted.components().any(|name| name == Component::ParentDir)
             && std::fs::create_dir_all(wanted).is_ok()
@@ -169,9 +178,9 @@ impl StrictSandbox {
     }
 
     pub fn end(&mut self) -> io::Result<()> {
-        self.temporary.iter_mut().try_for_each(TemporaryMount::discard_if_used)?;
         // Detached, the action's root lives on until the executor has taken the outputs.
-        mount::unmount(self.machine.directory, UnmountFlags::DETACH).context("unmount the inputs")
+        mount::unmount(&self.root, UnmountFlags::DETACH).context("unmount the inputs")?;
+        self.temporary.iter_mut().try_for_each(TemporaryMount::discard_if_used)
     }
 }
 
@@ -185,7 +194,7 @@ fn limit_processes(limit: u32) -> io::Result<()> {
 }
 
 /// Mounts the overlay, and returns `false` if this file system does not allow one.
-fn mount_overlay(layers: &[String], at: &str) -> io::Result<bool> {
+fn mount_overlay(layers: &[String], at: &Path) -> io::Result<bool> {
     // All these paths are relative and ours, so none has a comma or a colon. Without
     // `volatile`, unmounting would sync the whole file system.
     let (lower, own, upper, work) = (layers.join(":"), outer::OWN, names::UPPER, names::WORK);

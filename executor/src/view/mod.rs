@@ -37,6 +37,7 @@ pub struct ViewSettings {
     pub shims: Vec<(OsString, OsString)>,
     pub network: bool,
     pub rootfs: Option<OsString>,
+    pub root: Option<OsString>,
 }
 
 /// How a host path appears to an action.
@@ -76,12 +77,15 @@ pub struct HostView {
     paths: BTreeMap<PathBuf, Visibility>,
     /// The system's paths under their usual names, which may be links.
     pub(crate) system: Vec<PathBuf>,
+    /// The action's root is here, if not at the usual place.
+    pub(crate) root: Option<PathBuf>,
 }
 
 impl HostView {
     pub(crate) fn new(confinement: &ViewSettings) -> Result<Self, SandboxUnavailable> {
         let system = HOST_PATHS.system_paths(confinement.network, confinement.rootfs.is_some());
-        let mut view = Self { paths: BTreeMap::new(), system };
+        let root = confinement.root.as_ref().map(PathBuf::from);
+        let mut view = Self { paths: BTreeMap::new(), system, root };
         let mut aliases = Vec::new();
         for path in &view.system {
             if let Ok(real) = path.canonicalize() {
@@ -108,6 +112,9 @@ impl HostView {
         aliases.sort();
         for (given, real) in aliases {
             view.alias(given, real);
+        }
+        if let Some(root) = &view.root {
+            view.paths.retain(|path, _| !path.starts_with(root));
         }
         Ok(view)
     }
@@ -194,6 +201,9 @@ impl HostView {
                 key.push(0);
             }
         };
+        if let Some(root) = &self.root {
+            record("root", root);
+        }
         let mut search_path = self.search_path();
         if let Some(launcher) = launcher {
             // A root file system is the same everywhere, and a host's /bin may be its /usr/bin.
@@ -272,6 +282,7 @@ mod tests {
         HostView {
             paths: paths.into_iter().map(|(path, visibility)| (path.into(), visibility)).collect(),
             system: vec!["/absent/system-link".into()],
+            root: None,
         }
     }
 
@@ -285,6 +296,8 @@ mod tests {
         ] {
             assert_eq!(sample().key(launcher), expected.replace('|', "\0").as_bytes());
         }
+        let in_place = HostView { root: Some("/build".into()), ..sample() };
+        assert_eq!(in_place.key(Some("not-found")), b"view-2\0root\0/build\0");
     }
 
     #[test]

@@ -276,11 +276,13 @@ pub struct PathClassifier {
     /// A path has the class of the longest of these prefixes that it has. The longest come first.
     parts: Vec<(Vec<u8>, PathClass)>,
     rest: PathClass,
+    /// Whether the action's root stands in for a build directory.
+    pub is_in_place: bool,
 }
 
 impl PathClassifier {
     pub fn new(rest: PathClass, view: &HostView) -> Self {
-        let mut classifier = Self { parts: Vec::new(), rest };
+        let mut classifier = Self { parts: Vec::new(), rest, is_in_place: view.root.is_some() };
         for path in &view.system {
             classifier.assign(path, PathClass::Host);
         }

@@ -188,7 +188,12 @@ impl FootprintRecorder {
         // A descriptor was recorded when it was opened, but the working directory never is opened.
         if !path.is_empty() || name.start == AT_FDCWD {
             let end = self.follow(caller, name.start, &path)?;
-            self.paths.use_input(end.as_ref(), InputAccess::Status);
+            // Every shell takes the status of a build directory, and every test run adds a file to
+            // it. So there, as on the host, a directory's size and link count are no facts.
+            let is_directory = end.as_ref().is_some_and(|end| end.node == PathTarget::Directory);
+            let is_type_only = is_directory && self.paths.classifier.is_in_place;
+            let access = if is_type_only { InputAccess::Type } else { InputAccess::Status };
+            self.paths.use_input(end.as_ref(), access);
         }
         Ok(())
     }

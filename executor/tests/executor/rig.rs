@@ -43,6 +43,7 @@ impl Rig {
             shims: Vec::new(),
             network: false,
             rootfs: None,
+            root: None,
             limits: Default::default(),
         };
         adjust(&mut settings, directory.path());

@@ -70,8 +70,8 @@ mod tests {
         let mut imports: Vec<_> =
             component_type.imports(component.engine()).map(|(name, _)| name).collect();
         imports.sort_unstable();
-        let ours = ["cas", "executor", "roots", "supervisor", "types"]
-            .map(|name| format!("belljar:build/{name}@0.1.0"));
+        let ours = ["build-directory", "cas", "executor", "roots", "supervisor", "types"]
+            .map(|name| format!("belljar:build/{name}@0.1.1"));
         assert_eq!(imports, ours);
     }
 }

@@ -25,7 +25,7 @@ use crate::limits::{EvaluatorBudget, EvaluatorLimits};
 use crate::lookup_log::LookupLog;
 use crate::name::TargetName;
 use crate::sources::SourceArtifacts;
-use crate::wit::belljar::build::{cas, executor, roots, supervisor, types};
+use crate::wit::belljar::build::{build_directory, cas, executor, roots, supervisor, types};
 
 /// The host's work on one entry of a stage is reckoned to cost this many steps.
 const STEPS_PER_ENTRY: usize = 200;
@@ -389,6 +389,12 @@ impl executor::Host for EvaluatorHost {
 
     fn is_tree(&mut self, artifact: u32) -> Result<bool> {
         Ok(self.graph.is_tree(self.artifact(artifact)?))
+    }
+}
+
+impl build_directory::Host for EvaluatorHost {
+    fn read_file(&mut self, _: String) -> Result<Result<roots::Description, String>> {
+        bail!("an analysis of targets has no build directory")
     }
 }
 

@@ -14,6 +14,7 @@ mod imports;
 mod limits;
 mod lookup_log;
 mod name;
+pub mod ninja;
 mod reuse;
 mod sources;
 mod wit;

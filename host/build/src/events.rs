@@ -13,6 +13,12 @@ use crate::staging::StagedContent;
 /// An observer is called from many threads.
 pub trait Observer: Send + Sync {
     fn observe(&self, graph: &Graph, event: &Event);
+
+    /// Whether the observer has a cure for this failure, so that the build should go on and find
+    /// more of its kind.
+    fn excuses(&self, _: &BuildFailure) -> bool {
+        false
+    }
 }
 
 /// This is the observer that watches nothing.
@@ -24,6 +30,10 @@ impl<A: Observer, B: Observer> Observer for (A, B) {
     fn observe(&self, graph: &Graph, event: &Event) {
         self.0.observe(graph, event);
         self.1.observe(graph, event);
+    }
+
+    fn excuses(&self, failure: &BuildFailure) -> bool {
+        self.0.excuses(failure) || self.1.excuses(failure)
     }
 }
 
@@ -38,6 +48,10 @@ impl<T: Observer> Observer for Option<T> {
 impl<T: Observer + ?Sized> Observer for Arc<T> {
     fn observe(&self, graph: &Graph, event: &Event) {
         (**self).observe(graph, event);
+    }
+
+    fn excuses(&self, failure: &BuildFailure) -> bool {
+        (**self).excuses(failure)
     }
 }
 

@@ -89,6 +89,9 @@ impl Runner {
         inputs: StagedContent,
         conditions: RunConditions,
     ) -> Result<(ActionRun, Option<InputAccesses>), RunError> {
+        if self.settings().is_dry_run {
+            return Err(RunError::CannotStart("this is a dry run".into()));
+        }
         let (output_files, output_directories) =
             (inside_all(&action.output_files)?, inside_all(&action.output_directories)?);
         let echo = |line: &[u8]| self.sandbox.log.echo(&String::from_utf8_lossy(line));
@@ -197,7 +200,7 @@ impl Runner {
 
     /// Does `work` once one of the `slots` is free.
     pub(super) fn in_slot<T>(&self, slots: &Semaphore, work: impl FnOnce() -> T) -> Result<T> {
-        let _permit = slots.acquire(self.jobs());
+        let _permit = slots.acquire(self.jobs(), self.settings().load_limit);
         let is_wanted = self.settings().is_wanted.as_ref().is_none_or(|is_wanted| is_wanted());
         is_wanted.then(work).ok_or_else(|| anyhow!("nobody waits for this build any more"))
     }

@@ -40,12 +40,18 @@ pub struct RunnerSettings {
     pub network: bool,
     /// This is an archive of the root file system that takes the place of the host's.
     pub rootfs: Option<PathBuf>,
+    /// A strict action has its root at this canonical path, if there is one.
+    pub root: Option<PathBuf>,
     pub limits: ActionLimits,
     /// Each action scales this timeout by its own factor.
     pub timeout: Option<Duration>,
     pub jobs: usize,
-    /// If this is set, a build goes on after a failure with what does not need the failed step.
-    pub keeps_going: bool,
+    /// While the load average is above this, an action starts only if no other is running.
+    pub load_limit: Option<f64>,
+    /// Until so many steps have failed, a build goes on with what does not need them.
+    pub failure_limit: usize,
+    /// If this is set, an action that is not cached cannot start.
+    pub is_dry_run: bool,
     pub upward_links: UpwardLinks,
     pub key: KeyPolicy,
     /// Actions that do not run on this machine go here.
@@ -66,10 +72,13 @@ impl Default for RunnerSettings {
             masked: Vec::new(),
             network: false,
             rootfs: None,
+            root: None,
             limits: ActionLimits::default(),
             timeout: None,
             jobs: belljar_base::parallel::processors(),
-            keeps_going: false,
+            load_limit: None,
+            failure_limit: 1,
+            is_dry_run: false,
             upward_links: UpwardLinks::Keep,
             key: KeyPolicy::Read,
             remote: None,
@@ -219,6 +228,7 @@ impl RunnerSettings {
             shims: self.shims.clone(),
             network: self.network,
             rootfs: self.rootfs.clone(),
+            root: self.root.clone(),
             limits: self.limits,
         }
     }

@@ -8,7 +8,9 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use belljar_graph::Pool;
 use parking_lot::{Condvar, Mutex};
+use rustc_hash::FxHashMap;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -57,6 +59,7 @@ struct ScheduledTask {
     consumers: Vec<u32>,
     /// The load counts the bytes of input that no other task needs.
     load: u64,
+    pool: Option<Pool>,
 }
 
 impl TaskGraph {
@@ -65,6 +68,10 @@ impl TaskGraph {
     pub fn add_task(&mut self, is_slow: bool) -> u32 {
         self.tasks.push(ScheduledTask { is_slow, ..ScheduledTask::default() });
         self.tasks.len() as u32 - 1
+    }
+
+    pub fn put_in_pool(&mut self, task: u32, pool: Pool) {
+        self.tasks[task as usize].pool = Some(pool);
     }
 
     pub fn add_wait(&mut self, consumer: u32, needed: u32) {
@@ -116,6 +123,8 @@ struct QueueState {
     ready: VecDeque<u32>,
     /// These tasks are ready too, and are ordered by their load.
     heavy: BinaryHeap<(u64, u32)>,
+    /// Each pool has the number of its tasks that are taken, and those that wait for a place.
+    pools: FxHashMap<Pool, (u32, VecDeque<u32>)>,
     remaining: usize,
     idle_jobs: usize,
     is_stopped: bool,
@@ -179,13 +188,36 @@ impl TaskQueue {
 }
 
 impl QueueState {
+    /// Returns a ready task. One whose pool is full is set aside, so that it holds up no job.
     fn next(&mut self) -> Option<u32> {
+        loop {
+            let task = self.next_ready()?;
+            let Some(pool) = self.tasks[task as usize].pool else { return Some(task) };
+            let (taken, waiting) = self.pools.entry(pool).or_default();
+            if *taken < pool.depth.get() {
+                *taken += 1;
+                return Some(task);
+            }
+            waiting.push_back(task);
+        }
+    }
+
+    fn leave_pool(&mut self, task: u32) {
+        let pool = self.tasks[task as usize].pool;
+        if let Some((taken, waiting)) = pool.and_then(|pool| self.pools.get_mut(&pool)) {
+            *taken -= 1;
+            self.ready.extend(waiting.pop_front());
+        }
+    }
+
+    fn next_ready(&mut self) -> Option<u32> {
         let quick = self.ready.pop_front_if(|task| !self.tasks[*task as usize].is_slow);
         quick.or_else(|| Some(self.heavy.pop()?.1)).or_else(|| self.ready.pop_front())
     }
 
     /// Gives up a task and all that wait for it, however indirectly. Those never become ready.
     fn abandon(&mut self, task: u32) {
+        self.leave_pool(task);
         let mut pending = vec![task];
         while let Some(number) = pending.pop() {
             let task = &mut self.tasks[number as usize];
@@ -197,6 +229,7 @@ impl QueueState {
     }
 
     fn finish(&mut self, task: u32, size: u64) {
+        self.leave_pool(task);
         self.remaining -= 1;
         let task = &mut self.tasks[task as usize];
         // A quick task only passes on what it got.
@@ -213,5 +246,27 @@ impl QueueState {
                 _ => {}
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_pool_holds_up_only_its_own_tasks() {
+        let mut graph = TaskGraph::default();
+        graph.add_task(true);
+        for _ in 0..4 {
+            let task = graph.add_task(true);
+            graph.put_in_pool(task, Pool { number: 0, depth: 2.try_into().unwrap() });
+        }
+        let mut state = TaskQueue::new(graph).state.into_inner();
+        let take_all = |state: &mut QueueState| Vec::from_iter(std::iter::from_fn(|| state.next()));
+        assert_eq!(take_all(&mut state), [4, 3, 0]);
+        state.finish(4, 0);
+        assert_eq!(take_all(&mut state), [2]);
+        state.abandon(3);
+        assert_eq!(take_all(&mut state), [1]);
     }
 }

@@ -1,5 +1,6 @@
 //! Carries out each kind of step, and holds the results so far.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -42,6 +43,7 @@ pub struct StepRunner {
     layers: ResultSlots<(StagedContent, bool)>,
     actions: ResultSlots<(Box<ActionRun>, bool)>,
     progress: Mutex<Progress>,
+    failures: AtomicUsize,
 }
 
 impl StepRunner {
@@ -60,6 +62,7 @@ impl StepRunner {
             layers: ResultSlots::new(counts.layers),
             actions: ResultSlots::new(counts.actions),
             progress: Mutex::new(Progress { needed, ..Progress::default() }),
+            failures: AtomicUsize::new(0),
             cas: runner.cas(),
             reads: ReadCache::new(graph.clone(), runner.store().clone()),
             sources,
@@ -277,7 +280,9 @@ impl Workload for StepRunner {
     }
 
     fn goes_on_after(&self, failure: &BuildFailure) -> bool {
-        self.runner.settings().keeps_going && !matches!(failure, BuildFailure::Environment(_))
+        let count = || self.failures.fetch_add(1, Ordering::Relaxed) + 1;
+        !matches!(failure, BuildFailure::Environment(_))
+            && (self.observer.excuses(failure) || count() < self.runner.settings().failure_limit)
     }
 
     fn report(&self, failure: BuildFailure) -> StopReason {
@@ -322,7 +327,10 @@ pub fn plan(
     let steps = graph.walk(goals, |step| !step.artifact().is_some_and(&mut is_known));
     let mut order = TaskGraph::default();
     for step in &steps {
-        order.add_task(step.action().is_some());
+        let task = order.add_task(step.action().is_some());
+        if let Some(pool) = step.action().and_then(|action| graph.pools.get(&action)) {
+            order.put_in_pool(task, *pool);
+        }
     }
     for (task, step) in (0..).zip(&steps) {
         graph.for_each_need(*step, |need| {

@@ -109,7 +109,8 @@ impl Selection {
         session.log.narrate(&format!("Analysed target {title}"));
         session.log_exports(&result);
         let name = targets[0].clone();
-        let target = PlannedTarget { name, configuration, action_input, command: None };
+        let target =
+            PlannedTarget { name, configuration, action_input, command: None, ninja_targets: None };
         Ok(Analysis {
             session,
             evaluator,

@@ -113,7 +113,7 @@ impl Build {
 
 /// Replaces each tree with the files, links and empty directories in it. A directory stays whole if
 /// a name in it is not text.
-fn files_in(
+pub(crate) fn files_in(
     store: &Store,
     mut pending: Vec<(String, BuiltArtifact)>,
 ) -> anyhow::Result<Vec<(String, BuiltArtifact)>> {

@@ -12,6 +12,7 @@ pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 pub struct Error {
     kind: ErrorKind,
     diagnostic: Option<Box<Diagnostic>>,
+    is_plan_outdated: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +50,21 @@ impl Error {
         Self { kind: if is_full { ErrorKind::Environment } else { self.kind }, ..self }
     }
 
+    /// Whether the build has learnt something that its plan lacks, so that a new plan may succeed.
+    pub fn is_plan_outdated(&self) -> bool {
+        self.is_plan_outdated
+    }
+
+    pub(crate) fn outdated_plan() -> Self {
+        let cause = Diagnostic::new("the plan lacks a dependency, which the next one will have");
+        Self { is_plan_outdated: true, ..Self::new(ErrorKind::Build, cause) }
+    }
+
+    /// Returns an error whose cause is in the log already.
+    pub(crate) fn logged(kind: ErrorKind) -> Self {
+        Self { kind, diagnostic: None, is_plan_outdated: false }
+    }
+
     pub fn request(cause: impl Into<anyhow::Error>) -> Self {
         Self::new(ErrorKind::Request, cause)
     }
@@ -62,7 +78,11 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, cause: impl Into<anyhow::Error>) -> Self {
-        Self { kind, diagnostic: Some(Diagnostic::from_error(&cause.into()).into()) }
+        Self {
+            kind,
+            diagnostic: Some(Diagnostic::from_error(&cause.into()).into()),
+            ..Self::logged(kind)
+        }
     }
 }
 
@@ -79,7 +99,7 @@ impl From<StopReason> for Error {
             StopReason::Failed => ErrorKind::Build,
             StopReason::Environment => ErrorKind::Environment,
         };
-        Self { kind, diagnostic: None }
+        Self::logged(kind)
     }
 }
 

@@ -9,12 +9,30 @@ use belljar_remote::client::DownloadOptions;
 use belljar_report::Level;
 
 use crate::build_log::BuildNotices;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::session::Session;
 
 impl Session {
     /// Builds the goals and all of each export target that has missed the cache, and caches those.
     pub fn build(
+        &self,
+        graph: Arc<Graph>,
+        goals: impl IntoIterator<Item = ArtifactIndex>,
+        exports: Option<&ExportCache>,
+        observer: Arc<dyn Observer>,
+    ) -> Result<FinishedBuild> {
+        self.try_build(graph, goals, exports, observer).inspect_err(|error| self.log_failure(error))
+    }
+
+    /// Ends the log of a build that has stopped.
+    pub fn log_failure(&self, error: &Error) {
+        if error.diagnostic().is_none() {
+            self.log.message(Level::Error, "Build failed.");
+        }
+    }
+
+    /// Works like [`Self::build`], but leaves it to the caller to say that the build has failed.
+    pub fn try_build(
         &self,
         graph: Arc<Graph>,
         goals: impl IntoIterator<Item = ArtifactIndex>,
@@ -39,7 +57,7 @@ impl Session {
             observers,
         );
         notices.log(self, &graph);
-        let finished = finished.inspect_err(|_| self.log.message(Level::Error, "Build failed."))?;
+        let finished = finished?;
         if !self.caches.reads_targets {
             self.ledger.add(&finished, &wanted);
         }

@@ -22,6 +22,7 @@ mod error;
 mod execution;
 pub mod exports;
 mod multi_target;
+pub mod ninja;
 mod plan;
 pub mod provenance;
 pub mod queries;

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use belljar_analysis::{ExportCache, TargetName};
+use belljar_build::{FinishedBuild, Observer};
 use belljar_graph::{ArtifactIndex, Graph, Staged};
 use belljar_provenance::CommandParameters;
 use serde_json::Value;
 
 use crate::error::{Error, Result};
 use crate::multi_target::{self, Part};
+use crate::session::Session;
 
 /// An action graph, and the artifacts that are wanted of it.
 pub struct Plan {
@@ -26,7 +28,21 @@ pub struct Plan {
     pub(crate) exports: Option<ExportCache>,
     /// If the artifacts are those of several targets side by side, this has each of them.
     pub(crate) parts: Vec<Part>,
+    pub(crate) supervisor: Option<Box<dyn BuildSupervisor>>,
 }
+
+/// A front end that has work to do during and after each build of its plan.
+pub(crate) trait BuildSupervisor: Send + Sync {
+    /// Calls `build` with an observer that takes the place of the `log`, and says how it has ended.
+    fn supervise(
+        &self,
+        session: &Session,
+        log: Arc<dyn Observer>,
+        build: RunBuild,
+    ) -> Result<FinishedBuild>;
+}
+
+pub(crate) type RunBuild<'a> = &'a dyn Fn(Arc<dyn Observer>) -> Result<FinishedBuild>;
 
 /// What provenance says was asked for.
 #[derive(Clone)]
@@ -35,6 +51,7 @@ pub(crate) struct PlannedTarget {
     pub configuration: String,
     pub action_input: Option<String>,
     pub command: Option<CommandParameters>,
+    pub ninja_targets: Option<Vec<String>>,
 }
 
 impl Plan {
@@ -50,6 +67,7 @@ impl Plan {
             target: None,
             exports: None,
             parts: Vec::new(),
+            supervisor: None,
         }
     }
 

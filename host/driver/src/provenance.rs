@@ -5,7 +5,7 @@ use belljar_provenance::{BuildParameters, CommandParameters, RecordedProvenance}
 use belljar_report::Diagnostic;
 use belljar_store::Scheme;
 
-use crate::build::Build;
+use crate::build::{Build, files_in};
 use crate::command::CommandRequest;
 use crate::error::{Error, Result};
 use crate::plan::PlannedTarget;
@@ -16,11 +16,12 @@ use crate::settings::{Caches, Settings};
 pub fn record(build: &Build) -> Result<RecordedProvenance> {
     let session = &build.session;
     let target = build.target.clone().filter(|_| !session.caches.reads_targets);
-    let PlannedTarget { name, configuration, action_input, command } = target.ok_or_else(|| {
-        Error::request(Diagnostic::new(
-            "provenance needs a build that has visited every action of a target",
-        ))
-    })?;
+    let PlannedTarget { name, configuration, action_input, command, ninja_targets } = target
+        .ok_or_else(|| {
+            Error::request(Diagnostic::new(
+                "provenance needs a build that has visited every action of a target",
+            ))
+        })?;
     let parameters = BuildParameters {
         target: [session.repositories[name.repository].name.clone(), name.module, name.name],
         configuration,
@@ -29,8 +30,13 @@ pub fn record(build: &Build) -> Result<RecordedProvenance> {
         action_input,
         compatible: session.store.scheme() == Scheme::Compatible,
         command,
+        ninja_targets,
     };
-    let subjects = build.products().map(|(path, built)| (path.as_str(), built.object));
+    let mut products: Vec<_> = build.products().cloned().collect();
+    if parameters.ninja_targets.is_some() {
+        products = files_in(&session.store, products)?;
+    }
+    let subjects = products.iter().map(|(path, built)| (path.as_str(), built.object));
     let (repositories, evaluator) = (&session.repositories, belljar_analysis::EVALUATOR_SHA256);
     Ok(session.ledger.record(parameters, subjects, repositories, &session.runner, evaluator)?)
 }

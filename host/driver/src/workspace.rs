@@ -190,10 +190,17 @@ impl Workspace {
             self.watch_sources(&plan.graph);
         }
         let recorder = self.recorder().map(Arc::new);
-        let observers = Arc::new((observer, (recorder.clone(), BuildLog::new(session, tests))));
+        let log = Arc::new(BuildLog::new(session, tests));
         // Export targets are built in full for the sake of the cache that they may go into.
         let exports = plan.exports.as_ref().filter(|_| session.caches.reads_targets);
-        let finished = session.build(plan.graph.clone(), plan.goals(), exports, observers);
+        let build = |log: Arc<dyn Observer>| {
+            let observers = Arc::new((observer.clone(), (recorder.clone(), log)));
+            session.try_build(plan.graph.clone(), plan.goals(), exports, observers)
+        };
+        let finished = match &plan.supervisor {
+            Some(supervisor) => supervisor.supervise(session, log, &build),
+            None => build(log).inspect_err(|error| session.log_failure(error)),
+        };
         if let Some(recorder) = recorder {
             let requested =
                 plan.requested.as_ref().map(|name| label::show_json(name, &session.repositories));
@@ -230,6 +237,11 @@ impl Workspace {
                 directory.watch(path);
             }
         }
+    }
+
+    /// Files the builds under this directory, if they are put on record at all.
+    pub(crate) fn with_history_of(self, directory: PathBuf) -> Self {
+        Self { history: self.history.and(Some(directory)), ..self }
     }
 
     /// From now on every action runs, whatever the action cache has.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::num::NonZeroU32;
 
 use belljar_report::Place;
 use belljar_store::{Hash, Object};
@@ -85,13 +86,21 @@ pub enum Setting {
     /// `date`, and it has a home. Its one output is a directory of the files that it has written,
     /// as far as they match the patterns of `products`, if there are any.
     Checkout { date: i64, products: Vec<String> },
+    /// The action is a step of a manifest, named by its first output. Its root stands in for the
+    /// build directory, and its one output is a directory of all the files that it has written.
+    BuildDirectory { step: String },
 }
 
 impl Setting {
     /// Encodes the setting for ids and keys. Those of a described action have no part for it.
     pub fn encoded(&self) -> Option<Vec<String>> {
-        let Self::Checkout { date, products } = self else { return None };
-        Some(["checkout".into(), date.to_string()].into_iter().chain(products.clone()).collect())
+        match self {
+            Self::Described => None,
+            Self::Checkout { date, products } => {
+                Some([&["checkout".into(), date.to_string()], &products[..]].concat())
+            }
+            Self::BuildDirectory { step } => Some(vec!["build directory".into(), step.clone()]),
+        }
     }
 
     pub fn checkout_date(&self) -> Option<i64> {
@@ -100,7 +109,11 @@ impl Setting {
 
     /// Returns the patterns that choose among the written files, if those are the action's output.
     pub fn products(&self) -> Option<&[String]> {
-        if let Self::Checkout { products, .. } = self { Some(products) } else { None }
+        match self {
+            Self::Described => None,
+            Self::Checkout { products, .. } => Some(products),
+            Self::BuildDirectory { .. } => Some(&[]),
+        }
     }
 }
 
@@ -138,6 +151,13 @@ impl Action {
             .get(number)
             .unwrap_or_else(|| &self.output_directories[number - self.output_files.len()])
     }
+}
+
+/// No more than `depth` actions of one pool run at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Pool {
+    pub number: u32,
+    pub depth: NonZeroU32,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

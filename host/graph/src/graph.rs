@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use belljar_store::{Hash, Kind, Scheme};
 use indexmap::{IndexMap, IndexSet};
-use rustc_hash::{FxBuildHasher, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use crate::definitions::{
     Action, ActionIndex, Artifact, ArtifactIndex, DefinitionId, Layer, LayerIndex, Origin,
-    OriginIndex, Overlay, OverlayIndex, PathIndex, RepositoryId, Stage, Staged, TreeIndex,
+    OriginIndex, Overlay, OverlayIndex, PathIndex, Pool, RepositoryId, Stage, Staged, TreeIndex,
 };
 
 pub(crate) type FxIndexMap<K, V> = IndexMap<K, V, FxBuildHasher>;
@@ -20,6 +20,8 @@ pub struct Graph {
     pub analysis_inputs: AnalysisInputs,
     /// This is set if a later build can restore this very graph, with the same indices.
     pub saved_as: Option<SnapshotId>,
+    /// Pools only decide when an action runs, so they are no part of its definition.
+    pub pools: FxHashMap<ActionIndex, Pool>,
     pub(crate) repository_names: Vec<String>,
     pub(crate) scheme: Scheme,
     pub(crate) artifacts: FxIndexMap<Artifact, DefinitionId>,
@@ -37,6 +39,7 @@ impl Graph {
         Self {
             analysis_inputs: AnalysisInputs::default(),
             saved_as: None,
+            pools: FxHashMap::default(),
             repository_names,
             scheme,
             artifacts: FxIndexMap::default(),

@@ -17,7 +17,8 @@ mod walk;
 pub use critical_path::critical_path;
 pub use definitions::{
     Action, ActionIndex, Artifact, ArtifactIndex, DefinitionId, Layer, LayerIndex, Origin,
-    OriginIndex, Overlay, OverlayIndex, PathIndex, RepositoryId, Setting, Stage, Staged, TreeIndex,
+    OriginIndex, Overlay, OverlayIndex, PathIndex, Pool, RepositoryId, Setting, Stage, Staged,
+    TreeIndex,
 };
 pub use dump::{OriginListing, string_map};
 pub use file::GraphFile;

@@ -23,6 +23,8 @@ pub struct SandboxRecord {
     pub(super) confinement: Option<Vec<u8>>,
     #[serde(deserialize_with = "crate::migration::added_later")]
     shims: Vec<(OsString, OsString)>,
+    #[serde(deserialize_with = "crate::migration::added_later")]
+    root: Option<OsString>,
 }
 
 impl SandboxRecord {
@@ -38,6 +40,7 @@ impl SandboxRecord {
             network: settings.network,
             rootfs: settings.rootfs.as_ref().map(absolute).zip(runner.rootfs()),
             limits: settings.limits,
+            root: settings.root.clone().map(Into::into),
             confinement: runner.cache().confinement().map(Vec::from),
             shims: settings.shims.iter().map(|(shim, real)| (shim.into(), real.into())).collect(),
         }
@@ -61,6 +64,7 @@ impl SandboxRecord {
             network: self.network,
             rootfs: self.rootfs.as_ref().map(|(archive, _)| archive.into()),
             limits: self.limits,
+            root: self.root.clone().map(Into::into),
             jobs: 1,
             ..RunnerSettings::default()
         })

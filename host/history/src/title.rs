@@ -52,6 +52,9 @@ impl ActionTitles {
 
 impl fmt::Display for ActionTitle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", self.target, self.output)
+        match &*self.output {
+            "." => f.write_str(&self.target),
+            output => write!(f, "{} {output}", self.target),
+        }
     }
 }

@@ -31,6 +31,8 @@ pub struct BuildParameters {
     pub compatible: bool,
     /// If this is set, no description was read, and the target is only a name for the command.
     pub command: Option<CommandParameters>,
+    /// If this is set, these targets of a Ninja manifest were built, or else its default ones.
+    pub ninja_targets: Option<Vec<String>>,
 }
 
 /// These parameters say how one command was run on the files of a directory.

@@ -106,6 +106,9 @@ impl BuildParameters {
                 parameters[key] = json!(value);
             }
         }
+        if let Some(targets) = &self.ninja_targets {
+            parameters["ninjaTargets"] = json!(targets);
+        }
         if let Some(CommandParameters { script, products, environment, included, date }) =
             &self.command
         {
@@ -121,8 +124,16 @@ impl BuildParameters {
     }
 
     fn read(parameters: Field) -> Result<Self, Diagnostic> {
-        let known =
-            ["target", "configuration", "compatible", "sandbox", "main", "actionInput", "command"];
+        let known = [
+            "target",
+            "configuration",
+            "compatible",
+            "sandbox",
+            "main",
+            "actionInput",
+            "command",
+            "ninjaTargets",
+        ];
         for (key, _) in parameters.members()? {
             if !known.contains(&key) && !FILE_NAMES.contains(&key) {
                 let error = format!("the build had the parameter {key:?}, which is unknown");
@@ -147,6 +158,8 @@ impl BuildParameters {
             file_names: [targets?, rules?, expressions?],
             action_input: parameters.optional("actionInput", plain)?,
             compatible: parameters.require("compatible")?.boolean()?,
+            ninja_targets: parameters
+                .optional("ninjaTargets", |it| it.items()?.into_iter().map(plain).collect())?,
             command: parameters.optional("command", CommandParameters::read)?,
         })
     }

@@ -8,12 +8,23 @@ use belljar_report::{Diagnostic, Log};
 use crate::exit::Outcome;
 use crate::invocation::{Context, Invocation};
 use crate::options::command::CommandOptions;
+use crate::options::ninja::NinjaOptions;
 use crate::options::request::RequestOptions;
 use crate::options::results::{Destination, GraphDumps, ResultOptions};
 use crate::output::{pretty, to_file_or_stdout};
 use crate::ui::results::{Results, require_sound};
 
+const NOT_FOR_MANIFESTS: [&str; 6] = [
+    "command",
+    "config",
+    "request_action_input",
+    "dump_graph",
+    "dump_plain_graph",
+    "dump_artifacts_to_build",
+];
+
 #[derive(clap::Args)]
+#[command(mut_arg("ninja", |it| it.conflicts_with_all(NOT_FOR_MANIFESTS)))]
 pub struct BuildCommand {
     /// Whether export targets are added to the target-level cache
     #[arg(long, value_name = "STRATEGY", default_value = "sync")]
@@ -27,6 +38,8 @@ pub struct BuildCommand {
     pub request: RequestOptions,
     #[command(flatten)]
     command: CommandOptions,
+    #[command(flatten)]
+    ninja: NinjaOptions,
     #[command(flatten)]
     results: ResultOptions,
     #[command(flatten)]
@@ -85,6 +98,10 @@ impl BuildCommand {
             let workspace = invocation.open(&invocation.directory_settings(Caches::ACTIONS)?)?;
             let plan = workspace.plan_command(&request)?;
             return Ok((workspace, plan));
+        }
+        let request = self.ninja.steps.request(&self.request.words);
+        if let Some(planned) = invocation.plan_ninja(&self.ninja, &request, caches)? {
+            return Ok(planned);
         }
         let (workspace, selection) = invocation.select(&self.request, caches)?;
         let option = self.provenance.as_ref().map(|_| "--provenance");

@@ -5,11 +5,13 @@ use std::io::Write;
 use anyhow::Result;
 use belljar_diff::escape;
 use belljar_driver::Caches;
+use belljar_driver::ninja::NinjaRequest;
 use belljar_driver::queries::{self, DependencyNode};
 use serde_json::{Value, json};
 
 use crate::exit::Outcome;
-use crate::invocation::Context;
+use crate::invocation::{Context, Invocation};
+use crate::options::ninja::NinjaOptions;
 use crate::options::request::RequestOptions;
 use crate::options::workspace::no_trace;
 use crate::output::{print_json, to_stdout};
@@ -27,19 +29,14 @@ pub struct GraphCommand {
 
     #[command(flatten)]
     pub request: RequestOptions,
+    #[command(flatten)]
+    ninja: NinjaOptions,
 }
 
 impl GraphCommand {
     pub fn run(&self, context: &Context) -> Outcome {
         context.invoke("graph", &self.request, |invocation| {
-            // The picture is not to depend on what is cached.
-            let caches = Caches { reads_targets: false, ..Caches::TARGETS };
-            let (workspace, selection) = invocation.select(&self.request, caches)?;
-            let mut analysis = invocation.analyse(&workspace, selection)?;
-            let (kind, nodes) = match self.actions {
-                true => ("actions", queries::action_dependencies(&analysis)),
-                false => ("targets", queries::target_dependencies(&mut analysis)?),
-            };
+            let (kind, nodes) = self.nodes(invocation)?;
             if !self.json {
                 return to_stdout(|out| write_dot(kind, &nodes, out));
             }
@@ -48,6 +45,28 @@ impl GraphCommand {
                 details
             });
             print_json(&json!({"format": 1, kind: entries.collect::<Value>()}))
+        })
+    }
+
+    /// Returns what the nodes are, and the nodes.
+    fn nodes(&self, invocation: &Invocation) -> Outcome<(&str, Vec<DependencyNode>)> {
+        // The picture is not to depend on what is cached.
+        let caches = Caches { reads_targets: false, ..Caches::TARGETS };
+        // Naming `install` is no request to run it.
+        let request = NinjaRequest {
+            confines_targets: true,
+            ..self.ninja.steps.request(&self.request.words)
+        };
+        if let Some((workspace, plan)) = invocation.plan_ninja(&self.ninja, &request, caches)? {
+            let nodes =
+                queries::actions_behind(&plan.graph, plan.goals(), workspace.repositories());
+            return Ok(("actions", nodes));
+        }
+        let (workspace, selection) = invocation.select(&self.request, caches)?;
+        let mut analysis = invocation.analyse(&workspace, selection)?;
+        Ok(match self.actions {
+            true => ("actions", queries::action_dependencies(&analysis)),
+            false => ("targets", queries::target_dependencies(&mut analysis)?),
         })
     }
 }

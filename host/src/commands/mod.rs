@@ -52,7 +52,7 @@ use crate::ui::console::Console;
 #[derive(Parser)]
 #[command(version, args_override_self = true)]
 #[command(
-    after_help = "`belljar as just ...`, or a link called `just`, behaves as justbuild's program of that name."
+    after_help = "`belljar as just ...`, or a link called `just`, behaves as justbuild's program of that name. The same goes for `ninja`."
 )]
 struct Cli {
     #[command(subcommand)]

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use belljar_driver::ninja::NinjaRequest;
 use belljar_driver::{Caches, Error, Plan, Workspace, provenance};
 use belljar_provenance::{Provenance, ProvenanceComparison, SandboxParameters};
 use belljar_report::{Diagnostic, JsonFile};
@@ -9,6 +10,7 @@ use belljar_report::{Diagnostic, JsonFile};
 use crate::exit::{Failure, Outcome};
 use crate::invocation::{Context, Invocation};
 use crate::options::command::CommandOptions;
+use crate::options::ninja::NinjaOptions;
 use crate::options::workspace::WorkspaceOptions;
 use crate::ui::verify::{Verification, advise_on_sandbox, announce_command};
 
@@ -27,6 +29,8 @@ pub struct VerifyCommand {
 
     #[command(flatten)]
     command: CommandOptions,
+    #[command(flatten)]
+    ninja: NinjaOptions,
     #[command(flatten)]
     workspace: WorkspaceOptions,
 }
@@ -51,6 +55,23 @@ impl VerifyCommand {
 
     fn plan(&self, stated: &Provenance, invocation: &Invocation) -> Outcome<(Workspace, Plan)> {
         let log = invocation.console;
+        let targets = stated.parameters.ninja_targets.as_deref();
+        if targets.is_some() != self.ninja.ninja.is_some() {
+            let refusal = match targets {
+                Some(_) => {
+                    "the statement is about a build directory; configure one, and name it with --ninja"
+                }
+                None => "the statement is about no build directory, so --ninja does not apply",
+            };
+            return Err(Error::request(Diagnostic::new(refusal)).into());
+        }
+        let request = NinjaRequest {
+            confines_targets: true,
+            ..self.ninja.steps.request(targets.unwrap_or_default())
+        };
+        if let Some(planned) = invocation.plan_ninja(&self.ninja, &request, Caches::NONE)? {
+            return Ok(planned);
+        }
         if let Some(command) = &stated.parameters.command {
             let settings = invocation.directory_settings(Caches::NONE)?;
             let own = self.command.partial_request(log)?;

@@ -1,13 +1,15 @@
-//! justbuild's other programs, which belljar stands in for under their names.
+//! Ninja and justbuild's other programs, which belljar stands in for under their names.
 
 mod invocation_log;
 mod just_mr;
 mod launch;
+mod ninja;
 
 use belljar_driver::Error;
 use clap::{Args, Parser};
 
 pub use just_mr::run as just_mr;
+pub use ninja::run as ninja;
 
 use crate::commands::repos::compose::Compose;
 use crate::exit::Outcome;

@@ -131,7 +131,7 @@ impl ExecutionOptions {
             exposed: exposed.collect::<Result<_>>()?,
             network: self.allow_network || grants.network,
             rootfs: self.rootfs.clone(),
-            keeps_going: self.keep_going,
+            failure_limit: if self.keep_going { usize::MAX } else { 1 },
             key: match self.key {
                 Some(Key::Read) => KeyPolicy::Read,
                 Some(Key::Declared) => KeyPolicy::Declared,

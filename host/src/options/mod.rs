@@ -7,6 +7,7 @@ pub mod command;
 pub mod execution;
 pub mod history;
 pub mod logging;
+pub mod ninja;
 pub mod rc;
 pub mod rc_arguments;
 pub mod remote;

@@ -198,7 +198,7 @@ fn colour(level: Level) -> u8 {
     [31, 33, 32, 36, 35, 34, 34][level as usize]
 }
 
-fn wants_colour() -> bool {
+pub fn wants_colour() -> bool {
     let is_off = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
     screen::is_terminal() && !is_off
 }

@@ -124,5 +124,6 @@ impl ReadCache {
 /// Actions with the same weak key have the same hash. If others do too, they lose only cache hits.
 fn hash_definition(action: &Action) -> u64 {
     let Action { command, cwd, environment, output_files, output_directories, .. } = action;
-    FxBuildHasher.hash_one((command, cwd, environment, output_files, output_directories))
+    let setting = action.setting.encoded();
+    FxBuildHasher.hash_one((command, cwd, environment, output_files, output_directories, setting))
 }

@@ -74,6 +74,11 @@ impl ReadSet {
         Self::decode(&store.read(hash, Kind::File).ok()?)
     }
 
+    /// Lists the paths that the action asked about, whether or not it found anything there.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.0.keys().map(PathBuf::as_path)
+    }
+
     /// Returns a key that is the same for all inputs that answer this set's questions alike.
     pub(super) fn strong_key(
         &self,

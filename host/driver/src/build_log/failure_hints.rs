@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use belljar_build::host_files::{HostFact, HostState};
 use belljar_build::{ActionRun, Runner};
 use belljar_executor::{ActionExit, SandboxLevel, UnstartableInput};
-use belljar_graph::{Action, ActionIndex, Graph};
+use belljar_graph::{Action, ActionIndex, Graph, Setting};
 use belljar_roots::{Root, RootEntryKind};
 use indexmap::IndexSet;
 
@@ -42,7 +42,11 @@ impl FailureHints<'_> {
             return Vec::new();
         }
         let known = self.about_unstartable().into_iter().chain(self.about_landlock());
-        let known = known.chain(symptoms::hints(&self.session.runner, self.output));
+        let step = match &self.graph.action(self.action).setting {
+            Setting::BuildDirectory { step } => Some(step.as_str()),
+            _ => None,
+        };
+        let known = known.chain(symptoms::hints(&self.session.runner, self.output, step));
         let hints: Vec<_> = known.chain(self.about_paths()).collect();
         let is_confined = self.session.runner.level() != SandboxLevel::Off;
         if hints.is_empty() && is_confined && self.could_not_run_a_program() {
@@ -172,6 +176,13 @@ impl FailureHints<'_> {
     fn about_input(&self, path: &Path) -> Option<String> {
         if self.is_in_checkout() {
             return self.about_left_out(path);
+        }
+        if self.session.runner.settings().root.is_some() {
+            let shown = path.display();
+            let is_there = self.session.runner.settings().root.as_ref()?.join(path).is_file();
+            return (is_there && self.complains_of(path)).then(|| {
+                format!("it looked for {shown}, which is the result of no step that it depends on")
+            });
         }
         if self.graph.action(self.action).outputs().any(|output| Path::new(output) == path) {
             return None;

@@ -13,9 +13,10 @@ use std::time::Duration;
 use anyhow::Result;
 use belljar_base::json::configured_target;
 use belljar_base::size::show_size;
+use belljar_base::text::shortened;
 use belljar_build::{ActionRun, BuildFailure, Event, Observer, OverlayConflict, Progress};
 use belljar_executor::{ActionExit, LimitedResource};
-use belljar_graph::{Action, ActionIndex, Graph, Origin, OverlayIndex, string_map};
+use belljar_graph::{Action, ActionIndex, Graph, Origin, OverlayIndex, Setting, string_map};
 use belljar_report::{Diagnostic, Level, ProgressPace};
 use belljar_store::{Kind, Object};
 use parking_lot::Mutex;
@@ -26,6 +27,7 @@ use crate::editors;
 use crate::session::Session;
 use failure_hints::{FailureHints, hidden_launcher};
 pub use notices::BuildNotices;
+pub use symptoms::unconfined_remedy;
 
 /// How much is shown from each end of what an action wrote, and of its command.
 const EXCERPT_BYTES: u64 = 16 << 10;
@@ -173,7 +175,7 @@ impl BuildLog {
         run: &ActionRun,
     ) -> Diagnostic {
         let output = failure.output.as_deref().unwrap_or_default();
-        let hints = FailureHints { session: &self.session, graph, action, run, output }.all();
+        let hints = failure_hints(&self.session, graph, action, run, output);
         let output = failure.output.map(|output| self.with_own_paths(output, graph, action));
         hints.into_iter().fold(Diagnostic { output, ..failure }, Diagnostic::note)
     }
@@ -246,6 +248,17 @@ fn is_echoed(action: &Action) -> bool {
     action.setting.checkout_date().is_some()
 }
 
+/// Says why an action that has printed `output` may have failed.
+pub fn failure_hints(
+    session: &Session,
+    graph: &Graph,
+    action: ActionIndex,
+    run: &ActionRun,
+    output: &str,
+) -> Vec<String> {
+    FailureHints { session, graph, action, run, output }.all()
+}
+
 /// By convention, a test keeps what it prints in outputs of these names.
 fn kept_streams<'a>(
     action: &'a Action,
@@ -276,6 +289,13 @@ fn explain_conflict(
 fn about_action(graph: &Graph, action: ActionIndex, cause: String) -> Diagnostic {
     if is_echoed(graph.action(action)) {
         return Diagnostic::new(cause).help("`belljar shell` opens its sandbox");
+    }
+    if let Setting::BuildDirectory { .. } = graph.action(action).setting {
+        let place = requests(graph, |origin| position(&origin.actions, action)).next();
+        return Diagnostic::new(cause)
+            .label(place.and_then(|(origin, _)| origin.definition.clone()), "")
+            .note(format!("command {}", command(graph, action)))
+            .help("`belljar shell` opens its sandbox");
     }
     requested(Diagnostic::new(cause), graph, |origin| position(&origin.actions, action))
         .note(format!("command {}", command(graph, action)))
@@ -318,6 +338,10 @@ fn position<T: PartialEq>(items: &[T], item: T) -> Option<usize> {
 
 fn command(graph: &Graph, action: ActionIndex) -> String {
     let action = graph.action(action);
+    if let (Setting::BuildDirectory { .. }, Some(script)) = (&action.setting, action.command.last())
+    {
+        return shortened(script, EXCERPT_BYTES as usize).into();
+    }
     let mut words = json!(action.command).to_string();
     if words.len() > EXCERPT_BYTES as usize {
         words.replace_range(words.floor_char_boundary(EXCERPT_BYTES as usize).., "...");

@@ -71,11 +71,31 @@ const SYMPTOMS: [Symptom; 6] = [
     },
 ];
 
-pub fn hints(runner: &Runner, output: &str) -> impl Iterator<Item = String> {
+/// The action is the `step` of a manifest, if it has such a name.
+pub fn hints(runner: &Runner, output: &str, step: Option<&str>) -> impl Iterator<Item = String> {
     let applies = move |symptom: &&Symptom| {
         symptom.levels.contains(&runner.level())
             && !(symptom.is_about_network && runner.settings().network)
             && symptom.texts.iter().any(|text| output.contains(text))
     };
-    SYMPTOMS.iter().filter(applies).map(|symptom| symptom.hint.into())
+    let hint = move |symptom: &Symptom| match step.filter(|_| symptom.is_about_network) {
+        Some(step) => {
+            let remedy = unconfined_remedy(step, "download while configuring");
+            format!("a step has no network; {remedy}")
+        }
+        None => symptom.hint.into(),
+    };
+    let writer = step.filter(|_| output.contains("Read-only file system")).map(|step| {
+        let remedy = unconfined_remedy(step, "have the step write into the build directory");
+        format!("the source tree is read-only, like the rest of the host; {remedy}")
+    });
+    writer.into_iter().chain(SYMPTOMS.iter().filter(applies).map(hint))
+}
+
+/// Says what to do about a step of a manifest that cannot work in the sandbox.
+pub fn unconfined_remedy(step: &str, better: &str) -> String {
+    format!(
+        "{better}, or run it on the host with `--unconfined {}` (as `ninja`, in BELLJAR_NINJA_OPTIONS)",
+        belljar_base::text::quoted(step)
+    )
 }

@@ -159,6 +159,7 @@ impl Session {
                 configuration: "{}".into(),
                 action_input: None,
                 command: Some(parameters),
+                ninja_targets: None,
             }),
             ..Plan::new(Arc::new(graph), [(".".into(), products)].into(), title)
         })

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use belljar_analysis::ReportKind;
 use belljar_base::json::reparse;
-use belljar_graph::{ActionIndex, Origin};
+use belljar_graph::{ActionIndex, ArtifactIndex, Graph, Origin};
+use belljar_roots::Repositories;
 use rustc_hash::FxHashMap;
 use serde_json::{Value, json};
 
@@ -47,10 +48,19 @@ pub fn target_dependencies(analysis: &mut Analysis) -> Result<Vec<DependencyNode
 pub fn action_dependencies(analysis: &Analysis) -> Vec<DependencyNode> {
     let (graph, result) = (analysis.graph(), &analysis.result);
     let goals = result.artifacts.values().chain(result.runfiles.values()).copied();
+    actions_behind(graph, goals, analysis.repositories())
+}
+
+/// Returns the actions that `goals` need, each after all that it needs.
+pub fn actions_behind(
+    graph: &Graph,
+    goals: impl Iterator<Item = ArtifactIndex>,
+    repositories: &Repositories,
+) -> Vec<DependencyNode> {
     let needed = graph.actions_behind(goals);
     let positions: FxHashMap<_, _> = needed.iter().copied().zip(0..).collect();
     let configured = |origin: &Origin| {
-        let label = label::show_json(&reparse(&origin.target), analysis.repositories());
+        let label = label::show_json(&reparse(&origin.target), repositories);
         (label, reparse(&origin.configuration))
     };
     let configured: Vec<_> = graph.origins().iter().map(configured).collect();

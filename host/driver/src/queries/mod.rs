@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use belljar_report::Diagnostic;
 
-pub use dependencies::{DependencyNode, action_dependencies, target_dependencies};
+pub use dependencies::{DependencyNode, action_dependencies, actions_behind, target_dependencies};
 pub use list::{ListedTarget, list};
 
 use crate::analysis::Selection;

@@ -1,0 +1,189 @@
+//! Puts results into the build directory, and removes them again.
+//!
+//! Invariants: a result is never written outside the build directory. A file that has the right
+//! content is not touched, and any other gets the present time, as from the step itself. Before the
+//! first file changes, Ninja's logs are removed, so that Ninja cannot take it for one of its own.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use belljar_store::{Hash, Kind, Store};
+use cap_std::fs::{Dir, MetadataExt, OpenOptions, OpenOptionsExt};
+
+use super::ledger::{Ledger, PlacedContent, PlacedFile};
+use super::manifest::{Manifest, StepId};
+use super::survey::{Survey, logs_of_ninja};
+
+/// This is all that a step has written, each directory before what is in it.
+pub type WrittenFiles = BTreeMap<PathBuf, (Hash, Kind)>;
+
+pub fn written_files(store: &Store, result: Hash) -> Result<WrittenFiles> {
+    let (mut files, mut pending) = (WrittenFiles::new(), vec![(PathBuf::new(), result)]);
+    while let Some((directory, tree)) = pending.pop() {
+        for entry in store.read_tree(tree)?.entries {
+            let path = directory.join(entry.name);
+            pending.extend((entry.kind == Kind::Tree).then(|| (path.clone(), entry.hash)));
+            files.insert(path, (entry.hash, entry.kind));
+        }
+    }
+    Ok(files)
+}
+
+pub struct Placer<'a> {
+    manifest: &'a Manifest,
+    survey: &'a Survey,
+    store: &'a Store,
+    top: Dir,
+    has_removed_logs: bool,
+}
+
+impl<'a> Placer<'a> {
+    pub fn new(manifest: &'a Manifest, survey: &'a Survey, store: &'a Store) -> Result<Self> {
+        let top = Dir::open_ambient_dir(&manifest.directory, cap_std::ambient_authority())?;
+        Ok(Self { manifest, survey, store, top, has_removed_logs: false })
+    }
+
+    /// Places the `results` of steps. Of two that have written the same path, the later one wins.
+    pub fn place(
+        &mut self,
+        results: &[(StepId, &WrittenFiles)],
+        ledger: &mut Ledger,
+    ) -> Result<()> {
+        let manifest = self.manifest;
+        let mut wanted = BTreeMap::new();
+        for (id, files) in results {
+            let step = &manifest.steps[*id];
+            let temporary =
+                manifest.inner(&step.depfile).filter(|_| step.has_deps).map(PathBuf::from);
+            let lasting = files.iter().filter(|(path, _)| Some(*path) != temporary.as_ref());
+            wanted.extend(lasting.map(|(path, content)| (&**path, (manifest.name(*id), *content))));
+        }
+        let built: BTreeSet<_> = results.iter().map(|(step, _)| manifest.name(*step)).collect();
+        let is_stale = |path: &String, placed: &mut PlacedFile| {
+            built.contains(&*placed.step) && !wanted.contains_key(Path::new(path))
+        };
+        let stale: Vec<_> = ledger.files.extract_if(.., is_stale).map(|(path, _)| path).collect();
+        for path in stale.iter().rev().filter(|path| self.survey.intact.contains(*path)) {
+            self.remove_logs()?;
+            // A directory stays if something else is in it.
+            _ = self.top.remove_file(path).or_else(|_| self.top.remove_dir(path));
+        }
+        for (path, (step, (hash, kind))) in wanted {
+            let placed = self.place_one(path, step, hash, kind, ledger);
+            placed.with_context(|| {
+                format!("cannot write {}", manifest.directory.join(path).display())
+            })?;
+        }
+        Ok(())
+    }
+
+    fn place_one(
+        &mut self,
+        path: &Path,
+        step: &str,
+        hash: Hash,
+        kind: Kind,
+        ledger: &mut Ledger,
+    ) -> Result<()> {
+        let (name, id) = (path.to_string_lossy(), format!("{hash}:{}", kind.letter()));
+        let before = ledger.files.get(&*name);
+        let vouched = before.filter(|_| self.survey.intact.contains(&*name));
+        let vouched = vouched.and_then(|placed| placed.content.clone());
+        let content = match vouched.filter(|content| content.is_settled && content.id == id) {
+            Some(content) => Some(content),
+            None => {
+                if !self.has(path, hash, kind).unwrap_or(false) {
+                    self.write(path, hash, kind)?;
+                }
+                let status = self.manifest.directory.join(path).symlink_metadata()?;
+                (kind != Kind::Tree).then(|| PlacedContent::new(id, status))
+            }
+        };
+        // A plain file stays one if a step changes it. Otherwise the step would not find it again.
+        if before.is_some() || !self.survey.is_plain(&name) {
+            ledger.files.insert(name.into(), PlacedFile { step: step.into(), content });
+        }
+        Ok(())
+    }
+
+    fn has(&self, path: &Path, hash: Hash, kind: Kind) -> Result<bool> {
+        let status = self.top.symlink_metadata(path)?;
+        Ok(match kind {
+            Kind::Tree => status.is_dir(),
+            Kind::Symlink => {
+                self.top.read_link_contents(path)?.as_os_str().as_bytes()
+                    == self.store.read(hash, kind)?
+            }
+            _ if !status.is_file() || kind != Kind::of_file(status.mode() & 0o111 != 0) => false,
+            _ => same_content(
+                self.top.open(path)?.into_std(),
+                File::open(self.store.file(hash, kind)?)?,
+            )?,
+        })
+    }
+
+    fn write(&mut self, path: &Path, hash: Hash, kind: Kind) -> Result<()> {
+        self.remove_logs()?;
+        match self.top.symlink_metadata(path) {
+            Ok(status) if status.is_dir() => self.top.remove_dir(path)?,
+            Ok(_) => self.top.remove_file(path)?,
+            Err(_) => {}
+        }
+        match kind {
+            Kind::Tree => self.top.create_dir(path)?,
+            Kind::Symlink => {
+                self.top.symlink_contents(OsStr::from_bytes(&self.store.read(hash, kind)?), path)?
+            }
+            Kind::File | Kind::Executable => {
+                let mode = if kind == Kind::Executable { 0o777 } else { 0o666 };
+                let mut options = OpenOptions::new();
+                let file =
+                    self.top.open_with(path, options.write(true).create_new(true).mode(mode))?;
+                let copied = self.store.copy_to_file(hash, kind, &file.into_std());
+                copied.inspect_err(|_| _ = self.top.remove_file(path))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn remove_logs(&mut self) -> Result<()> {
+        if !std::mem::replace(&mut self.has_removed_logs, true) {
+            forget_ninja_s_logs(self.manifest)?;
+        }
+        Ok(())
+    }
+}
+
+/// Makes Ninja's next build run every step. Its logs would vouch for outputs that are no longer its.
+fn forget_ninja_s_logs(manifest: &Manifest) -> Result<()> {
+    for path in logs_of_ninja(manifest).map(|path| manifest.directory.join(path)) {
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                return Err(error).with_context(|| format!("cannot remove {}", path.display()));
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn same_content(first: File, second: File) -> io::Result<bool> {
+    if first.metadata()?.len() != second.metadata()?.len() {
+        return Ok(false);
+    }
+    let [mut first, mut second] = [first, second].map(|it| BufReader::with_capacity(64 << 10, it));
+    loop {
+        let (left, right) = (first.fill_buf()?, second.fill_buf()?);
+        let length = left.len().min(right.len());
+        if length == 0 || left[..length] != right[..length] {
+            return Ok(left.is_empty() && right.is_empty());
+        }
+        first.consume(length);
+        second.consume(length);
+    }
+}

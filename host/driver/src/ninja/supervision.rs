@@ -1,0 +1,267 @@
+//! Follows the build of a manifest's graph: reports its steps, puts their results into the build
+//! directory, and learns the edges that the manifest lacks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::sync::Arc;
+
+use belljar_build::reads::ReadSet;
+use belljar_build::{ActionRun, BuildFailure, Event, FinishedBuild, Observer};
+use belljar_graph::{ActionIndex, Graph};
+use belljar_report::Level;
+use belljar_store::{Hash, Store};
+use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::ledger::{LearntEdge, Ledger};
+use super::lowering::LoweredStep;
+use super::manifest::{Manifest, StepId};
+use super::missing::{self, EdgeFinder};
+use super::placement::{Placer, written_files};
+use super::status::{StepReport, StepStatus};
+use super::survey::Survey;
+use crate::build_log::failure_hints;
+use crate::error::{Error, ErrorKind, Result};
+use crate::plan::{BuildSupervisor, RunBuild};
+use crate::session::Session;
+
+/// All that the graph of a plan was made from.
+pub struct PlannedSteps {
+    pub manifest: Arc<Manifest>,
+    pub survey: Survey,
+    pub ledger: Ledger,
+    /// These are in the order of their actions.
+    pub steps: Vec<LoweredStep>,
+    pub actions: FxHashMap<StepId, ActionIndex>,
+    pub has_strict_deps: bool,
+    pub status: Option<Arc<dyn StepStatus>>,
+}
+
+impl BuildSupervisor for Arc<PlannedSteps> {
+    fn supervise(
+        &self,
+        session: &Session,
+        log: Arc<dyn Observer>,
+        build: RunBuild,
+    ) -> Result<FinishedBuild> {
+        let touched = self.ledger.files.iter().filter(|it| !self.survey.intact.contains(it.0));
+        let watcher = Arc::new(StepWatcher {
+            disturbed: touched.map(|(_, placed)| placed.step.clone()).collect(),
+            plan: self.clone(),
+            session: session.clone(),
+            log,
+            seen: Mutex::default(),
+        });
+        if let Some(status) = &self.status {
+            status.expect(self.steps.len());
+        }
+        let finished = build(watcher.clone());
+        let Seen { results, lacking, has_failed } = std::mem::take(&mut *watcher.seen.lock());
+        if let Some(status) = self.status.as_ref().filter(|_| session.runner.settings().is_dry_run)
+        {
+            let left =
+                (0..).map(ActionIndex).zip(&self.steps).filter(|it| !results.contains_key(&it.0));
+            left.for_each(|(_, step)| status.finish(&StepReport::of(&self.manifest, step.id)));
+            return finished;
+        }
+        let mut ledger = self.ledger.clone();
+        let concluded = self.conclude(&session.store, &results, lacking, &mut ledger);
+        if ledger != self.ledger {
+            ledger.save(&self.manifest.directory)?;
+        }
+        let Edges { new, confirmed } = concluded?;
+        if self.has_strict_deps && !new.is_empty() {
+            self.show_edges(session, Level::Error, &new);
+        } else if !new.is_empty() && !has_failed {
+            return Err(Error::outdated_plan());
+        } else {
+            self.show_edges(session, Level::Warning, &confirmed);
+            if finished.is_ok() {
+                return finished;
+            }
+        }
+        let error = finished.err().unwrap_or(Error::logged(ErrorKind::Build));
+        if self.status.is_none() {
+            session.log_failure(&error);
+        }
+        Err(error)
+    }
+}
+
+/// These are the missing dependencies of one build.
+struct Edges {
+    /// The graph lacked these.
+    new: BTreeSet<LearntEdge>,
+    /// The graph had these, and their steps have used them.
+    confirmed: BTreeSet<LearntEdge>,
+}
+
+impl PlannedSteps {
+    /// Brings the build directory and the `ledger` up to date, also after a failure.
+    fn conclude(
+        &self,
+        store: &Store,
+        results: &BTreeMap<ActionIndex, StepResult>,
+        mut new: BTreeSet<LearntEdge>,
+        ledger: &mut Ledger,
+    ) -> anyhow::Result<Edges> {
+        let read = |(action, result): (&ActionIndex, &StepResult)| {
+            Ok((self.steps[action.index()].id, written_files(store, result.tree)?))
+        };
+        let written = results.iter().map(read).collect::<anyhow::Result<Vec<_>>>()?;
+        let borrowed: Vec<_> = written.iter().map(|(step, files)| (*step, files)).collect();
+        Placer::new(&self.manifest, &self.survey, store)?.place(&borrowed, ledger)?;
+
+        let mut confirmed = BTreeSet::new();
+        for ((action, result), (step, written)) in results.iter().zip(&written) {
+            let name = self.manifest.name(*step);
+            ledger.steps.insert(name.into(), result.tree.to_string());
+            let reads = result.read_set.and_then(|hash| ReadSet::load(store, hash));
+            let looked = reads.iter().flat_map(ReadSet::paths);
+            let found =
+                self.finder(ledger).find(&self.steps[action.index()], looked, written, false);
+            new.extend(found);
+            let first = LearntEdge { consumer: name.into(), producer: "".into(), path: "".into() };
+            for edge in self.ledger.edges.range(first..).take_while(|edge| edge.consumer == name) {
+                let is_used =
+                    reads.as_ref().is_none_or(|it| it.paths().any(|path| path == &edge.path));
+                if is_used && self.manifest.learnt.contains(edge) {
+                    confirmed.insert(edge.clone());
+                } else {
+                    ledger.edges.remove(edge);
+                }
+            }
+        }
+        if !self.has_strict_deps {
+            ledger.edges.extend(new.iter().cloned());
+        }
+        Ok(Edges { new, confirmed })
+    }
+
+    fn finder<'a>(&'a self, ledger: &'a Ledger) -> EdgeFinder<'a> {
+        EdgeFinder {
+            manifest: &self.manifest,
+            survey: &self.survey,
+            ledger,
+            actions: &self.actions,
+        }
+    }
+
+    fn show_edges(&self, session: &Session, level: Level, edges: &BTreeSet<LearntEdge>) {
+        let mut by_path = BTreeMap::<_, Vec<_>>::new();
+        for edge in edges {
+            by_path.entry(&edge.path).or_default().push(edge);
+        }
+        for edges in by_path.values() {
+            session.log.diagnostic(level, &missing::describe(&self.manifest, edges));
+        }
+    }
+}
+
+struct StepWatcher {
+    plan: Arc<PlannedSteps>,
+    session: Session,
+    /// This is the log of any other build, which a [`StepStatus`] replaces for all that it shows.
+    log: Arc<dyn Observer>,
+    /// A file of each of these steps was changed or removed since the last build.
+    disturbed: FxHashSet<String>,
+    seen: Mutex<Seen>,
+}
+
+#[derive(Default)]
+struct Seen {
+    results: BTreeMap<ActionIndex, StepResult>,
+    /// Steps have failed without these edges.
+    lacking: BTreeSet<LearntEdge>,
+    /// Something has failed for another reason.
+    has_failed: bool,
+}
+
+struct StepResult {
+    tree: Hash,
+    read_set: Option<Hash>,
+}
+
+impl Observer for StepWatcher {
+    fn observe(&self, graph: &Graph, event: &Event) {
+        match (event, &self.plan.status) {
+            (Event::Ran { action, run }, status) => {
+                let Some(&[tree]) = run.usable_outputs(graph.action(*action)).as_deref() else {
+                    return;
+                };
+                let result = StepResult { tree: tree.hash, read_set: run.read_set };
+                self.seen.lock().results.insert(*action, result);
+                match status {
+                    None => self.log.observe(graph, event),
+                    Some(status) if self.is_in_place(*action, tree.hash, run) => status.skip(),
+                    Some(status) => status.finish(&self.report(*action, run)),
+                }
+            }
+            (Event::Failed(failure), _) if self.excuses(failure) => {}
+            (Event::Failed(BuildFailure::Action { action, run }), Some(status)) => {
+                self.seen.lock().has_failed = true;
+                let mut report = self.report(*action, run);
+                let output = String::from_utf8_lossy(&report.output);
+                report.hints = failure_hints(&self.session, graph, *action, run, &output);
+                status.finish(&StepReport { has_failed: true, ..report });
+            }
+            (Event::Progress(progress), Some(status)) => {
+                if let Some((action, _)) = progress.running.last() {
+                    let step = self.plan.steps[action.index()].id;
+                    status.progress(
+                        &StepReport::of(&self.plan.manifest, step),
+                        progress.running.len(),
+                    );
+                }
+            }
+            _ => {
+                self.seen.lock().has_failed |= matches!(event, Event::Failed(_));
+                self.log.observe(graph, event);
+            }
+        }
+    }
+
+    /// A step that has failed for want of an edge gets another try with it.
+    fn excuses(&self, failure: &BuildFailure) -> bool {
+        let BuildFailure::Action { action, run } = failure else {
+            return matches!(failure, BuildFailure::Start { .. })
+                && self.session.runner.settings().is_dry_run;
+        };
+        let (plan, store) = (&self.plan, &self.session.store);
+        let result = run.outputs.iter().flatten().next();
+        let written = result.and_then(|tree| written_files(store, tree.hash).ok());
+        let looked = run.missed.inputs.iter().map(Path::new);
+        let (step, written) = (&plan.steps[action.index()], written.unwrap_or_default());
+        let edges = plan.finder(&plan.ledger).find(step, looked, &written, true);
+        let is_excused = !edges.is_empty();
+        self.seen.lock().lacking.extend(edges);
+        is_excused
+    }
+}
+
+impl StepWatcher {
+    /// Whether a result changes nothing in the build directory. A step that leaves its output
+    /// missing is never up to date, as in Ninja, so what it has printed is shown again.
+    fn is_in_place(&self, action: ActionIndex, tree: Hash, run: &ActionRun) -> bool {
+        let PlannedSteps { manifest, ledger, steps, .. } = &*self.plan;
+        let step = steps[action.index()].id;
+        let name = manifest.name(step);
+        run.took.is_none()
+            && ledger.steps.get(name) == Some(&tree.to_string())
+            && !self.disturbed.contains(name)
+            && manifest.directory.join(name).symlink_metadata().is_ok()
+    }
+
+    fn report(&self, action: ActionIndex, run: &ActionRun) -> StepReport<'_> {
+        let streams = [run.stdout, run.stderr].into_iter().filter(|stream| stream.size > 0);
+        let read = |stream: belljar_store::Object| {
+            let content = self.session.store.read(stream.hash, stream.kind);
+            content.unwrap_or_else(|error| format!("({error:#})\n").into())
+        };
+        let step = self.plan.steps[action.index()].id;
+        StepReport {
+            output: streams.flat_map(read).collect(),
+            ..StepReport::of(&self.plan.manifest, step)
+        }
+    }
+}

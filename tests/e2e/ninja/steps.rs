@@ -1,0 +1,169 @@
+//! What a step sees, and what becomes of what it writes.
+
+use super::{NO_WORK, project};
+
+#[test]
+fn only_a_step_that_read_a_change_runs_again() {
+    let project = project(
+        "build gen.h: run ../gen.in\n  cmd = cat ../gen.in > gen.h\n\
+         build o/a: run || gen.h\n  cmd = cat ../a.h gen.h config > o/a\n\
+         build o/b: run || gen.h\n  cmd = grep -v comment ../b.h > o/b\n\
+         build all: run o/a o/b\n  cmd = cat o/a o/b > all\n",
+        &[("gen.in", "g\n"), ("a.h", "a\n"), ("b.h", "b\n"), ("b/config", "c\n"), ("b/other", "")],
+    );
+    project.ninja(&[]).succeeds();
+    assert_eq!(project.read("b/all"), "a\ng\nc\nb\n");
+    project.ninja(&[]).prints(NO_WORK);
+    for (path, content, expected) in [
+        ("a.h", "A\n", "o/a\nall\n"),
+        ("b.h", "b\ncomment\n", "o/b\n"),
+        ("gen.in", "G\n", "gen.h\no/a\nall\n"),
+        ("b/config", "C\n", "o/a\nall\n"),
+        ("b/other", "changed", NO_WORK),
+        ("b/new", "", NO_WORK),
+        ("a.h", "A\n", NO_WORK),
+    ] {
+        project.write(path, content);
+        project.ninja(&[]).succeeds().prints(expected);
+    }
+    assert_eq!(project.read("b/all"), "A\nG\nC\nb\n");
+}
+
+#[test]
+fn a_step_is_at_the_real_path_and_sees_only_what_it_depends_on() {
+    let project = project(
+        "build first: run\n  cmd = touch first side\nbuild apart: run\n  cmd = touch apart\n\
+         build group: phony first\n\
+         build seen: run || group\n  cmd = found=$$(ls -A; pwd; ls ../..); echo $$found > seen\n",
+        &[("b/plain", "")],
+    );
+    project.ninja(&["apart"]).succeeds();
+    project.ninja(&["seen"]).succeeds();
+    let here = project.path("b").canonicalize().unwrap();
+    assert_eq!(
+        project.read("b/seen"),
+        format!("build.ninja first plain side {} work\n", here.display())
+    );
+}
+
+#[test]
+fn outputs_come_back_from_the_store_and_stale_ones_go() {
+    let project = project(
+        "build a: run\n  cmd = head -c9 /dev/urandom | od > a; mkdir -p d/e; cp a d/$$(cat ../name); \
+         ln -s a link; echo > tool; chmod +x tool\n",
+        &[("name", "one")],
+    );
+    project.ninja(&[]).succeeds();
+    let state = || project.shell("cd b; find * -printf '%p %y %m %l\\n' | sort; cat a d/one");
+    let before = state();
+    for damage in ["rm -r a d link tool", "echo edit >> a", "chmod +x a", "rm a; ln -s tool a"] {
+        project.shell(&format!("cd b; {damage}"));
+        project.ninja(&[]).succeeds().prints("a\n");
+        assert_eq!(state(), before, "{damage}");
+    }
+    project.write("name", "two");
+    project.ninja(&[]).succeeds();
+    assert_eq!(project.shell("ls b/d"), "e\ntwo");
+    project.ninja(&["-t", "clean"]).prints("Cleaning... 6 files.\n");
+    assert_eq!(project.shell("ls b"), "build.ninja");
+}
+
+#[test]
+fn a_later_step_may_change_the_output_of_an_earlier_one() {
+    let project = project(
+        "build a: run\n  cmd = echo 1 > a\nbuild b: run a\n  cmd = echo 2 >> a; touch b\n\
+         build c: run a\n  cmd = touch c\nbuild d: run b c\n  cmd = cp a d\n",
+        &[],
+    );
+    project.ninja(&[]).succeeds();
+    project.ninja(&[]).prints(NO_WORK);
+    assert_eq!([project.read("b/a"), project.read("b/d")], ["1\n2\n"; 2]);
+}
+
+#[test]
+fn response_files_and_depfiles_do_not_stay() {
+    let project = project(
+        "rule r\n  command = cat x/$out.rsp > $out; echo $out: > $out.d\n  rspfile = x/$out.rsp\n  \
+         rspfile_content = $in\n  depfile = $out.d\n  deps = gcc\nbuild a: r ../ROOT\n",
+        &[],
+    );
+    project.ninja(&[]).succeeds();
+    assert_eq!(project.shell("cd b; find * -type f; cat a"), "a\nbuild.ninja\n../ROOT");
+}
+
+#[test]
+fn validations_are_built_and_a_phony_input_forces_a_step() {
+    let project = project(
+        "build a: run |@ check\n  cmd = touch a\nbuild check: run a\n  cmd = test -f a && touch check\n\
+         build always: phony\nbuild forced: run | always\n  cmd = touch forced\n\
+         build after: run forced\n  cmd = cp forced after\n",
+        &[],
+    );
+    project.ninja(&["a"]).succeeds().prints("a\ncheck\n");
+    project.ninja(&["after"]).prints("forced\nafter\n");
+    project.ninja(&["after"]).prints("forced\n");
+}
+
+#[test]
+fn a_build_in_the_source_tree_follows_its_sources() {
+    let project =
+        project("build out: run in\n  cmd = cat in h > out\n", &[("b/in", "1"), ("b/h", "2")]);
+    project.shell("mv ROOT b");
+    project.ninja(&[]).succeeds();
+    project.write("b/h", "3");
+    project.ninja(&[]).prints("out\n");
+    assert_eq!(project.read("b/out"), "13");
+}
+
+#[test]
+fn writing_into_the_sources_or_wanting_the_network_names_the_remedy() {
+    let project = project(
+        "build a: run\n  cmd = touch ../made a\nbuild ../gen.c: run\n  cmd = touch ../gen.c\n\
+         build net: run\n  cmd = echo 'curl: (6) Could not resolve host'; false\n",
+        &[],
+    );
+    let ran = project.ninja(&["a"]).exits(1);
+    assert!(ran.stdout.contains("the source tree is read-only"), "{}", ran.stdout);
+    assert!(ran.stdout.contains("`--unconfined a`"), "{}", ran.stdout);
+    project.ninja(&["../gen.c"]).exits(1).logs("build.ninja:6:7").logs("`--unconfined ../gen.c`");
+    assert_eq!(project.shell("ls"), "ROOT\nb");
+    let ran = project.ninja(&["net"]).exits(1);
+    assert!(ran.stdout.contains("has no network") && ran.stdout.contains("`--unconfined net`"));
+
+    project.ninja_with("--unconfined a", &["a"]).succeeds().prints("a (unconfined)\n");
+    assert!(project.path("made").exists());
+}
+
+#[test]
+fn a_console_step_is_unconfined_only_if_it_is_named() {
+    let project = project(
+        "build a: run\n  cmd = echo a > a\n\
+         build install.util: run a\n  cmd = cp a ../installed\n  pool = console\n\
+         build install: phony install.util\nbuild all: phony install.util\ndefault all\n",
+        &[],
+    );
+    project.ninja(&[]).exits(1);
+    project.ninja(&["all"]).exits(1);
+    assert!(!project.path("installed").exists());
+    project.ninja(&["install"]).succeeds().prints("install.util (unconfined)\n");
+    assert_eq!(project.read("installed"), "a\n");
+}
+
+#[test]
+fn the_manifest_regenerates_itself_first() {
+    let generator = "rule gen\n  command = cp ../next build.ninja\n  generator = 1\n  \
+                     description = again\nbuild build.ninja: gen ../next\n";
+    let project = project(generator, &[]);
+    project.write("next", format!("{}{generator}build new: run\n  cmd = touch new\n", super::RUN));
+    project.shell("touch -d 2001-01-01 b/build.ninja");
+    project.ninja(&["new"]).succeeds().prints("again (unconfined)\nnew\n");
+    project.ninja(&["new"]).prints(NO_WORK);
+    project.shell("touch -d tomorrow next");
+    project.ninja(&["new"]).exits(1).logs("still dirty after 100 tries");
+}
+
+#[test]
+fn a_weaker_sandbox_is_refused() {
+    let project = project("build a: run\n  cmd = touch a\n", &[]);
+    project.ninja_with("--sandbox=landlock", &[]).exits(1).logs("only the strict sandbox");
+}
