@@ -5,6 +5,7 @@ use std::sync::Arc;
 use belljar_analysis::{ExportCache, TargetName};
 use belljar_build::{FinishedBuild, Observer};
 use belljar_graph::{ArtifactIndex, Graph, Staged};
+use belljar_history::RerunReport;
 use belljar_provenance::CommandParameters;
 use serde_json::Value;
 
@@ -40,6 +41,9 @@ pub(crate) trait BuildSupervisor: Send + Sync {
         log: Arc<dyn Observer>,
         build: RunBuild,
     ) -> Result<FinishedBuild>;
+
+    /// Takes the causes of what the build ran.
+    fn explain(&self, report: &RerunReport);
 }
 
 pub(crate) type RunBuild<'a> = &'a dyn Fn(Arc<dyn Observer>) -> Result<FinishedBuild>;

@@ -204,12 +204,15 @@ impl Workspace {
         if let Some(recorder) = recorder {
             let requested =
                 plan.requested.as_ref().map(|name| label::show_json(name, &session.repositories));
-            if let Err(error) = recorder.finish(&plan.graph, requested, finished.is_err()) {
-                // A build that has failed has most likely said the same.
-                let level = if finished.is_err() { Level::Debug } else { Level::Warning };
-                session
-                    .log
-                    .message(level, &format!("This build is not on record for `why`: {error:#}"));
+            match (recorder.finish(&plan.graph, requested, finished.is_err()), &plan.supervisor) {
+                (Ok(report), Some(supervisor)) => supervisor.explain(&report),
+                (Ok(_), None) => {}
+                (Err(error), _) => {
+                    // A build that has failed has most likely said the same.
+                    let level = if finished.is_err() { Level::Debug } else { Level::Warning };
+                    let text = format!("This build is not on record for `why`: {error:#}");
+                    session.log.message(level, &text);
+                }
             }
         }
         Build::new(session.clone(), plan, finished?)
@@ -237,11 +240,6 @@ impl Workspace {
                 directory.watch(path);
             }
         }
-    }
-
-    /// Files the builds under this directory, if they are put on record at all.
-    pub(crate) fn with_history_of(self, directory: PathBuf) -> Self {
-        Self { history: self.history.and(Some(directory)), ..self }
     }
 
     /// From now on every action runs, whatever the action cache has.

@@ -66,7 +66,13 @@ impl HistoryRecorder {
     }
 
     /// Writes the history and the report of a build, which may have `stopped` short of its goals.
-    pub fn finish(&self, graph: &Graph, requested: Option<String>, stopped: bool) -> Result<()> {
+    /// A dry run gets its report, and is not put on record.
+    pub fn finish(
+        &self,
+        graph: &Graph,
+        requested: Option<String>,
+        stopped: bool,
+    ) -> Result<RerunReport> {
         let RecorderState { changed, last_failure, remarks, error, .. } =
             std::mem::take(&mut *self.state.lock());
         let Self { history, runner, repositories, titles, .. } = self;
@@ -77,21 +83,21 @@ impl HistoryRecorder {
         let remarks = remarks.into_iter().map(|(remark, actions)| {
             (remark, actions.into_iter().map(|action| titles.get(graph, action)).collect())
         });
-        let report = self.history.write(rows).and(error.map_or(Ok(()), Err)).and_then(|()| {
-            Ok(postcard::to_allocvec(&RerunReport {
-                requested,
-                stopped,
-                remarks: remarks.collect(),
-                ..explain(build, graph, &changed)
-            })?)
+        let report = error.map_or(Ok(()), Err).map(|()| RerunReport {
+            requested,
+            stopped,
+            remarks: remarks.collect(),
+            ..explain(build, graph, &changed)
         });
+        if runner.settings().is_dry_run {
+            return report;
+        }
+        let report = history.write(rows).and(report);
         // After an error, an empty note is better than the report of another build.
-        let (name, content) = (
-            self.history.section_key(HistorySection::LastReport),
-            report.as_deref().unwrap_or_default(),
-        );
-        let noted = self.history.store.insert_snapshot(&name, content.to_vec());
-        report.and(noted).map(drop)
+        let content = report.as_ref().map_or(Ok(Vec::new()), postcard::to_allocvec)?;
+        let name = history.section_key(HistorySection::LastReport);
+        let noted = history.store.insert_snapshot(&name, content);
+        report.and_then(|report| noted.map(|_| report))
     }
 
     fn compare(&self, graph: &Graph, visit: &ActionVisit) -> Result<()> {

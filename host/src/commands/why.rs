@@ -46,7 +46,7 @@ impl WhyCommand {
         let wanted = self.label.as_deref().map(|it| self.workspace.targets(it)).transpose()?;
         let unknown = || {
             Diagnostic::new("no build of this workspace is on record")
-                .help("build first, or give the --local-build-root that the build had")
+                .help("build first, or give the --local-build-root or --ninja that the build had")
         };
         let report = history.last_report().ok_or_else(unknown).map_err(Error::input)?;
         let wanted = wanted.filter(

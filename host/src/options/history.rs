@@ -22,6 +22,10 @@ pub struct HistoryOptions {
     #[command(flatten)]
     pub repository: RepositoryOptions,
 
+    /// Look at the builds of this Ninja build directory, and not at those of the workspace
+    #[arg(long, value_name = "DIR")]
+    ninja: Option<PathBuf>,
+
     // These are accepted so that one set of options serves a build and what follows it.
     #[arg(short, long, hide = true)]
     config: Option<PathBuf>,
@@ -66,7 +70,11 @@ impl HistoryOptions {
 
     pub fn open(&self) -> Outcome<(Arc<Store>, History)> {
         let store = self.store.open()?;
-        Ok((store.clone(), History::new(store, &self.repository.workspace()?)))
+        let directory = match &self.ninja {
+            Some(path) => belljar_driver::workspace_root(&working_directory()?, Some(path)),
+            None => self.repository.workspace()?,
+        };
+        Ok((store.clone(), History::new(store, &directory)))
     }
 }
 

@@ -116,6 +116,37 @@ fn a_dry_run_changes_nothing() {
 }
 
 #[test]
+fn explain_names_the_change_before_and_after_it_is_built() {
+    let project = project(
+        "build a: run\n  cmd = cp ../in a\nbuild b: run a\n  cmd = cp a b\nbuild c: run\n  cmd = touch c\n",
+        &[("in", "1")],
+    );
+    project.ninja(&[]).succeeds();
+    project.write("in", "2");
+    let line = |step| format!("ninja explain: {step} is dirty: the host's $TOP/work/in changed\n");
+    assert_eq!(project.ninja(&["-n", "-d", "explain"]).succeeds().stderr, line("a"));
+    assert_eq!(project.ninja(&["-d", "explain"]).succeeds().stderr, line("a") + &line("b"));
+    assert_eq!(project.ninja(&["-d", "explain"]).prints(NO_WORK).stderr, "");
+}
+
+#[test]
+#[ignore = "needs ninja"]
+fn deps_prints_what_that_of_ninja_does() {
+    let project = project(
+        "rule cc\n  command = cc -MD -MF $out.d -c $in -o $out\n  depfile = $out.d\n  deps = gcc\n\
+         build a.o: cc ../a.c\nbuild b: run\n  cmd = touch b\n",
+        &[("a.c", "#include \"d/../a b.h\"\n"), ("a b.h", ""), ("d/x", "")],
+    );
+    let deps = |ninja: &str| {
+        let tools = format!("{ninja} -t deps; {ninja} -t deps b a.o");
+        project.shell(&format!("cd b; {ninja} > /dev/null; ({tools}) | sed 's/mtime [0-9]*//'"))
+    };
+    let real = deps("ninja");
+    assert!(real.contains("    ../a b.h\n"), "{real}");
+    assert_eq!(deps(&format!("{BELLJAR} as ninja")), real);
+}
+
+#[test]
 #[ignore = "needs ninja"]
 fn the_tools_print_what_those_of_ninja_do() {
     let project = project(

@@ -20,7 +20,7 @@ fn build_install_and_why() {
     project.write("in", "y");
     project.belljar(&["install", "--ninja", "b", "a", "-o", "../out"]).succeeds();
     assert_eq!(project.shell("cd ../out; ls; cat a"), "a\ny");
-    let why = project.belljar(&["why"]).succeeds().stdout;
+    let why = project.belljar(&["why", "--ninja", "b"]).succeeds().stdout;
     assert!(why.contains("$TOP/work/in") && why.contains("//:a"), "{why}");
 }
 
@@ -38,7 +38,7 @@ fn a_shell_opens_where_a_step_failed() {
     let project =
         project("build a: run\n  cmd = echo made > a\nbuild b: run a\n  cmd = false\n", &[]);
     project.belljar(&["build", "--ninja", "b"]).exits(1).logs("build.ninja:6:7");
-    let seen = project.shell(&format!("echo 'pwd; cat a; ls ..' | {BELLJAR} shell"));
+    let seen = project.shell(&format!("echo 'pwd; cat a; ls ..' | {BELLJAR} shell --ninja b"));
     assert_eq!(seen, "$TOP/work/b\nmade\nROOT\nb");
 }
 

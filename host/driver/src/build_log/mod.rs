@@ -295,7 +295,7 @@ fn about_action(graph: &Graph, action: ActionIndex, cause: String) -> Diagnostic
         return Diagnostic::new(cause)
             .label(place.and_then(|(origin, _)| origin.definition.clone()), "")
             .note(format!("command {}", command(graph, action)))
-            .help("`belljar shell` opens its sandbox");
+            .help("`belljar shell` with the same --ninja opens its sandbox");
     }
     requested(Diagnostic::new(cause), graph, |origin| position(&origin.actions, action))
         .note(format!("command {}", command(graph, action)))

@@ -29,6 +29,7 @@ use belljar_graph::{ActionIndex, Staged};
 use belljar_report::{Diagnostic, Log};
 use belljar_roots::MainOverrides;
 use belljar_store::{Store, UpwardLinks};
+use indexmap::IndexSet;
 use rustc_hash::FxHashSet;
 use serde_json::json;
 
@@ -38,6 +39,7 @@ use self::ledger::Ledger;
 use self::lowering::Lowering;
 pub use self::lowering::is_passed;
 pub use self::manifest::{Manifest, StepId};
+use self::placement::written_files;
 pub use self::status::{StepReport, StepStatus};
 use self::supervision::PlannedSteps;
 use self::survey::Survey;
@@ -95,12 +97,29 @@ impl BuildDirectory {
         Ok(Self { manifest, parser, file: file.into(), source, log })
     }
 
-    pub fn manifest(&self) -> &Manifest {
-        &self.manifest
+    pub fn manifest(&self) -> Arc<Manifest> {
+        self.manifest.clone()
     }
 
-    /// Opens the workspace in which this directory's plans are built. Its builds go into the history
-    /// of the workspace around the `working_directory`.
+    /// Returns what the depfile of a step's latest result names, if the `store` has one. Builds do
+    /// not need that, but tools ask Ninja for it.
+    pub fn discovered_inputs(
+        &mut self,
+        store: &Store,
+    ) -> impl FnMut(StepId) -> Option<Vec<String>> {
+        let Self { manifest, parser, .. } = self;
+        let ledger = Ledger::load(&manifest.directory);
+        move |step| {
+            let result = ledger.steps.get(manifest.name(step))?.parse().ok()?;
+            let depfile = manifest.inner(&manifest.steps[step].depfile)?;
+            let (hash, kind) = *written_files(store, result).ok()?.get(Path::new(&depfile))?;
+            let paths = parser.depfile(store.file(hash, kind).ok()?.to_str()?).ok()?;
+            let paths = paths.iter().map(|path| belljar_path::normalise(path).into_owned());
+            Some(paths.collect::<IndexSet<_>>().into_iter().collect())
+        }
+    }
+
+    /// Opens the workspace in which this directory's plans are built. It has a history of its own.
     pub fn workspace(
         &self,
         working_directory: &Path,
@@ -121,8 +140,6 @@ impl BuildDirectory {
             )));
         }
         let Manifest { directory, alias, .. } = &*self.manifest;
-        let history =
-            crate::workspace_root(working_directory, settings.overrides.workspace_root.as_deref());
         let mut execution = settings.execution.clone();
         execution.may_fall_back = false;
         execution.upward_links = UpwardLinks::Keep;
@@ -137,15 +154,14 @@ impl BuildDirectory {
             },
             caches: Caches { actions: settings.caches.actions, ..Caches::NONE },
             shows_source_paths: false,
-            keeps_history: settings.keeps_history && !execution.is_dry_run,
+            keeps_history: settings.keeps_history,
             execution,
             evaluation: settings.evaluation,
             jobs: settings.jobs,
             search_path: settings.search_path.clone(),
             ..Settings::default()
         };
-        Ok(Workspace::open(working_directory, store, &settings, self.log.clone())?
-            .with_history_of(history))
+        Workspace::open(working_directory, store, &settings, self.log.clone())
     }
 
     /// Plans the confined steps of a request, after running the unconfined ones and all that they need.

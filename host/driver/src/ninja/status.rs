@@ -1,5 +1,7 @@
 //! What a caller is told of each step, so that it can show a build as Ninja does.
 
+use belljar_history::RerunReport;
+
 use super::manifest::{Manifest, StepId};
 
 /// Its methods are called from many threads.
@@ -15,6 +17,9 @@ pub trait StepStatus: Send + Sync {
 
     /// A confined step has run, or its result has come from the store.
     fn finish(&self, step: &StepReport);
+
+    /// These are the causes of the confined steps that have just run, or that a dry run has listed.
+    fn explain(&self, report: &RerunReport);
 
     /// A step is about to run on the host, with our streams.
     fn start_unconfined(&self, step: &StepReport);

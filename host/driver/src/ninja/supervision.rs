@@ -8,6 +8,7 @@ use std::sync::Arc;
 use belljar_build::reads::ReadSet;
 use belljar_build::{ActionRun, BuildFailure, Event, FinishedBuild, Observer};
 use belljar_graph::{ActionIndex, Graph};
+use belljar_history::RerunReport;
 use belljar_report::Level;
 use belljar_store::{Hash, Store};
 use parking_lot::Mutex;
@@ -85,6 +86,12 @@ impl BuildSupervisor for Arc<PlannedSteps> {
             session.log_failure(&error);
         }
         Err(error)
+    }
+
+    fn explain(&self, report: &RerunReport) {
+        if let Some(status) = &self.status {
+            status.explain(report);
+        }
     }
 }
 

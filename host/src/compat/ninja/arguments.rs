@@ -24,6 +24,7 @@ options:
   -l N     do not start new jobs if the load average is greater than N
   -n       dry run (list the steps that may have to run)
 
+  -d explain  say why each step has run, or with -n why it would
   -t TOOL  run a subtool (use '-t list' to list subtools)
     terminates toplevel options; further flags are passed to the tool
 
@@ -40,6 +41,7 @@ pub struct Arguments {
     pub is_verbose: bool,
     pub is_quiet: bool,
     pub is_dry_run: bool,
+    pub explains: bool,
     pub directory: Option<PathBuf>,
     pub file: Option<String>,
     pub jobs: Option<usize>,
@@ -112,9 +114,8 @@ impl Arguments {
             ('l', _) => self.load = Some(value.parse().ok().with_context(invalid)?),
             // These ask for what is done anyway.
             ('w', "dupbuild=err" | "phonycycle=warn") => {}
-            ('d', "explain") => {
-                bail!("there is no '-d explain'; `belljar why` explains the last build")
-            }
+            ('d', "explain") => self.explains = true,
+            ('d', _) => bail!("belljar has no '-d {value}', only '-d explain'"),
             _ => bail!("belljar has no '-{letter} {value}'"),
         }
         Ok(())

@@ -87,8 +87,8 @@ fn perform(arguments: &Arguments, status: &Arc<NinjaStatus>) -> Outcome {
     };
     if let Some(tool) = &arguments.tool {
         let directory = tools::needs_manifest(tool).then(open).transpose()?;
-        let manifest = directory.as_ref().map(BuildDirectory::manifest);
-        return to_stdout(|out| tools::run(tool, arguments, manifest, out));
+        let store = tools::needs_store(tool).then(|| options.store.open()).transpose()?;
+        return to_stdout(|out| tools::run(tool, arguments, directory, store, out));
     }
     let request = NinjaRequest {
         status: Some(status.clone()),

@@ -7,11 +7,13 @@ use std::time::Instant;
 use anyhow::{Result, bail};
 use belljar_base::text::{harmless, printable};
 use belljar_driver::ninja::{StepReport, StepStatus};
+use belljar_history::{Consequences, RerunReport};
 use belljar_report::{Diagnostic, Level, Log};
 use parking_lot::Mutex;
 
 use super::arguments::Arguments;
 use crate::ui::console::wants_colour;
+use crate::ui::why::describe;
 
 /// The current rate is that of this many steps.
 const RECENT_STEPS: usize = 8;
@@ -21,6 +23,7 @@ pub struct NinjaStatus {
     format: String,
     is_verbose: bool,
     is_quiet: bool,
+    explains: bool,
     /// Whether each status line takes the place of the one before.
     overwrites: bool,
     keeps_colour: bool,
@@ -47,6 +50,7 @@ impl NinjaStatus {
             format: std::env::var("NINJA_STATUS").unwrap_or("[%f/%t] ".into()),
             is_verbose: arguments.is_verbose,
             is_quiet: arguments.is_quiet,
+            explains: arguments.explains,
             overwrites: is_terminal && !arguments.is_verbose,
             keeps_colour: is_terminal
                 || std::env::var_os("CLICOLOR_FORCE").is_some_and(|it| it != "0"),
@@ -167,6 +171,20 @@ impl StepStatus for NinjaStatus {
         }
         for hint in &step.hints {
             print_below(state, format!("ninja: note: {}\n", harmless(hint)).as_bytes());
+        }
+    }
+
+    fn explain(&self, report: &RerunReport) {
+        if !self.explains {
+            return;
+        }
+        self.close_line();
+        for Consequences { cause, actions } in report.consequences(|_| true) {
+            let cause = describe(cause, usize::MAX);
+            for step in actions.iter().map(|it| it.target.trim_start_matches("//:")) {
+                let line = printable(&format!("ninja explain: {step} is dirty: {cause}"));
+                _ = writeln!(io::stderr(), "{line}");
+            }
         }
     }
 

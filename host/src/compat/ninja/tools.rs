@@ -2,10 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use belljar_driver::ninja::{Manifest, Node, StepId, clean};
+use belljar_driver::ninja::{BuildDirectory, Manifest, Node, StepId, clean};
 use belljar_report::Diagnostic;
+use belljar_store::Store;
 use serde_json::json;
 
 use super::arguments::Arguments;
@@ -13,10 +16,11 @@ use super::arguments::Arguments;
 type Run = fn(&mut ToolCall) -> Result<()>;
 
 /// A tool has a name, a description, the letters of its flags, and its work if it has any.
-const TOOLS: [(&str, &str, &str, Option<Run>); 11] = [
+const TOOLS: [(&str, &str, &str, Option<Run>); 12] = [
     ("clean", "clean built files", "gr", Some(clean)),
     ("commands", "list all commands required to rebuild given targets", "s", Some(commands)),
     ("inputs", "list all inputs required to rebuild given targets", "", Some(inputs)),
+    ("deps", "show the dependencies that steps have written into depfiles", "", Some(deps)),
     ("graph", "output graphviz dot file for targets", "", Some(graph)),
     ("query", "show inputs/outputs for a path", "", Some(query)),
     ("targets", "list targets by their rule or depth in the DAG", "", Some(targets)),
@@ -33,11 +37,12 @@ const TOOLS: [(&str, &str, &str, Option<Run>); 11] = [
     ("restat", "does nothing, since belljar keeps no log", "", None),
 ];
 
-/// Runs a tool. There is a `manifest` if the tool [needs one](needs_manifest).
+/// Runs a tool. It gets a `directory` and a `store` if it needs them.
 pub fn run(
     name: &str,
     arguments: &Arguments,
-    manifest: Option<&Manifest>,
+    directory: Option<BuildDirectory>,
+    store: Option<Arc<Store>>,
     out: &mut dyn Write,
 ) -> Result<()> {
     if name == "list" {
@@ -53,14 +58,17 @@ pub fn run(
     if let Some(flag) = flags.chars().find(|flag| !known.contains(*flag)) {
         bail!("the tool '{name}' has no option -{flag}");
     }
-    match run.zip(manifest) {
-        Some((run, manifest)) => run(&mut ToolCall { manifest, arguments, flags, words, out }),
-        None => Ok(()),
-    }
+    let Some((run, directory)) = run.zip(directory) else { return Ok(()) };
+    let manifest = &directory.manifest();
+    run(&mut ToolCall { manifest, directory, store, arguments, flags, words, out })
 }
 
 pub fn needs_manifest(name: &str) -> bool {
     TOOLS.iter().any(|(known, .., run)| *known == name && run.is_some())
+}
+
+pub fn needs_store(name: &str) -> bool {
+    name == "deps"
 }
 
 fn unknown(name: &str) -> Diagnostic {
@@ -69,13 +77,14 @@ fn unknown(name: &str) -> Diagnostic {
         "missingdeps" => {
             error.help("every build warns of them, and --strict-deps makes them errors")
         }
-        "deps" => error.help("`belljar why` names the files that made steps run"),
         _ => error.suggest(name, TOOLS.map(|tool| tool.0)),
     }
 }
 
 struct ToolCall<'a> {
     manifest: &'a Manifest,
+    directory: BuildDirectory,
+    store: Option<Arc<Store>>,
     arguments: &'a Arguments,
     flags: String,
     words: Vec<String>,
@@ -154,6 +163,33 @@ fn inputs(call: &mut ToolCall) -> Result<()> {
     let steps = call.needed_steps()?.into_iter().filter(|step| !manifest.is_phony(*step));
     let inputs = steps.flat_map(|step| manifest.inputs(step)).map(|input| manifest.path(input));
     call.print_all(BTreeSet::from_iter(inputs))
+}
+
+fn deps(call: &mut ToolCall) -> Result<()> {
+    let (manifest, is_named) = (call.manifest, !call.words.is_empty());
+    let nodes = match is_named {
+        true => manifest.targets(&call.words)?,
+        false => manifest.steps.iter().flat_map(|step| &step.outputs).copied().collect(),
+    };
+    let store = call.store.as_deref().context("the store is not open")?;
+    let mut discovered = call.directory.discovered_inputs(store);
+    for node in nodes {
+        let (path, step) = (manifest.path(node), manifest.producer(node));
+        match step.filter(|step| manifest.steps[*step].has_deps).and_then(&mut discovered) {
+            Some(inputs) => {
+                let (time, state) = match manifest.directory.join(path).metadata() {
+                    Ok(it) => (format!("{}{:09}", it.mtime(), it.mtime_nsec()), "VALID"),
+                    Err(_) => ("0".into(), "STALE"),
+                };
+                let listed: String = inputs.iter().map(|it| format!("    {it}\n")).collect();
+                let count = inputs.len();
+                writeln!(call.out, "{path}: #deps {count}, deps mtime {time} ({state})\n{listed}")?;
+            }
+            None if is_named => writeln!(call.out, "{path}: deps not found")?,
+            None => {}
+        }
+    }
+    Ok(())
 }
 
 fn graph(call: &mut ToolCall) -> Result<()> {
