@@ -48,6 +48,7 @@ pub struct Invocation<'a> {
     profile: &'a Arc<Profile>,
     began: Instant,
     upward_links: UpwardLinks,
+    reads_remote_cache: bool,
 }
 
 impl Context {
@@ -88,6 +89,7 @@ impl Context {
                     profile,
                     began,
                     upward_links,
+                    reads_remote_cache: true,
                 };
                 loop {
                     match work(&invocation) {
@@ -103,6 +105,10 @@ impl Context {
 impl Invocation<'_> {
     pub fn with_upward_links(&self, upward_links: UpwardLinks) -> Self {
         Self { upward_links, ..*self }
+    }
+
+    pub fn without_remote_cache(&self) -> Self {
+        Self { reads_remote_cache: false, ..*self }
     }
 
     /// Opens the workspace, and finds the targets that the command line names.
@@ -150,6 +156,7 @@ impl Invocation<'_> {
 
     fn completed(&self, mut settings: Settings) -> Settings {
         settings.execution.upward_links = self.upward_links;
+        settings.execution.remote_cache.take_if(|_| !self.reads_remote_cache);
         Settings { watchlist: self.context.watchlist.get().cloned(), ..settings }
     }
 

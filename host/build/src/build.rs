@@ -25,7 +25,9 @@ pub fn build(
     let goals: Vec<_> = goals.into_iter().collect();
     let attempt = |observer| {
         let sources = SourceImporter::new(repositories.clone(), runner.store().clone());
-        let may_resume = uses_cache && runner.settings().remote.is_none();
+        // A result that is taken over is not looked up, and so would not be uploaded.
+        let uploads = runner.remote_cache().is_some_and(|cache| cache.settings.uploads);
+        let may_resume = uses_cache && runner.settings().remote.is_none() && !uploads;
         let mut last =
             may_resume.then(|| LastBuild::load(&graph, &goals, &runner, &sources)).flatten();
         let (plan, tasks) = match &mut last {
@@ -54,8 +56,14 @@ pub fn build(
         }
         Ok(FinishedBuild { steps })
     };
-    match &runner.settings().remote {
-        Some(remote) => remote.retry_on_eviction(&graph, &goals, &observer, attempt),
-        None => attempt(observer),
+    if runner.settings().remote.is_none() && runner.remote_cache().is_none() {
+        return attempt(observer);
     }
+    let outcome = runner.retry_on_eviction(&graph, &goals, &observer, attempt);
+    if let Some(cache) = runner.remote_cache() {
+        // Without its own copy, the next build only has to ask the server again.
+        _ = runner.keep_imported();
+        cache.finish();
+    }
+    outcome
 }

@@ -2,7 +2,7 @@
 //! assembles trees.
 //!
 //! Invariant: an artifact that counts as built is in the store, or at the default endpoint of a
-//! remote build. An action's key is made of the content of its inputs, so a change stops spreading
+//! remote build, or deferred by a remote cache. An action's key is made of the content of its inputs, so a change stops spreading
 //! where an output comes out the same.
 
 mod action_cache;
@@ -20,6 +20,7 @@ mod overlay;
 pub mod reads;
 mod recovery;
 mod remote;
+mod remote_cache;
 pub mod result_cache;
 mod rootfs;
 mod runner;
@@ -38,6 +39,7 @@ pub use events::{ActionVisit, BuildFailure, Event, Observer, Progress, StopReaso
 pub use finished::FinishedBuild;
 pub use overlay::OverlayConflict;
 pub use remote::{RemoteBackend, RemoteExecutor};
+pub use remote_cache::{RemoteCache, RemoteCacheSettings};
 pub use runner::Runner;
 pub use sandbox::{RunnerSettings, attach};
 pub use staging::StagedContent;

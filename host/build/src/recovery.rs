@@ -1,4 +1,4 @@
-//! Recovers a build when an endpoint has evicted something that the build made.
+//! Recovers a build when an endpoint or a remote cache has lost an output that the build counted on.
 //!
 //! To check every cached result would double the calls of a cached build. So results are believed
 //! until one turns out to be gone, and then the build starts again and checks each. That also
@@ -8,16 +8,19 @@ use std::sync::Arc;
 
 use belljar_graph::{ArtifactIndex, Graph};
 use belljar_remote::client::MissingObject;
+use belljar_store::Object;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::events::{BuildFailure, Event, Observer, StopReason};
 use crate::finished::FinishedBuild;
-use crate::remote::RemoteExecutor;
+use crate::remote_cache::UndeliveredOutput;
+use crate::runner::Runner;
 
 const ATTEMPTS: usize = 3;
 
-impl RemoteExecutor {
-    /// Repeats `attempt` while things get lost. Afterwards the default endpoint has all goals.
+impl Runner {
+    /// Repeats `attempt` while things get lost. Afterwards the store or the default endpoint has
+    /// all goals.
     pub(crate) fn retry_on_eviction(
         &self,
         graph: &Graph,
@@ -32,9 +35,7 @@ impl RemoteExecutor {
                 Arc::new(EvictionFilter { observer: observer.clone(), seen: Mutex::default() });
             let outcome = attempt(filter.clone()).and_then(|finished| {
                 let objects: Vec<_> = goals.iter().map(|goal| finished.get(*goal).object).collect();
-                let confirmed =
-                    self.cas.client.as_ref().map_or(Ok(()), |client| client.confirm(&objects));
-                confirmed.map(|()| finished).map_err(|error| {
+                self.secure(objects).map(|()| finished).map_err(|error| {
                     filter.observe(graph, &Event::Failed(&error.into()));
                     StopReason::Environment
                 })
@@ -47,8 +48,25 @@ impl RemoteExecutor {
                 observer.observe(graph, &Event::Failed(&BuildFailure::Input(loss)));
                 return Err(StopReason::Failed);
             }
-            self.log.info(&format!("{loss}; building again what is gone"));
-            for client in self.cas.client.iter().chain(&self.dispatched) {
+            self.stop_believing(&loss);
+        }
+    }
+
+    fn secure(&self, goals: Vec<Object>) -> anyhow::Result<()> {
+        let cas = self.cas();
+        match &cas.client {
+            Some(client) => client.confirm(&goals),
+            None => cas.fetch_deferred(|| goals),
+        }
+    }
+
+    fn stop_believing(&self, loss: &str) {
+        if let Some(cache) = self.remote_cache() {
+            return cache.stop_deferring();
+        }
+        if let Some(remote) = &self.settings().remote {
+            remote.log.info(&format!("{loss}; building again what is gone"));
+            for client in remote.cas.client.iter().chain(&remote.dispatched) {
                 client.verify_cached_results();
             }
         }
@@ -80,8 +98,11 @@ impl EvictionFilter {
             seen.other_failure = true;
             return true;
         };
-        if let Some(lost) = error.downcast_ref::<MissingObject>() {
-            seen.loss = Some(lost.to_string());
+        let missing = error.downcast_ref::<MissingObject>().map(ToString::to_string);
+        if let Some(loss) =
+            missing.or(error.downcast_ref::<UndeliveredOutput>().map(ToString::to_string))
+        {
+            seen.loss = Some(loss);
             return false;
         }
         seen.other_failure = true;
@@ -94,5 +115,9 @@ impl Observer for EvictionFilter {
         if !matches!(event, Event::Failed(failure) if !self.should_forward(failure)) {
             self.observer.observe(graph, event);
         }
+    }
+
+    fn excuses(&self, failure: &BuildFailure) -> bool {
+        self.observer.excuses(failure)
     }
 }

@@ -114,9 +114,18 @@ impl ResultCache {
         table: Table,
         results: impl IntoIterator<Item = (K, GuardedRecord)>,
     ) -> Result<()> {
+        self.insert_under(self.confinement.in_force(), table, results)
+    }
+
+    pub(crate) fn insert_under<K: AsRef<[u8]>>(
+        &self,
+        confinement: &[u8],
+        table: Table,
+        results: impl IntoIterator<Item = (K, GuardedRecord)>,
+    ) -> Result<()> {
         let mut records = Vec::new();
         for (key, (record, facts)) in results {
-            let key = full_key(key.as_ref(), self.confinement.in_force());
+            let key = full_key(key.as_ref(), confinement);
             let mut guard =
                 RecordGuard { facts: self.host_files.keep(facts)?.id(), earlier: Vec::new() };
             if let Some((before, displaced, _)) = self.read(table, &key)? {

@@ -11,11 +11,15 @@ use belljar_executor::{self as executor, ActionExit, InputAccesses, SandboxLevel
 use belljar_graph::Action;
 use belljar_report::Log;
 use belljar_store::{DiskMonitor, Headroom, Kind, Object, Store};
+use parking_lot::Mutex;
 use rustix::io::Errno;
 
+use crate::action_cache::ImportedResult;
 use crate::action_run::{ActionRun, RunConditions, RunError, RunRemark, inside_all};
+use crate::cas::Cas;
 use crate::host_files::{HostFacts, HostFiles, Sha256};
 use crate::job_slots::Semaphore;
+use crate::remote_cache::RemoteCache;
 use crate::result_cache::ResultCache;
 use crate::sandbox::{LocalSandbox, RunnerSettings};
 use crate::staging::StagedContent;
@@ -25,15 +29,20 @@ pub struct Runner {
     sandbox: Arc<LocalSandbox>,
     cache: Arc<ResultCache>,
     disk: DiskMonitor,
+    remote_cache: Option<Arc<RemoteCache>>,
+    /// These results of the remote cache enter the local one once their outputs are here.
+    pub(super) imported: Mutex<Vec<ImportedResult>>,
 }
 
 impl Runner {
     pub fn new(store: Arc<Store>, settings: RunnerSettings, log: Arc<dyn Log>) -> Result<Self> {
         let (disk, upward_links) = (DiskMonitor::new(store.path()), settings.upward_links);
+        let open = |settings| RemoteCache::new(settings, store.clone(), log.clone());
+        let remote_cache = settings.remote_cache.clone().map(open).transpose()?.map(Arc::new);
         let sandbox = Arc::new(LocalSandbox::new(store.clone(), settings, log)?);
         let host_files = sandbox.host_files.clone();
         let cache = Arc::new(ResultCache::new(store, sandbox.clone(), host_files, upward_links));
-        Ok(Self { sandbox, cache, disk })
+        Ok(Self { sandbox, cache, disk, remote_cache, imported: Mutex::default() })
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -42,6 +51,16 @@ impl Runner {
 
     pub fn cache(&self) -> &Arc<ResultCache> {
         &self.cache
+    }
+
+    pub fn remote_cache(&self) -> Option<&RemoteCache> {
+        self.remote_cache.as_deref()
+    }
+
+    /// Returns where the inputs and outputs of its actions are.
+    pub fn cas(&self) -> Cas {
+        let client = self.settings().remote.as_ref().and_then(|remote| remote.cas.client.clone());
+        Cas { store: self.store().clone(), client, cache: self.remote_cache.clone() }
     }
 
     pub fn host_files(&self) -> &HostFiles {
@@ -92,6 +111,7 @@ impl Runner {
         if self.settings().is_dry_run {
             return Err(RunError::CannotStart("this is a dry run".into()));
         }
+        self.cas().fetch_deferred(|| inputs.stored())?;
         let (output_files, output_directories) =
             (inside_all(&action.output_files)?, inside_all(&action.output_directories)?);
         let echo = |line: &[u8]| self.sandbox.log.echo(&String::from_utf8_lossy(line));

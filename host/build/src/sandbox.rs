@@ -16,10 +16,11 @@ use belljar_remote::serve::WantedCheck;
 use belljar_report::{Diagnostic, Log};
 use belljar_store::{Store, UnpackedDirectory, UpwardLinks};
 
-use crate::host_files::HostFiles;
+use crate::host_files::{HostFiles, HostQuery};
 use crate::job_slots::JobSlots;
 use crate::reads::KeyPolicy;
 use crate::remote::RemoteExecutor;
+use crate::remote_cache::RemoteCacheSettings;
 use crate::result_cache::ConfinementKey;
 use crate::rootfs::Rootfs;
 use crate::staging::StagedContent;
@@ -56,6 +57,8 @@ pub struct RunnerSettings {
     pub key: KeyPolicy,
     /// Actions that do not run on this machine go here.
     pub remote: Option<Arc<RemoteExecutor>>,
+    /// Actions that run on this machine share their results here.
+    pub remote_cache: Option<RemoteCacheSettings>,
     pub slots: Arc<JobSlots>,
     /// Once this says that nobody wants the results, no more actions are started.
     pub is_wanted: Option<WantedCheck>,
@@ -82,6 +85,7 @@ impl Default for RunnerSettings {
             upward_links: UpwardLinks::Keep,
             key: KeyPolicy::Read,
             remote: None,
+            remote_cache: None,
             slots: Arc::default(),
             is_wanted: None,
         }
@@ -110,7 +114,7 @@ impl LocalSandbox {
     pub fn new(store: Arc<Store>, settings: RunnerSettings, log: Arc<dyn Log>) -> Result<Self> {
         let host_files =
             HostFiles::seen_from(store.clone(), settings.for_executor(settings.level, &store));
-        let host_files = Arc::new(host_files?.accepting_matches_by_reads(settings.keys_by_reads()));
+        let host_files = Arc::new(host_files?.accepting(settings.accepted_marks()));
         let view = host_files.view();
         let launcher = settings.launcher.first().map(String::as_str);
         let view_key = view.map(|view| view.key(launcher)).unwrap_or_default();
@@ -216,6 +220,11 @@ impl RunnerSettings {
     /// Whether a result may be found by what its action read. Only a sandbox records that.
     pub fn keys_by_reads(&self) -> bool {
         self.key == KeyPolicy::Read && self.level != SandboxLevel::Off
+    }
+
+    fn accepted_marks(&self) -> Vec<HostQuery> {
+        let origin = self.remote_cache.iter().map(RemoteCacheSettings::origin);
+        origin.chain(self.keys_by_reads().then_some(HostQuery::MatchByReads)).collect()
     }
 
     fn for_executor(&self, level: SandboxLevel, store: &Store) -> executor::ExecutorSettings {

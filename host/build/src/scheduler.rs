@@ -3,13 +3,16 @@
 //! Most tasks take microseconds, less than handing one to another thread would. So each
 //! job is one long-lived blocking task that serves itself from a shared queue, and the
 //! runtime's own thread only keeps time.
+//!
+//! A slow task may first have to wait for a server. That takes no processor, so it is left to
+//! *scouts*, of which there are many more than jobs.
 
 use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use belljar_graph::Pool;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -20,6 +23,9 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 /// of its turn, lest it run alone at the end. The others stay beside those that share their inputs.
 const HEAVY: u64 = 32 << 10;
 
+/// A scout walks no deeper than the directories that a description stages.
+const SCOUT_STACK_BYTES: usize = 8 << 20;
+
 pub trait Workload: Send + Sync + 'static {
     type Failure: From<anyhow::Error>;
     type Stop: Send + 'static;
@@ -27,6 +33,16 @@ pub trait Workload: Send + Sync + 'static {
     const STACK_BYTES: usize;
 
     fn take(&self, task: u32) -> Result<(), Self::Failure>;
+
+    /// Returns for how many slow tasks at a time [`scout`](Self::scout) is called, if for any.
+    fn scouts(&self) -> usize {
+        0
+    }
+
+    /// Prepares a slow task that is ready, and returns whether taking it is now quick.
+    fn scout(&self, _task: u32) -> bool {
+        false
+    }
 
     /// Returns the bytes that a finished task adds to the load of those that wait for it.
     fn size(&self, _task: u32) -> u64 {
@@ -83,19 +99,25 @@ impl TaskGraph {
 /// Runs all tasks. After a failure, what is running is left to finish: its result is worth caching.
 pub fn run<W: Workload>(graph: TaskGraph, jobs: usize, work: &Arc<W>) -> Result<(), W::Stop> {
     let fail = |error: anyhow::Error| work.report(error.into());
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .max_blocking_threads(jobs)
-        .thread_stack_size(W::STACK_BYTES)
-        .build()
-        .map_err(|error| fail(error.into()))?;
+    let pool = |threads: usize, stack_bytes| {
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        builder.enable_time().max_blocking_threads(threads).thread_stack_size(stack_bytes);
+        builder.build().map_err(|error| fail(error.into()))
+    };
+    let scouts = work.scouts().min(graph.tasks.iter().filter(|task| task.is_slow).count());
+    let runtime = pool(jobs, W::STACK_BYTES)?;
+    let scouting = (scouts > 0).then(|| pool(scouts, SCOUT_STACK_BYTES)).transpose()?;
     let jobs = jobs.min(graph.tasks.len());
-    let queue = Arc::new(TaskQueue::new(graph));
+    let queue = Arc::new(TaskQueue::new(graph, scouts > 0));
     runtime.block_on(async {
         let mut running = JoinSet::new();
         for _ in 0..jobs {
             let (queue, work) = (queue.clone(), work.clone());
             running.spawn_blocking(move || queue.serve(&*work));
+        }
+        for pool in scouting.iter().cycle().take(scouts) {
+            let (queue, work) = (queue.clone(), work.clone());
+            running.spawn_blocking_on(move || queue.scout(&*work), pool.handle());
         }
         let mut outcome = Ok(());
         loop {
@@ -115,6 +137,7 @@ pub fn run<W: Workload>(graph: TaskGraph, jobs: usize, work: &Arc<W>) -> Result<
 struct TaskQueue {
     state: Mutex<QueueState>,
     changed: Condvar,
+    scouts_needed: Condvar,
 }
 
 #[derive(Default)]
@@ -123,6 +146,8 @@ struct QueueState {
     ready: VecDeque<u32>,
     /// These tasks are ready too, and are ordered by their load.
     heavy: BinaryHeap<(u64, u32)>,
+    /// If there are scouts, a slow task comes here before it is ready.
+    unscouted: Option<VecDeque<u32>>,
     /// Each pool has the number of its tasks that are taken, and those that wait for a place.
     pools: FxHashMap<Pool, (u32, VecDeque<u32>)>,
     remaining: usize,
@@ -131,14 +156,38 @@ struct QueueState {
 }
 
 impl TaskQueue {
-    fn new(TaskGraph { tasks }: TaskGraph) -> Self {
+    fn new(TaskGraph { tasks }: TaskGraph, has_scouts: bool) -> Self {
         // Tasks are added from the goals downwards, and the deepest are best begun first.
-        let ready = (0..tasks.len() as u32)
+        let (unscouted, ready) = (0..tasks.len() as u32)
             .rev()
             .filter(|task| tasks[*task as usize].waits_for == 0)
-            .collect();
-        let state = QueueState { remaining: tasks.len(), tasks, ready, ..QueueState::default() };
-        Self { state: Mutex::new(state), changed: Condvar::new() }
+            .partition(|task| has_scouts && tasks[*task as usize].is_slow);
+        let (remaining, unscouted) = (tasks.len(), has_scouts.then_some(unscouted));
+        let state = QueueState { remaining, tasks, ready, unscouted, ..QueueState::default() };
+        Self { state: Mutex::new(state), changed: Condvar::new(), scouts_needed: Condvar::new() }
+    }
+
+    fn scout<W: Workload>(&self, work: &W) -> Result<(), W::Stop> {
+        let mut state = self.state.lock();
+        while !state.is_stopped && state.remaining > 0 {
+            let Some(task) = state.unscouted.as_mut().and_then(VecDeque::pop_front) else {
+                self.scouts_needed.wait(&mut state);
+                continue;
+            };
+            self.wake_scout(&state);
+            let is_quick = MutexGuard::unlocked(&mut state, || work.scout(task));
+            state.tasks[task as usize].is_slow = !is_quick;
+            state.make_ready(task);
+            self.changed.notify_one();
+        }
+        Ok(())
+    }
+
+    /// The scout that is woken wakes the next in turn.
+    fn wake_scout(&self, state: &QueueState) {
+        if state.unscouted.as_ref().is_some_and(|tasks| !tasks.is_empty()) {
+            self.scouts_needed.notify_one();
+        }
     }
 
     fn serve<W: Workload>(&self, work: &W) -> Result<(), W::Stop> {
@@ -164,6 +213,7 @@ impl TaskQueue {
         let mut state = self.state.lock();
         if let Some((task, size)) = done {
             state.finish(task, size);
+            self.wake_scout(&state);
         }
         while !state.is_stopped && state.remaining > 0 {
             if let Some(task) = state.next() {
@@ -178,12 +228,14 @@ impl TaskQueue {
             state.idle_jobs -= 1;
         }
         self.changed.notify_all();
+        self.scouts_needed.notify_all();
         None
     }
 
     fn stop(&self) {
         self.state.lock().is_stopped = true;
         self.changed.notify_all();
+        self.scouts_needed.notify_all();
     }
 }
 
@@ -239,12 +291,19 @@ impl QueueState {
             let consumer = &mut self.tasks[number as usize];
             consumer.load = consumer.load.saturating_add(load);
             consumer.waits_for -= 1;
-            match (consumer.waits_for, consumer.is_slow) {
-                (0, true) if consumer.load >= HEAVY => self.heavy.push((consumer.load, number)),
-                (0, true) => self.ready.push_back(number),
-                (0, false) => self.ready.push_front(number),
-                _ => {}
+            match &mut self.unscouted {
+                _ if consumer.waits_for > 0 => {}
+                Some(unscouted) if consumer.is_slow => unscouted.push_back(number),
+                _ => self.make_ready(number),
             }
+        }
+    }
+
+    fn make_ready(&mut self, number: u32) {
+        match self.tasks[number as usize] {
+            ScheduledTask { is_slow: false, .. } => self.ready.push_front(number),
+            ScheduledTask { load: load @ HEAVY.., .. } => self.heavy.push((load, number)),
+            _ => self.ready.push_back(number),
         }
     }
 }
@@ -261,7 +320,7 @@ mod tests {
             let task = graph.add_task(true);
             graph.put_in_pool(task, Pool { number: 0, depth: 2.try_into().unwrap() });
         }
-        let mut state = TaskQueue::new(graph).state.into_inner();
+        let mut state = TaskQueue::new(graph, false).state.into_inner();
         let take_all = |state: &mut QueueState| Vec::from_iter(std::iter::from_fn(|| state.next()));
         assert_eq!(take_all(&mut state), [4, 3, 0]);
         state.finish(4, 0);

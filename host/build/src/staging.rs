@@ -109,13 +109,9 @@ impl StagedContent {
         Ok(self.object())
     }
 
-    /// Works like [`save`](Self::save), but the files may be at an endpoint instead.
+    /// Works like [`save`](Self::save), but the files may be on a server instead.
     pub fn keep(&self, cas: &Cas) -> Result<Object> {
-        let Some(client) = &cas.client else { return self.save(&cas.store) };
-        self.encode_all(&cas.store, &mut |_, bytes| {
-            client.keep_tree(bytes);
-            Ok(())
-        })?;
+        self.encode_all(&cas.store, &mut |_, bytes| cas.keep_tree(bytes).map(drop))?;
         Ok(self.object())
     }
 

@@ -9,6 +9,7 @@ use belljar_graph::{
 };
 use belljar_store::{Kind, Object, Store};
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 use crate::action_cache::ActionTask;
 use crate::action_run::{ActionRun, RunError};
@@ -20,6 +21,9 @@ use crate::runner::Runner;
 use crate::scheduler::{TaskGraph, Workload};
 use crate::sources::SourceImporter;
 use crate::staging::StagedContent;
+
+/// This many actions are looked up in a remote cache at a time.
+const REMOTE_LOOKUPS: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub struct BuiltArtifact {
@@ -42,6 +46,8 @@ pub struct StepRunner {
     /// A layer, like an action's outputs, comes with whether something in it is failed.
     layers: ResultSlots<(StagedContent, bool)>,
     actions: ResultSlots<(Box<ActionRun>, bool)>,
+    /// These actions have been looked up ahead of their turn.
+    looked_up: Mutex<FxHashMap<ActionIndex, anyhow::Result<Option<ActionRun>>>>,
     progress: Mutex<Progress>,
     failures: AtomicUsize,
 }
@@ -63,8 +69,9 @@ impl StepRunner {
             actions: ResultSlots::new(counts.actions),
             progress: Mutex::new(Progress { needed, ..Progress::default() }),
             failures: AtomicUsize::new(0),
+            looked_up: Mutex::default(),
             cas: runner.cas(),
-            reads: ReadCache::new(graph.clone(), runner.store().clone()),
+            reads: ReadCache::new(graph.clone(), runner.cas()),
             sources,
             graph,
             plan,
@@ -194,7 +201,8 @@ impl StepRunner {
         let task = self
             .task(&self.runner, index, inputs.clone(), self.uses_cache)
             .map_err(|error| BuildFailure::not_run(index, error))?;
-        let cached = task.lookup()?;
+        let looked_up = self.looked_up.lock().remove(&index);
+        let cached = looked_up.unwrap_or_else(|| task.lookup())?;
         let began = cached.is_none().then(Instant::now);
         let run = if let Some(run) = cached {
             self.progress.lock().cached += 1;
@@ -270,6 +278,25 @@ impl Workload for StepRunner {
             BuildStep::Action(action) => self.actions.set(action.index(), self.perform(action)?),
         }
         Ok(())
+    }
+
+    fn scouts(&self) -> usize {
+        if self.uses_cache && self.runner.remote_cache().is_some() { REMOTE_LOOKUPS } else { 0 }
+    }
+
+    /// Looks an action up, and downloads its inputs if it has to run. Any failure comes again when
+    /// the action is taken.
+    fn scout(&self, task: u32) -> bool {
+        let Some(index) = self.plan[task as usize].action() else { return false };
+        let Ok((inputs, _)) = self.stack(&self.graph.action(index).inputs) else { return false };
+        let Ok(task) = self.task(&self.runner, index, inputs.clone(), true) else { return false };
+        let found = task.lookup();
+        let has_to_run = matches!(found, Ok(None));
+        if has_to_run {
+            _ = self.cas.fetch_deferred(|| inputs.stored());
+        }
+        self.looked_up.lock().insert(index, found);
+        !has_to_run
     }
 
     fn size(&self, task: u32) -> u64 {

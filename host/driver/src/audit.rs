@@ -40,7 +40,8 @@ impl AuditSettings {
 /// Runs each action of a build again under other circumstances. A finding is not an error.
 pub fn audit(build: &Build, settings: AuditSettings) -> Result<AuditReport> {
     let Session { log, runner, store, caches, .. } = &build.session;
-    let is_local = runner.settings().remote.as_ref().is_none_or(|remote| remote.backend.is_local());
+    let is_local = runner.settings().remote.as_ref().is_none_or(|remote| remote.backend.is_local())
+        && runner.remote_cache().is_none();
     if caches.reads_targets || caches.last_build || !is_local {
         let cause = "an audit needs a local build that has visited every action";
         return Err(Error::request(Diagnostic::new(cause)));

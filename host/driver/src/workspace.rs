@@ -7,7 +7,9 @@ use anyhow::Context;
 use belljar_analysis::delegation::ServeDelegate;
 use belljar_base::json::reparse;
 use belljar_build::cas::Cas;
-use belljar_build::{Observer, RemoteBackend, RemoteExecutor, Runner, RunnerSettings};
+use belljar_build::{
+    Observer, RemoteBackend, RemoteCacheSettings, RemoteExecutor, Runner, RunnerSettings,
+};
 use belljar_graph::{Artifact, ArtifactIndex, Graph};
 use belljar_history::{ActionTitles, History, HistoryRecorder};
 use belljar_remote::serve::ServeEndpoint;
@@ -118,6 +120,11 @@ impl Workspace {
         let repositories = Arc::new(repositories);
         let mut execution = RunnerSettings { remote, ..settings.execution.clone() };
         execution.masked.extend(repositories.directories());
+        let is_shared = settings.caches.actions && settings.endpoints.backend.is_local();
+        // Without cached export targets, a build is one that may be asked about all of its actions.
+        let defers_downloads = settings.caches.reads_targets;
+        execution.remote_cache = (execution.remote_cache.filter(|_| is_shared))
+            .map(|cache| RemoteCacheSettings { defers_downloads, ..cache });
         let runner = Arc::new(Runner::new(store.clone(), execution, log.clone())?);
         let delegate = service.map(|service| {
             ServeDelegate::new(

@@ -77,13 +77,20 @@ pub fn is_in_view((fact, now): &(HostFact, Option<HostState>)) -> bool {
 }
 
 pub fn in_host((HostFact { question, answer }, now): (HostFact, Option<HostState>)) -> RerunCause {
-    if question == HostQuery::MatchByReads {
-        let change = ValueChange::Added(Some("declared".into()));
-        return RerunCause::Differs {
-            subject: ChangeSubject::Option,
-            name: "--key".into(),
-            change,
-        };
+    let option = |name: &str, change| RerunCause::Differs {
+        subject: ChangeSubject::Option,
+        name: name.into(),
+        change,
+    };
+    match &question {
+        HostQuery::MatchByReads => {
+            return option("--key", ValueChange::Added(Some("declared".into())));
+        }
+        HostQuery::RemoteCache(name) => {
+            let name = name.to_string_lossy().into();
+            return option("--remote-cache", ValueChange::Removed(Some(name)));
+        }
+        _ => {}
     }
     let is_library = matches!(question, HostQuery::Library(_));
     let change = match (answer, now) {

@@ -72,7 +72,7 @@ pub fn explain(
 ) -> RerunReport {
     let store = &*build.history.store;
     let (layers, spared, in_host, in_sandbox) = Default::default();
-    let trees = InputTrees::new(build.history.store.clone());
+    let trees = InputTrees::new(build.runner.cas());
     let mut explainer =
         Explainer { build, graph, store, changed, layers, trees, spared, in_host, in_sandbox };
     for (action, _) in changed.iter().filter(|(_, it)| !it.ran) {

@@ -93,14 +93,15 @@ fn identity(content: &StagedContent) -> (belljar_store::Hash, Kind) {
     (content.object().hash, content.object().kind)
 }
 
-/// Lists a directory. Returns `None` for a file, and for a tree that is only at an endpoint.
+/// Lists a directory. Returns `None` for a file, and for a tree that is only on a server.
 fn entries(content: &StagedContent, store: &Store) -> Option<BTreeMap<String, StagedContent>> {
     Some(match content {
         StagedContent::Arranged(directory) => {
             directory.entries.iter().map(|(name, it)| (name.to_string(), it.clone())).collect()
         }
         StagedContent::Stored(tree) if tree.kind == Kind::Tree => {
-            let entries = store.read_tree(tree.hash).ok()?.entries.into_iter();
+            let bytes = store.peek_tree(tree.hash).ok()??;
+            let entries = store.decode_tree(tree.hash.scheme(), &bytes).ok()?.entries.into_iter();
             entries
                 .map(|it| (it.name.to_string_lossy().into(), StagedContent::Stored(it.object())))
                 .collect()

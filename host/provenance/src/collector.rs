@@ -79,10 +79,10 @@ impl ProvenanceCollector {
         });
         let provenance = Provenance {
             parameters,
-            confinement: SandboxParameters::of(
-                runner,
-                steps.iter().all(|(_, facts)| facts.is_some()),
-            ),
+            confinement: SandboxParameters {
+                remote_cache: steps.iter().find_map(|(_, facts)| facts.as_ref()?.remote_cache()),
+                ..SandboxParameters::of(runner, steps.iter().all(|(_, facts)| facts.is_some()))
+            },
             version: env!("CARGO_PKG_VERSION").to_owned(),
             evaluator: evaluator.to_owned(),
             subjects: subjects.collect::<Result<_>>()?,
@@ -104,6 +104,7 @@ impl SandboxParameters {
             host_is_recorded: has_all_facts
                 && runner.level() != SandboxLevel::Off
                 && !settings.network,
+            remote_cache: None,
         }
     }
 }

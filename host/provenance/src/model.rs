@@ -55,6 +55,8 @@ pub struct SandboxParameters {
     pub network: bool,
     /// This is set if all that the actions used of the host is among the dependencies.
     pub host_is_recorded: bool,
+    /// This names the cache that some results have come from. Of those, all else is its word.
+    pub remote_cache: Option<String>,
 }
 
 /// A role says what a dependency was to the build.

@@ -30,6 +30,10 @@ impl Provenance {
         let dependencies = self.dependencies.iter().map(|((role, name), resource)| {
             resource.clone().with(key::ROLE, role.name()).to_json(name)
         });
+        let mut internal = json!({"hostIsRecorded": self.confinement.host_is_recorded});
+        if let Some(cache) = &self.confinement.remote_cache {
+            internal["remoteCache"] = json!(cache);
+        }
         let evaluator = ResourceDescriptor::hashed(SHA256, &self.evaluator).to_json(EVALUATOR);
         json!({
             "_type": STATEMENT_TYPE,
@@ -39,7 +43,7 @@ impl Provenance {
                 "buildDefinition": {
                     "buildType": BUILD_TYPE,
                     "externalParameters": self.parameters.to_json(&self.confinement),
-                    "internalParameters": {"hostIsRecorded": self.confinement.host_is_recorded},
+                    "internalParameters": internal,
                     "resolvedDependencies": dependencies.collect::<Value>(),
                 },
                 "runDetails": {
@@ -189,6 +193,7 @@ impl SandboxParameters {
             exposed: sandbox.require("exposed")?.strings()?,
             network: sandbox.require("network")?.boolean()?,
             host_is_recorded: internal.require("hostIsRecorded")?.boolean()?,
+            remote_cache: internal.optional("remoteCache", Field::string)?.map(Into::into),
         })
     }
 }

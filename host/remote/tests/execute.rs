@@ -84,6 +84,7 @@ impl TestServer {
             Ok(Box::new(CountingRunner(Arc::new(Store::open_as(&path, scheme)?), counted.clone())))
         };
         let settings = execute::ExecutionServerSettings {
+            accepts_results: false,
             jobs: 1,
             kept_operations: 1,
             upward_links: Default::default(),

@@ -23,6 +23,7 @@ pub fn routes(
     scheme: Scheme,
     settings: RunnerSettings,
     kept_operations: u8,
+    accepts_results: bool,
     log: Arc<dyn Log>,
 ) -> Result<Routes> {
     let kept_operations = 2_usize.saturating_pow(kept_operations.into());
@@ -30,6 +31,7 @@ pub fn routes(
         jobs: settings.jobs,
         kept_operations,
         upward_links: settings.upward_links,
+        accepts_results,
     };
     let runners_log = log.clone();
     let open = move || -> Result<Box<dyn execute::JobRunner>> {

@@ -45,6 +45,7 @@ impl AuditCommand {
         let log = &*context.console;
         context.invoke("audit", &self.build.request, |invocation| {
             self.require_local(log).map_err(Error::request)?;
+            let invocation = &invocation.without_remote_cache();
             let (workspace, plan) = self.build.plan(invocation, Caches::ACTIONS)?;
             let allow_list = self.allow_list(&workspace, log).map_err(Error::input)?;
             AuditSettings::require_strict(workspace.runner())?;

@@ -41,6 +41,10 @@ pub struct ExecuteCommand {
     #[arg(long, value_name = "PATH")]
     tls_ca_cert: Option<PathBuf>,
 
+    /// Let clients store results with --remote-cache-upload; all who read them trust those clients
+    #[arg(long)]
+    accept_results: bool,
+
     /// Let clients ask for the last 2^NUM finished operations
     #[arg(long, value_name = "NUM", default_value_t = KEPT_OPERATIONS)]
     #[arg(value_parser = clap::value_parser!(u8).range(..=63))]
@@ -58,8 +62,14 @@ impl ExecuteCommand {
         settings.upward_links = persona.upward_links();
         let listener = self.listen().bind()?;
         let (build_root, scheme) = (self.store.build_root()?, self.store.scheme());
-        let routes =
-            routes(build_root, scheme, settings, self.log_operations_threshold, console.clone())?;
+        let routes = routes(
+            build_root,
+            scheme,
+            settings,
+            self.log_operations_threshold,
+            self.accept_results,
+            console.clone(),
+        )?;
         Ok(listener.serve("execution service", routes, console)?)
     }
 

@@ -54,8 +54,8 @@ impl TraverseCommand {
     pub fn run(&self, Context { console, persona, .. }: &Context) -> Outcome {
         let store = self.store.open()?;
         console.retrying(&store, || {
-            let endpoints = self.remote.endpoints(console).map_err(Error::input)?;
-            let mut settings = self.repository.settings(endpoints, &self.execution, console)?;
+            let mut settings =
+                self.repository.settings(Some(&self.remote), &self.execution, console)?;
             settings.execution.upward_links = persona.upward_links();
             settings.execution.key = persona.key_policy(settings.execution.key);
             let workspace =

@@ -11,6 +11,7 @@ pub mod ninja;
 pub mod rc;
 pub mod rc_arguments;
 pub mod remote;
+pub mod remote_cache;
 pub mod request;
 pub mod results;
 pub mod serve_config;

@@ -13,9 +13,10 @@ use belljar_remote::client::{
 use belljar_report::{Diagnostic, JsonFile, Log};
 use belljar_store::Store;
 
-use belljar_build::RemoteBackend;
 use belljar_build::cas::Cas;
+use belljar_build::{RemoteBackend, RemoteCacheSettings};
 
+use super::remote_cache::RemoteCacheOptions;
 use crate::exit::Outcome;
 
 #[derive(clap::Args, Clone, Default)]
@@ -71,6 +72,18 @@ impl EndpointOptions {
         self.remote_execution_address.as_deref().map(parse_address).transpose()
     }
 
+    /// Takes the instance and the credentials from `other`, where these options have none.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            remote_instance_name: self.remote_instance_name.or(other.remote_instance_name),
+            tls_ca_cert: self.tls_ca_cert.or(other.tls_ca_cert),
+            tls_client_cert: self.tls_client_cert.or(other.tls_client_cert),
+            tls_client_key: self.tls_client_key.or(other.tls_client_key),
+            remote_header_file: [other.remote_header_file, self.remote_header_file].concat(),
+            ..self
+        }
+    }
+
     pub fn access(&self) -> Result<ConnectionSettings> {
         let (usual, seconds) =
             (RetryPolicy::default(), |count: u32| Duration::from_secs(count.into()));
@@ -102,7 +115,8 @@ impl EndpointOptions {
     }
 
     pub fn cas(&self, store: Arc<Store>, log: Arc<dyn Log>) -> Outcome<Cas> {
-        Ok(Cas { client: self.client(&store, &log).map_err(Error::input)?, store })
+        let client = self.client(&store, &log).map_err(Error::input)?;
+        Ok(Cas::new(store, client))
     }
 
     /// No error repeats what was written, since that may be a secret.
@@ -176,6 +190,9 @@ pub struct RemoteOptions {
     /// A JSON list of [PROPERTIES, "HOST:PORT"]: an action goes to the first that it matches
     #[arg(long, value_name = "PATH")]
     endpoint_configuration: Option<PathBuf>,
+
+    #[command(flatten)]
+    cache: RemoteCacheOptions,
 }
 
 fn property(text: &str) -> Result<(String, String)> {
@@ -185,11 +202,36 @@ fn property(text: &str) -> Result<(String, String)> {
 
 impl RemoteOptions {
     pub fn endpoints(&self, log: &dyn Log) -> Result<Endpoints> {
-        let backend = self.backend(log)?;
+        let mut backend = self.backend(log)?;
+        if backend.is_local() {
+            // Then it names a cache's instance, which is no part of a result's key.
+            backend.instance.clear();
+        }
         if backend == RemoteBackend::default() {
             return Ok(Endpoints::default());
         }
         Ok(Endpoints { backend, access: self.endpoint.access()?, serve: self.serve.address()? })
+    }
+
+    /// Returns the remote cache, for a build whose actions run at these `endpoints`.
+    pub fn cache(
+        &self,
+        endpoints: &Endpoints,
+        workspace: Option<&Path>,
+        log: &dyn Log,
+    ) -> Outcome<Option<RemoteCacheSettings>> {
+        if endpoints.backend.is_local() {
+            return Ok(self
+                .cache
+                .settings(&self.endpoint, workspace, log)
+                .map_err(Error::input)?);
+        }
+        if !self.cache.is_named() {
+            return Ok(None);
+        }
+        let refusal = Diagnostic::new("--remote-cache is for builds whose actions all run here")
+            .help("leave out -r, -R and --endpoint-configuration; --norc leaves out those of the rc file");
+        Err(Error::request(refusal).into())
     }
 
     /// Refuses every endpoint, for a build that writes or verifies provenance.

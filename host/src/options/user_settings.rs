@@ -11,9 +11,9 @@ use belljar_driver::tools::{Tool, ToolFinder};
 use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
 
 const VERSION: f64 = 1.0;
-const KEYS: [&str; 7] =
-    ["version", "allow fetch commands", "expose", "tools", "allow network", "key", "workspaces"];
-const WORKSPACE_KEYS: [&str; 4] = ["expose", "tools", "allow network", "key"];
+const TOP_KEYS: &[&str] = &["version", "allow fetch commands", "workspaces"];
+/// These may stand at the top, and in the section of a workspace.
+const WORKSPACE_KEYS: &[&str] = &["expose", "tools", "allow network", "key", "remote cache"];
 
 #[derive(Default)]
 pub struct UserSettings {
@@ -38,10 +38,10 @@ impl UserSettings {
         if version.number()? != VERSION {
             return Err(version.error(format!("this belljar knows only version {VERSION}")).into());
         }
-        warn_of_unknown_keys(file.root(), &KEYS, log)?;
+        warn_of_unknown_keys(file.root(), &[TOP_KEYS, WORKSPACE_KEYS].concat(), log)?;
         let sections = file.root().optional("workspaces", Field::members)?;
         for (_, section) in sections.unwrap_or_default() {
-            warn_of_unknown_keys(section, &WORKSPACE_KEYS, log)?;
+            warn_of_unknown_keys(section, WORKSPACE_KEYS, log)?;
         }
         let allowed = file.root().optional("allow fetch commands", Field::boolean)?;
         Ok(Self { allow_fetch_commands: allowed.unwrap_or(false), file: Some(file) })
@@ -50,11 +50,8 @@ impl UserSettings {
     /// A workspace's own section adds exposed paths and tools, and has the last word on the rest.
     pub fn grants_for(&self, workspace: Option<&Path>) -> Result<Grants> {
         let mut grants = Grants::default();
-        let Some(root) = self.file.as_ref().map(JsonFile::root) else { return Ok(grants) };
-        let workspace = workspace.and_then(|path| Path::new(".").join(path).canonicalize().ok());
-        let is_ours = |path: &Path| workspace.is_some() && path.canonicalize().ok() == workspace;
-        let sections = workspaces(root)?.into_iter().filter(|(path, _)| is_ours(path));
-        for section in [root].into_iter().chain(sections.map(|(_, section)| section)) {
+        let workspace = workspace.and_then(canonical);
+        for section in self.sections(workspace.as_deref())? {
             for item in section.optional("expose", Field::items)?.unwrap_or_default() {
                 grants.exposed.push(exposed(item)?);
             }
@@ -67,9 +64,27 @@ impl UserSettings {
         }
         Ok(grants)
     }
+
+    /// Returns the value of a setting: the workspace's own, or else the general one.
+    pub fn get(&self, key: &str, workspace: Option<&Path>) -> Result<Option<Field<'_>>> {
+        let sections = self.sections(workspace.and_then(canonical).as_deref())?;
+        Ok(sections.iter().rev().find_map(|section| section.get(key).transpose()).transpose()?)
+    }
+
+    /// Returns the top of the file, and then the sections for this canonical `workspace`.
+    fn sections(&self, workspace: Option<&Path>) -> Result<Vec<Field<'_>>> {
+        let Some(root) = self.file.as_ref().map(JsonFile::root) else { return Ok(Vec::new()) };
+        let is_ours = |path: &Path| workspace.is_some() && canonical(path).as_deref() == workspace;
+        let sections = workspaces(root)?.into_iter().filter(|(path, _)| is_ours(path));
+        Ok([root].into_iter().chain(sections.map(|(_, section)| section)).collect())
+    }
 }
 
-fn warn_of_unknown_keys(map: Field, known: &[&str], log: &dyn Log) -> Result<()> {
+fn canonical(path: &Path) -> Option<PathBuf> {
+    Path::new(".").join(path).canonicalize().ok()
+}
+
+pub fn warn_of_unknown_keys(map: Field, known: &[&str], log: &dyn Log) -> Result<()> {
     for (key, _) in map.members()?.iter().filter(|(key, _)| !known.contains(key)) {
         let warning = Diagnostic::new(format!("there is no setting {key:?}"));
         let warning = warning.at(map.place_of_key(key)).suggest(key, known.iter().copied());
@@ -112,7 +127,7 @@ fn tool(item: Field, workspace: Option<&Path>) -> Result<Tool, Diagnostic> {
 }
 
 /// A path that means the same in every working directory.
-fn anchored(text: &str) -> Result<PathBuf, Diagnostic> {
+pub fn anchored(text: &str) -> Result<PathBuf, Diagnostic> {
     let in_home = Path::new(text).strip_prefix("~").ok().zip(std::env::home_dir());
     let path = in_home.map_or_else(|| text.into(), |(rest, home)| home.join(rest));
     let relative = || Diagnostic::new("expected a path that starts with `/` or `~/`");

@@ -4,7 +4,8 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use belljar_driver::{Caches, Endpoints, Error, RepositorySource, Settings};
+use belljar_build::RunnerSettings;
+use belljar_driver::{Caches, Error, RepositorySource, Settings};
 use belljar_report::{JsonFile, Log, Silent};
 use belljar_repos::ReposFile;
 use belljar_roots::MainOverrides;
@@ -85,8 +86,7 @@ impl WorkspaceOptions {
         caches: Caches,
         log: &dyn Log,
     ) -> Outcome<Settings> {
-        let endpoints = self.remote.endpoints(log).map_err(Error::input)?;
-        let mut settings = self.repository.settings(endpoints, &self.execution, log)?;
+        let mut settings = self.repository.settings(Some(&self.remote), &self.execution, log)?;
         settings.execution.key = persona.key_policy(settings.execution.key);
         Ok(Settings {
             repositories: repositories.unwrap_or(settings.repositories),
@@ -201,22 +201,28 @@ impl RepositoryOptions {
     /// Returns the settings for a build that sets nothing up, analyses nothing and keeps no history.
     pub fn settings(
         &self,
-        endpoints: Endpoints,
+        remote: Option<&RemoteOptions>,
         execution: &ExecutionOptions,
         log: &dyn Log,
     ) -> Outcome<Settings> {
+        let endpoints = remote.map(|remote| remote.endpoints(log)).transpose();
+        let endpoints = endpoints.map_err(Error::input)?.unwrap_or_default();
         if endpoints.backend.address.is_some() {
             execution.refuse_local_options().map_err(Error::request)?;
         }
         // This is not the main repository's root: a project chooses that, and could claim another's grants.
         let workspace = self.workspace_root.clone().or_else(enclosing_workspace);
+        let cache = remote.map(|remote| remote.cache(&endpoints, workspace.as_deref(), log));
         Ok(Settings {
             repositories: self
                 .repository_config
                 .clone()
                 .map_or(RepositorySource::None, RepositorySource::Configuration),
             overrides: self.overrides(&DescriptionOptions::default()),
-            execution: execution.settings(workspace.as_deref(), log)?,
+            execution: RunnerSettings {
+                remote_cache: cache.transpose()?.flatten(),
+                ..execution.settings(workspace.as_deref(), log)?
+            },
             endpoints,
             jobs: execution.jobs(),
             caches: Caches::TARGETS,

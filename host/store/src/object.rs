@@ -31,7 +31,7 @@ impl Scheme {
     }
 
     /// Hashes `size` bytes while copying them. There is no hash unless that is all that `from` has.
-    pub(crate) fn copy_and_hash_exact(
+    pub fn copy_and_hash_exact(
         self,
         kind: Kind,
         size: u64,

@@ -2,6 +2,8 @@
 
 pub mod access;
 mod builds;
+mod cache;
+mod cache_faults;
 mod faults;
 mod proxy;
 pub mod server;

@@ -54,6 +54,12 @@ impl Server {
     pub fn restart_empty(&mut self) {
         self.kill();
         self.home.shell("chmod -R u+rwx store; mv store \"$(mktemp -d old.XXXXXX)\"");
+        self.restart();
+    }
+
+    /// Kills the server, and starts it again at the same address.
+    pub fn restart(&mut self) {
+        self.kill();
         self.child = self.command.spawn().unwrap();
         self.await_port();
     }
@@ -67,7 +73,7 @@ impl Server {
         }
     }
 
-    fn kill(&mut self) {
+    pub fn kill(&mut self) {
         if self.child.try_wait().is_ok_and(|status| status.is_none()) {
             _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
             _ = self.child.wait();

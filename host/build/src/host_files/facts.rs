@@ -48,6 +48,9 @@ pub enum HostQuery {
     /// The result was found by what its action read. As a fact, that passes on to all that is made
     /// from the result, such as an export target, and keeps it from builds that go by exact keys.
     MatchByReads,
+    /// The result came from the remote cache of this name. That passes on in the same way, and keeps
+    /// it from builds that do not read that cache.
+    RemoteCache(OsString),
 }
 
 /// A state is the host's answer to a query. Times, owners and inode numbers are no part of it, so
@@ -89,6 +92,11 @@ pub enum HostState {
 }
 
 impl HostQuery {
+    /// Whether this marks how a result was found, and says nothing of its action.
+    pub fn is_mark(&self) -> bool {
+        matches!(self, Self::MatchByReads | Self::RemoteCache(_))
+    }
+
     /// Returns the path, or the library's name.
     pub fn subject(&self) -> &OsStr {
         match self {
@@ -96,6 +104,7 @@ impl HostQuery {
             | Self::Content(subject)
             | Self::Library(subject)
             | Self::Destination(subject)
+            | Self::RemoteCache(subject)
             | Self::View(subject, _) => subject,
             Self::Processor => super::processor::CPUINFO.as_ref(),
             Self::MatchByReads => "--key".as_ref(),

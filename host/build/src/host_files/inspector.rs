@@ -55,7 +55,7 @@ impl HostInspector {
                 let identity = self.processor.get(&(), || Some(processor::identify(&read()?)));
                 identity.map(HostState::Processor)
             }
-            HostQuery::View(..) | HostQuery::MatchByReads => None,
+            HostQuery::View(..) | HostQuery::MatchByReads | HostQuery::RemoteCache(_) => None,
         }
     }
 

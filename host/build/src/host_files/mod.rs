@@ -42,8 +42,8 @@ pub struct HostFiles {
     inspector: HostInspector,
     /// These settings decide what actions are shown of the host.
     sandbox: Option<ExecutorSettings>,
-    /// Whether results hold that were found by what their actions read.
-    accepts_matches_by_reads: bool,
+    /// A result with a [mark](HostQuery::is_mark) holds only if that is among these.
+    accepted_marks: Vec<HostQuery>,
     survey: RwLock<Arc<HostSurvey>>,
 }
 
@@ -68,7 +68,7 @@ impl HostFiles {
     pub fn new(store: Arc<Store>) -> Self {
         let inspector = HostInspector::new(store.clone(), LOADER_CACHE.into());
         let survey = RwLock::default();
-        Self { store, inspector, sandbox: None, accepts_matches_by_reads: false, survey }
+        Self { store, inspector, sandbox: None, accepted_marks: Vec::new(), survey }
     }
 
     /// Looks at the host as actions do that run with these settings.
@@ -77,8 +77,8 @@ impl HostFiles {
         Ok(Self { sandbox: Some(sandbox), survey: Arc::new(survey).into(), ..Self::new(store) })
     }
 
-    pub(crate) fn accepting_matches_by_reads(self, accepts_matches_by_reads: bool) -> Self {
-        Self { accepts_matches_by_reads, ..self }
+    pub(crate) fn accepting(self, accepted_marks: Vec<HostQuery>) -> Self {
+        Self { accepted_marks, ..self }
     }
 
     pub fn view(&self) -> Option<Arc<HostView>> {
@@ -129,14 +129,27 @@ impl HostFiles {
         facts.into_iter().map(Ok).chain(others.chain(unshown).map(ask)).collect()
     }
 
+    /// Returns the facts that an action would have here, if it asked what another has asked elsewhere.
+    pub(crate) fn answer_all(&self, questions: Vec<HostQuery>) -> Option<Arc<HostFacts>> {
+        let survey = self.survey();
+        let ask = |question: HostQuery| {
+            let answer = survey.answers.get(&question, || self.answer(&survey, &question, None));
+            Some(HostFact { answer: answer.filter(|_| !question.is_mark())?, question })
+        };
+        let facts = questions.into_iter().map(ask).collect::<Option<_>>()?;
+        // A store that cannot be written fails the build where that matters.
+        _ = self.inspector.digests.save();
+        Some(Arc::new(HostFacts::new(facts)))
+    }
+
     fn answer(
         &self,
         survey: &HostSurvey,
         question: &HostQuery,
         action: Option<&Footprint>,
     ) -> Option<HostState> {
-        if *question == HostQuery::MatchByReads {
-            return self.accepts_matches_by_reads.then_some(HostState::Accepted);
+        if question.is_mark() {
+            return self.accepted_marks.contains(question).then_some(HostState::Accepted);
         }
         match &survey.view {
             Some(view) => view::answer(view, &self.inspector, question, action),

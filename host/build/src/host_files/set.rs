@@ -67,10 +67,37 @@ impl HostFacts {
         Arc::new(Self::new(facts.into_iter().cloned().collect()))
     }
 
-    /// Returns these facts and [`HostQuery::MatchByReads`], without hashing them again.
-    pub(crate) fn with_match_by_reads(&self) -> Arc<Self> {
-        let fact = HostFact { question: HostQuery::MatchByReads, answer: HostState::Accepted };
-        Arc::new(Self::of_chunks([&self.chunks[..], &Self::new([fact].into()).chunks].concat()))
+    /// Returns the set that has the chunks of these `parts`, in their order.
+    pub(crate) fn concat(parts: &[Arc<Self>]) -> Self {
+        Self::of_chunks(parts.iter().flat_map(|part| part.chunks.iter().cloned()).collect())
+    }
+
+    /// Returns these facts and a [mark](HostQuery::is_mark), without hashing them again.
+    pub(crate) fn with_mark(&self, question: HostQuery) -> Arc<Self> {
+        let mark = Self::new([HostFact { question, answer: HostState::Accepted }].into());
+        Arc::new(Self::of_chunks([&self.chunks[..], &mark.chunks].concat()))
+    }
+
+    /// Lists the marks of one action's result.
+    pub(crate) fn marks(&self) -> impl Iterator<Item = &HostQuery> {
+        let facts = self.chunks.iter().rev().flat_map(|chunk| &chunk.facts);
+        facts.map(|fact| &fact.question).take_while(|question| question.is_mark())
+    }
+
+    /// Names the remote cache that one action's result has come from, if it has.
+    pub fn remote_cache(&self) -> Option<String> {
+        let origin = self.marks().find(|mark| matches!(mark, HostQuery::RemoteCache(_)))?;
+        Some(origin.subject().to_string_lossy().into())
+    }
+
+    /// Returns the facts of one action's result as they were when it ran.
+    pub(crate) fn without_marks(&self) -> Arc<Self> {
+        Arc::new(Self::of_chunks(self.chunks[..self.chunks.len() - self.marks().count()].into()))
+    }
+
+    /// Lists the queries of each chunk.
+    pub(crate) fn questions(&self) -> impl Iterator<Item = Vec<&HostQuery>> {
+        self.chunks.iter().map(|chunk| chunk.facts.iter().map(|fact| &fact.question).collect())
     }
 
     /// Returns the id, which is the same for the same facts on any machine.

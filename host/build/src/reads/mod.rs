@@ -6,8 +6,7 @@
 //! a result.
 //!
 //! Invariant: a result is stored under a strong key only with the set and the inputs of its own run.
-//! So the list of sets is a mere hint, and a wrong or foreign one can only cost a miss. Both phases
-//! read one record by its key, and sets are blobs, so a cache on a server can work the same way.
+//! So the list of sets is a mere hint, and a wrong or foreign one can only cost a miss.
 
 mod set;
 mod trees;
@@ -21,6 +20,7 @@ use belljar_graph::{Action, ActionIndex, Graph};
 use belljar_store::{Hash, Kind, Object, Record, Store, Table};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
+use crate::cas::Cas;
 use crate::staging::StagedContent;
 
 pub use set::ReadSet;
@@ -51,8 +51,13 @@ pub(crate) struct ReadCache {
 }
 
 impl ReadCache {
-    pub fn new(graph: Arc<Graph>, store: Arc<Store>) -> Self {
-        Self { graph, trees: InputTrees::new(store.clone()), store, repeated: OnceLock::new() }
+    pub fn new(graph: Arc<Graph>, cas: Cas) -> Self {
+        Self {
+            graph,
+            store: cas.store.clone(),
+            trees: InputTrees::new(cas),
+            repeated: OnceLock::new(),
+        }
     }
 
     /// Whether only what an action reads should count.
@@ -101,9 +106,22 @@ impl ReadCache {
         accesses: InputAccesses,
     ) -> Result<(Hash, [u8; 32])> {
         let set = ReadSet::of_run(accesses, inputs, &self.trees)?;
-        let stored = self.store.put(Kind::File, &set.encode())?;
-        self.put_first(weak, stored, &self.sets(weak)?)?;
-        Ok((stored.hash, set.strong_key(weak, inputs, &self.trees)?))
+        Ok((self.insert_set(weak, &set.encode())?, self.strong_key(weak, &set, inputs)?))
+    }
+
+    /// Stores an encoded set as the latest of its weak key, and returns its hash.
+    pub fn insert_set(&self, weak: WeakKey, set: &[u8]) -> Result<Hash> {
+        let stored = self.store.put(Kind::File, set)?;
+        self.put_first(weak, stored, &self.sets(weak)?).map(|()| stored.hash)
+    }
+
+    pub fn strong_key(
+        &self,
+        weak: WeakKey,
+        set: &ReadSet,
+        inputs: &StagedContent,
+    ) -> Result<[u8; 32]> {
+        set.strong_key(weak, inputs, &self.trees)
     }
 
     /// Returns the sets of a weak key, the one that was used last first.

@@ -157,7 +157,7 @@ impl ReadSet {
         Ok(())
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = HEADER.to_vec();
         for (path, access) in &self.0 {
             bytes.extend(LETTERS.iter().filter(|it| it.0 == *access).map(|it| it.1));
@@ -167,7 +167,7 @@ impl ReadSet {
         bytes
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let mut set = Self(BTreeMap::new());
         for entry in bytes.strip_prefix(HEADER)?.strip_suffix(b"\0")?.split(|byte| *byte == 0) {
             let (letter, path) = entry.split_first()?;
@@ -207,7 +207,7 @@ mod tests {
             ("src/absent.h", InputAccess::Type),
         ];
         let accesses = accesses.map(|(path, access)| (path.into(), access)).into();
-        let trees = InputTrees::new(store);
+        let trees = InputTrees::new(crate::cas::Cas::new(store, None));
         let set = ReadSet::of_run(accesses, &inputs, &trees).unwrap();
 
         assert_eq!(

@@ -4,18 +4,21 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use belljar_base::key::KeyEncoder;
 use belljar_executor::InputAccess;
-use belljar_store::{Hash, Kind, Object, Store, Tree};
+use belljar_store::{Hash, Kind, Object, Tree};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+use crate::cas::Cas;
 use crate::staging::StagedContent;
+
+const NOT_HERE: &str = "an input is not in the store";
 
 /// This reads directories of inputs. Many actions share one, so each is read and hashed only once.
 pub struct InputTrees {
-    store: Arc<Store>,
+    cas: Cas,
     stored: Mutex<FxHashMap<Hash, Arc<Tree>>>,
     listings: Mutex<FxHashMap<Hash, [u8; 32]>>,
 }
@@ -32,8 +35,8 @@ pub(super) enum InputState {
 }
 
 impl InputTrees {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self { store, stored: Mutex::default(), listings: Mutex::default() }
+    pub fn new(cas: Cas) -> Self {
+        Self { cas, stored: Mutex::default(), listings: Mutex::default() }
     }
 
     /// Returns the entry `name` of `parent`, if that is a directory and has one.
@@ -71,7 +74,9 @@ impl InputTrees {
             (Kind::Tree, _) => InputState::Listing(self.listing(content)?),
             (_, InputAccess::Content) => InputState::Content(kind, hash),
             // Git's trees give no sizes.
-            _ if size == 0 => InputState::Size(kind, self.store.require(hash, kind)?.size),
+            _ if size == 0 => {
+                InputState::Size(kind, self.cas.file_size(hash, kind)?.context(NOT_HERE)?)
+            }
             _ => InputState::Size(kind, size),
         })
     }
@@ -96,7 +101,7 @@ impl InputTrees {
         if let Some(known) = self.stored.lock().get(&hash) {
             return Ok(known.clone());
         }
-        let tree = Arc::new(self.store.read_tree(hash)?);
+        let tree = Arc::new(self.cas.peek_tree(hash)?.context(NOT_HERE)?);
         Ok(self.stored.lock().entry(hash).or_insert(tree).clone())
     }
 }

@@ -66,7 +66,7 @@ impl RemoteExecutor {
         let default = backend.address.as_ref().map(&mut client).transpose()?;
         let dispatched =
             backend.dispatch.iter().map(|(_, to)| client(to)).collect::<Result<_>>()?;
-        Ok(Self { backend, cas: Cas { store, client: default }, dispatched, log })
+        Ok(Self { backend, cas: Cas::new(store, default), dispatched, log })
     }
 
     /// Returns whether no action runs on this machine.

@@ -31,6 +31,9 @@ pub struct ServerFeatures {
     batch_bytes: u64,
     /// The server runs actions, and is not only a cache.
     pub executes: bool,
+    /// The server lets this client write to its action cache.
+    pub takes_results: bool,
+    pub scheme: Scheme,
     pub splits: bool,
     pub splices: bool,
     /// The server speaks version 2.0 of the protocol, and none after 2.1.
@@ -67,7 +70,7 @@ impl RemoteClient {
         })?;
         let stated = stated.into_inner();
         let cache = stated.cache_capabilities.unwrap_or_default();
-        self.check_scheme(&cache)?;
+        let scheme = self.agree_on_scheme(&cache)?;
         // BuildBox keeps this much of a message for itself.
         let room = |message: usize| (message - (64 << 10)) as u64;
         let batch_bytes = match u64::try_from(cache.max_batch_total_size_bytes) {
@@ -77,30 +80,36 @@ impl RemoteClient {
         // Chunks are sent in batches.
         let takes_chunks = batch_bytes >= MAX_CHUNK_BYTES as u64 + BYTES_PER_ENTRY;
         // `just execute` can do both without saying so. If a server cannot, the blob goes whole.
-        let is_git = self.store.scheme() == Scheme::Git;
+        let is_git = scheme == Scheme::Git;
         let minor = |version: Option<SemVer>| version.filter(|it| it.major == 2).map(|it| it.minor);
         let versions = (minor(stated.low_api_version), minor(stated.high_api_version));
         Ok(self.features.get_or_init(|| ServerFeatures {
             batch_bytes,
             executes: stated.execution_capabilities.is_some_and(|it| it.exec_enabled),
+            takes_results: cache
+                .action_cache_update_capabilities
+                .is_some_and(|it| it.update_enabled),
+            scheme,
             splits: cache.split_blob_support || is_git,
             splices: (cache.splice_blob_support || is_git) && takes_chunks,
             is_old: matches!(versions, (Some(0), Some(0 | 1))),
         }))
     }
 
-    fn check_scheme(&self, cache: &re::CacheCapabilities) -> Result<()> {
+    fn agree_on_scheme(&self, cache: &re::CacheCapabilities) -> Result<Scheme> {
         let has = |function| cache.digest_functions().any(|stated| stated == function);
         let (address, sha256) = (self.address(), has(DigestFunction::Sha256));
         let sha1 = has(DigestFunction::Sha1) || has(DigestFunction::Gitsha1);
         match self.store.scheme() {
+            _ if self.takes_any_scheme && sha1 && !sha256 => Ok(Scheme::Git),
+            _ if self.takes_any_scheme => Ok(Scheme::Compatible),
             Scheme::Git if sha256 && !sha1 => {
                 bail!("{address} names content by SHA-256 and not by git's ids; add --compatible")
             }
             Scheme::Compatible if sha1 && !sha256 => {
                 bail!("{address} names content by git's ids and not by SHA-256; drop --compatible")
             }
-            _ => Ok(()),
+            scheme => Ok(scheme),
         }
     }
 
@@ -145,6 +154,14 @@ impl RemoteClient {
 
     /// Downloads and verifies the content of each object, in order.
     pub(super) fn read_batch(&self, objects: &[Object]) -> Result<Vec<Vec<u8>>> {
+        let found = self.read_available(objects)?;
+        let content =
+            |object| found.get(object).cloned().ok_or_else(|| self.missing_error(*object));
+        objects.iter().map(content).collect()
+    }
+
+    /// Downloads and verifies the content of those objects that the server has.
+    pub(super) fn read_available(&self, objects: &[Object]) -> Result<FxHashMap<Object, Vec<u8>>> {
         let found = self.endpoint.call("download blobs", async |channel| {
             let request = re::BatchReadBlobsRequest {
                 instance_name: self.instance.clone(),
@@ -162,14 +179,14 @@ impl RemoteClient {
             }
             Ok(found)
         })?;
-        let content = |object: &Object| {
-            let bytes = found
-                .get(&wire::digest(*object).hash)
-                .ok_or_else(|| self.missing_error(*object))?;
-            ensure!(object.hash.is_id_of(object.kind, bytes), self.wrong_bytes(*object));
-            Ok(bytes.clone())
-        };
-        objects.iter().map(content).collect()
+        let mut contents = FxHashMap::default();
+        for object in objects {
+            if let Some(bytes) = found.get(&wire::digest(*object).hash) {
+                ensure!(object.hash.is_id_of(object.kind, bytes), self.wrong_bytes(*object));
+                contents.insert(*object, bytes.clone());
+            }
+        }
+        Ok(contents)
     }
 
     pub(super) fn write_file(&self, object: Object, path: &Path) -> Result<()> {
@@ -185,7 +202,10 @@ impl RemoteClient {
         let answer = self.endpoint.call(&format!("upload {object}"), async |channel| {
             let content = open().map_err(|error| Status::data_loss(error.to_string()))?;
             let name = wire::write_resource(&self.instance, object);
-            let requests = tokio_stream::iter(pieces(name, object.size, content));
+            let note_progress = self.endpoint.progress_signal();
+            let requests = tokio_stream::iter(
+                pieces(name, object.size, content).inspect(move |_| note_progress()),
+            );
             ByteStreamClient::new(channel).write(requests).await
         })?;
         let (address, taken) = (self.address(), answer.into_inner().committed_size);
@@ -210,8 +230,9 @@ impl RemoteClient {
                 ByteStreamClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
             let mut stream = with_timeout(client.read(request)).await?.into_inner();
             let mut spool = tempfile::spooled_tempfile_in(STREAM_PIECE_BYTES as usize, directory);
-            let mut size = 0;
+            let (mut size, note_progress) = (0, self.endpoint.progress_signal());
             while let Some(piece) = with_timeout(stream.message()).await? {
+                note_progress();
                 size += piece.data.len() as u64;
                 if size > limit {
                     return Err(Status::data_loss(format!("it has more than {limit} bytes")));

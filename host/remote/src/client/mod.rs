@@ -6,11 +6,13 @@
 mod access;
 mod action;
 mod address;
+mod cache;
 mod calls;
 mod download;
 mod endpoint;
 mod headers;
 mod outcome;
+mod patience;
 mod presence;
 mod trees;
 mod upload;
@@ -28,6 +30,7 @@ use rustc_hash::FxHashMap;
 pub use access::{ConnectionSettings, InvocationId, RequestHeader, RetryPolicy};
 pub use action::{PreparedAction, RemoteActionSpec};
 pub use address::Address;
+pub use cache::{BlobSource, CacheClient, CacheEntry, CacheKey};
 use calls::ServerFeatures;
 pub use download::DownloadOptions;
 pub use endpoint::{CallError, Channel, Endpoint, with_timeout};
@@ -40,6 +43,8 @@ pub struct RemoteClient {
     instance: String,
     store: Arc<Store>,
     features: OnceLock<ServerFeatures>,
+    /// Unless this is set, a server must name objects as the store does.
+    takes_any_scheme: bool,
     presence: PresenceCache,
     trees: Mutex<FxHashMap<Hash, Arc<[u8]>>>,
     /// Once this is set, a cached result counts only if the server still has its outputs.
@@ -61,6 +66,7 @@ impl RemoteClient {
             instance: access.instance.clone(),
             store,
             features: OnceLock::new(),
+            takes_any_scheme: false,
             presence: PresenceCache::default(),
             trees: Mutex::default(),
             verifies_cached_results: AtomicBool::new(false),

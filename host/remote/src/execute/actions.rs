@@ -8,7 +8,7 @@ use tonic::{Request, Response, Status};
 
 use super::blobs::named;
 use super::operations::{Operation, OperationUpdates, done};
-use super::{ExecutionService, JobError, OpenRunner, job, results};
+use super::{ExecutionService, JobError, OpenRunner, entries, job, results};
 use crate::server::{RpcResult, UsesStore, internal, rpc_status};
 use crate::wire::re;
 use crate::wire::re::action_cache_server::ActionCache;
@@ -24,7 +24,10 @@ impl ActionCache for ExecutionService {
         self.log_call("GetActionResult", &request.instance_name);
         self.with_runner(move |state| {
             let action = named(state.store(), request.action_digest.as_ref())?;
-            let result = results::lookup(&*state.runner, action).map_err(internal)?;
+            let result = match entries::lookup(state.store(), action)? {
+                None => results::lookup(&*state.runner, action).map_err(internal)?,
+                entry => entry,
+            };
             result.map(Response::new).ok_or_else(|| Status::not_found("no result is cached"))
         })
         .await
@@ -32,9 +35,21 @@ impl ActionCache for ExecutionService {
 
     async fn update_action_result(
         &self,
-        _: Request<re::UpdateActionResultRequest>,
+        request: Request<re::UpdateActionResultRequest>,
     ) -> RpcResult<re::ActionResult> {
-        Err(Status::permission_denied("this service caches only what it has run itself"))
+        let request = request.into_inner();
+        self.log_call("UpdateActionResult", &request.instance_name);
+        if !self.accepts_results {
+            return Err(Status::permission_denied(
+                "this service caches only what it has run itself",
+            ));
+        }
+        self.with_runner(move |state| {
+            let action = named(state.store(), request.action_digest.as_ref())?;
+            let entry = request.action_result.unwrap_or_default();
+            entries::insert(state.store(), action, &entry).map(|()| Response::new(entry))
+        })
+        .await
     }
 }
 

@@ -1,7 +1,7 @@
 //! `execute`: the Remote Execution API on one machine.
 //!
 //! Invariants:
-//! - The action cache holds only what ran here. No client can write to it.
+//! - The result of an action is one that was made here. No client can write to it.
 //! - No request holds more than a bounded number of bytes in memory: large blobs are streamed.
 //!
 //! How an action is run and its result guarded is left to a [`JobRunner`].
@@ -10,6 +10,7 @@ mod actions;
 mod blobs;
 mod byte_stream;
 mod cas;
+mod entries;
 mod job;
 mod operations;
 mod results;
@@ -59,6 +60,8 @@ pub struct ExecutionServerSettings {
     pub kept_operations: usize,
     /// Clients are told what the runner does with such links.
     pub upward_links: UpwardLinks,
+    /// Clients that use the server as their remote cache may write to it.
+    pub accepts_results: bool,
 }
 
 /// Makes the services. `open` is called now, and again whenever the store has to be reopened.
@@ -73,6 +76,7 @@ pub fn routes(
         operations: Arc::new(OperationTable::new(settings.kept_operations)),
         jobs: Arc::new(Semaphore::new(settings.jobs)),
         upward_links: settings.upward_links,
+        accepts_results: settings.accepts_results,
         log,
     };
     let storage = ContentAddressableStorageServer::new(service.clone());
@@ -91,6 +95,7 @@ struct ExecutionService {
     operations: Arc<OperationTable>,
     jobs: Arc<Semaphore>,
     upward_links: UpwardLinks,
+    accepts_results: bool,
     log: Arc<dyn Log>,
 }
 
@@ -140,7 +145,9 @@ impl Capabilities for ExecutionService {
         };
         let cache = re::CacheCapabilities {
             digest_functions: vec![function.into()],
-            action_cache_update_capabilities: Some(re::ActionCacheUpdateCapabilities::default()),
+            action_cache_update_capabilities: Some(re::ActionCacheUpdateCapabilities {
+                update_enabled: self.accepts_results,
+            }),
             max_batch_total_size_bytes: MAX_BATCH_BYTES.cast_signed(),
             symlink_absolute_path_strategy: absolute_links.into(),
             split_blob_support: true,

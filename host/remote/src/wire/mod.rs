@@ -21,6 +21,8 @@ pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 /// No system takes a longer target for a link.
 pub(crate) const MAX_LINK_BYTES: u64 = 4096;
 pub(crate) const MAX_CHUNK_BYTES: usize = 512 << 10;
+/// The salt of an action starts with this if its result is an entry of a remote cache.
+pub(crate) const CACHE_ENTRY_SALT: &[u8] = b"belljar cache entry 1\n";
 
 /// Converts a status inside a message to a result. A missing status means success.
 pub fn check(status: Option<rpc::Status>) -> Result<(), Status> {

@@ -52,7 +52,7 @@ pub fn run(mut settings: ServeSettings, log: Arc<dyn Log>) -> Result<()> {
     } else {
         let (root, execution) = (settings.build_root.clone(), settings.execution.clone());
         let routes =
-            execute::routes(root, settings.scheme, execution, KEPT_OPERATIONS, log.clone());
+            execute::routes(root, settings.scheme, execution, KEPT_OPERATIONS, false, log.clone());
         ("serve and execute services", routes?)
     };
     let usual_timeout = settings.endpoint.as_ref().map(|_| REMOTE_TIMEOUT);

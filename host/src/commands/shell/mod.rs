@@ -9,7 +9,7 @@ use std::sync::Arc;
 use anyhow::Context as _;
 use belljar_base::text::{command_line, printable, shortened};
 use belljar_driver::shell::ActionSandbox;
-use belljar_driver::{COMMAND_LABEL, Endpoints, Error, RepositorySource, Settings, Workspace};
+use belljar_driver::{COMMAND_LABEL, Error, RepositorySource, Settings, Workspace};
 use belljar_executor::ActionExit;
 use belljar_report::{Diagnostic, Log};
 
@@ -69,7 +69,7 @@ impl ShellCommand {
             return Ok((entry.title.to_string(), ActionSandbox::of_record(&entry, store)?));
         };
         let repository = &self.workspace.repository;
-        let settings = repository.settings(Endpoints::default(), &self.execution, console)?;
+        let settings = repository.settings(None, &self.execution, console)?;
         let settings = Settings { repositories: RepositorySource::Directory, ..settings };
         let workspace = Workspace::open(&working_directory()?, store, &settings, console.clone())?;
         Ok((COMMAND_LABEL.into(), ActionSandbox::of_command(&workspace, &request)?))

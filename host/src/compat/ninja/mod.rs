@@ -20,6 +20,8 @@ use self::status::NinjaStatus;
 use crate::exit::{Failure, Outcome};
 use crate::options::execution::{EvaluationOptions, ExecutionOptions};
 use crate::options::ninja::{MANIFEST, StepOptions};
+use crate::options::remote::EndpointOptions;
+use crate::options::remote_cache::RemoteCacheOptions;
 use crate::options::store::StoreOptions;
 use crate::options::{enclosing_workspace, search_path, working_directory};
 use crate::output::to_stdout;
@@ -39,6 +41,8 @@ struct OwnOptions {
     steps: StepOptions,
     #[command(flatten)]
     execution: ExecutionOptions,
+    #[command(flatten)]
+    cache: RemoteCacheOptions,
     #[command(flatten)]
     evaluation: EvaluationOptions,
 }
@@ -138,6 +142,8 @@ fn settings(
     let workspace = enclosing_workspace().unwrap_or(directory.into());
     let mut execution = options.execution.settings(Some(&workspace), log)?;
     execution.jobs = arguments.jobs.unwrap_or(execution.jobs);
+    execution.remote_cache =
+        options.cache.settings(&EndpointOptions::default(), Some(&workspace), log)?;
     execution.is_dry_run = arguments.is_dry_run;
     execution.load_limit = arguments.load.filter(|load| *load > 0.0);
     if let Some(failures) = arguments.failures {

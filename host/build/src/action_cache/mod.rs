@@ -4,20 +4,23 @@
 //! [reads](crate::reads), under a strong key too. A hit by reads is never copied to the exact key,
 //! so that key only ever leads to a run on those very inputs.
 
+mod sharing;
+
 use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_base::key::KeyEncoder;
 use belljar_graph::Action;
-use belljar_store::{Hash, Record, Table};
+use belljar_store::{Hash, Object, Record, Table};
 
 use crate::action_run::{ActionRun, RunConditions, RunError};
-use crate::cas::Cas;
-use crate::host_files::HostFacts;
+use crate::host_files::{HostFacts, HostQuery};
 use crate::reads::{ReadCache, WeakKey};
 use crate::remote::RemoteAction;
 use crate::runner::Runner;
 use crate::staging::StagedContent;
+
+pub(crate) use sharing::ImportedResult;
 
 /// Returns the exact key of an action. It covers all that the action's process is given, and what
 /// is taken from it.
@@ -63,9 +66,7 @@ struct CachedTask<'a> {
 impl ActionTask<'_> {
     pub fn lookup(&self) -> Result<Option<ActionRun>> {
         match &self.0 {
-            Placement::Cached(task) => {
-                task.runner.cache().under_each_confinement(|confinement| task.lookup(confinement))
-            }
+            Placement::Cached(task) => task.lookup(),
             Placement::Uncached(..) => Ok(None),
             Placement::Remote(_, remote_action) => remote_action.lookup(),
         }
@@ -105,16 +106,22 @@ impl Runner {
             (None, _) => Placement::Uncached(self, action, inputs),
         }))
     }
-
-    /// Returns where the inputs and outputs of its actions are.
-    pub fn cas(&self) -> Cas {
-        let local = || Cas { store: self.store().clone(), client: None };
-        self.settings().remote.as_ref().map_or_else(local, |remote| remote.cas.clone())
-    }
 }
 
 impl CachedTask<'_> {
-    fn lookup(&self, confinement: &[u8]) -> Result<Option<ActionRun>> {
+    fn lookup(&self) -> Result<Option<ActionRun>> {
+        let cache = self.runner.cache();
+        let local = cache.under_each_confinement(|confinement| {
+            let found = self.lookup_locally(confinement)?;
+            found.map(|run| self.offer(confinement, &run).map(|()| run)).transpose()
+        })?;
+        match (local, self.runner.remote_cache()) {
+            (None, Some(remote)) => cache.under_each_confinement(|it| self.import(remote, it)),
+            (local, _) => Ok(local),
+        }
+    }
+
+    fn lookup_locally(&self, confinement: &[u8]) -> Result<Option<ActionRun>> {
         let Some(hit) = self.runner.cache().lookup_under(confinement, Table::Actions, &self.key)?
         else {
             return self.lookup_by_reads(confinement);
@@ -133,7 +140,8 @@ impl CachedTask<'_> {
             cache.lookup_under(confinement, Table::Actions, strong)
         })?;
         let Some(hit) = found else { return Ok(None) };
-        Ok(self.decode(hit.record, cache.host_files().keep(hit.facts.with_match_by_reads())?))
+        let facts = cache.host_files().keep(hit.facts.with_mark(HostQuery::MatchByReads))?;
+        Ok(self.decode(hit.record, facts))
     }
 
     /// Executes the action, and caches its result if that is sound.
@@ -141,7 +149,7 @@ impl CachedTask<'_> {
         let (cache, conditions) = (self.runner.cache(), RunConditions::of_build());
         let (mut run, accesses) =
             self.runner.execute_and_watch(self.action, self.inputs.clone(), conditions)?;
-        let Some((mut objects, facts)) = run.cacheable(self.action) else { return Ok(run) };
+        let Some((outputs, facts)) = run.cacheable(self.action) else { return Ok(run) };
         let mut keys = vec![self.key];
         if let Some(accesses) = accesses
             && let Some(weak) = self.weak_key(cache.confinement_in_force())
@@ -150,18 +158,13 @@ impl CachedTask<'_> {
             run.read_set = Some(set);
             keys.push(strong);
         }
-        let streams = [run.stdout, run.stderr];
-        objects.extend(streams.iter().filter(|stream| stream.size > 0));
-        let mut data = Vec::from(streams.map(|stream| u8::from(stream.size > 0)));
-        data.extend(run.read_set.iter().flat_map(Hash::as_bytes));
-        let result = (Record { objects, data }, facts);
+        let result = (encode(outputs, [run.stdout, run.stderr], run.read_set), facts);
         cache.insert(Table::Actions, keys.iter().map(|key| (key, result.clone())))?;
+        self.offer(cache.confinement_in_force(), &run)?;
         Ok(run)
     }
 
-    /// Reads a result. Its objects are the outputs, then what is not empty of stdout and stderr.
-    /// Its data has a byte for each of those two that says whether it is there, and then the hash of
-    /// any read set.
+    /// Reads what [`encode`] has made.
     fn decode(&self, record: Record, facts: Arc<HostFacts>) -> Option<ActionRun> {
         let Record { mut objects, data } = record;
         let mut stream = |index| {
@@ -181,9 +184,19 @@ impl CachedTask<'_> {
     }
 }
 
+/// Makes the record of a result. Its objects are the outputs, then what is not empty of stdout and
+/// stderr. Its data has a byte for each of those two that says whether it is there, and then the
+/// hash of any read set.
+fn encode(mut objects: Vec<Object>, streams: [Object; 2], read_set: Option<Hash>) -> Record {
+    objects.extend(streams.iter().filter(|stream| stream.size > 0));
+    let mut data = Vec::from(streams.map(|stream| u8::from(stream.size > 0)));
+    data.extend(read_set.iter().flat_map(Hash::as_bytes));
+    Record { objects, data }
+}
+
 #[cfg(test)]
 mod tests {
-    use belljar_store::{Kind, Object};
+    use belljar_store::Kind;
 
     use super::*;
 

@@ -1,0 +1,95 @@
+//! Moves results between this machine's action cache and a [remote one](crate::remote_cache).
+//!
+//! A result has the same two keys in both. So one that was found by reads on the server is found
+//! only by reads here, and the other way round.
+
+use anyhow::Result;
+use belljar_store::Table;
+
+use super::{CachedTask, encode};
+use crate::action_run::ActionRun;
+use crate::host_files::HostQuery;
+use crate::reads::ReadSet;
+use crate::remote_cache::{RemoteCache, RemoteHit, Route, Upload, index_key};
+use crate::result_cache::GuardedRecord;
+use crate::runner::Runner;
+
+pub(crate) struct ImportedResult {
+    confinement: Vec<u8>,
+    key: [u8; 32],
+    result: GuardedRecord,
+}
+
+impl CachedTask<'_> {
+    /// Looks the action up in the remote cache.
+    pub(super) fn import(
+        &self,
+        remote: &RemoteCache,
+        confinement: &[u8],
+    ) -> Result<Option<ActionRun>> {
+        let (host, scheme) = (self.runner.host_files(), self.runner.store().scheme());
+        let index = |key: &[u8; 32]| index_key(key, confinement, scheme);
+        let by_reads = self.weak_key(confinement).and_then(|weak| {
+            let strong =
+                |set: &[u8]| self.reads.strong_key(weak, &ReadSet::decode(set)?, &self.inputs).ok();
+            Some((remote.find(self.action, index(&weak.0), host, strong)?, Some(weak)))
+        });
+        let exactly =
+            || Some((remote.find(self.action, index(&self.key), host, |_| Some(self.key))?, None));
+        let Some((hit, weak)) = by_reads.or_else(exactly) else { return Ok(None) };
+
+        let RemoteHit { questions, answers: key, outputs, streams, facts } = hit;
+        let read_set = weak.map(|weak| self.reads.insert_set(weak, &questions)).transpose()?;
+        let record = encode(outputs, streams, read_set);
+        let result = (record.clone(), facts.clone());
+        self.runner.imported.lock().push(ImportedResult {
+            confinement: confinement.into(),
+            key,
+            result,
+        });
+        let facts = if weak.is_some() { facts.with_mark(HostQuery::MatchByReads) } else { facts };
+        Ok(self.decode(record, host.keep(facts)?))
+    }
+
+    /// Has a result of this machine's cache uploaded, if that is wanted.
+    pub(super) fn offer(&self, confinement: &[u8], run: &ActionRun) -> Result<()> {
+        let Some(remote) = self.runner.remote_cache().filter(|it| it.takes_uploads()) else {
+            return Ok(());
+        };
+        let Some((outputs, facts)) = run.cacheable(self.action) else { return Ok(()) };
+        let store = self.runner.store();
+        let index = |key: &[u8; 32]| index_key(key, confinement, store.scheme());
+        let mut routes = Vec::new();
+        if facts.marks().all(|mark| *mark != HostQuery::MatchByReads) {
+            routes.push(Route {
+                index: index(&self.key),
+                questions: Vec::new(),
+                answers: self.key,
+            });
+        }
+        if let Some(weak) = self.weak_key(confinement)
+            && let Some(set) = run.read_set.and_then(|hash| ReadSet::load(store, hash))
+            && let Ok(answers) = self.reads.strong_key(weak, &set, &self.inputs)
+        {
+            routes.push(Route { index: index(&weak.0), questions: set.encode(), answers });
+        }
+        let (streams, facts) = ([run.stdout, run.stderr], facts.without_marks());
+        remote.offer(Upload { routes, outputs, streams, facts, is_fresh: run.took.is_some() })
+    }
+}
+
+impl Runner {
+    /// Caches the results of the remote cache whose outputs have been downloaded. The others are
+    /// looked up again by a build that needs them.
+    pub(crate) fn keep_imported(&self) -> Result<()> {
+        let mut imported = std::mem::take(&mut *self.imported.lock());
+        imported.retain(|it| {
+            it.result.0.objects.iter().all(|it| self.store().has(*it).unwrap_or(false))
+        });
+        for same in imported.chunk_by(|a, b| a.confinement == b.confinement) {
+            let results = same.iter().map(|it| (it.key, it.result.clone()));
+            self.cache().insert_under(&same[0].confinement, Table::Actions, results)?;
+        }
+        Ok(())
+    }
+}
