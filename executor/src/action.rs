@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{ExecutorError, OutputError};
 use crate::incomplete::{IncompleteRecord, RetryReason};
 use crate::objects::StoredKind;
+use crate::process_record::ProcessRecord;
 use crate::settings::LimitedResource;
 use crate::sys;
 use crate::variation::{UnappliedVariation, Variations};
@@ -81,8 +82,8 @@ pub struct ActionOutcome<Id> {
     /// This is empty if the command succeeded and left all its outputs.
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
-    /// Whether an audited action listed a directory with enough entries for their order to matter.
-    pub reordered: bool,
+    /// Only an audited action that could be traced has this.
+    pub processes: Option<ProcessRecord>,
 }
 
 impl<Id> ActionSpec<'_, Id> {

@@ -1,6 +1,7 @@
 //! Compiles seccomp filters that treat 64-bit and 32-bit calls alike.
 
 use libc::{ENOSYS, sock_filter};
+use rustc_hash::FxHashMap;
 
 /// A convention for making system calls.
 pub struct Abi {
@@ -71,6 +72,15 @@ impl Abi {
         // A misspelt name would silently be no rule at all.
         debug_assert_eq!(names.split(' ').find(|name| !exists_somewhere(name)), None);
         names.split(' ').filter_map(self.number)
+    }
+
+    /// Turns a table by the names of calls into one by their numbers.
+    pub fn by_number<T: Copy>(
+        &self,
+        table: impl IntoIterator<Item = (&'static str, T)>,
+    ) -> FxHashMap<i32, T> {
+        let numbered = |(names, value)| self.numbers(names).map(move |number| (number, value));
+        table.into_iter().flat_map(numbered).collect()
     }
 }
 

@@ -3,7 +3,7 @@
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use belljar_base::parallel;
 use cap_std::fs::Dir;
@@ -36,6 +36,8 @@ pub struct Executor<O: ObjectStore> {
     /// The sockets of all workers, including the busy ones, so that `cancel` can reach them.
     sockets: Mutex<Vec<Weak<UnixStream>>>,
     cancelled: AtomicBool,
+    /// An audit starts with all the variations that it uses.
+    first_variations: OnceLock<Variations>,
 }
 
 /// The executor's part of the scratch directory. It holds the slots and the base layers.
@@ -62,6 +64,7 @@ impl<O: ObjectStore> Executor<O> {
             idle: Mutex::default(),
             sockets: Mutex::default(),
             cancelled: AtomicBool::new(false),
+            first_variations: OnceLock::new(),
         }
     }
 
@@ -224,9 +227,8 @@ impl<O: ObjectStore> Executor<O> {
         };
         let attempt = slot.run(action, tree, &request, source.objects)?;
         // An audit tries many sets of variations, but returns only to the empty and the full one.
-        let is_rare = mode
-            .variations
-            .is_some_and(|it| !matches!(it.undated(), Variations::NONE | Variations::ALL));
+        let varied = mode.variations.filter(|it| !it.is_empty());
+        let is_rare = varied.is_some_and(|it| it != *self.first_variations.get_or_init(|| it));
         if !is_rare && !matches!(attempt, Err(RetryReason::NoOverlay)) {
             slot.clean(source.objects, &area.remover)?;
             self.idle.lock().push(slot);

@@ -22,6 +22,7 @@ use serde::{Deserialize, Serialize};
 use crate::action::{ActionExit, Footprint, MissedPaths};
 use crate::incomplete::{IncompleteRecord, RetryReason, UnwatchedReason};
 use crate::inputs::InputStyle;
+use crate::process_record::ProcessRecord;
 use crate::settings::{ActionLimits, SandboxLevel};
 use crate::variation::{UnappliedVariation, Variation, Variations};
 use crate::view::ViewSettings;
@@ -129,13 +130,13 @@ pub struct Observations {
     pub footprint: Result<Footprint, IncompleteRecord>,
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
-    pub reordered: bool,
+    pub processes: Option<ProcessRecord>,
 }
 
 impl Observations {
     pub fn unwatched(reason: UnwatchedReason) -> Self {
         let (footprint, missed) = (Err(reason.into()), MissedPaths::default());
-        Self { footprint, missed, unapplied: Vec::new(), reordered: false }
+        Self { footprint, missed, unapplied: Vec::new(), processes: None }
     }
 }
 

@@ -164,7 +164,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         action: &ActionSpec<Id>,
         inputs: &InputTree<Id>,
         exit: ActionExit,
-        Observations { footprint, missed, unapplied, reordered }: Observations,
+        Observations { footprint, missed, unapplied, processes }: Observations,
         fds: Vec<OwnedFd>,
         objects: &impl ObjectStore<Id = Id>,
     ) -> Result<ActionOutcome<Id>, ExecutorError> {
@@ -199,7 +199,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
             restarts: Vec::new(),
             missed,
             unapplied,
-            reordered,
+            processes,
         })
     }
 

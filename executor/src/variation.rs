@@ -1,5 +1,6 @@
 //! The ways in which one machine differs from the next, so that an audit can try each.
 
+use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
@@ -18,10 +19,14 @@ pub enum Variation {
     Pid,
     InputMtime,
     AddressLayout,
+    Locale,
+    Environment,
+    CpuModel,
+    Inode,
 }
 
 impl Variation {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 16] = [
         Self::Clock,
         Self::BuildPath,
         Self::User,
@@ -34,14 +39,18 @@ impl Variation {
         Self::Pid,
         Self::InputMtime,
         Self::AddressLayout,
+        Self::Locale,
+        Self::Environment,
+        Self::CpuModel,
+        Self::Inode,
     ];
 }
 
 /// A set of variations. The empty set is the baseline, which differs from an ordinary strict action
-/// only by a pinned clock, sorted directories and no address randomisation.
+/// only by a pinned clock, pinned inode numbers, sorted directories and no address randomisation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Variations {
-    set: u16,
+    set: u32,
     /// The clocks are set ahead of this day, which is counted from 1970.
     day: u32,
 }
@@ -66,7 +75,11 @@ impl Variations {
     }
 
     pub fn contains(self, variation: Variation) -> bool {
-        self.set & 1 << variation as u16 != 0
+        self.set & 1 << variation as u32 != 0
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.set == 0
     }
 
     pub fn iter(self) -> impl Iterator<Item = Variation> {
@@ -92,6 +105,7 @@ impl Variations {
             kernel: pick(Variation::Kernel).kernel,
             umask: pick(Variation::Umask).umask,
             zone: pick(Variation::Timezone).zone,
+            locale: pick(Variation::Locale).locale,
             first_pid: pick(Variation::Pid).first_pid,
             input_mtime: pick(Variation::InputMtime).input_mtime,
         }
@@ -100,8 +114,44 @@ impl Variations {
 
 impl FromIterator<Variation> for Variations {
     fn from_iter<I: IntoIterator<Item = Variation>>(variations: I) -> Self {
-        let set = variations.into_iter().fold(0, |set, variation| set | 1 << variation as u16);
+        let set = variations.into_iter().fold(0, |set, variation| set | 1 << variation as u32);
         Self { set, day: 0 }
+    }
+}
+
+impl From<Variation> for Variations {
+    fn from(variation: Variation) -> Self {
+        Self::from_iter([variation])
+    }
+}
+
+impl<T: Into<Self>> BitOr<T> for Variations {
+    type Output = Self;
+
+    fn bitor(self, more: T) -> Self {
+        Self { set: self.set | more.into().set, ..self }
+    }
+}
+
+impl<T: Into<Self>> BitOrAssign<T> for Variations {
+    fn bitor_assign(&mut self, more: T) {
+        *self = *self | more;
+    }
+}
+
+impl BitAnd for Variations {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self { set: self.set & other.set, ..self }
+    }
+}
+
+impl<T: Into<Self>> Sub<T> for Variations {
+    type Output = Self;
+
+    fn sub(self, fewer: T) -> Self {
+        Self { set: self.set & !fewer.into().set, ..self }
     }
 }
 
@@ -128,6 +178,8 @@ pub struct MachineProfile {
     pub umask: u32,
     /// The name of the local time zone and its offset in seconds. Without one, the zone is UTC.
     pub zone: Option<(&'static str, i32)>,
+    /// The locale for each category that the action's environment leaves open.
+    pub locale: Option<&'static str>,
     pub first_pid: u32,
     pub input_mtime: i64,
 }
@@ -146,6 +198,7 @@ const USUAL: MachineProfile = MachineProfile {
     kernel: None,
     umask: 0o022,
     zone: None,
+    locale: None,
     first_pid: 3,
     input_mtime: 0,
 };
@@ -161,8 +214,11 @@ const VARIED: MachineProfile = MachineProfile {
     host: "elsewhere",
     kernel: Some("6.99.0-varied"),
     umask: 0o002,
-    // This zone is far enough east to be in the next day by either clock.
-    zone: Some(("FAR", 13 * 3600 + 45 * 60)),
+    // This zone is far enough east to be in the next day by either clock. Java and ICU go by its
+    // name and have their own rules for it, so it must be a real one whose offset never changes.
+    zone: Some(("Etc/GMT-14", 14 * 3600)),
+    // Every runtime knows the language, and no host has a locale of this name.
+    locale: Some("de_AQ.UTF-8"),
     first_pid: 20_000,
     input_mtime: 1_276_607_655, // 2010-06-15 13:14:15 UTC
 };
@@ -173,6 +229,13 @@ pub struct UnappliedVariation {
     pub variation: Variation,
     pub reason: String,
 }
+
+/// What the processor calls itself when its model is varied.
+pub(crate) const PROCESSOR_NAME: &str = "Varied x86-64-v2 processor";
+
+/// The varied locale lies in this directory of the sandbox. That is the end of the path at which
+/// the C library looks for it.
+pub(crate) const LOCALES: &str = "/locale";
 
 /// What `uname -v` prints when the kernel is varied.
 pub(crate) const KERNEL_VERSION: &str = "#7 SMP varied";

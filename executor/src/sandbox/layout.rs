@@ -10,7 +10,7 @@ use std::{fs, io};
 
 use super::reusable::TemporaryMount;
 use super::steps::{MountStep, outer};
-use super::synthetic;
+use super::synthetic::{self, VariedEntry};
 use crate::error::SandboxUnavailable;
 use crate::protocol::names;
 use crate::variation::Variations;
@@ -57,11 +57,15 @@ pub fn plan(
     let machine = variations.machine_profile();
     let mut etc = synthetic::etc(&machine, confinement.network);
     etc.retain(|(path, _)| !view.has(path));
+    let system = confinement.rootfs.as_ref().map_or(Path::new("/"), Path::new);
+    let mut regional = synthetic::regional(&machine, system);
+    regional.retain(|(path, _)| !view.has(path));
     let root = view.root.as_deref().unwrap_or(machine.directory.as_ref());
     let mut once = outer_entries(directory);
     if let Some(rootfs) = &confinement.rootfs {
         let own = ["/dev", "/proc", "/sys", "/tmp", "/var/tmp"];
-        let own = own.into_iter().chain(etc.iter().map(|(path, _)| *path)).map(Path::new);
+        let own = own.into_iter().chain(etc.iter().map(|(path, _)| *path));
+        let own = own.chain(regional.iter().map(|(path, _)| path.as_str())).map(Path::new);
         let taken: Vec<_> = own.chain([root]).chain(view.iter().map(|(path, _)| path)).collect();
         once.extend(plan_rootfs(Path::new(rootfs), &taken)?);
     }
@@ -70,6 +74,10 @@ pub fn plan(
     once.extend(
         etc.into_iter().map(|(path, content)| MountStep::File { at: inside(path), content }),
     );
+    once.extend(regional.into_iter().map(|(path, entry)| match entry {
+        VariedEntry::File(content) => MountStep::File { at: inside(path), content },
+        VariedEntry::Link(target) => MountStep::Link { at: inside(path), target: target.into() },
+    }));
     once.extend(dev());
     once.extend(proc());
     once.extend(synthetic::proc(variations).into_iter().flat_map(cover_with));

@@ -5,11 +5,13 @@ mod filter;
 mod identity;
 mod landlock;
 mod layout;
+mod locale;
 mod reusable;
 mod steps;
 mod strict;
 mod synthetic;
 
+use std::ffi::OsStr;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -83,6 +85,7 @@ impl WorkerSandbox {
         match self {
             Self::Strict(strict) => {
                 strict.provide_tmpdir(command);
+                strict.vary_environment(command);
                 Ok(())
             }
             Self::Landlock(landlock) => landlock.confine(command),
@@ -107,5 +110,9 @@ impl WorkerSandbox {
 
 /// The directory that the command's `TMPDIR` names, if it sets that variable.
 fn tmpdir_of(command: &Command) -> Option<&Path> {
-    command.get_envs().find(|(name, _)| *name == "TMPDIR")?.1.map(Path::new)
+    variable_of(command, "TMPDIR").map(Path::new)
+}
+
+fn variable_of<'a>(command: &'a Command, variable: &str) -> Option<&'a OsStr> {
+    command.get_envs().find(|(name, _)| *name == variable)?.1
 }

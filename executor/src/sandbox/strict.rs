@@ -6,6 +6,7 @@
 //!
 //! Invariant: all that an action can change is replaced before the next one starts.
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -21,7 +22,7 @@ use rustix::thread::UnshareFlags;
 use super::layout::{self, MountPlan, WorkerPaths};
 use super::reusable::{NetworkNamespace, TemporaryMount};
 use super::steps::{self, outer};
-use super::{filter, identity};
+use super::{filter, identity, locale};
 use crate::error::{SandboxUnavailable, StepContext};
 use crate::incomplete::RetryReason;
 use crate::protocol::{StagingMethod, WorkerRequest, WorkerSetup, names};
@@ -36,6 +37,7 @@ const REVEALING_FILES: [(Variation, &str); 2] = [
 ];
 
 pub struct StrictSandbox {
+    variations: Variations,
     machine: MachineProfile,
     /// The action's root is mounted here.
     root: PathBuf,
@@ -69,7 +71,8 @@ impl StrictSandbox {
         confinement: &ViewSettings,
         view: &HostView,
     ) -> io::Result<Self> {
-        let machine = setup.mode.variations.unwrap_or_default().machine_profile();
+        let variations = setup.mode.variations.unwrap_or_default();
+        let machine = variations.machine_profile();
         identity::set_defaults(Variations::NONE.machine_profile().umask)?;
         steps::apply(&plan.once)?;
         let network = (!confinement.network).then(NetworkNamespace::new).transpose()?;
@@ -80,6 +83,7 @@ impl StrictSandbox {
         identity::refuse_other_owners(machine.id)?;
         let last_pid = Path::new(outer::PROC).join("sys/kernel/ns_last_pid");
         let mut strict = Self {
+            variations,
             machine,
             root: view.root.clone().unwrap_or(machine.directory.into()),
             staging: setup.mode.staging,
@@ -174,6 +178,26 @@ impl StrictSandbox {
             && rustix::fs::access(wanted, Access::WRITE_OK).is_ok();
         if !is_provided {
             command.env("TMPDIR", "/tmp");
+        }
+    }
+
+    /// Applies the variations that consist of variables.
+    pub fn vary_environment(&self, command: &mut Command) {
+        if let Some(name) = self.machine.locale {
+            // Unlike `LC_ALL`, these leave a command free to choose any one category for itself.
+            let classes = locale::character_classes(Path::new("/")).map(|_| "LC_CTYPE");
+            for category in locale::CATEGORIES.map(|(it, _)| it).into_iter().chain(classes) {
+                if super::variable_of(command, category).is_none() {
+                    command.env(category, name);
+                }
+            }
+        }
+        if self.variations.contains(Variation::Environment) {
+            command.env("BELLJAR_VARIED", "yes");
+            if let Some(mut path) = super::variable_of(command, "PATH").map(OsString::from) {
+                path.push(":/nonexistent/varied");
+                command.env("PATH", path);
+            }
         }
     }
 

@@ -11,6 +11,9 @@ use super::check;
 /// The libc crate has this request only for glibc.
 const PTRACE_GET_SYSCALL_INFO: u16 = 0x420e;
 
+/// A traced thread stops with this signal when a system call returns.
+pub const SYSCALL_TRAP: i32 = libc::SIGTRAP | 0x80;
+
 /// Whether a tracer can make the kernel repeat an interrupted call. On AArch64, the kernel keeps the
 /// call's result to itself while the thread is stopped, and then decides by that.
 pub const CAN_REPEAT_CALLS: bool = cfg!(target_arch = "x86_64");
@@ -121,17 +124,22 @@ pub fn syscall_stop(pid: Pid) -> io::Result<SyscallStop> {
     Ok(stop)
 }
 
+/// Returns the thread that the stopped one has just created.
+pub fn new_thread(pid: Pid) -> io::Result<Pid> {
+    let mut message: libc::c_ulong = 0;
+    // SAFETY: this request writes one number.
+    check(unsafe {
+        libc::ptrace(libc::PTRACE_GETEVENTMSG, pid.as_raw_pid(), 0_usize, &raw mut message)
+    })?;
+    Pid::from_raw(message as i32).ok_or(io::ErrorKind::InvalidData.into())
+}
+
 /// Returns the call that a signal has interrupted with `ERESTARTSYS`, if there is one. The thread
 /// must be stopped with that signal.
 #[cfg(target_arch = "x86_64")]
 pub fn interrupted_call(pid: Pid) -> io::Result<Option<libc::seccomp_data>> {
     const ERESTARTSYS: i32 = 512;
-    // SAFETY: the registers are plain data, and this request writes one set of them.
-    let saved = unsafe {
-        let mut saved: libc::user_regs_struct = std::mem::zeroed();
-        check(libc::ptrace(libc::PTRACE_GETREGS, pid.as_raw_pid(), 0_usize, &raw mut saved))?;
-        saved
-    };
+    let saved = registers(pid)?;
     // Outside a call, the number is -1.
     let nr = saved.orig_rax as i32;
     if nr < 0 || saved.rax as i32 != -ERESTARTSYS {
@@ -164,18 +172,28 @@ pub fn repeat_call(_: Pid) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
+pub fn registers(pid: Pid) -> io::Result<libc::user_regs_struct> {
+    // SAFETY: the registers are plain data.
+    let mut saved = unsafe { std::mem::zeroed() };
+    transfer_registers(pid, &mut saved, false)?;
+    Ok(saved)
+}
+
+pub fn set_registers(pid: Pid, mut saved: libc::user_regs_struct) -> io::Result<()> {
+    transfer_registers(pid, &mut saved, true)
+}
+
+fn transfer_registers(pid: Pid, saved: &mut libc::user_regs_struct, sets: bool) -> io::Result<()> {
+    let request = if sets { libc::PTRACE_SETREGSET } else { libc::PTRACE_GETREGSET };
+    let mut area = libc::iovec { iov_len: size_of_val(saved), iov_base: (&raw mut *saved).cast() };
+    let set = libc::NT_PRSTATUS as usize;
+    // SAFETY: the kernel uses no more of the area than it is told, and any bytes are valid there.
+    check(unsafe { libc::ptrace(request, pid.as_raw_pid(), set, &raw mut area) }).map(drop)
+}
+
 /// Replaces an argument, other than the first, of the native call in which a thread has stopped.
 pub fn set_argument(pid: Pid, index: usize, value: u64) -> io::Result<()> {
-    let transfer = |request, saved: &mut libc::user_regs_struct| {
-        let mut area =
-            libc::iovec { iov_len: size_of_val(saved), iov_base: (&raw mut *saved).cast() };
-        let set = libc::NT_PRSTATUS as usize;
-        // SAFETY: the kernel uses no more of the area than it is told, and any bytes are valid there.
-        check(unsafe { libc::ptrace(request, pid.as_raw_pid(), set, &raw mut area) }).map(drop)
-    };
-    // SAFETY: the registers are plain data.
-    let mut saved: libc::user_regs_struct = unsafe { std::mem::zeroed() };
-    transfer(libc::PTRACE_GETREGSET, &mut saved)?;
+    let mut saved = registers(pid)?;
     #[cfg(target_arch = "x86_64")]
     let arguments = [
         &mut saved.rdi,
@@ -188,5 +206,5 @@ pub fn set_argument(pid: Pid, index: usize, value: u64) -> io::Result<()> {
     #[cfg(target_arch = "aarch64")]
     let arguments = saved.regs.each_mut();
     *arguments[index] = value;
-    transfer(libc::PTRACE_SETREGSET, &mut saved)
+    set_registers(pid, saved)
 }

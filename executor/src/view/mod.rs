@@ -24,7 +24,7 @@ pub const LOADER_CACHE: &str = "/etc/ld.so.cache";
 const KEY_VERSION: &str = "view-2";
 
 /// These directories are writable, and start empty for each strict action.
-const TEMPORARY: [&str; 3] = ["/tmp", "/dev/shm", "/var/tmp"];
+pub(crate) const TEMPORARY: [&str; 3] = ["/tmp", "/dev/shm", "/var/tmp"];
 
 /// The first so many of those stay the action's own. The others give way to an exposed path.
 const ALWAYS_TEMPORARY: usize = 2;

@@ -2,11 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 use rustix::process::Pid;
 
@@ -25,6 +25,12 @@ impl ProcFs {
     pub fn open(path: &Path) -> io::Result<Self> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         Ok(Self(Arc::new(rustix::fs::open(path, flags, Mode::empty())?)))
+    }
+
+    /// The path of one of our own descriptors.
+    pub fn path_of(&self, handle: &OwnedFd) -> io::Result<Vec<u8>> {
+        let link = format!("self/fd/{}", handle.as_raw_fd());
+        Ok(rustix::fs::readlinkat(&*self.0, link, Vec::new())?.into_bytes())
     }
 }
 
@@ -86,6 +92,36 @@ impl HeldThread<'_> {
         let mut bytes = Vec::new();
         self.open(name)?.read_to_end(&mut bytes)?;
         Ok(ProcFields(String::from_utf8_lossy(&bytes).into()))
+    }
+
+    /// Reads a file of `/proc` in which each string ends in a NUL.
+    pub fn read_list(self, name: &str) -> io::Result<Vec<String>> {
+        let mut bytes = Vec::new();
+        self.open(name)?.read_to_end(&mut bytes)?;
+        Ok(String::from_utf8_lossy(&bytes).split_terminator('\0').map(String::from).collect())
+    }
+
+    /// Finds what a path leads to, without opening it. The links of `/proc` are not followed, since
+    /// they would lead to our own files.
+    pub fn locate(self, start: i32, path: &[u8], flags: OFlags) -> io::Result<OwnedFd> {
+        let (flags, rules) = (flags | OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::NO_MAGICLINKS);
+        Ok(match path {
+            [] => self.reopen(start)?,
+            [b'/', ..] => rustix::fs::openat2(rustix::fs::ABS, path, flags, Mode::empty(), rules)?,
+            _ => rustix::fs::openat2(self.reopen(start)?, path, flags, Mode::empty(), rules)?,
+        })
+    }
+
+    /// The absolute path, without links, of the file to which a path leads.
+    pub fn canonical(self, start: i32, path: &[u8]) -> io::Result<Vec<u8>> {
+        self.proc.path_of(&self.locate(start, path, OFlags::empty())?)
+    }
+
+    /// Works like [`Self::canonical`], but the last name is kept, and need not exist.
+    pub fn entry(self, start: i32, path: &[u8]) -> io::Result<Vec<u8>> {
+        let path = path.strip_suffix(b"/").unwrap_or(path);
+        let name = path.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1);
+        Ok([&self.canonical(start, &path[..name])?[..], b"/", &path[name..]].concat())
     }
 
     /// Opens a file in the thread's directory of `/proc`.

@@ -5,19 +5,22 @@
 //! signal first, and has the kernel repeat the call; see `signals`.
 //!
 //! The tracer can also hold the calls itself, at several times the cost. It does so where there can
-//! be no listener, and in an audit, which has to `rewrite` their results.
+//! be no listener, and in an audit, which has to `rewrite` their results and to record its
+//! `processes`.
 //!
 //! Invariant: watching makes no call fail that could not fail in the same way without it.
 //!
 //! This is no security boundary: the mounts enforce, and the record only informs. An action that
 //! deceives the watcher, say by changing a path after we have read it, only gets a stale result.
 
+mod audit;
 mod caller;
 mod calls;
 mod inputs;
 mod interpreter;
 mod listener;
 mod paths;
+mod processes;
 mod recorder;
 mod rewrite;
 mod signals;
@@ -25,6 +28,7 @@ mod tracer;
 mod unshown;
 
 use std::io;
+use std::path::Path;
 
 use rustix::process::{Pid, WaitStatus};
 
@@ -46,9 +50,12 @@ pub enum Watcher {
 
 impl Watcher {
     /// Prepares to watch what this thread starts from now on, whose processes `proc` must show.
-    pub fn new(mode: WorkerMode, proc: Option<&ProcFs>) -> Self {
+    /// The actions find their inputs at `root`.
+    pub fn new(mode: WorkerMode, proc: Option<&ProcFs>, root: &Path) -> Self {
         match (mode.unwatched, proc) {
-            (None, Some(proc)) => Self::Tracer(Tracer::new(proc.clone(), mode.variations).into()),
+            (None, Some(proc)) => {
+                Self::Tracer(Tracer::new(proc.clone(), mode.variations, root).into())
+            }
             (reason, _) => {
                 Self::Unwatched(reason.unwrap_or(UnwatchedReason::NotRequested), mode.variations)
             }

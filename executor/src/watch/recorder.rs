@@ -117,7 +117,7 @@ impl FootprintRecorder {
             inputs: self.missing_inputs.into(),
             unstartable: self.unstartable,
         };
-        let observed = Observations { footprint, missed, unapplied: Vec::new(), reordered: false };
+        let observed = Observations { footprint, missed, unapplied: Vec::new(), processes: None };
         self.retry_reason.map_or(Ok(observed), Err)
     }
 

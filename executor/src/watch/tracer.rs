@@ -6,16 +6,17 @@
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::Command;
 
 use libc::{seccomp_data, sock_filter};
 use rustix::process::{self, DumpableBehavior, Pid, Signal, WaitOptions, WaitStatus};
 
+use super::audit::AuditTracer;
 use super::caller::{HeldThread, ProcFs};
 use super::calls::{self, HeldCall};
 use super::listener::{AttachRequest, SeccompListener, SharedRecorder};
 use super::recorder::FootprintRecorder;
-use super::rewrite::SyscallRewriter;
 use super::signals;
 use crate::incomplete::{RetryReason, UnwatchedReason};
 use crate::protocol::{AbortReason, Observations};
@@ -33,13 +34,10 @@ const FOLLOW_THREADS: i32 = libc::PTRACE_O_TRACECLONE
 const STOP_AT_CALLS: i32 =
     libc::PTRACE_O_TRACESECCOMP | libc::PTRACE_O_TRACEEXEC | libc::PTRACE_O_TRACESYSGOOD;
 
-/// A traced thread stops with this signal when a system call returns.
-const SYSCALL_TRAP: i32 = libc::SIGTRAP | 0x80;
-
 pub struct Tracer {
     proc: ProcFs,
     holder: CallHolder,
-    rewriter: Option<SyscallRewriter>,
+    audit: Option<AuditTracer>,
     recorder: SharedRecorder,
     /// The current action reports a failure to start on this socket.
     child: Option<UnixStream>,
@@ -55,20 +53,21 @@ enum CallHolder {
 }
 
 impl Tracer {
-    pub fn new(proc: ProcFs, variations: Option<Variations>) -> Self {
-        let (recorder, rewriter) =
-            (SharedRecorder::default(), variations.map(SyscallRewriter::new));
-        let can_listen = trace::CAN_REPEAT_CALLS && rewriter.is_none();
+    pub fn new(proc: ProcFs, variations: Option<Variations>, root: &Path) -> Self {
+        let recorder = SharedRecorder::default();
+        let audit =
+            variations.map(|it| AuditTracer::new(proc.clone(), it, &root.to_string_lossy()));
+        let can_listen = trace::CAN_REPEAT_CALLS && audit.is_none();
         let holder = match can_listen.then(|| SeccompListener::new(recorder.clone())).flatten() {
             Some(listener) => CallHolder::Listener(listener),
             None => {
                 let hold = bpf::answer(libc::SECCOMP_RET_TRACE);
                 let mut rules = calls::rules(&hold);
-                rules.extend(rewriter.iter().flat_map(|rewriter| rewriter.rules(&hold)));
+                rules.extend(audit.iter().flat_map(|audit| audit.rules(&hold)));
                 CallHolder::Tracer(bpf::compile(&rules))
             }
         };
-        Self { proc, holder, rewriter, recorder, child: None, leaving: Vec::new() }
+        Self { proc, holder, audit, recorder, child: None, leaving: Vec::new() }
     }
 
     /// Forks and traces the first process of an action.
@@ -150,6 +149,8 @@ impl Tracer {
             };
             // The request fails only if the thread has been killed since it stopped.
             let _ = trace::ptrace(thread, request);
+        } else if let Some(audit) = &mut self.audit {
+            audit.on_exit(thread);
         }
         if let CallHolder::Listener(listener) = &self.holder {
             for request in waiting {
@@ -160,21 +161,14 @@ impl Tracer {
 
     /// Deals with a stopped thread, and returns how it is to go on.
     fn handle_stop(&mut self, thread: Pid, event: i32, signal: i32) -> PtraceRequest {
+        if self.audit.as_mut().is_some_and(|audit| audit.on_stop(thread, event, signal)) {
+            return PtraceRequest::Continue(0);
+        }
         match (event, signal) {
             (libc::PTRACE_EVENT_SECCOMP, _) => self.handle_held_call(thread),
             (libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => PtraceRequest::Continue(0),
             (libc::PTRACE_EVENT_STOP, _) => PtraceRequest::Listen,
-            (0, SYSCALL_TRAP) | (libc::PTRACE_EVENT_EXEC, _) => {
-                if let Some((rewriter, stop)) =
-                    self.rewriter.as_mut().zip(trace::syscall_stop(thread).ok())
-                {
-                    match event {
-                        0 => rewriter.on_return(thread, stop.value),
-                        _ => rewriter.on_exec(thread, &stop),
-                    }
-                }
-                PtraceRequest::Continue(0)
-            }
+            (0, trace::SYSCALL_TRAP) => PtraceRequest::Continue(0),
             (0, _) => {
                 if let CallHolder::Listener(_) = self.holder {
                     // This too fails only if the thread has been killed.
@@ -204,7 +198,7 @@ impl Tracer {
             _ => {}
         }
         let wants_result =
-            self.rewriter.as_mut().is_some_and(|it| it.on_call(thread, &data, stop.stack_pointer));
+            self.audit.as_mut().is_some_and(|it| it.on_call(thread, &data, stop.stack_pointer));
         if wants_result { PtraceRequest::Finish } else { PtraceRequest::Continue(0) }
     }
 
@@ -214,8 +208,7 @@ impl Tracer {
             listener.flush();
         }
         self.leaving.clear();
-        let (unapplied, reordered) =
-            self.rewriter.as_mut().map(SyscallRewriter::end).unwrap_or_default();
+        let audit = self.audit.as_mut().map(AuditTracer::end);
         let Some((recorder, mut child)) = self.recorder.lock().take().zip(self.child.take()) else {
             return Ok(Observations::unwatched(UnwatchedReason::NotRequested));
         };
@@ -225,6 +218,9 @@ impl Tracer {
             return Err(AbortReason::CannotStart(cause));
         }
         let observed = recorder.finish().map_err(AbortReason::Retry)?;
-        Ok(Observations { unapplied, reordered, ..observed })
+        Ok(match audit {
+            Some(audit) => audit.add_to(observed),
+            None => observed,
+        })
     }
 }

@@ -106,12 +106,12 @@ impl Worker {
         let machine = setup.mode.variations.unwrap_or_default().machine_profile();
         Ok(Ok(Self {
             dir: Dir::from_std_file(File::open(&paths.own)?),
-            paths,
             search_path,
             limits: setup.limits,
             login: setup.mode.checkout_date.map(|_| machine.user),
             supervisor: Supervisor::new(setup.level == SandboxLevel::Strict)?,
-            watcher: Watcher::new(setup.mode, confined.as_ref().map(|it| &it.proc)),
+            watcher: Watcher::new(setup.mode, confined.as_ref().map(|it| &it.proc), &paths.root),
+            paths,
             confined,
         }))
     }

@@ -29,7 +29,16 @@ const PROBE: &str = "
     echo CpuCount $(getconf _NPROCESSORS_ONLN) $(grep -c ^processor /proc/cpuinfo)
     echo Pid $$
     echo InputMtime $(stat -c %Y d d/a)
-    echo AddressLayout $(./static address)
+    echo AddressLayout $(env -i ./static address)
+    echo Locale $(printf 'a\\nB\\n' | sort)
+    echo Locale $(date -u -d @0 +%A) $(env printf %.1f 1)
+    echo Environment $(env | grep -v ^LC_ | grep -c .)
+    echo Environment $PATH
+    echo CpuModel $(grep -m1 'model name' /proc/cpuinfo)
+    echo Inode $(stat -c %i new d d/a)
+    echo Inode $(mkdir e; touch e/x; rm e/x; touch e/y; mv e/y e/z; ls -i e; stat -c %i e/z)
+    echo Nothing $(ln new twin; test new -ef twin && ! test new -ef d/a && echo same)
+    echo Nothing $(printf 'a\\nB\\n' | LC_ALL=C sort)
     echo Nothing $(touch -d @0 old; stat -c %Y old) $(TZ=UTC0 date -d @0 +%R)";
 
 const STATIC: &str = r#"
@@ -54,7 +63,9 @@ fn each_variation_changes_only_its_own_lines() {
         action.inputs = inputs;
         action.variations = Some(Variations::dated(variations, 20_000));
         let outcome = action.succeed();
-        assert_eq!((&outcome.unapplied[..], outcome.reordered), (&[][..], true));
+        assert_eq!(outcome.unapplied, []);
+        let record = outcome.processes.as_ref().unwrap();
+        assert!(record.reordered && variations.iter().all(|it| record.met.contains(it)));
         rig.text(outcome.stdout)
     };
     let baseline = probe(Variations::NONE);
@@ -150,8 +161,8 @@ fn what_could_not_be_varied_is_reported() {
         rig.c("", "#include <sys/ptrace.h>\nint main() { ptrace(PTRACE_TRACEME, 0, 0, 0); }");
     action.variations = Some(Variations::ALL);
     let unapplied: Vec<_> = action.succeed().unapplied.into_iter().map(|it| it.variation).collect();
-    use Variation::{Clock, CpuCount, DirectoryOrder, Kernel};
-    assert_eq!(unapplied, [Clock, Kernel, DirectoryOrder, CpuCount]);
+    use Variation::*;
+    assert_eq!(unapplied, [Clock, Kernel, DirectoryOrder, CpuCount, Locale, CpuModel, Inode]);
 
     let landlock = Rig::new(SandboxLevel::Landlock);
     let mut action = landlock.sh("");

@@ -86,9 +86,11 @@ impl Allowance {
     }
 
     fn covers(&self, finding: &Finding, cause: &str, output: &str) -> bool {
+        // Inode numbers differ from run to run, and the first release knew them only as `random`.
+        let is_cause = |it: &&str| *it == cause || (*it, cause) == ("random", "inode");
         let is_output = |path: &String| Some(path) == belljar_base::path::inside(output).as_ref();
         (self.target == finding.target || finding.other_targets.contains(&self.target))
-            && self.causes.contains(&cause)
+            && self.causes.iter().any(is_cause)
             && self.outputs.as_ref().is_none_or(|outputs| outputs.iter().any(is_output))
     }
 }

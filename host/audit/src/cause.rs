@@ -12,11 +12,17 @@ pub enum FlawCause {
     Varied(Variation),
     /// The results differ although nothing was varied.
     Random,
+    /// The search ended before it had found the cause.
+    Unknown,
 }
 
 impl FlawCause {
     pub fn all() -> impl Iterator<Item = Self> {
         Variation::ALL.into_iter().map(Self::Varied).chain([Self::Random])
+    }
+
+    pub fn variation(self) -> Option<Variation> {
+        if let Self::Varied(variation) = self { Some(variation) } else { None }
     }
 
     pub fn name(self) -> &'static str {
@@ -34,12 +40,26 @@ impl FlawCause {
         use Variation::*;
         matches!(
             self,
-            Self::Varied(BuildPath | User | Hostname | Umask | Timezone | Pid | InputMtime)
+            Self::Varied(
+                BuildPath
+                    | User
+                    | Hostname
+                    | Umask
+                    | Timezone
+                    | Pid
+                    | InputMtime
+                    | Locale
+                    | Environment
+            )
         )
     }
 
     fn words(self) -> (&'static str, &'static str) {
-        let Self::Varied(variation) = self else { return ("random", "chance") };
+        let variation = match self {
+            Self::Varied(variation) => variation,
+            Self::Random => return ("random", "chance"),
+            Self::Unknown => return ("unknown", "something that was not searched for to the end"),
+        };
         match variation {
             Variation::Clock => ("clock", "the date or the time of day"),
             Variation::BuildPath => ("build-path", "the directory that the action runs in"),
@@ -53,6 +73,10 @@ impl FlawCause {
             Variation::Pid => ("pid", "the ids of its processes"),
             Variation::InputMtime => ("input-mtime", "the modification times of its inputs"),
             Variation::AddressLayout => ("address-layout", "addresses in memory"),
+            Variation::Locale => ("locale", "the user's language and its conventions"),
+            Variation::Environment => ("environment", "variables that it has no need of"),
+            Variation::CpuModel => ("cpu-model", "the model of the processor"),
+            Variation::Inode => ("inode", "the numbers that the file system gives to files"),
         }
     }
 }
@@ -63,8 +87,11 @@ pub fn captions(cause: FlawCause, settings: [RunVariations; 2]) -> [String; 2] {
         (FlawCause::Varied(variation), settings) => {
             settings.map(|setting| caption(variation, setting))
         }
-        (FlawCause::Random, [None, _]) => ["the build", "a rerun"].map(String::from),
-        (FlawCause::Random, _) => ["one run", "another run, with nothing varied"].map(String::from),
+        (_, [None, _]) => ["the build", "a rerun"].map(String::from),
+        (_, [first, second]) if first == second => {
+            ["one run", "another run, with nothing varied"].map(String::from)
+        }
+        _ => ["a run with nothing varied", "a run with all varied"].map(String::from),
     }
 }
 
@@ -83,15 +110,43 @@ fn caption(variation: Variation, setting: RunVariations) -> String {
         Variation::Hostname => format!("on {}", machine.host),
         Variation::Kernel => format!("Linux {}", kernel(machine)),
         Variation::Umask => format!("umask {:03o}", machine.umask),
-        Variation::Timezone => machine.zone.map_or("in UTC".into(), |(name, offset)| {
-            format!("in {name} (UTC{:+03}:{:02})", offset / 3600, offset.abs() / 60 % 60)
-        }),
+        Variation::Timezone => machine
+            .zone
+            .map_or("in UTC".into(), |(_, offset)| format!("in UTC{:+03}", offset / 3600)),
         Variation::DirectoryOrder => either("entries sorted", "entries in another order"),
         Variation::CpuCount => either("this machine's processors", "another number of processors"),
         Variation::Pid => format!("process ids from {}", machine.first_pid),
-        Variation::InputMtime => format!("inputs dated {}", date(machine.input_mtime)),
+        Variation::InputMtime => either("the inputs' usual date", "inputs of another date"),
         Variation::AddressLayout => either("fixed addresses", "other addresses"),
+        Variation::Locale => {
+            machine.locale.map_or("the action's own locale".into(), |it| format!("the locale {it}"))
+        }
+        Variation::Environment => {
+            either("the action's own variables", "one more variable, and a longer PATH")
+        }
+        Variation::CpuModel => {
+            either("this machine's processor", "an older processor, without AVX")
+        }
+        Variation::Inode => either("one numbering of inodes", "another numbering"),
     }
+}
+
+/// Returns the kind of trace that a variation leaves in the bytes, if it has a typical one.
+pub fn clue(variation: Variation) -> Option<ClueKind> {
+    use Variation::*;
+    Some(match variation {
+        Clock | InputMtime => ClueKind::Time,
+        BuildPath => ClueKind::Path,
+        User => ClueKind::User,
+        Hostname => ClueKind::Hostname,
+        Kernel => ClueKind::Kernel,
+        Umask => ClueKind::Permissions,
+        Timezone => ClueKind::Timezone,
+        DirectoryOrder | Locale => ClueKind::Order,
+        AddressLayout => ClueKind::Address,
+        Inode => ClueKind::Inode,
+        CpuCount | Pid | Environment | CpuModel => return None,
+    })
 }
 
 /// Returns the values that differed between the two runs, and so may be found in their outputs.
@@ -107,7 +162,9 @@ pub fn varied_values(settings: [RunVariations; 2]) -> Vec<KnownVariation> {
         known(ClueKind::User, |machine| machine.id.to_string()),
         known(ClueKind::Hostname, |machine| machine.host.into()),
         known(ClueKind::Kernel, kernel),
-        known(ClueKind::Timezone, |machine| machine.zone.map_or("UTC", |(name, _)| name).into()),
+        known(ClueKind::Timezone, |machine| {
+            machine.zone.map_or("UTC".into(), |(_, offset)| format!("{:+03}", offset / 3600))
+        }),
     ];
     all.into_iter().filter(|known| known.values[0] != known.values[1]).collect()
 }

@@ -8,8 +8,8 @@ use belljar_base::json::{configured_target, reparse};
 use belljar_build::FinishedBuild;
 use belljar_build::host_files::{HostFact, HostQuery, HostState};
 use belljar_diff::{DiffInput, explain};
-use belljar_executor::ActionExit;
-use belljar_graph::{Action, ActionIndex, Graph, Origin, Staged};
+use belljar_executor::{ActionExit, Variation};
+use belljar_graph::{Action, ActionIndex, Graph, Origin, Setting, Staged};
 use belljar_store::{Object, Store};
 use serde_json::Value;
 
@@ -17,12 +17,13 @@ use crate::allow::AllowList;
 use crate::cause::{FlawCause, captions, varied_values};
 use crate::report::{
     AuditReport, AuditSummary, CauseProof, DifferingOutput, FORMAT, FailedRun, Finding, FlawRoute,
-    HostFileUse, NotVaried, RouteStop,
+    HostFileUse, NamedCulprit, NotVaried, RouteStop,
 };
 use crate::rerun::ActionVerdicts;
 use crate::routes::{GraphRoute, RouteFinder};
-use crate::sample::RunSample;
-use crate::search::Evidence;
+use crate::sample::{OutputFile, RunSample};
+use crate::selection::SearchSettings;
+use crate::verdict::{ActionVerdict, Flaw};
 
 /// A finding shows at most this many routes.
 const MAX_ROUTES: usize = 10;
@@ -54,10 +55,11 @@ impl<'a> ReportBuilder<'a> {
         &self,
         request: &Value,
         verdicts: &ActionVerdicts,
+        search: &SearchSettings,
         mut allow: AllowList,
     ) -> Result<AuditReport> {
-        let flawed = verdicts.iter().filter(|(_, verdict)| !verdict.evidence.is_empty());
-        let flawed = flawed.map(|(action, verdict)| self.finding(*action, &verdict.evidence));
+        let flawed = verdicts.iter().filter(|(_, verdict)| !verdict.flaws.is_empty());
+        let flawed = flawed.map(|(action, verdict)| self.finding(*action, verdict));
         let mut flawed = flawed.collect::<Result<Vec<_>>>()?;
         flawed.sort_by_cached_key(|it| (it.hidden, it.target.to_string(), it.outputs.clone()));
         let (host_files, unrecorded) = host_files(self.finished);
@@ -83,25 +85,37 @@ impl<'a> ReportBuilder<'a> {
             findings,
             allowed,
             unused_allowances: allow.unused().map(ToString::to_string).collect(),
-            not_varied: self.not_varied(verdicts),
+            not_varied: self.not_varied(verdicts, search),
             host_files,
         })
     }
 
-    fn finding(&self, index: ActionIndex, evidence: &[Evidence]) -> Result<Finding> {
+    fn finding(&self, index: ActionIndex, verdict: &ActionVerdict) -> Result<Finding> {
+        let evidence = &verdict.flaws;
         let (action, origins) = (self.graph.action(index), &self.origins[index.index()]);
         let outputs: BTreeSet<_> =
             evidence.iter().flat_map(|it| changed_outputs(action, it)).collect();
         let outputs = Vec::from_iter(outputs);
         let proofs =
             evidence.iter().map(|it| self.proof(action, it)).collect::<Result<Vec<_>>>()?;
-        let routes = self.routes.from(index, &outputs, MAX_ROUTES + 1);
+        let mut routes = self.routes.from(index, &outputs, MAX_ROUTES + 1);
+        let mut outputs = paths(action, &outputs);
+        if action.setting.products().is_some() {
+            let products: BTreeSet<_> = proofs.iter().flat_map(|it| &it.outputs).collect();
+            outputs = products.into_iter().cloned().collect();
+        }
+        // A command's products are themselves what was asked for.
+        if let Setting::Checkout { .. } = action.setting {
+            routes.clear();
+        }
         let configured = origins.first().map(|it| configured_target(&it.target, &it.configuration));
         Ok(Finding {
             target: self.target(index),
             action: self.graph.action_id(index).to_string(),
-            outputs: paths(action, &outputs),
+            outputs,
             causes: evidence.iter().map(|it| it.cause.name()).collect(),
+            undecided: verdict.undecided.iter().map(|it| FlawCause::Varied(it).name()).collect(),
+            culprits: culprits(evidence),
             hidden: proofs.iter().all(|proof| proof.hidden),
             configuration: configured.map_or(Value::Null, |it| reparse(&it)[1].take()),
             defined_at: origins.first().and_then(|it| Some(it.definition.as_ref()?.to_string())),
@@ -114,32 +128,56 @@ impl<'a> ReportBuilder<'a> {
         })
     }
 
-    fn proof(&self, action: &Action, evidence: &Evidence) -> Result<CauseProof> {
-        let Evidence { cause, settings, samples, outputs } = evidence;
+    fn proof(&self, action: &Action, evidence: &Flaw) -> Result<CauseProof> {
+        let Flaw { cause, settings, samples, outputs, products, .. } = evidence;
         let together: Vec<_> =
             settings[0].unwrap_or_default().iter().map(FlawCause::Varied).collect();
         let known = varied_values(*settings);
         // What differs by chance need not all differ between the same two runs.
-        let shown =
-            outputs.iter().filter(|it| samples[0].outputs[**it] != samples[1].outputs[**it]);
-        let differing = |(position, output): (usize, &usize)| {
-            let versions = samples.each_ref().map(|sample| sample.outputs[*output]);
+        let shown = self.versions(action, evidence)?.into_iter().filter(|(_, it)| it[0] != it[1]);
+        let differing = |(position, (output, versions)): (usize, (String, [Object; 2]))| {
             let stored = versions.map(|version| DiffInput::Stored(self.store, version));
             let explanation = (position < MAX_EXPLAINED_OUTPUTS).then(|| explain(stored, &known));
-            let output = action.output(*output as u32).to_owned();
             Ok(DifferingOutput { output, versions, explanation: explanation.transpose()? })
         };
         Ok(CauseProof {
             cause: cause.name(),
-            meaning: settings[0]
-                .map_or("something that no variation reproduces", |_| cause.meaning()),
+            meaning: match (cause, settings[0]) {
+                (FlawCause::Random, None) => "something that no variation reproduces",
+                _ => cause.meaning(),
+            },
             hidden: together.iter().chain([cause]).any(|cause| cause.is_hidden()),
             together_with: together.iter().copied().map(FlawCause::name).collect(),
             runs: captions(*cause, *settings),
-            outputs: paths(action, &changed_outputs(action, evidence)),
+            outputs: match &products[..] {
+                [] => paths(action, &changed_outputs(action, evidence)),
+                products => products.to_vec(),
+            },
             failure: outputs.is_empty().then(|| self.failure(samples)).transpose()?,
             differences: shown.enumerate().map(differing).collect::<Result<_>>()?,
         })
+    }
+
+    /// Returns the path and both versions of each output that a cause changes.
+    fn versions(&self, action: &Action, flaw: &Flaw) -> Result<Vec<(String, [Object; 2])>> {
+        let whole = flaw.outputs.iter().map(|output| {
+            let versions = flaw.samples.each_ref().map(|sample| sample.outputs[*output]);
+            (action.output(*output as u32).to_owned(), versions)
+        });
+        if flaw.products.is_empty() {
+            return Ok(whole.collect());
+        }
+        let (changed, mut products) = (BTreeSet::from_iter(&flaw.products), Vec::new());
+        for OutputFile { path, versions, .. } in OutputFile::all(self.store, &flaw.samples, 0)? {
+            let object = |(hash, kind)| self.store.require(hash, kind);
+            match versions {
+                _ if !changed.contains(&path) => {}
+                [Some(one), Some(other)] => products.push((path, [object(one)?, object(other)?])),
+                // Only the two directories can show a product that one run lacks.
+                _ => return Ok(whole.collect()),
+            }
+        }
+        Ok(products)
     }
 
     fn failure(&self, samples: &[RunSample; 2]) -> Result<FailedRun> {
@@ -177,16 +215,26 @@ impl<'a> ReportBuilder<'a> {
         }
     }
 
-    fn not_varied(&self, verdicts: &ActionVerdicts) -> Vec<NotVaried> {
+    fn not_varied(&self, verdicts: &ActionVerdicts, search: &SearchSettings) -> Vec<NotVaried> {
         let mut gaps = BTreeMap::<_, Vec<_>>::new();
-        for (action, verdict) in verdicts {
-            for gap in &verdict.unapplied {
-                gaps.entry((gap.variation, &gap.reason)).or_default().push(*action);
+        for (index, verdict) in verdicts {
+            for variation in Variation::ALL {
+                let choice = search.why_not_varied(self.graph.action(*index), variation);
+                let unapplied = verdict.unapplied.iter().find(|gap| gap.variation == variation);
+                // A finding lists what is undecided itself.
+                let is_skipped = verdict.flaws.is_empty() && verdict.undecided.contains(variation);
+                let reason = choice
+                    .or(unapplied.map(|gap| gap.reason.as_str()))
+                    .or(is_skipped.then_some("`--max-reruns` left no run for it"));
+                if let Some(reason) = reason {
+                    gaps.entry((choice.is_some(), variation, reason)).or_default().push(*index);
+                }
             }
         }
-        let gaps = gaps.into_iter().map(|((variation, reason), actions)| NotVaried {
+        let gaps = gaps.into_iter().map(|((by_choice, variation, reason), actions)| NotVaried {
             cause: FlawCause::Varied(variation).name(),
-            reason: reason.clone(),
+            reason: reason.into(),
+            by_choice,
             actions: actions.iter().map(|it| self.graph.action_id(*it).to_string()).collect(),
             targets: actions.iter().map(|it| self.target(*it)).collect(),
         });
@@ -198,9 +246,21 @@ impl<'a> ReportBuilder<'a> {
     }
 }
 
+/// Lists the likeliest culprit of each cause, then the second of each, and so on.
+fn culprits(flaws: &[Flaw]) -> Vec<NamedCulprit> {
+    let mut ranked = Vec::new();
+    for Flaw { cause, culprits, .. } in flaws {
+        let named =
+            culprits.iter().map(|it| NamedCulprit { cause: cause.name(), process: it.clone() });
+        ranked.extend(named.enumerate());
+    }
+    ranked.sort_by_key(|(rank, _)| *rank);
+    ranked.into_iter().map(|(_, culprit)| culprit).collect()
+}
+
 /// Returns the numbers of the outputs that a cause changes. If it makes the action fail, that is
 /// all of them.
-fn changed_outputs(action: &Action, evidence: &Evidence) -> Vec<usize> {
+fn changed_outputs(action: &Action, evidence: &Flaw) -> Vec<usize> {
     match &evidence.outputs[..] {
         [] => (0..action.outputs().count()).collect(),
         outputs => outputs.to_vec(),

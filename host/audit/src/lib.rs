@@ -4,11 +4,12 @@
 //! Invariants: each action is rerun on the inputs that it had in the build, so a flaw is found
 //! where it starts and nowhere else. No rerun enters the action cache.
 //!
-//! `rerun` comes to a `verdict` on each action: `search` chooses the runs, and `trials` tells
-//! a difference from chance. `describe` then makes the `report`, which `page` can draw.
+//! `rerun` comes to a `verdict` on each action: `search` chooses the runs, which `trials` keeps,
+//! and their records give the `culprit`. `describe` then makes the `report`, which `page` can draw.
 
 mod allow;
 mod cause;
+mod culprit;
 mod describe;
 mod markup;
 mod page;
@@ -17,6 +18,8 @@ mod rerun;
 mod routes;
 mod sample;
 mod search;
+mod selection;
+mod subject;
 mod trials;
 mod verdict;
 
@@ -25,3 +28,4 @@ pub use describe::ReportBuilder;
 pub use page::page;
 pub use report::save_differences;
 pub use rerun::{ActionVerdicts, Auditor};
+pub use selection::{CauseSelection, SearchSettings};

@@ -6,7 +6,8 @@ use serde_json::Value;
 
 use crate::markup::HtmlWriter;
 use crate::report::{
-    AuditReport, CauseProof, Finding, FlawRoute, HostFileUse, NotVaried, some_of, visibility,
+    AuditReport, CauseProof, Culprit, Finding, FlawRoute, HostFileUse, NotVaried, some_of,
+    visibility,
 };
 
 const HEAD: &str = r#"<!DOCTYPE html>
@@ -121,14 +122,22 @@ fn finding(page: &mut HtmlWriter, finding: &Finding) {
         page.leaf("dd class='path command'", shell_words(&finding.command));
         page.leaf("dt", "Action");
         page.leaf("dd class='path quiet'", &finding.action);
-        page.leaf("dt", "Reaches");
-        page.element("dd", |page| routes(page, &finding.routes, finding.more_routes));
+        if !finding.routes.is_empty() {
+            page.leaf("dt", "Reaches");
+            page.element("dd", |page| routes(page, &finding.routes, finding.more_routes));
+        }
+        if !finding.undecided.is_empty() {
+            page.leaf("dt", "Undecided");
+            page.leaf("dd", finding.undecided.join(", "));
+        }
         for reason in &finding.reasons {
             page.leaf("dt", "Allowed");
             page.leaf("dd", reason);
         }
     });
-    finding.evidence.iter().for_each(|it| page.element("section", |page| proof(page, it)));
+    for it in &finding.evidence {
+        page.element("section", |page| proof(page, it, finding));
+    }
 }
 
 fn routes(page: &mut HtmlWriter, routes: &[FlawRoute], are_more: bool) {
@@ -140,19 +149,37 @@ fn routes(page: &mut HtmlWriter, routes: &[FlawRoute], are_more: bool) {
             page.leaf("li class=goal", &route.artifact);
         });
     }
-    if routes.is_empty() {
-        page.text("none of the requested artifacts");
-    } else if are_more {
+    if are_more {
         page.leaf("span class=quiet", "and more");
     }
 }
 
-fn proof(page: &mut HtmlWriter, proof: &CauseProof) {
+fn culprit(page: &mut HtmlWriter, culprit: &Culprit) {
+    page.leaf("dt", "Culprit");
+    page.element("dd", |page| {
+        page.element("details", |page| {
+            page.leaf("summary class=path", culprit.deed());
+            page.leaf("div class='path command'", shell_words(&culprit.command));
+            for parent in &culprit.parents {
+                page.leaf("div class='path quiet'", format_args!("run by {}", shell_words(parent)));
+            }
+        });
+        page.element("ol class=route", |page| {
+            culprit.through.iter().for_each(|step| page.leaf("li", step.label()));
+        });
+        if let Some(remedy) = &culprit.remedy {
+            page.leaf("p class=remedy", format_args!("Remedy: {remedy}"));
+        }
+    });
+}
+
+fn proof(page: &mut HtmlWriter, proof: &CauseProof, finding: &Finding) {
     page.element("h4", |page| {
         cause(page, proof);
         page.text(proof.claim());
         page.leaf("span class='quiet visibility'", visibility(proof.hidden));
     });
+    page.element("dl", |page| finding.culprits_of(proof.cause).for_each(|it| culprit(page, it)));
     page.element("p class=runs", |page| {
         page.leaf("span class=first", format_args!("− {}", proof.runs[0]));
         page.leaf("span class=second", format_args!("+ {}", proof.runs[1]));

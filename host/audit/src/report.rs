@@ -6,12 +6,15 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use belljar_base::text::count;
+use belljar_base::text::{command_line, count, shortened};
 use belljar_build::install::Installer;
 use belljar_diff::Explanation;
 use belljar_store::{Object, Store};
 use serde::{Serialize, Serializer};
 use serde_json::Value;
+
+pub use crate::culprit::{Culprit, FlowStep, StepKind};
+use crate::culprit::{is_shell, program};
 
 /// This is the version of the JSON file's format.
 pub const FORMAT: u32 = 1;
@@ -50,6 +53,10 @@ pub struct Finding {
     pub action: String,
     pub outputs: Vec<String>,
     pub causes: Vec<&'static str>,
+    /// The search ended early, and has neither blamed nor cleared these causes.
+    pub undecided: Vec<&'static str>,
+    /// The likeliest comes first.
+    pub culprits: Vec<NamedCulprit>,
     /// This is set if the strict sandbox hides every cause.
     pub hidden: bool,
     pub configuration: Value,
@@ -66,6 +73,14 @@ pub struct Finding {
     /// The allow-list gives these reasons for allowing the finding.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub reasons: Vec<String>,
+}
+
+/// A process that let a cause in.
+#[derive(Serialize)]
+pub struct NamedCulprit {
+    pub cause: &'static str,
+    #[serde(flatten)]
+    pub process: Culprit,
 }
 
 /// A proof is two runs that show a cause.
@@ -123,6 +138,8 @@ pub struct RouteStop {
 pub struct NotVaried {
     pub cause: &'static str,
     pub reason: String,
+    /// This is set if the options or the defaults leave it out, and not if it failed.
+    pub by_choice: bool,
     pub actions: Vec<String>,
     pub targets: Vec<Value>,
 }
@@ -149,6 +166,46 @@ impl AuditReport {
     }
 }
 
+impl Finding {
+    pub fn culprits_of(&self, cause: &str) -> impl Iterator<Item = &Culprit> {
+        self.culprits.iter().filter(move |it| it.cause == cause).map(|it| &it.process)
+    }
+}
+
+impl Culprit {
+    /// Says what the process did, as in "`find logos`, run by `make`, wrote `list`".
+    pub fn deed(&self) -> String {
+        const COMMAND_LENGTH: usize = 160;
+        let mut deed = format!("`{}`", shortened(&command_line(&self.command), COMMAND_LENGTH));
+        // The shell between make and its recipe is of no interest.
+        let mut parents = self.parents.iter().map(|parent| program(parent));
+        if let Some(parent) = parents.clone().find(|it| !is_shell(it)).or(parents.next()) {
+            deed += &format!(", run by `{parent}`,");
+        }
+        match self.through.first() {
+            Some(FlowStep { kind: StepKind::File, name: Some(path) }) => {
+                deed + &format!(" wrote `{path}`")
+            }
+            Some(FlowStep { name: Some(child), .. }) => deed + &format!(" passed it to `{child}`"),
+            _ => deed + " wrote to a pipe",
+        }
+    }
+
+    /// Names the programs from the action's command down to the culprit.
+    pub fn lineage(&self) -> Vec<&str> {
+        self.parents.iter().rev().chain([&self.command]).map(|it| program(it)).collect()
+    }
+}
+
+impl FlowStep {
+    pub fn label(&self) -> String {
+        match (self.kind, &self.name) {
+            (StepKind::Process, Some(program)) => format!("`{program}`"),
+            (_, name) => name.as_deref().unwrap_or("a pipe").into(),
+        }
+    }
+}
+
 impl CauseProof {
     /// States what the two runs show, in a sentence.
     pub fn claim(&self) -> String {
@@ -169,7 +226,7 @@ impl CauseProof {
 /// Says where a flaw shows.
 pub fn visibility(is_hidden: bool) -> &'static str {
     if is_hidden {
-        "the sandbox hides this; it would show on a remote worker or under justbuild"
+        "the sandbox hides this; it would show in a build outside it"
     } else {
         "this shows in the sandbox too"
     }

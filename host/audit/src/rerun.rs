@@ -2,35 +2,28 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use belljar_build::host_files::HostFacts;
 use belljar_build::scheduler::{self, TaskGraph, Workload};
-use belljar_build::{
-    ActionRun, FinishedBuild, RunConditions, RunError, Runner, StagedContent, action_key,
-};
-use belljar_executor::{ActionExit, UnappliedVariation, Variations};
-use belljar_graph::{Action, ActionIndex};
+use belljar_build::{FinishedBuild, Runner, action_key};
+use belljar_executor::Variations;
+use belljar_graph::ActionIndex;
 use belljar_report::{Level, Log, ProgressPace};
 
-use crate::sample::{self, RunSample, Spots};
-use crate::search::investigate;
-use crate::trials::{Rerunnable, RunVariations};
+use crate::cause::FlawCause;
+use crate::sample::{self, RunSample};
+use crate::search::{SearchResult, investigate};
+use crate::selection::SearchSettings;
+use crate::subject::ActionReruns;
 use crate::verdict::{self, ActionVerdict};
-
-/// A rerun counts as hung after this time, and `SLOWDOWN` times what the action usually takes.
-/// One that waits for a pinned clock to move may never end.
-const GRACE: Duration = Duration::from_secs(30);
-const SLOWDOWN: u32 = 20;
 
 pub type ActionVerdicts = Vec<(ActionIndex, ActionVerdict)>;
 
 pub struct Auditor {
     pub finished: FinishedBuild,
     pub runner: Arc<Runner>,
-    /// This many runs with everything varied have to give what the build gave.
-    pub reruns: usize,
+    pub search: SearchSettings,
     pub log: Arc<dyn Log>,
 }
 
@@ -58,8 +51,8 @@ impl Auditor {
     fn verdict(&self, index: ActionIndex, day: u32) -> Result<ActionVerdict> {
         let (action, run) = (self.finished.graph().action(index), self.finished.result(index));
         let (built, inputs) = (RunSample::of(action, run), self.finished.inputs(index)?);
-        let judged = sample::judged_outputs(action);
-        let key = verdict::key(&action_key(action, &inputs), &built, &judged, self.reruns, day);
+        let (judged, plan) = (sample::judged_outputs(action), self.search.plan(action));
+        let key = verdict::key(&action_key(action, &inputs), &built, &judged, plan, day);
         let is_cacheable = !action.no_cache && run.facts.is_some();
         if is_cacheable && let Some(verdict) = ActionVerdict::lookup(self.runner.cache(), &key)? {
             return Ok(verdict);
@@ -67,12 +60,16 @@ impl Auditor {
         let (runner, usual_time) = (&*self.runner, run.took);
         let mut reruns =
             ActionReruns { runner, action, inputs, judged, day, usual_time, runs: Vec::new() };
-        let mut evidence = investigate(&mut reruns, &built, self.reruns)?;
-        for setting in evidence.iter_mut().flat_map(|it| &mut it.settings).flatten() {
-            *setting = setting.dated(day);
-        }
-        let verdict =
-            ActionVerdict { evidence, unapplied: reruns.unapplied(), reruns: reruns.runs.len() };
+        let SearchResult { evidence, undecided } = investigate(&mut reruns, &built, plan)?;
+        let is_complete =
+            undecided.is_empty() && evidence.iter().all(|it| it.cause != FlawCause::Unknown);
+        let is_cacheable = is_cacheable && is_complete;
+        let verdict = ActionVerdict {
+            flaws: evidence.into_iter().map(|it| reruns.flaw(it)).collect::<Result<_>>()?,
+            undecided,
+            unapplied: reruns.unapplied(),
+            reruns: reruns.runs.len(),
+        };
         // A rerun may have read files of the host that the build had no need of.
         let facts = reruns.runs.iter().chain([run]).map(|run| run.facts.as_ref());
         if let Some(facts) = facts.collect::<Option<Vec<_>>>().filter(|_| is_cacheable) {
@@ -120,58 +117,5 @@ impl Workload for AuditTasks {
         let (done, all) = (self.done.load(Ordering::Relaxed), self.tasks.len());
         let progress = format!("[{:3}%] {done} of {all} actions audited.", 100 * done / all);
         self.audit.log.message(Level::Progress, &progress);
-    }
-}
-
-/// This reruns one action on its original inputs.
-struct ActionReruns<'a> {
-    runner: &'a Runner,
-    action: &'a Action,
-    inputs: StagedContent,
-    judged: Vec<usize>,
-    day: u32,
-    /// The time is not known if the build took the result from the cache.
-    usual_time: Option<Duration>,
-    runs: Vec<ActionRun>,
-}
-
-impl ActionReruns<'_> {
-    fn execute(&mut self, conditions: RunConditions) -> Result<&ActionRun> {
-        let run = self.runner.execute(self.action, self.inputs.clone(), conditions);
-        Ok(self.runs.push_mut(run.map_err(|error| match error {
-            RunError::CannotStart(cause) => anyhow!(cause),
-            RunError::Environment(error) => error,
-        })?))
-    }
-
-    fn unapplied(&self) -> Vec<UnappliedVariation> {
-        let mut all: Vec<_> = self.runs.iter().flat_map(|run| run.unapplied.clone()).collect();
-        all.sort_by_key(|unapplied| unapplied.variation);
-        all.dedup_by_key(|unapplied| unapplied.variation);
-        all
-    }
-}
-
-impl Rerunnable for ActionReruns<'_> {
-    fn run(&mut self, variations: RunVariations) -> Result<RunSample> {
-        let (action, usual_time) = (self.action, self.usual_time);
-        let variations = variations.map(|it| it.dated(self.day));
-        let timeout = Some(GRACE + SLOWDOWN * usual_time.unwrap_or_default());
-        let run =
-            self.execute(RunConditions { variations, timeout, ..RunConditions::default() })?;
-        if run.exit != ActionExit::TimedOut || usual_time.is_some() {
-            return Ok(RunSample::of(action, run));
-        }
-        // The action may just be slow, so its usual time is measured before it counts as hung.
-        self.usual_time = Some(self.execute(RunConditions::default())?.took.unwrap_or_default());
-        self.run(variations)
-    }
-
-    fn changes(&self, first: &RunSample, second: &RunSample) -> Result<Spots> {
-        sample::changes(self.runner.store(), &self.judged, first, second)
-    }
-
-    fn lists_directories(&self) -> bool {
-        self.runs.iter().any(|run| run.reordered)
     }
 }

@@ -5,10 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
+use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_build::ActionRun;
-use belljar_executor::ActionExit;
+use belljar_executor::{ActionExit, ProcessRecord};
 use belljar_graph::Action;
 use belljar_store::{Hash, Kind, Object, Store};
 use rustc_hash::FxBuildHasher;
@@ -16,15 +18,19 @@ use rustc_hash::FxBuildHasher;
 /// A larger file is one spot.
 const MAX_SPLIT_BYTES: u64 = 64 << 10;
 
+/// This step leads from a directory to the spot that is the list of its names.
+const NAMES: u64 = 0;
+
 /// In these outputs, justbuild's rules have a test write about its own run.
 const TEST_LOGS: [&str; 5] = ["stdout", "stderr", "time-start", "time-stop", "pwd"];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct RunSample {
     pub exit: ActionExit,
     /// There are no outputs if a build could not go on with them.
     pub outputs: Vec<Object>,
     pub stderr: Object,
+    pub processes: Option<Arc<ProcessRecord>>,
 }
 
 /// A spot is the number of an output, then the hashes of the names that lead into it, then the
@@ -35,7 +41,7 @@ pub type Spots = BTreeSet<Spot>;
 impl RunSample {
     pub fn of(action: &Action, run: &ActionRun) -> Self {
         let outputs = run.usable_outputs(action).unwrap_or_default();
-        Self { exit: run.exit, outputs, stderr: run.stderr }
+        Self { exit: run.exit, outputs, stderr: run.stderr, processes: run.processes.clone() }
     }
 
     pub fn succeeded(&self) -> bool {
@@ -84,7 +90,7 @@ fn descend(store: &Store, pair: [(Hash, Kind); 2], at: Spot, spots: &mut Spots) 
             let (first, second) = (entries(store, first)?, entries(store, second)?);
             // Names that are made up anew in each run must still come to the same spot.
             if !first.keys().eq(second.keys()) {
-                spots.insert(below(0));
+                spots.insert(below(NAMES));
             }
             for (name, entry) in first {
                 if let Some(other) = second.get(&name) {
@@ -98,6 +104,64 @@ fn descend(store: &Store, pair: [(Hash, Kind); 2], at: Spot, spots: &mut Spots) 
         },
     }
     Ok(())
+}
+
+/// A file that an output has in at least one of two runs.
+pub struct OutputFile {
+    /// The path starts inside the output, so it is empty if the output is the file.
+    pub path: String,
+    pub versions: [Option<(Hash, Kind)>; 2],
+    spot: Spot,
+}
+
+impl OutputFile {
+    /// Lists the files of the output with this number.
+    pub fn all(store: &Store, samples: &[RunSample; 2], number: usize) -> Result<Vec<Self>> {
+        let versions =
+            samples.each_ref().map(|it| it.outputs.get(number).map(|it| (it.hash, it.kind)));
+        let mut waiting = vec![Self { path: String::new(), versions, spot: vec![number as u64] }];
+        let mut files = Vec::new();
+        while let Some(next) = waiting.pop() {
+            let children = next.children(store)?;
+            if children.is_empty() {
+                files.push(next);
+            }
+            waiting.extend(children.into_iter().rev());
+        }
+        Ok(files)
+    }
+
+    pub fn has_any(&self, spots: &Spots) -> bool {
+        let next = spots.range(self.spot.clone()..).next();
+        next.is_some_and(|it| it.starts_with(&self.spot)) || is_within(&self.spot, spots)
+    }
+
+    fn children(&self, store: &Store) -> Result<Vec<Self>> {
+        let mut by_name = BTreeMap::<_, [_; 2]>::new();
+        for (side, version) in self.versions.into_iter().enumerate() {
+            match version {
+                Some((tree, Kind::Tree)) => {
+                    for entry in store.read_tree(tree)?.entries {
+                        by_name.entry(entry.name).or_default()[side] =
+                            Some((entry.hash, entry.kind));
+                    }
+                }
+                Some(_) => return Ok(Vec::new()),
+                None => {}
+            }
+        }
+        let children = by_name.into_iter().map(|(name, versions)| {
+            let is_in_both = !versions.contains(&None);
+            let step = if is_in_both { FxBuildHasher.hash_one(&name) } else { NAMES };
+            let path = Path::new(&self.path).join(name).to_string_lossy().into();
+            Self { path, versions, spot: [&self.spot[..], &[step]].concat() }
+        });
+        Ok(children.collect())
+    }
+}
+
+pub fn is_within(spot: &Spot, spots: &Spots) -> bool {
+    (0..=spot.len()).any(|length| spots.contains(&spot[..length]))
 }
 
 fn entries(store: &Store, tree: Hash) -> Result<BTreeMap<u64, (Hash, Kind)>> {

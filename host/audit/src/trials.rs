@@ -1,160 +1,156 @@
-//! Keeps all runs of one action, and tells whether two settings really give different results.
+//! Keeps all runs of one action, and compares them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
+use std::fmt;
 use std::rc::Rc;
 
 use anyhow::Result;
-use belljar_executor::Variations;
+use belljar_executor::{Variation, Variations};
 
-use crate::sample::{RunSample, Spot, Spots};
+use crate::sample::{RunSample, Spots, is_within};
 
 /// An action is run under these variations. With `None` it runs as in a build, by the real clock.
 pub type RunVariations = Option<Variations>;
 
-pub const BASELINE: RunVariations = Some(Variations::NONE);
-
-/// A difference counts once chance alone would sort the runs that well only so rarely.
-/// Seven runs on each side are enough for a difference that always shows.
-const SIGNIFICANCE: f64 = 1.0 / 3000.0;
-/// Each side gets at most this many runs. That is enough for a difference that shows in every other
-/// run.
-const MAX_RUNS: usize = 24;
-/// A difference that does not come back within so many runs was chance.
-const RUNS_TO_RECUR: usize = 8;
+pub const BASELINE: Variations = Variations::NONE;
 
 /// This is an action that can be run again.
 pub trait Rerunnable {
-    fn run(&mut self, setting: RunVariations) -> Result<RunSample>;
+    /// Makes one run for each setting, as many at a time as the machine allows.
+    fn run(&mut self, settings: &[Variations]) -> Result<Vec<RunSample>>;
     fn changes(&self, first: &RunSample, second: &RunSample) -> Result<Spots>;
     /// Returns whether any run so far has listed a directory whose order could matter.
     fn lists_directories(&self) -> bool;
+    /// Returns the variations that some process of a run so far was seen to meet.
+    fn met(&self) -> Variations;
+    /// Returns whether there is more than statistics to say that the variation made the difference.
+    fn corroborates(&self, variation: Variation, contrast: &Contrast) -> Result<bool>;
 }
 
 /// A contrast is two runs that differ, with the spots in which that is not chance.
+#[derive(Clone)]
 pub struct Contrast {
     pub settings: [RunVariations; 2],
     pub samples: [RunSample; 2],
+    /// Another run like the first shows what differs anyway.
+    pub repeat: Option<RunSample>,
     pub spots: Spots,
 }
 
+/// The search has made as many runs as it was allowed.
+#[derive(Debug)]
+pub struct OutOfReruns;
+
+impl fmt::Display for OutOfReruns {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("no reruns are left")
+    }
+}
+
+/// The index of a run, in the order in which they were made.
+pub type RunIndex = usize;
+
 pub struct Trials<'a, S> {
     pub subject: &'a mut S,
-    samples: HashMap<RunVariations, Vec<RunSample>>,
-    /// This says, for two settings, how each run of the second differs from the first run of the
-    /// first.
-    changes: HashMap<[RunVariations; 2], Vec<Rc<Spots>>>,
+    /// No more runs than this are made.
+    pub limit: usize,
+    runs: Vec<(Variations, RunSample)>,
+    changes: HashMap<[RunIndex; 2], Rc<Spots>>,
 }
 
 impl<'a, S: Rerunnable> Trials<'a, S> {
-    pub fn new(subject: &'a mut S) -> Self {
-        Self { subject, samples: HashMap::new(), changes: HashMap::new() }
+    pub fn new(subject: &'a mut S, limit: usize) -> Self {
+        Self { subject, limit, runs: Vec::new(), changes: HashMap::new() }
     }
 
-    /// Returns the runs under a setting, after making more if there are fewer than `count`.
-    pub fn samples(&mut self, setting: RunVariations, count: usize) -> Result<&[RunSample]> {
-        let samples = self.samples.entry(setting).or_default();
-        while samples.len() < count {
-            samples.push(self.subject.run(setting)?);
+    /// Makes, all at once, the runs that are lacking for each setting to have so many.
+    pub fn ensure(&mut self, wanted: impl IntoIterator<Item = (Variations, usize)>) -> Result<()> {
+        let mut batch = Vec::new();
+        for (setting, count) in wanted {
+            let planned = batch.iter().filter(|it| **it == setting).count();
+            let lacking = count.saturating_sub(self.under(setting).len() + planned);
+            batch.extend(std::iter::repeat_n(setting, lacking));
         }
-        Ok(samples)
+        let room = self.limit.saturating_sub(self.runs.len());
+        let allowed = &batch[..batch.len().min(room)];
+        self.runs.extend(allowed.iter().copied().zip(self.subject.run(allowed)?));
+        if batch.len() > room { Err(anyhow::Error::msg(OutOfReruns)) } else { Ok(()) }
+    }
+
+    pub fn count(&self) -> usize {
+        self.runs.len()
+    }
+
+    pub fn sample(&self, run: RunIndex) -> &RunSample {
+        &self.runs[run].1
+    }
+
+    pub fn setting(&self, run: RunIndex) -> Variations {
+        self.runs[run].0
+    }
+
+    pub fn under(&self, setting: Variations) -> Vec<RunIndex> {
+        (0..self.count()).filter(|run| self.setting(*run) == setting).collect()
+    }
+
+    pub fn changes(&mut self, first: RunIndex, second: RunIndex) -> Result<Rc<Spots>> {
+        if let Some(spots) = self.changes.get(&[first, second]) {
+            return Ok(spots.clone());
+        }
+        let spots = Rc::new(self.subject.changes(self.sample(first), self.sample(second))?);
+        self.changes.insert([first, second], spots.clone());
+        Ok(spots)
+    }
+
+    /// Returns the spots in which any of the `others` differs from the run `first`.
+    pub fn spread(&mut self, first: RunIndex, others: &[RunIndex]) -> Result<Spots> {
+        let mut spots = Spots::new();
+        for other in others {
+            spots.extend(self.changes(first, *other)?.iter().cloned());
+        }
+        Ok(spots)
     }
 
     /// Returns the spots in which the runs under one setting have differed among themselves.
-    pub fn noise(&mut self, setting: RunVariations) -> Result<Spots> {
-        let changes = self.changes(setting, setting, 2)?;
-        Ok(changes.iter().flat_map(|spots| spots.iter().cloned()).collect())
+    pub fn noise(&mut self, setting: Variations) -> Result<Spots> {
+        match self.under(setting).split_first() {
+            Some((first, others)) => self.spread(*first, others),
+            None => Ok(Spots::new()),
+        }
     }
 
     /// Returns the two runs under one setting that show most of its noise, if it has any.
-    pub fn noisy_pair(&mut self, setting: RunVariations) -> Result<Option<Contrast>> {
-        let spots = self.noise(setting)?;
-        let changes = self.changes(setting, setting, 2)?;
-        let widest = (0..changes.len()).max_by_key(|run| changes[*run].len());
-        Ok(widest
-            .filter(|_| !spots.is_empty())
-            .map(|run| self.contrast(setting, setting, run, spots)))
+    pub fn noisy_pair(&mut self, setting: Variations) -> Result<Option<Contrast>> {
+        let (spots, runs) = (self.noise(setting)?, self.under(setting));
+        let mut widest = (0, 0);
+        for run in &runs {
+            widest = widest.max((self.changes(runs[0], *run)?.len(), *run));
+        }
+        let contrast = || Contrast { repeat: None, ..self.contrast([runs[0], widest.1], spots) };
+        Ok((widest.0 > 0).then(contrast))
     }
 
-    /// Returns whether any of at least `runs` runs under `treated` differs where `control` has been
-    /// steady.
+    /// Returns whether any of at least `runs` runs under `treated` differs where `control` and the
+    /// baseline have been steady.
     pub fn seems_to_differ(
         &mut self,
-        control: RunVariations,
-        treated: RunVariations,
+        control: Variations,
+        treated: Variations,
         runs: usize,
     ) -> Result<bool> {
-        let noise = self.noise(control)?;
-        let changes = self.changes(control, treated, runs)?;
-        Ok(changes.iter().any(|spots| spots.iter().any(|spot| !is_within(spot, &noise))))
+        self.ensure([(control, 1), (treated, runs)])?;
+        let noise = &self.noise(control)? | &self.noise(BASELINE)?;
+        let spots = self.spread(self.under(control)[0], &self.under(treated))?;
+        Ok(spots.iter().any(|spot| !is_within(spot, &noise)))
     }
 
-    /// Runs both settings until it is clear whether they differ by more than chance.
-    pub fn confirm(
-        &mut self,
-        control: RunVariations,
-        treated: RunVariations,
-    ) -> Result<Option<Contrast>> {
-        for runs in 2..=MAX_RUNS {
-            let controls = self.samples(control, runs)?.len();
-            let noise = self.noise(control)?;
-            let changes = self.changes(control, treated, runs)?;
-            let mut counts = BTreeMap::<&Spot, usize>::new();
-            for spot in changes.iter().flat_map(|spots| spots.iter()) {
-                if !is_within(spot, &noise) {
-                    *counts.entry(spot).or_default() += 1;
-                }
-            }
-            // Each noisy spot had its own chance to look steady by luck.
-            let limit = SIGNIFICANCE / (noise.len() + 1) as f64;
-            let is_significant = |count| by_chance(count, changes.len(), controls) < limit;
-            let significant = counts.iter().filter(|(_, count)| is_significant(**count));
-            let spots: Spots = significant.map(|(spot, _)| (*spot).clone()).collect();
-            if let Some(run) = changes.iter().position(|changed| !changed.is_disjoint(&spots)) {
-                return Ok(Some(self.contrast(control, treated, run, spots)));
-            }
-            let most = counts.values().max().copied().unwrap_or(0);
-            if most == 0 || (most == 1 && runs >= RUNS_TO_RECUR) {
-                break;
-            }
+    pub fn contrast(&self, runs: [RunIndex; 2], spots: Spots) -> Contrast {
+        let repeat = self.under(self.setting(runs[0])).into_iter().find(|run| *run != runs[0]);
+        Contrast {
+            settings: runs.map(|run| Some(self.setting(run))),
+            samples: runs.map(|run| self.sample(run).clone()),
+            repeat: repeat.map(|run| self.sample(run).clone()),
+            spots,
         }
-        Ok(None)
     }
-
-    fn changes(
-        &mut self,
-        control: RunVariations,
-        treated: RunVariations,
-        runs: usize,
-    ) -> Result<Vec<Rc<Spots>>> {
-        self.samples(control, 1)?;
-        self.samples(treated, runs)?;
-        let known = self.changes.entry([control, treated]).or_default();
-        for sample in &self.samples[&treated][known.len()..] {
-            known.push(self.subject.changes(&self.samples[&control][0], sample)?.into());
-        }
-        Ok(known.clone())
-    }
-
-    fn contrast(
-        &self,
-        control: RunVariations,
-        treated: RunVariations,
-        run: usize,
-        spots: Spots,
-    ) -> Contrast {
-        let samples = [self.samples[&control][0].clone(), self.samples[&treated][run].clone()];
-        Contrast { settings: [control, treated], samples, spots }
-    }
-}
-
-fn is_within(spot: &Spot, spots: &Spots) -> bool {
-    (0..=spot.len()).any(|length| spots.contains(&spot[..length]))
-}
-
-/// Returns the probability that `changed` runs, picked blindly, are all among the treated ones.
-/// This is Fisher's exact test.
-fn by_chance(changed: usize, treated: usize, controls: usize) -> f64 {
-    (0..changed)
-        .map(|picked| (treated - picked) as f64 / (treated + controls - picked) as f64)
-        .product()
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use belljar_base::path;
-use belljar_executor::{ActionExit, MissedPaths, UnappliedVariation, Variations};
+use belljar_executor::{ActionExit, MissedPaths, ProcessRecord, UnappliedVariation, Variations};
 use belljar_graph::Action;
 use belljar_store::{Hash, Object};
 use serde::{Deserialize, Serialize};
@@ -30,9 +30,8 @@ pub struct ActionRun {
     pub remarks: Vec<RunRemark>,
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
-    /// This is set if the action ran under variations, and listed a directory whose order could
-    /// matter.
-    pub reordered: bool,
+    /// Only a run under variations has this.
+    pub processes: Option<Arc<ProcessRecord>>,
 }
 
 impl ActionRun {
@@ -62,7 +61,7 @@ impl ActionRun {
             remarks: Vec::new(),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),
-            reordered: false,
+            processes: None,
         }
     }
 

@@ -204,7 +204,7 @@ impl Runner {
             remarks,
             missed: outcome.missed,
             unapplied: outcome.unapplied,
-            reordered: outcome.reordered,
+            processes: outcome.processes.map(Arc::new),
         })
     }
 

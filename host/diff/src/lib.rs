@@ -25,6 +25,7 @@ pub use explanation::{
 };
 use input::InputNode;
 pub use limits::DiffLimits;
+pub use remedies::{Producer, particular_remedy};
 
 #[derive(Clone, Copy)]
 pub enum DiffInput<'a> {

@@ -27,7 +27,7 @@ impl Producer {
 }
 
 pub fn remedy(meaning: ClueKind, producer: Option<Producer>) -> &'static str {
-    producer.and_then(|producer| particular(meaning, producer)).unwrap_or(general(meaning))
+    producer.and_then(|producer| particular_remedy(meaning, producer)).unwrap_or(general(meaning))
 }
 
 fn general(meaning: ClueKind) -> &'static str {
@@ -48,7 +48,8 @@ fn general(meaning: ClueKind) -> &'static str {
     }
 }
 
-fn particular(meaning: ClueKind, producer: Producer) -> Option<&'static str> {
+/// Returns the remedy if the tool has one of its own.
+pub fn particular_remedy(meaning: ClueKind, producer: Producer) -> Option<&'static str> {
     use Producer::*;
     Some(match (producer, meaning) {
         (Ar, Time | User | Permissions) => "use `ar D` and `ranlib -D`",

@@ -1,7 +1,7 @@
 //! Audits a build: finds the actions that are not reproducible, and why.
 
 use belljar_audit::report::AuditReport;
-use belljar_audit::{AllowList, Auditor, ReportBuilder};
+use belljar_audit::{AllowList, Auditor, ReportBuilder, SearchSettings};
 use belljar_base::json::reparse;
 use belljar_base::text::count;
 use belljar_build::Runner;
@@ -12,16 +12,10 @@ use crate::build::Build;
 use crate::error::{Error, Result};
 use crate::session::Session;
 
+#[derive(Default)]
 pub struct AuditSettings {
-    /// How many varied reruns of an action must match the build.
-    pub reruns: usize,
+    pub search: SearchSettings,
     pub allow_list: AllowList,
-}
-
-impl Default for AuditSettings {
-    fn default() -> Self {
-        Self { reruns: 1, allow_list: AllowList::default() }
-    }
 }
 
 impl AuditSettings {
@@ -55,7 +49,12 @@ pub fn audit(build: &Build, settings: AuditSettings) -> Result<AuditReport> {
     }
     log.info(&format!("Auditing {}.", count(actions, "action")));
     let (finished, runner, log) = (build.finished.clone(), runner.clone(), log.clone());
-    let verdicts = Auditor { finished, runner, reruns: settings.reruns, log }.run()?;
+    let verdicts = Auditor { finished, runner, search: settings.search, log }.run()?;
     let describer = ReportBuilder::new(&build.finished, &build.goals, store);
-    Ok(describer.report(&reparse(&build.title), &verdicts, settings.allow_list)?)
+    Ok(describer.report(
+        &reparse(&build.title),
+        &verdicts,
+        &settings.search,
+        settings.allow_list,
+    )?)
 }

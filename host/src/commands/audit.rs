@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use belljar_audit::AllowList;
+use belljar_audit::{AllowList, CauseSelection, SearchSettings};
 use belljar_driver::{AuditReport, AuditSettings, Caches, Error, Workspace};
 use belljar_report::{Diagnostic, JsonFile, Log};
 use belljar_store::Store;
@@ -23,6 +23,22 @@ pub struct AuditCommand {
     /// How many varied reruns of an action must match the build; more catch rarer flaws
     #[arg(long, value_name = "NUM", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     reruns: u16,
+
+    /// Tell only whether each action is reproducible, and look for no causes
+    #[arg(long)]
+    quick: bool,
+
+    /// Stop searching after this many reruns of an action, and say what is still unknown
+    #[arg(long, value_name = "NUM", value_parser = clap::value_parser!(u16).range(1..))]
+    max_reruns: Option<u16>,
+
+    /// Vary these causes too: names with commas between them, or `all`
+    #[arg(long, value_name = "CAUSES")]
+    vary: Vec<CauseSelection>,
+
+    /// Do not vary these causes; with `all`, vary only those that --vary names
+    #[arg(long, value_name = "CAUSES")]
+    no_vary: Vec<CauseSelection>,
 
     /// Write the report as JSON; - is stdout
     #[arg(long, value_name = "PATH")]
@@ -55,14 +71,22 @@ impl AuditCommand {
                 presented @ (Ok(()) | Err(Failure::FailedArtifacts)) => presented,
                 failure => return failure,
             };
-            let report = belljar_driver::audit(
-                &build,
-                AuditSettings { reruns: self.reruns.into(), allow_list },
-            )?;
+            let report =
+                belljar_driver::audit(&build, AuditSettings { search: self.search(), allow_list })?;
             ui::audit::show(&report, log);
             self.save(&report, invocation.store)?;
             if report.findings.is_empty() { presented } else { Err(Failure::Findings) }
         })
+    }
+
+    fn search(&self) -> SearchSettings {
+        SearchSettings {
+            reruns: self.reruns.into(),
+            max_reruns: self.max_reruns.map(usize::from),
+            is_quick: self.quick,
+            vary: self.vary.iter().copied().collect(),
+            no_vary: self.no_vary.iter().copied().collect(),
+        }
     }
 
     fn require_local(&self, log: &dyn Log) -> Result<()> {

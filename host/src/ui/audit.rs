@@ -5,11 +5,12 @@ use belljar_diff::escape;
 use belljar_report::Log;
 use serde_json::json;
 
-use belljar_audit::report::{AuditReport, CauseProof, Finding, some_of, visibility};
+use belljar_audit::report::{AuditReport, CauseProof, Culprit, Finding, some_of, visibility};
 
 /// The findings after these get one line each.
 const FINDINGS_IN_FULL: usize = 10;
 const LINES_FOR_A_CAUSE: usize = 24;
+const CULPRITS_SHOWN: usize = 3;
 const ROUTES_SHOWN: usize = 3;
 const COMMAND_BYTES: usize = 400;
 
@@ -25,7 +26,13 @@ pub fn show(report: &AuditReport, log: &dyn Log) {
     for place in &report.unused_allowances {
         log.warn(&text([format!("The allow-list's entry at {place} covers nothing.")]));
     }
-    for gap in &report.not_varied {
+    let (left_out, failed): (Vec<_>, Vec<_>) =
+        report.not_varied.iter().partition(|gap| gap.by_choice);
+    if !left_out.is_empty() {
+        let causes: Vec<_> = left_out.iter().map(|gap| gap.cause).collect();
+        log.info(&format!("Not varied: {} (see --vary).", causes.join(", ")));
+    }
+    for gap in failed {
         let targets: Vec<_> = gap.targets.iter().map(ToString::to_string).collect();
         let (actions, targets) = (count(gap.actions.len(), "action"), some_of(&targets));
         let heading = format!("Could not vary {} for {actions}: {}", gap.cause, gap.reason);
@@ -61,7 +68,13 @@ fn details(finding: &Finding) -> Vec<String> {
     }
     for proof in &finding.evidence {
         lines.push(format!("{}: {}", proof.cause, proof.claim()));
+        let culprits: Vec<_> = finding.culprits_of(proof.cause).take(CULPRITS_SHOWN).collect();
+        lines.extend(culprits.iter().flat_map(|it| culprit(it)));
         let mut evidence = evidence(proof);
+        // The tool's remedy takes the place of those that were guessed from the bytes.
+        if culprits.first().is_some_and(|it| it.remedy.is_some()) {
+            evidence.retain(|line| !line.starts_with("    remedy: "));
+        }
         if evidence.len() > LINES_FOR_A_CAUSE {
             // Remedies are worth more than the lines between them.
             let cut = evidence.split_off(LINES_FOR_A_CAUSE);
@@ -71,6 +84,22 @@ fn details(finding: &Finding) -> Vec<String> {
         }
         lines.extend(evidence.iter().map(|line| format!("  {line}")));
     }
+    if !finding.undecided.is_empty() {
+        lines.push(format!("neither blamed nor cleared: {}", finding.undecided.join(", ")));
+    }
+    lines
+}
+
+fn culprit(culprit: &Culprit) -> Vec<String> {
+    let mut lines = vec![format!("  culprit: {}", culprit.deed())];
+    if culprit.parents.len() > 1 {
+        lines.push(format!("    started as {}", culprit.lineage().join(" > ")));
+    }
+    if culprit.through.len() > 1 {
+        let steps: Vec<_> = culprit.through.iter().map(|step| step.label()).collect();
+        lines.push(format!("    through {}", steps.join(" > ")));
+    }
+    lines.extend(culprit.remedy.iter().map(|remedy| format!("    remedy: {remedy}")));
     lines
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{audit, causes, finding, project, script};
+use super::{audit, causes, finding, project, script, unapplied};
 use crate::isolation::users::as_each_user;
 
 const FILES: &[(&str, &str)] = &[
@@ -73,6 +73,8 @@ fn flaws() -> Vec<(&'static str, String)> {
         ("input-mtime", "stat -c %X a d > out; cat a d/*".into()),
         ("address-layout", "./probe heap > out".into()),
         ("address-layout", "./probe stack > out".into()),
+        ("inode", "echo new > new; stat -c %i new > out".into()),
+        ("inode", "ls -i d > out".into()),
         ("random", "head -c 16 /dev/urandom > out".into()),
         ("random", "mktemp > out".into()),
         ("user input-mtime", "ar rcU out a".into()),
@@ -121,13 +123,76 @@ fn each_planted_flaw_is_reported_with_exactly_its_causes() {
     assert!(ran.stderr.matches("actions audited").count() < 30, "{}", ran.stderr);
     assert_eq!(causes(&report), Value::Object(expected), "{}", ran.stderr);
     ran.exits(3);
-    assert_eq!(report["not_varied"], json!([]));
+    assert!(unapplied(&report).is_empty(), "{report}");
 
     let hidden = ["build-path", "user", "hostname", "umask", "timezone", "pid", "input-mtime"];
     for finding in report["findings"].as_array().unwrap() {
         let mut causes = finding["causes"].as_array().unwrap().iter();
         assert_eq!(finding["hidden"], causes.all(|it| hidden.contains(&it.as_str().unwrap())));
     }
+}
+
+#[test]
+fn the_locale_and_the_environment_of_a_described_action_are_varied_only_on_request() {
+    let targets = json!({
+        "sort": script("printf 'a\\nB\\n' | sort > out", &[]),
+        "number": script("env printf %.1f 1 > out", &[]),
+        "month": script("date -u -d @0 +%B > out", &[]),
+        "fixed": script("printf 'a\\nB\\n' | LC_COLLATE=C sort > out; LC_ALL=C date -ud @0 >> out", &[]),
+        "path": script("echo $PATH > out", &[]),
+        "stack": script("cc -o probe probe.c; ./probe stack > out", &["probe.c"]),
+    });
+    let project = project(FILES, targets);
+    let (ran, report) = audit(&project, &["--no-vary", "address-layout"]);
+    ran.succeeds().logs("Not varied: address-layout, locale, environment");
+    assert_eq!(report["not_varied"][1]["cause"], "locale");
+
+    let (_, report) = audit(&project, &["--vary", "all"]);
+    let expected = json!({"sort": ["locale"], "number": ["locale"], "month": ["locale"],
+                          "path": ["environment"], "stack": ["address-layout"]});
+    assert_eq!((causes(&report), &report["not_varied"]), (expected, &json!([])));
+
+    let (_, report) = audit(&project, &["path", "--no-vary", "all", "--vary", "clock,environment"]);
+    assert_eq!(causes(&report), json!({"path": ["environment"]}));
+    assert_eq!(report["not_varied"].as_array().unwrap().len(), 14);
+    project.belljar(&["audit", "--vary", "clok"]).exits(32).logs("choose `all`, or from clock");
+}
+
+#[test]
+fn code_for_this_very_processor_is_not_called_clean() {
+    let option = if cfg!(target_arch = "x86_64") { "-march=native" } else { "-mcpu=native" };
+    let compile = script(&format!("cc {option} -dM -E - < /dev/null | sort > out"), &[]);
+    let (_, report) = audit(&project(&[], json!({"native": compile})), &[]);
+    let can_pose = std::fs::read_to_string("/proc/cpuinfo").unwrap().contains("cpuid_fault");
+    if can_pose {
+        assert_eq!(causes(&report), json!({"native": ["cpu-model"]}));
+        assert_eq!(report["findings"][0]["culprits"][0]["command"][0], "cc");
+    } else {
+        assert_eq!(unapplied(&report), ["cpu-model"]);
+    }
+}
+
+#[test]
+#[ignore = "needs java, node, perl and python3"]
+fn each_runtime_sees_the_time_zone_and_the_locale() {
+    let java = r#"class Z { public static void main(String[] none) {
+        System.out.printf("%tH %.1f", new java.util.Date(0), 1.5); } }"#;
+    let programs = [
+        ("java", "java -Xint -XX:+UseSerialGC -cp . Z"),
+        ("node", "node -p 'new Date(0).getHours() + (1.5).toLocaleString()'"),
+        ("perl", "perl -MPOSIX -e 'print strftime(\"%H %A\", localtime 0)'"),
+        (
+            "python",
+            "python3 -c 'import locale, time; locale.setlocale(locale.LC_ALL, \"\"); \
+                    print(time.localtime(0).tm_hour, locale.str(1.5))'",
+        ),
+    ];
+    let targets = programs.map(|(name, it)| (name, script(&format!("{it} > out"), &["Z.class"])));
+    let project = project(&[("Z.java", java)], targets.into_iter().collect());
+    project.shell("javac Z.java");
+    let (_, report) = audit(&project, &["--no-vary", "all", "--vary", "timezone,locale"]);
+    let expected = programs.map(|(name, _)| (name, json!(["timezone", "locale"])));
+    assert_eq!(causes(&report), expected.into_iter().collect::<Value>());
 }
 
 #[test]
@@ -191,7 +256,7 @@ fn every_variation_is_applied_without_privileges() {
         user.describe("echo $(date -u +%Y) $$ > out", &[]);
         let report = user.belljar(&["audit", "--json", "-"]).exits(3).json();
         assert_eq!(causes(&report), json!({"": ["clock", "pid"]}));
-        assert_eq!(report["not_varied"], json!([]));
+        assert!(unapplied(&report).is_empty(), "{report}");
     });
 }
 

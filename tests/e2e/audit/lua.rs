@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::audit;
+use super::{audit, unapplied};
 use crate::real_projects::lua;
 
 #[test]
@@ -11,7 +11,7 @@ fn lua_audits_clean_until_flaws_are_planted() {
     let project = lua();
     let (ran, report) = audit(&project, &["-C", "config.json"]);
     ran.succeeds().logs("No flaw found in 37 actions");
-    assert_eq!(report["not_varied"], json!([]));
+    assert!(unapplied(&report).is_empty(), "{report}");
     audit(&project, &["-C", "config.json", "test"]).0.succeeds();
 
     project.shell(r#"echo 'const char lua_built[] = "built on " __DATE__;' >> src/lzio.c"#);

@@ -2,6 +2,7 @@
 
 mod browser;
 mod causes;
+mod culprits;
 mod lua;
 mod reports;
 
@@ -37,6 +38,12 @@ fn audit(project: &Project, arguments: &[&str]) -> (Ran, Value) {
 fn causes(report: &Value) -> Value {
     let findings = report["findings"].as_array().unwrap().iter();
     findings.map(|it| (it["target"][3].as_str().unwrap(), it["causes"].clone())).collect()
+}
+
+/// The causes that were to be varied, and could not be.
+fn unapplied(report: &Value) -> Vec<&Value> {
+    let gaps = report["not_varied"].as_array().unwrap().iter();
+    gaps.filter(|gap| gap["by_choice"] == false).map(|gap| &gap["cause"]).collect()
 }
 
 #[track_caller]

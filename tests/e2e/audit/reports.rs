@@ -23,6 +23,43 @@ fn a_clean_action_is_rerun_once() {
 }
 
 #[test]
+fn an_allowance_for_chance_still_covers_inode_numbers() {
+    let project = project(&[], json!({"numbered": script(": > new; stat -c %i new > out", &[])}));
+    let entry = json!({"target": "numbered", "causes": ["random"]});
+    project.write("allow.json", json!({"format": 1, "allow": [entry]}).to_string());
+    let (ran, report) = audit(&project, &["--allow-list", "allow.json"]);
+    ran.succeeds();
+    assert_eq!(report["allowed"][0]["causes"], json!(["inode"]));
+}
+
+#[test]
+fn few_causes_take_few_reruns() {
+    let targets = json!({
+        "one": script("date +%s > out", &[]),
+        "three": script("echo $(id -un)$(uname -n)$(umask) > out", &[]),
+    });
+    let project = project(&[], targets);
+    for (target, causes, most) in [("one", 1, 10), ("three", 3, 20)] {
+        let (_, report) = audit(&project, &[target]);
+        assert_eq!(finding(&report, target)["causes"].as_array().unwrap().len(), causes);
+        assert!(report["summary"]["reruns"].as_u64().unwrap() <= most, "{}", report["summary"]);
+    }
+}
+
+#[test]
+fn a_search_that_is_cut_short_says_what_is_unknown_and_is_not_cached() {
+    let project = stamped();
+    let (ran, report) = audit(&project, &["--quick"]);
+    ran.exits(3).logs("(2 reruns, 0 verdicts").logs("+built by auditor on elsewhere");
+    assert_eq!(causes(&report), json!({"stamp": ["unknown"]}));
+
+    let (ran, report) = audit(&project, &["stamp", "--max-reruns", "4"]);
+    ran.exits(3).logs("(4 reruns, 0 verdicts").logs("neither blamed nor cleared: ");
+    assert!(report["findings"][0]["undecided"].as_array().unwrap().contains(&json!("hostname")));
+    assert_eq!(causes(&audit(&project, &[]).1), json!({"stamp": ["user", "hostname"]}));
+}
+
+#[test]
 fn a_finding_names_its_target_action_and_outputs_and_both_versions_are_kept() {
     let project = stamped();
     let (ran, report) = audit(&project, &["--keep", "kept", "--dump-graph", "graph.json"]);

@@ -3,6 +3,8 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
+use serde_json::{Value, json};
+
 use super::{build, checkout};
 use crate::project::{BELLJAR, Project, Ran};
 
@@ -85,10 +87,30 @@ fn the_standard_recipe_passes_an_audit_and_a_plain_tarball_does_not() {
     let tar = "tar -cf a.tar --owner=0 --group=0 --numeric-owner --mode=go=rX a";
     let audit = |script: &str| project.belljar(&["audit", "--json", "-", "--command", script]);
     audit(&format!("{tar} --clamp-mtime --mtime=@$(git log -1 --format=%ct)")).succeeds();
-    assert_eq!(
-        audit(tar).exits(3).json()["findings"][0]["causes"],
-        serde_json::json!(["input-mtime"])
-    );
+    assert_eq!(audit(tar).exits(3).json()["findings"][0]["causes"], json!(["input-mtime"]));
+}
+
+#[test]
+fn a_finding_names_the_products_that_each_cause_changes() {
+    let project = checkout(&[("a", "1")]);
+    let script = "mkdir d; cp a same; uname -n >d/host; echo $(id -un) >user; : >../$(umask)";
+    let audit = |options: &[&str]| {
+        project.belljar(&[&["audit", "--json", "-", "--command", script], options].concat())
+    };
+    let finding = audit(&["--keep", "../kept"]).exits(3).json()["findings"][0].take();
+    assert_eq!(finding["outputs"], json!(["0002", "0022", "d/host", "user"]));
+    let evidence = finding["evidence"].as_array().unwrap().iter();
+    let by_cause = evidence.map(|it| (it["cause"].as_str().unwrap(), it["outputs"].clone()));
+    let expected = json!({"user": ["user"], "hostname": ["d/host"], "umask": ["0002", "0022"]});
+    assert_eq!(by_cause.collect::<Value>(), expected);
+    assert_eq!(finding["culprits"][1]["through"], json!([{"kind": "file", "name": "d/host"}]));
+    assert_eq!(project.shell("cat ../kept/*/hostname/second/d/host"), "elsewhere");
+
+    for (outputs, code) in [(&finding["outputs"], 0), (&json!(["d/host", "user"]), 3)] {
+        let entry = json!({"target": "command", "causes": finding["causes"], "outputs": outputs});
+        project.write("../allow.json", json!({"format": 1, "allow": [entry]}).to_string());
+        audit(&["--allow-list", "../allow.json"]).exits(code).logs("(0 reruns");
+    }
 }
 
 #[test]

@@ -50,7 +50,9 @@ fn an_audit_names_the_step_and_its_cause() {
     );
     let report = project.belljar(&["audit", "--ninja", "b", "--json", "-"]).exits(3).json();
     let [finding] = &report["findings"].as_array().unwrap()[..] else { panic!("{report:#}") };
-    assert!(finding.to_string().contains("stamp") && finding.to_string().contains("hostname"));
+    assert_eq!([&finding["outputs"][0], &finding["causes"][0]], ["stamp", "hostname"]);
+    let culprit = &finding["culprits"][0];
+    assert_eq!([&culprit["command"][0], &culprit["through"][0]["name"]], ["uname", "stamp"]);
 }
 
 #[test]

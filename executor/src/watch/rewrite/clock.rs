@@ -4,7 +4,6 @@
 //! advances by the length of every sleep and expired wait, and by a second when it has been read very often.
 
 use std::io;
-use std::mem::offset_of;
 use std::time::{Duration, SystemTime};
 
 use rustix::time::{ClockId, clock_gettime};
@@ -18,19 +17,6 @@ const READINGS_PER_SECOND: u64 = 20_000;
 
 /// A time has 8 bytes of seconds and 8 of a fraction. In a `statx`, the last 4 are padding.
 pub const TIME_BYTES: usize = 16;
-
-const STAT_TIMES: [usize; 3] = [
-    offset_of!(libc::stat, st_atime),
-    offset_of!(libc::stat, st_mtime),
-    offset_of!(libc::stat, st_ctime),
-];
-
-const STATX_TIMES: [usize; 4] = [
-    offset_of!(libc::statx, stx_atime),
-    offset_of!(libc::statx, stx_btime),
-    offset_of!(libc::statx, stx_ctime),
-    offset_of!(libc::statx, stx_mtime),
-];
 
 pub struct PinnedClock {
     start: Duration,
@@ -103,27 +89,17 @@ impl PinnedClock {
         }
     }
 
-    pub fn redate_stat(&self, call: &ReturningCall, argument: usize) -> io::Result<()> {
-        call.edit(argument, size_of::<libc::stat>(), |status| self.redate(status, &STAT_TIMES))
-    }
-
-    pub fn redate_statx(&self, call: &ReturningCall, argument: usize) -> io::Result<()> {
-        call.edit(argument, size_of::<libc::statx>(), |status| self.redate(status, &STATX_TIMES))
-    }
-
-    /// Moves the times of new files to the pinned clock. A file created after a sleep is newer, or
-    /// `make` would not see it change. Past or future times that the action has set itself are
-    /// kept.
-    fn redate(&self, status: &mut [u8], offsets: &[usize]) {
-        let recent = self.real_start..=real_seconds() + 1;
-        for offset in offsets {
-            let time = &mut status[*offset..][..TIME_BYTES];
-            if recent.contains(&decode_word(&time[..8])) {
-                let woken = self.wake_ups.iter().rfind(|(then, _)| *then <= duration(time));
-                let slept = Duration::from_secs(woken.map_or(0, |(_, slept)| *slept));
-                set(time, self.start + slept, Duration::from_nanos(1));
-            }
+    /// Moves a time of a new file to the pinned clock, and returns whether it was one. A file
+    /// created after a sleep is newer, or `make` would not see it change. Past or future times that
+    /// the action has set itself are kept.
+    pub fn redate(&self, time: &mut [u8]) -> bool {
+        let is_recent = (self.real_start..=real_seconds() + 1).contains(&decode_word(&time[..8]));
+        if is_recent {
+            let woken = self.wake_ups.iter().rfind(|(then, _)| *then <= duration(time));
+            let slept = Duration::from_secs(woken.map_or(0, |(_, slept)| *slept));
+            set(time, self.start + slept, Duration::from_nanos(1));
         }
+        is_recent
     }
 }
 

@@ -5,9 +5,11 @@
 //! since other threads may read it.
 
 use std::io;
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use libc::seccomp_data;
+use rustc_hash::FxHashMap;
 use rustix::process::Pid;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -22,7 +24,7 @@ const LONGEST_UPTIME: Duration = Duration::from_secs(1 << 30);
 const RED_ZONE: u64 = 128;
 
 /// Where a call has its deadline.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct DeadlinePlace {
     argument: usize,
     /// A timer's setting has its interval first.
@@ -61,15 +63,17 @@ pub fn rules(hold: &FilterDecision) -> [FilterRule; 4] {
 }
 
 fn place(call: &seccomp_data) -> Option<DeadlinePlace> {
-    let is = |names| call.arch == ABIS[0].arch && ABIS[0].numbers(names).any(|it| it == call.nr);
+    static PLACES: LazyLock<FxHashMap<i32, DeadlinePlace>> = LazyLock::new(|| {
+        ABIS[0].by_number([
+            ("futex futex_waitv", timeout(3)),
+            (WITH_FIFTH_ARGUMENT, timeout(4)),
+            ("clock_nanosleep", SLEEP),
+            (TIMERS, TIMER),
+        ])
+    });
     let is_absolute = call.args[1] as i32 & libc::TIMER_ABSTIME != 0;
-    let places = [
-        ("futex futex_waitv", Some(timeout(3))),
-        (WITH_FIFTH_ARGUMENT, Some(timeout(4))),
-        ("clock_nanosleep", is_absolute.then_some(SLEEP)),
-        (TIMERS, Some(TIMER)),
-    ];
-    places.into_iter().find(|(names, _)| is(names))?.1
+    let place = *PLACES.get(&call.nr).filter(|_| call.arch == ABIS[0].arch)?;
+    (place != SLEEP || is_absolute).then_some(place)
 }
 
 /// A call with a deadline that has not returned yet.

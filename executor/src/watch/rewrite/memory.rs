@@ -17,6 +17,11 @@ pub struct ReturningCall {
 }
 
 impl ReturningCall {
+    /// The descriptor and the address of the path, in a call such as `openat`.
+    pub fn path_at(&self) -> (i32, u64) {
+        (self.arguments[0] as i32, self.arguments[1])
+    }
+
     /// Changes the memory that an argument points to, unless that is null.
     pub fn edit(
         &self,
@@ -40,9 +45,15 @@ const LENGTH: Range<usize> =
     offset_of!(libc::dirent64, d_reclen)..offset_of!(libc::dirent64, d_type);
 const NAME: usize = offset_of!(libc::dirent64, d_name);
 
-/// Sorts by name the entries that one `getdents64` has returned. Returns whether there are at least
-/// two besides `.` and `..`.
-pub fn sort_listing(entries: &mut [u8], is_reversed: bool) -> bool {
+const INODE: Range<usize> = offset_of!(libc::dirent64, d_ino)..POSITION.start;
+
+/// Sorts by name the entries that one `getdents64` has returned, and passes the name and the inode
+/// number of each through `renumber`. Returns whether there are at least two besides `.` and `..`.
+pub fn sort_listing(
+    entries: &mut [u8],
+    is_reversed: bool,
+    mut renumber: impl FnMut(&[u8], u64) -> u64,
+) -> bool {
     let original = entries.to_vec();
     let mut rest = &original[..];
     let listed: Vec<&[u8]> = std::iter::from_fn(|| {
@@ -60,6 +71,9 @@ pub fn sort_listing(entries: &mut [u8], is_reversed: bool) -> bool {
     for (entry, replaced) in sorted.into_iter().zip(&listed) {
         entries[at..][..entry.len()].copy_from_slice(entry);
         entries[at..][POSITION].copy_from_slice(&replaced[POSITION]);
+        let name = entry[NAME..].split(|byte| *byte == 0).next().unwrap_or_default();
+        let number = renumber(name, decode_word(&entry[INODE]));
+        entries[at..][INODE].copy_from_slice(&number.to_le_bytes());
         at += entry.len();
     }
     let is_dot = |name: &[u8]| name.starts_with(b".\0") || name.starts_with(b"..\0");

@@ -167,7 +167,7 @@ impl RemoteAction<'_> {
             remarks: Vec::new(),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),
-            reordered: false,
+            processes: None,
         })
     }
 
