@@ -1,6 +1,7 @@
 //! `--command`: a build that has no description.
 
 mod products;
+mod recipes;
 mod sources;
 mod verbs;
 

@@ -97,3 +97,11 @@ fn variables_are_passed_only_when_named_and_a_dropped_one_is_named() {
     assert!(!passed.stderr.contains("WARN"), "{}", passed.stderr);
     run(&["--env", "TOKEN"]).exits(32).logs("cannot pass on the variable TOKEN");
 }
+
+#[test]
+fn the_objects_of_an_earlier_build_get_a_warning_unless_they_are_tracked() {
+    let project = checkout(&[("fixture.o", "")]);
+    assert!(!build(&project, "true", &[]).succeeds().stderr.contains("WARN"));
+    project.write("main.o", "");
+    build(&project, "true", &[]).succeeds().logs("an earlier build seems to have left main.o\n");
+}

@@ -17,7 +17,7 @@ use belljar_base::path;
 use belljar_base::text::{count, printable};
 use belljar_graph::{Action, Artifact, Graph, Origin, Overlay, Setting, Stage};
 use belljar_provenance::CommandParameters;
-use belljar_report::Diagnostic;
+use belljar_report::{Diagnostic, Level};
 use belljar_roots::DirectoryRoot;
 use belljar_store::{Kind, Object, Store, TreeEntry};
 use serde_json::json;
@@ -33,7 +33,7 @@ pub(crate) const SOURCE: &str = "source";
 const TARGET: &str = "command";
 pub const COMMAND_LABEL: &str = "//:command";
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
-const IGNORED_SHOWN: usize = 3;
+const PATHS_SHOWN: usize = 3;
 
 #[derive(Clone, Default)]
 pub struct CommandRequest {
@@ -67,7 +67,7 @@ impl Session {
             let added = inside.and_then(|pattern| sources.include(&pattern));
             added.with_context(|| format!("cannot include `{included}`")).map_err(Error::input)?;
         }
-        self.log_ignored(&sources.ignored);
+        self.log_sources(&sources);
 
         let environment = self.environment_for(request).map_err(Error::request)?;
         let epoch = environment.get("SOURCE_DATE_EPOCH");
@@ -114,17 +114,20 @@ impl Session {
         Ok(defaults.into_iter().chain(request.environment.clone()).collect())
     }
 
-    fn log_ignored(&self, ignored: &[PathBuf]) {
-        if ignored.is_empty() {
-            return;
+    fn log_sources(&self, Sources { ignored, leftovers, .. }: &Sources) {
+        if !ignored.is_empty() {
+            let (all, first) = (count(ignored.len(), "path"), first_of(ignored));
+            self.log.info(&format!(
+                "Leaving out {all} that git ignores ({first}); `--include GLOB` adds one."
+            ));
         }
-        let first = ignored.iter().take(IGNORED_SHOWN).map(|it| it.to_string_lossy());
-        let first = printable(&first.collect::<Vec<_>>().join(", "));
-        let more = if ignored.len() > IGNORED_SHOWN { ", ..." } else { "" };
-        let all = count(ignored.len(), "path");
-        self.log.info(&format!(
-            "Leaving out {all} that git ignores ({first}{more}); `--include GLOB` adds one."
-        ));
+        if !leftovers.is_empty() {
+            let warning = format!("an earlier build seems to have left {}", first_of(leftovers));
+            let warning = Diagnostic::new(warning)
+                .note("all sources get one date, so the command may take these for up to date")
+                .help("remove them, have git ignore them, or begin the command with a clean");
+            self.log.diagnostic(Level::Warning, &warning);
+        }
     }
 
     fn plan_action(
@@ -210,6 +213,11 @@ impl Session {
         };
         store().with_context(|| format!("cannot store {}", source.display()))
     }
+}
+
+fn first_of(paths: &[PathBuf]) -> String {
+    let first = paths.iter().take(PATHS_SHOWN).map(|it| printable(&it.to_string_lossy()));
+    first.chain((paths.len() > PATHS_SHOWN).then(|| "...".into())).collect::<Vec<_>>().join(", ")
 }
 
 /// Returns the tree that holds only `object`, at `path`.

@@ -21,14 +21,16 @@ pub struct Sources<'a> {
     pub chosen: BTreeMap<PathBuf, fs::FileType>,
     /// These are left out because git ignores them.
     pub ignored: Vec<PathBuf>,
+    /// These untracked files look like those of an earlier build.
+    pub leftovers: Vec<PathBuf>,
     pub commit_date: Option<i64>,
 }
 
 impl<'a> Sources<'a> {
     /// Chooses all of `root`, which must be canonical, or in a checkout all that git does not ignore.
     pub fn of(root: &'a Path, left_out: &'a [PathBuf]) -> Result<Self> {
-        let (chosen, ignored) = Default::default();
-        let mut sources = Self { root, left_out, chosen, ignored, commit_date: None };
+        let (chosen, ignored, leftovers) = Default::default();
+        let mut sources = Self { root, left_out, chosen, ignored, leftovers, commit_date: None };
         sources.commit_date = sources.add_checkout(Path::new(""))?;
         Ok(sources)
     }
@@ -57,12 +59,15 @@ impl<'a> Sources<'a> {
         let listing = CheckoutListing::of(&place, &GitProgram::default());
         let cannot = || format!("cannot tell which files git ignores in {}", place.display());
         let Some(listing) = listing.with_context(cannot)? else {
-            return self.add_all(directory).map(|()| None);
+            self.add_all(directory)?;
+            self.leftovers.extend(self.chosen.keys().filter(|it| is_leftover(it)).cloned());
+            return Ok(None);
         };
         let inside = |paths: Vec<PathBuf>| paths.into_iter().map(|path| directory.join(path));
         let wanted = |paths| inside(paths).filter(|it| !self.is_left_out(it)).collect::<Vec<_>>();
         let (untracked, ignored) = (wanted(listing.untracked), wanted(listing.ignored));
         self.ignored.extend(ignored);
+        self.leftovers.extend(untracked.iter().filter(|it| is_leftover(it)).cloned());
         let mut checked = None;
         for path in inside(listing.tracked).chain(untracked) {
             // A link may have taken the place of a directory with tracked files.
@@ -138,4 +143,9 @@ impl<'a> Sources<'a> {
         let path = self.root.join(path);
         self.left_out.iter().any(|it| path.starts_with(it) && !self.root.starts_with(it))
     }
+}
+
+fn is_leftover(path: &Path) -> bool {
+    path.extension()
+        .is_some_and(|ending| ["o", "lo", "class", "rlib"].iter().any(|it| ending == *it))
 }
