@@ -1,4 +1,4 @@
-//! Runs the commands of the README and of the first page of the manual, as they stand there.
+//! Runs the commands of the README and of the first pages of the manual, as they stand there.
 
 use std::fs;
 
@@ -39,10 +39,11 @@ fn steps(page: &str) -> Vec<Step<'_>> {
 
 /// Runs all in one shell, beside a copy of `examples`, and gives how many commands that were.
 /// Each must succeed, unless its comment says `# exits with CODE`.
-fn follow(page: &str) -> usize {
+fn follow(page: &str, is_wanted: fn(&str) -> bool) -> usize {
     let read = |path: &str| fs::read_to_string(checkout().join(path)).unwrap();
     let (page, ci) = (read(page), read(".ci/run"));
     let mut steps = steps(&page);
+    steps.retain(|step| is_wanted(step.command));
     steps.retain(|step| {
         !LEFT_TO_CI.iter().any(|it| step.command.starts_with(it) && ci.contains(it))
     });
@@ -79,10 +80,17 @@ fn follow(page: &str) -> usize {
 
 #[test]
 fn the_readmes_commands_work() {
-    assert!(follow("README.md") >= 2);
+    assert!(follow("README.md", |command| !command.contains("make")) >= 2);
+}
+
+#[test]
+#[ignore = "needs make"]
+fn the_audit_of_an_ordinary_project_goes_as_shown() {
+    assert!(follow("README.md", |_| true) >= 4);
+    assert_eq!(follow("docs/audit.md", |_| true), 2);
 }
 
 #[test]
 fn getting_started_goes_as_it_says() {
-    assert!(follow("docs/getting-started.md") >= 10);
+    assert!(follow("docs/getting-started.md", |_| true) >= 10);
 }
