@@ -54,7 +54,7 @@ fn why_names_what_has_changed() {
 #[test]
 fn a_statement_is_verified_in_another_clone() {
     let project = checkout(&[("a", "1"), (".gitignore", ".env")]);
-    let script = "echo $V >v\ntar --sort=name -cf ../a.tar a v";
+    let script = "echo $V >v\ntouch -r a v\ntar --sort=name -cf ../a.tar a v";
     build(&project, script, &["--env", "V=1", "--provenance", "../statement"]).succeeds();
     let statement = project.read_json("../statement");
     let subjects = statement["subject"].as_array().unwrap().iter().map(|it| &it["name"]);
