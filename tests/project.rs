@@ -21,6 +21,12 @@ pub fn peers() -> PathBuf {
     std::env::var_os("PEERS").expect("this test needs justbuild: set PEERS").into()
 }
 
+/// The folder with other projects' checkers of signatures, SBOMs and workflows.
+pub fn checkers() -> PathBuf {
+    let advice = "set CHECKERS to what .ci/install-checkers prints";
+    std::env::var_os("CHECKERS").expect(advice).into()
+}
+
 /// A workspace, with a home directory (and so a store) of its own beside it.
 pub struct Project {
     top: tempfile::TempDir,

@@ -63,7 +63,13 @@ fn other_programs_get_the_same_digests() {
     let sha256 = |path: &str| project.shell(&format!("sha256sum <{path} | cut -d' ' -f1"));
     let tree =
         project.shell("cd ../out/d; git init -q --object-format=sha256; git add .; git write-tree");
-    let [d, joined] = &statement["subject"].as_array().unwrap()[..] else { panic!("{statement}") };
+    let subjects = statement["subject"].as_array().unwrap();
+    let [d, executable, file, link, joined] = &subjects[..] else { panic!("{statement}") };
+    for (subject, name) in [(executable, "d/a.b"), (file, "d/a/f")] {
+        assert_eq!(subject["name"], name);
+        assert_eq!(subject["digest"], json!({"sha256": sha256(&format!("../out/{name}"))}));
+    }
+    assert_eq!(link["digest"]["sha256"], project.shell("printf a/f | sha256sum | cut -d' ' -f1"));
     assert_eq!(d["digest"], json!({"gitTree": tree, "sha256": tree}));
     assert_eq!(joined["digest"], json!({"sha256": sha256("../out/joined.txt")}));
     let tool = project.shell("PATH=/usr/bin:/bin; realpath $(command -v tr)");
@@ -235,6 +241,85 @@ fn files_that_come_and_go_in_a_source_tree_are_named() {
 }
 
 #[test]
+fn a_changed_file_in_a_tree_is_named_and_so_is_a_tree_of_the_first_format() {
+    let (project, other) = (project(), project());
+    let statement = attest(&project, &["tree"]);
+    other.write("TARGETS", TARGETS.replace("echo 1", "echo 3"));
+    let ran = verify(&other, &statement, &[]).exits(3);
+    let changed: Vec<_> = ran.stderr.lines().filter(|it| it.ends_with("\" has changed")).collect();
+    assert_eq!(changed, [r#"         "d/a/f" has changed"#]);
+
+    let mut first = statement.clone();
+    first["subject"] = json!([statement["subject"][0]]);
+    verify(&project, &first, &[]).exits(3).logs(r#""d/a/f" is not in the statement"#);
+    first["predicate"]["buildDefinition"]["buildType"] = json!("urn:belljar:build:v1");
+    verify(&project, &first, &[]).succeeds().logs("(1 of 1)");
+    verify(&other, &first, &[]).exits(3).logs(r#""d" has changed"#);
+
+    project.belljar(&["install", "-o", "../out", "tree"]).succeeds();
+    verify(&project, &first, &["--no-build", "../out"]).succeeds().logs("../out/d\n");
+    project.write("../out/d/a/f", "3");
+    verify(&project, &first, &["--no-build", "../out"]).exits(3).logs("../out/d differs");
+}
+
+#[test]
+fn the_source_that_was_read_comes_before_those_that_were_only_there() {
+    let targets = r#"{"copy": {"type": "generic", "deps": [["TREE", null, "src"]], "outs": ["o"],
+        "cmds": ["cat src/.git/* >/dev/null; cp src/z.c o"]}}"#;
+    let project = Project::with_targets(targets);
+    let fill = |text: &str| {
+        project.write("src/z.c", text);
+        for number in 0..12 {
+            project.write(format!("src/.git/{number}"), text);
+            project.write(format!("src/doc/{number}"), text);
+        }
+    };
+    fill("1");
+    let statement = attest(&project, &[]);
+    fill("2");
+    let ran = verify(&project, &statement, &[]).exits(3);
+    let ran = ran.logs("differs:\n        source src/z.c has changed").logs("and 15 more");
+    assert!(!ran.stderr.contains(".git"), "{}", ran.stderr);
+}
+
+#[test]
+fn files_in_hand_are_checked_without_sources_or_a_build() {
+    let (project, user) = (project(), Project::new(&[]));
+    let out = user.path("out");
+    project
+        .belljar(&["install", "-o", out.to_str().unwrap(), "--provenance", STATEMENT])
+        .succeeds();
+    user.write("out/statement", project.read(STATEMENT));
+    let check = |paths: &[&str]| {
+        user.belljar(&[&["verify", "--no-build", "out/statement"], paths].concat())
+    };
+    check(&[]).exits(32).logs("nothing to check");
+    user.shell(
+        "cp out/d/a/f renamed; cp out/d/a.b .; chmod -x a.b; cp a.b joined.txt; printf a/f >link",
+    );
+    expect![[r#"
+        INFO: These files match the statement:
+                out/d/a/f
+                out/d/a.b
+                out/d/link
+                out/joined.txt
+                renamed, as d/a/f
+                a.b, as d/a.b
+    "#]]
+    .assert_eq(&check(&["out", "renamed", "a.b"]).succeeds().stderr);
+    check(&["joined.txt"]).exits(3).logs("joined.txt differs");
+    check(&["link"]).exits(3).logs("stated: link");
+    check(&["ROOT"]).exits(3).logs("neither the name nor the content");
+    check(&["absent"]).exits(1).logs("cannot check absent");
+
+    user.write("out/d/more", "");
+    check(&["out"]).succeeds().logs("says nothing of these:\n        out/d/more\n");
+    user.shell("mv out/d/a a; ln -s ../../a out/d/a; ln -sf a.b out/d/link");
+    check(&["out"]).exits(3).logs("out/d/a/f is missing").logs("out/d/link differs");
+    assert!(!user.build_root().exists());
+}
+
+#[test]
 fn a_statement_widens_nothing() {
     let project = project();
     let mut statement = attest(&project, &["joined"]);
@@ -259,7 +344,9 @@ fn a_statement_widens_nothing() {
 #[test]
 fn a_forged_or_damaged_statement_does_not_pass() {
     let project = project();
-    let original = attest(&project, &[]);
+    let mut original = attest(&project, &[]);
+    // The tree comes first, then a file.
+    original["subject"].as_array_mut().unwrap().swap(1, 4);
     let external = "/predicate/buildDefinition/externalParameters";
     let twice = json!([original["subject"][0], original["subject"][0]]);
     let with_another_digest =
@@ -276,7 +363,7 @@ fn a_forged_or_damaged_statement_does_not_pass() {
         ("/predicateType".into(), json!("other"), 1, "verifies only the predicateType"),
         (
             "/predicate/buildDefinition/buildType".into(),
-            json!("urn:belljar:build:v2"),
+            json!("urn:belljar:build:v3"),
             1,
             "only the buildType",
         ),
@@ -292,7 +379,6 @@ fn a_forged_or_damaged_statement_does_not_pass() {
         let ran = verify(&project, &statement, &[]).exits(code).logs(message);
         assert!(!ran.stderr.contains(|it: char| it.is_control() && it != '\n'), "{:?}", ran.stderr);
     }
-    verify(&project, &json!({"payloadType": "x"}), &[]).exits(1).logs("signed envelope");
     project.write(STATEMENT, "[".repeat(100_000));
     project.belljar(&["verify", STATEMENT]).exits(1).logs("invalid JSON");
 }

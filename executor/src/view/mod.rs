@@ -55,6 +55,8 @@ pub enum ViewAccess {
     Missed,
     Looked,
     Listed,
+    /// The action read or ran a file that is made up, or that a pinned root file system has.
+    Read,
 }
 
 /// What a view adds at a path to the root that every action has.

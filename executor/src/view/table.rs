@@ -76,7 +76,7 @@ impl HostPathTable {
 
     /// Whether a strict action always finds something at `path`, because it is made up or leads to
     /// something that is.
-    pub(super) fn is_made_up(&self, path: &Path) -> bool {
+    pub fn is_made_up(&self, path: &Path) -> bool {
         self.made_up.iter().any(|own| own.starts_with(path))
     }
 }

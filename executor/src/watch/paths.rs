@@ -208,6 +208,8 @@ impl PathResolver {
             self.unshown.record(end.wanted(), end.class, ViewAccess::Missed);
         } else if end.node == PathTarget::Directory {
             self.unshown.record(&end.path, end.class, ViewAccess::Listed);
+        } else if (end.class, &end.node) == (PathClass::Synthetic, &PathTarget::File) {
+            self.unshown.record(&end.path, end.class, ViewAccess::Read);
         }
         if end.node != PathTarget::Missing
             && let Some((_, _, Some(used))) = self.known.get_mut(&end.path)

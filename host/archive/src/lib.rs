@@ -7,11 +7,12 @@ mod compression;
 pub mod rootfs;
 mod tar;
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use belljar_store::{Hash, Kind, MAX_TREE_ENTRIES, TreeBuilder, TreeNode};
@@ -27,9 +28,22 @@ const NOT_A_FILE: TreeNode = TreeNode::Special("a device, a socket or a named pi
 /// This callback stores the given number of bytes from the reader as a blob, and returns its id.
 pub type PutBlob<'a> = dyn FnMut(u64, &mut dyn Read) -> Result<Hash> + 'a;
 
-pub fn read(mut file: File, put: &mut PutBlob<'_>) -> Result<TreeBuilder> {
+/// These are the entries of a tree by their paths, so each directory is followed by all that is in it.
+type FlatTree = BTreeMap<PathBuf, TreeNode>;
+
+pub fn read(file: File, put: &mut PutBlob<'_>) -> Result<TreeBuilder> {
+    read_over(None, file, put)
+}
+
+/// If there is a `lower` tree, the archive is a layer of an image on top of that.
+fn read_over(
+    lower: Option<&FlatTree>,
+    mut file: File,
+    put: &mut PutBlob<'_>,
+) -> Result<TreeBuilder> {
     ensure!(file.metadata()?.len() > 0, "the file is empty");
-    let mut reader = ArchiveReader { builder: TreeBuilder::default(), put, entries: 0, bytes: 0 };
+    let mut reader =
+        ArchiveReader { builder: TreeBuilder::default(), put, lower, entries: 0, bytes: 0 };
     file.rewind()?;
     if let Some(mut input) = compression::open_tar(Box::new(&file))? {
         return reader.tar(&mut input).map(|()| reader.builder);
@@ -49,20 +63,22 @@ pub fn read(mut file: File, put: &mut PutBlob<'_>) -> Result<TreeBuilder> {
 }
 
 /// Leaves the content of each file in the directory `blobs`, named by its id.
-fn read_into(archive: File, blobs: &Path) -> Result<TreeBuilder> {
-    read(archive, &mut |size, mut content| {
-        let mut copy = tempfile::NamedTempFile::new_in(blobs)?;
-        let hash = Hash::copy_and_hash(Kind::File, size, &mut content, &mut copy)?;
-        copy.persist(blobs.join(hash.to_string()))?;
-        Ok(hash)
-    })
+fn read_into(archive: File, lower: Option<&FlatTree>, blobs: &Path) -> Result<TreeBuilder> {
+    read_over(lower, archive, &mut |size, content| put_blob(blobs, size, content))
+}
+
+fn put_blob(blobs: &Path, size: u64, mut content: &mut dyn Read) -> Result<Hash> {
+    let mut copy = tempfile::NamedTempFile::new_in(blobs)?;
+    let hash = Hash::copy_and_hash(Kind::File, size, &mut content, &mut copy)?;
+    copy.persist(blobs.join(hash.to_string()))?;
+    Ok(hash)
 }
 
 /// Unpacks into `destination`, which must be empty or not exist.
 pub fn unpack(archive: File, destination: &Path) -> Result<()> {
     fs::create_dir_all(destination)?;
     let blobs = tempfile::tempdir_in(destination)?;
-    let builder = read_into(archive, blobs.path())?;
+    let builder = read_into(archive, None, blobs.path())?;
     let root = Dir::open_ambient_dir(destination, cap_std::ambient_authority())?;
     let create = |path: &Path, content: &TreeNode| match content {
         TreeNode::File(hash, kind) => {
@@ -83,6 +99,7 @@ pub fn unpack(archive: File, destination: &Path) -> Result<()> {
 struct ArchiveReader<'a, 'b> {
     builder: TreeBuilder,
     put: &'a mut PutBlob<'b>,
+    lower: Option<&'a FlatTree>,
     entries: usize,
     bytes: u64,
 }
@@ -139,8 +156,21 @@ impl ArchiveReader<'_, '_> {
         self.count(size)?;
         // File hosts begin a zip with an entry for its root, under this name.
         let name = if name == b"/" { b"." } else { name };
-        let added = content(self).and_then(|content| self.builder.insert(as_path(name), content));
+        let added =
+            content(self).and_then(|content| self.builder.insert(self.path_of(name), content));
         added.with_context(|| format!("in its entry {:?}", as_path(&name[..name.len().min(300)])))
+    }
+
+    /// Some programs give the entries of a layer absolute paths, which start at the image's top.
+    fn path_of<'n>(&self, name: &'n [u8]) -> &'n Path {
+        let path = as_path(name);
+        path.strip_prefix("/").ok().filter(|_| self.lower.is_some()).unwrap_or(path)
+    }
+
+    /// Returns the entry that a hard link names, which may be in a lower layer.
+    fn earlier(&self, name: &[u8]) -> Option<&TreeNode> {
+        let path = self.path_of(name);
+        self.builder.get(path).or_else(|| self.lower?.get(path.strip_prefix(".").unwrap_or(path)))
     }
 
     fn count(&mut self, size: u64) -> Result<()> {

@@ -7,7 +7,7 @@ use belljar_store::TreeNode;
 use tar_core::parse::{Limits, ParseError, ParseEvent, ParsedEntry, Parser};
 use tar_core::{EntryType, Header, SparseEntry};
 
-use crate::{ArchiveReader, ExactReader, NOT_A_FILE, as_path, link_node};
+use crate::{ArchiveReader, NOT_A_FILE, as_path, link_node};
 
 pub const BLOCK_BYTES: u64 = 512;
 /// Long names and other extended headers are read into memory, so their size is limited.
@@ -86,9 +86,13 @@ impl ArchiveReader<'_, '_> {
             let size = sparse.as_ref().map_or(stored, |map| map.size.max(stored));
             self.add(&entry.path, size, |this| this.tar_node(entry, sparse, &mut content))?;
         }
-        let left = content.limit() + (stored.next_multiple_of(BLOCK_BYTES) - stored);
-        let mut rest = ExactReader { content: &mut content.into_inner().take(left), left };
-        io::copy(&mut rest, &mut io::sink()).map(drop).context(DAMAGED)
+        let padding = stored.next_multiple_of(BLOCK_BYTES) - stored;
+        let left = content.limit() + padding;
+        let mut rest = content.into_inner().take(left);
+        io::copy(&mut rest, &mut io::sink()).context(DAMAGED)?;
+        // umoci ends a layer with the last byte of its last file.
+        ensure!(rest.limit() == 0 || rest.limit() == padding && self.lower.is_some(), DAMAGED);
+        Ok(())
     }
 
     fn tar_node(
@@ -101,7 +105,7 @@ impl ArchiveReader<'_, '_> {
         match (entry.entry_type, sparse) {
             (EntryType::Directory, _) => Ok(TreeNode::empty_directory()),
             (EntryType::Symlink, _) => link_node(target.len() as u64, &mut &*target),
-            (EntryType::Link, _) => match self.builder.get(as_path(target)) {
+            (EntryType::Link, _) => match self.earlier(target) {
                 Some(TreeNode::Directory(_)) | None => {
                     bail!("it is a hard link to {:?}, which is no earlier file", as_path(target))
                 }

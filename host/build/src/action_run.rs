@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use belljar_base::path;
-use belljar_executor::{ActionExit, MissedPaths, ProcessRecord, UnappliedVariation, Variations};
+use belljar_executor::{
+    ActionExit, InputAccesses, MissedPaths, ProcessRecord, UnappliedVariation, Variations,
+};
 use belljar_graph::Action;
 use belljar_store::{Hash, Object};
 use serde::{Deserialize, Serialize};
@@ -27,6 +29,8 @@ pub struct ActionRun {
     pub facts: Option<Arc<HostFacts>>,
     /// This names the stored [`ReadSet`](crate::reads::ReadSet) that the result rests on, if any.
     pub read_set: Option<Hash>,
+    /// This is what the action used of its inputs, if it was watched and ran past the cache.
+    pub input_accesses: InputAccesses,
     pub remarks: Vec<RunRemark>,
     pub missed: MissedPaths,
     pub unapplied: Vec<UnappliedVariation>,
@@ -58,6 +62,7 @@ impl ActionRun {
             took: None,
             facts,
             read_set: None,
+            input_accesses: InputAccesses::new(),
             remarks: Vec::new(),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),

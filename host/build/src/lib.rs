@@ -40,6 +40,7 @@ pub use finished::FinishedBuild;
 pub use overlay::OverlayConflict;
 pub use remote::{RemoteBackend, RemoteExecutor};
 pub use remote_cache::{RemoteCache, RemoteCacheSettings};
+pub use rootfs::Rootfs;
 pub use runner::Runner;
 pub use sandbox::{RunnerSettings, attach};
 pub use staging::StagedContent;

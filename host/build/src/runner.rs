@@ -10,7 +10,7 @@ use belljar_base::path;
 use belljar_executor::{self as executor, ActionExit, InputAccesses, SandboxLevel};
 use belljar_graph::Action;
 use belljar_report::Log;
-use belljar_store::{DiskMonitor, Headroom, Kind, Object, Store};
+use belljar_store::{DiskMonitor, Headroom, Kind, Object, Store, UnpackedDirectory};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
@@ -85,9 +85,14 @@ impl Runner {
         Ok(self.sandbox.started()?.level)
     }
 
-    /// Returns the hash of the archive that takes the place of the host's files.
+    /// Returns the hash of the root file system that takes the place of the host's files.
     pub fn rootfs(&self) -> Option<Sha256> {
         self.sandbox.rootfs().map(|rootfs| rootfs.hash)
+    }
+
+    /// Returns the files of that root file system, which are unpacked if need be.
+    pub fn unpacked_rootfs(&self) -> Result<Option<UnpackedDirectory>> {
+        self.sandbox.rootfs().map(|it| it.unpack(self.store(), &*self.sandbox.log)).transpose()
     }
 
     /// Runs an action on this machine, and neither reads nor writes the action cache.
@@ -201,6 +206,7 @@ impl Runner {
             took: Some(took),
             facts: facts.ok(),
             read_set: None,
+            input_accesses: InputAccesses::new(),
             remarks,
             missed: outcome.missed,
             unapplied: outcome.unapplied,

@@ -39,7 +39,8 @@ pub struct RunnerSettings {
     /// These paths are hidden from actions, besides the store.
     pub masked: Vec<PathBuf>,
     pub network: bool,
-    /// This is an archive of the root file system that takes the place of the host's.
+    /// This root file system takes the place of the host's. It is an archive, an OCI layout or a
+    /// directory, and may be followed by a colon and the name of an image.
     pub rootfs: Option<PathBuf>,
     /// A strict action has its root at this canonical path, if there is one.
     pub root: Option<PathBuf>,
@@ -259,7 +260,8 @@ impl RunnerSettings {
         let key = KeyEncoder::untagged()
             .list([name.as_bytes(), view_key, &[self.network.into()]])
             .list(&self.launcher)
-            .list(rootfs.map(|rootfs| rootfs.hash.0));
+            // The tag sets apart the results whose facts say which of its files were read.
+            .list(rootfs.iter().flat_map(|rootfs| [&rootfs.hash.0[..], b"reads"]));
         key.finish().into()
     }
 }

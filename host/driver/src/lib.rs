@@ -29,6 +29,7 @@ pub mod queries;
 pub mod rebuild;
 mod recovery;
 mod request;
+mod rootfs;
 mod session;
 mod settings;
 pub mod shell;

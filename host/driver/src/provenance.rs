@@ -1,7 +1,7 @@
 //! Writes down what a build was made from, and asks for the same build again.
 
 use belljar_executor::SandboxLevel;
-use belljar_provenance::{BuildParameters, CommandParameters, RecordedProvenance};
+use belljar_provenance::{BuildParameters, CommandParameters, RecordedProvenance, Sbom};
 use belljar_report::Diagnostic;
 use belljar_store::Scheme;
 
@@ -39,6 +39,12 @@ pub fn record(build: &Build) -> Result<RecordedProvenance> {
     let subjects = products.iter().map(|(path, built)| (path.as_str(), built.object));
     let (repositories, evaluator) = (&session.repositories, belljar_analysis::EVALUATOR_SHA256);
     Ok(session.ledger.record(parameters, subjects, repositories, &session.runner, evaluator)?)
+}
+
+/// Measures the bill of materials of a build, whose provenance has been `recorded`.
+pub fn sbom<'a>(build: &'a Build, recorded: &'a RecordedProvenance) -> Result<Sbom<'a>> {
+    let session = &build.session;
+    Ok(Sbom::measure(recorded, &session.pins, &session.runner, &session.log)?)
 }
 
 /// Returns the scheme that the store needs for building a statement's subjects again.

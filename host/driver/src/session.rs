@@ -11,6 +11,7 @@ use belljar_build::cas::Cas;
 use belljar_graph::Graph;
 use belljar_provenance::ProvenanceCollector;
 use belljar_report::Log;
+use belljar_repos::PinnedRoot;
 use belljar_roots::{MainOverrides, Repositories};
 use belljar_store::Store;
 
@@ -23,6 +24,8 @@ pub struct Session {
     pub store: Arc<Store>,
     pub cas: Cas,
     pub repositories: Arc<Repositories>,
+    /// These say where the repositories came from, if the workspace has set them up.
+    pub pins: Arc<[PinnedRoot]>,
     pub overrides: Arc<MainOverrides>,
     pub runner: Arc<Runner>,
     pub caches: Caches,

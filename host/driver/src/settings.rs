@@ -13,6 +13,9 @@ pub struct Settings {
     pub overrides: MainOverrides,
     /// The workspace adds its own roots to the masked paths, and its endpoints.
     pub execution: RunnerSettings,
+    /// Without this, the root file system that a project pins is ignored. It is fetched with these
+    /// options, unless `repositories` has its own.
+    pub rootfs_pin: Option<Box<belljar_repos::FetchSettings>>,
     pub endpoints: Endpoints,
     pub evaluation: belljar_analysis::EvaluatorSettings,
     /// How many things other than actions are done at once.
@@ -34,6 +37,7 @@ impl Default for Settings {
             repositories: RepositorySource::Discover,
             overrides: MainOverrides::default(),
             execution: RunnerSettings::default(),
+            rootfs_pin: Some(Box::default()),
             endpoints: Endpoints::default(),
             evaluation: belljar_analysis::EvaluatorSettings::default(),
             jobs: belljar_base::parallel::processors(),

@@ -14,7 +14,7 @@ use belljar_graph::{Artifact, ArtifactIndex, Graph};
 use belljar_history::{ActionTitles, History, HistoryRecorder};
 use belljar_remote::serve::ServeEndpoint;
 use belljar_report::{JsonFile, Level, Log};
-use belljar_repos::{FetchSettings, ReposFile, SetupResult};
+use belljar_repos::{FetchSettings, Fetcher, ReposFile, RepositorySelection};
 use belljar_roots::{Repositories, find_workspace};
 use belljar_store::{Hash, Scheme, Store};
 use serde_json::{Value, json};
@@ -27,6 +27,7 @@ use crate::computed;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Plan;
 use crate::request::Request;
+use crate::rootfs;
 use crate::session::Session;
 use crate::settings::{Endpoints, RepositorySource, Settings};
 use crate::targets::label;
@@ -68,18 +69,25 @@ impl Workspace {
         let directory = directory.map_err(Error::input)?;
         let root = workspace_root(&directory, settings.overrides.workspace_root.as_deref());
         let peers = Peers::new(&settings.endpoints, &store, &log).map_err(Error::input)?;
-        let set_up = |(configuration, options): &(ReposFile, FetchSettings)| {
-            let main = settings.overrides.main.clone();
-            let done = peers.set_up(configuration, options.clone(), main, &store, &*log);
-            done.map_err(|error| Error::new(ErrorKind::SetUp, error))
-        };
-        let set_up = match &settings.repositories {
-            RepositorySource::Discover => {
-                discover(&root, &*log)?.as_ref().map(set_up).transpose()?
-            }
-            RepositorySource::Description(description) => Some(set_up(description)?),
+        let discovered = match &settings.repositories {
+            RepositorySource::Discover => discover(&root, &*log)?,
             _ => None,
         };
+        let description = match &settings.repositories {
+            RepositorySource::Description(description) => Some(&**description),
+            _ => discovered.as_ref(),
+        };
+        let set_up = description.map(|(configuration, options)| {
+            // Whether the root file system is needed is decided below.
+            let main = settings.overrides.main.clone();
+            let selection =
+                RepositorySelection { main, without_rootfs: true, ..Default::default() };
+            peers.fetching(options, &store, &*log, |fetcher, _| {
+                let done = fetcher.set_up(configuration, &selection);
+                done.map_err(|error| Error::new(ErrorKind::SetUp, error))
+            })
+        });
+        let set_up = set_up.transpose()?;
         let path = match &settings.repositories {
             RepositorySource::Configuration(path) => Some(path),
             _ => set_up.as_ref().map(|done| &done.path),
@@ -89,13 +97,26 @@ impl Workspace {
             overrides.workspace_root.get_or_insert_with(|| directory.clone());
         }
         overrides.root_places.extend(set_up.iter().flat_map(|done| done.derived.clone()));
-        let configure = || {
-            let file = path.map(|path| JsonFile::read(path, &*log)).transpose()?;
-            let (file, watchlist) =
-                (file.as_ref().map(JsonFile::root), settings.watchlist.as_ref());
-            Repositories::configure(file, &overrides, &directory, watchlist, &store, &*log)
-        };
-        let workspace = Self::new(configure().map_err(Error::input)?, store, peers, settings, log)?;
+        let file =
+            path.map(|path| JsonFile::read(path, &*log)).transpose().map_err(Error::input)?;
+        let (file, watchlist) = (file.as_ref().map(JsonFile::root), settings.watchlist.as_ref());
+        let repositories =
+            Repositories::configure(file, &overrides, &directory, watchlist, &store, &*log);
+        let repositories = repositories.map_err(Error::input)?;
+
+        let mut execution = settings.execution.clone();
+        if let Some(usual) = &settings.rootfs_pin {
+            let (file, options) = description.map_or((file, &**usual), |(configuration, own)| {
+                (Some(configuration.file.root()), own)
+            });
+            if let Some(pin) = rootfs::find_pin(file, &settings.repositories, &root, &*log)? {
+                execution = peers.fetching(options, &store, &*log, |fetcher, store| {
+                    rootfs::pinned(&pin, settings, fetcher, store, &*log)
+                })?;
+            }
+        }
+        let mut workspace = Self::new(repositories, store, peers, settings, execution, log)?;
+        workspace.session.pins = set_up.iter().flat_map(|done| done.pins.clone()).collect();
         Ok(Self { directory, history: settings.keeps_history.then_some(root), ..workspace })
     }
 
@@ -107,7 +128,7 @@ impl Workspace {
         log: Arc<dyn Log>,
     ) -> Result<Self> {
         let peers = Peers::new(&settings.endpoints, &store, &log).map_err(Error::input)?;
-        Self::new(repositories, store, peers, settings, log)
+        Self::new(repositories, store, peers, settings, settings.execution.clone(), log)
     }
 
     fn new(
@@ -115,10 +136,11 @@ impl Workspace {
         store: Arc<Store>,
         Peers { remote, service }: Peers,
         settings: &Settings,
+        execution: RunnerSettings,
         log: Arc<dyn Log>,
     ) -> Result<Self> {
         let repositories = Arc::new(repositories);
-        let mut execution = RunnerSettings { remote, ..settings.execution.clone() };
+        let mut execution = RunnerSettings { remote, ..execution };
         execution.masked.extend(repositories.directories());
         let is_shared = settings.caches.actions && settings.endpoints.backend.is_local();
         // Without cached export targets, a build is one that may be asked about all of its actions.
@@ -144,6 +166,7 @@ impl Workspace {
             shows_source_paths: settings.shows_source_paths,
             search_path: settings.search_path.as_slice().into(),
             ledger: Arc::default(),
+            pins: Arc::default(),
             log,
             store,
             repositories,
@@ -279,8 +302,7 @@ impl Workspace {
 }
 
 fn discover(root: &Path, log: &dyn Log) -> Result<Option<(ReposFile, FetchSettings)>> {
-    let mut candidates = ["repos.json", "etc/repos.json"].into_iter().map(|name| root.join(name));
-    let Some(path) = candidates.find(|path| path.is_file()) else { return Ok(None) };
+    let Some(path) = ReposFile::find(root) else { return Ok(None) };
     let file = JsonFile::read(&path, log).map_err(Error::input)?;
     Ok(Some((ReposFile { file, base: root.to_owned() }, FetchSettings::default())))
 }
@@ -304,28 +326,26 @@ impl Peers {
         Ok(Self { service: service.transpose()?, remote: Some(Arc::new(remote)) })
     }
 
-    fn set_up(
+    /// Does `work` with a fetcher and the store that it fetches into.
+    fn fetching<T>(
         &self,
-        configuration: &ReposFile,
-        mut options: FetchSettings,
-        main: Option<String>,
-        store: &Store,
+        options: &FetchSettings,
+        store: &Arc<Store>,
         log: &dyn Log,
-    ) -> anyhow::Result<SetupResult> {
+        work: impl FnOnce(&Fetcher, &Arc<Store>) -> Result<T>,
+    ) -> Result<T> {
+        let mut options = options.clone();
         if self.service.is_none() {
             // Nobody could build from an absent root.
             options.absent = Some([].into());
         }
         // Roots have git ids, whatever the build has.
-        let for_git =
-            (store.scheme() != Scheme::Git).then(|| Store::open(store.build_root())).transpose()?;
+        let for_git = (store.scheme() != Scheme::Git).then(|| Store::open(store.build_root()));
+        let for_git = for_git.transpose().map_err(|error| Error::new(ErrorKind::SetUp, error))?;
         let client = self.remote.as_ref().and_then(|remote| remote.cas.client.as_deref());
-        belljar_repos::Fetcher::new(for_git.as_ref().unwrap_or(store), &options, log)
-            .with_endpoint(client.filter(|_| for_git.is_none()))
-            .with_serve(self.service.as_ref())
-            .set_up(
-                configuration,
-                &belljar_repos::RepositorySelection { main, ..Default::default() },
-            )
+        let client = client.filter(|_| for_git.is_none());
+        let store = for_git.map_or_else(|| store.clone(), Arc::new);
+        let fetcher = Fetcher::new(&store, &options, log).with_endpoint(client);
+        work(&fetcher.with_serve(self.service.as_ref()), &store)
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use belljar_build::host_files::{HostFiles, Sha256};
-use belljar_build::{Runner, RunnerSettings};
+use belljar_build::{Rootfs, Runner, RunnerSettings};
 use belljar_executor::{ActionLimits, SandboxLevel};
 use serde::{Deserialize, Serialize};
 
@@ -50,9 +50,9 @@ impl SandboxRecord {
     pub fn settings(&self, host_files: &HostFiles) -> Result<RunnerSettings> {
         if let Some((archive, hash)) = &self.rootfs {
             let about = || format!("the action's root file system, {}", archive.display());
-            let now = host_files.hash_file(Path::new(archive));
+            let now = Rootfs::pin(Path::new(archive), host_files);
             let now = now.with_context(|| format!("cannot read {}", about()))?;
-            ensure!(now == *hash, "{}, has changed since", about());
+            ensure!(now.hash == *hash, "{}, has changed since", about());
         }
         Ok(RunnerSettings {
             level: self.level,

@@ -61,7 +61,7 @@ pub(crate) fn merge(config: &ReposConfig, keep: &[String]) -> Result<ReposConfig
         }
         *name = replacement.to_owned();
     }
-    Ok(ReposConfig { main: config.main.clone(), repositories })
+    Ok(ReposConfig { main: config.main.clone(), repositories, rootfs: config.rootfs.clone() })
 }
 
 type EqualRepositories<'a> = Vec<(&'a String, &'a RepositoryConfig)>;

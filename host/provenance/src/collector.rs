@@ -1,17 +1,18 @@
 //! Gathers the provenance of a build, and of those behind its computed roots.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use belljar_base::json::configured_target;
 use belljar_base::path;
 use belljar_build::host_files::{HostFact, HostFacts, HostState, Sha256};
 use belljar_build::{FinishedBuild, Runner};
-use belljar_executor::SandboxLevel;
+use belljar_executor::{InputAccess, SandboxLevel};
 use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, DescriptionKind, Graph};
 use belljar_roots::{Repositories, RepositoryId, Root};
-use belljar_store::Object;
+use belljar_store::{Kind, MAX_TREE_ENTRIES, Object, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use serde_json::json;
@@ -29,8 +30,18 @@ pub struct ProvenanceCollector(Mutex<Vec<(FinishedBuild, Vec<ArtifactIndex>)>>);
 /// This is provenance, with what only the process that did the build knows.
 pub struct RecordedProvenance {
     pub provenance: Provenance,
-    /// This lists each action's name and what it used of the host, after those that it needed.
-    pub(super) steps: Vec<(String, Option<Arc<HostFacts>>)>,
+    /// Each action comes after those that it needed.
+    pub(super) steps: Vec<RecordedAction>,
+    /// This has the name of each repository that was used with each of its trees. One whose
+    /// sources are in a directory has `None`, unless it is the main one.
+    pub(super) roots: BTreeSet<(String, Option<String>)>,
+}
+
+pub(super) struct RecordedAction {
+    pub name: String,
+    pub facts: Option<Arc<HostFacts>>,
+    /// It read these inputs, if it ran past the cache.
+    pub reads: Vec<PathBuf>,
 }
 
 impl ProvenanceCollector {
@@ -71,25 +82,23 @@ impl ProvenanceCollector {
             // No two clones have the same files there, and the root names the commit.
             builder.dependencies.retain(|(_, name), _| !name.split('/').any(|it| it == ".git"));
         }
-        builder.roots();
+        let roots = builder.roots();
         builder.host(runner);
         let ProvenanceBuilder { mut digests, dependencies, actions, steps, .. } = builder;
-        let subjects = subjects.map(|(name, object)| {
-            Ok((path::or_dot(name).to_owned(), digests.describe(object)?.with(key::OBJECT, object)))
-        });
         let provenance = Provenance {
             parameters,
             confinement: SandboxParameters {
-                remote_cache: steps.iter().find_map(|(_, facts)| facts.as_ref()?.remote_cache()),
-                ..SandboxParameters::of(runner, steps.iter().all(|(_, facts)| facts.is_some()))
+                remote_cache: steps.iter().find_map(|step| step.facts.as_ref()?.remote_cache()),
+                ..SandboxParameters::of(runner, steps.iter().all(|step| step.facts.is_some()))
             },
             version: env!("CARGO_PKG_VERSION").to_owned(),
             evaluator: evaluator.to_owned(),
-            subjects: subjects.collect::<Result<_>>()?,
+            subjects: describe_products(subjects, runner.store(), &mut digests)?,
+            lists_files_in_trees: true,
             dependencies,
             actions,
         };
-        Ok(RecordedProvenance { provenance, steps })
+        Ok(RecordedProvenance { provenance, steps, roots })
     }
 }
 
@@ -115,7 +124,7 @@ struct ProvenanceBuilder<'a> {
     consulted: BTreeSet<RepositoryId>,
     dependencies: BTreeMap<(DependencyRole, String), ResourceDescriptor>,
     actions: BTreeMap<String, ResourceDescriptor>,
-    steps: Vec<(String, Option<Arc<HostFacts>>)>,
+    steps: Vec<RecordedAction>,
 }
 
 impl ProvenanceBuilder<'_> {
@@ -187,20 +196,31 @@ impl ProvenanceBuilder<'_> {
             let name = names.get(index).cloned();
             let name = name.unwrap_or_else(|| graph.action_id(*index).to_string());
             if self.actions.insert(name.clone(), resource).is_none() {
-                self.steps.push((name, run.facts.clone()));
+                let read = run.input_accesses.iter().filter(|it| *it.1 >= InputAccess::Content);
+                let reads = read.map(|(path, _)| path.into()).collect();
+                self.steps.push(RecordedAction { name, facts: run.facts.clone(), reads });
             }
         }
         Ok(())
     }
 
-    fn roots(&mut self) {
-        for repository in self.consulted.iter().map(|id| &self.repositories[*id]) {
+    /// Adds the roots, and returns them as [`RecordedProvenance`] has them.
+    fn roots(&mut self) -> BTreeSet<(String, Option<String>)> {
+        let mut roots = BTreeSet::new();
+        for id in &self.consulted {
+            let repository = &self.repositories[*id];
+            if *id != self.repositories.main && repository.workspace.directory().is_some() {
+                roots.insert((repository.name.clone(), None));
+            }
+            let trees = repository.roots().into_iter().filter_map(|root| root.fixed_tree());
+            roots.extend(trees.map(|tree| (repository.name.clone(), Some(tree.to_string()))));
             let uses = ["workspace", "targets", "rules", "expressions"];
             for (used_for, root) in uses.into_iter().zip(repository.roots()) {
                 let name = format!("{used_for} of {}", json!(repository.name));
                 self.dependencies.insert((DependencyRole::Root, name), describe_root(root));
             }
         }
+        roots
     }
 
     fn host(&mut self, runner: &Runner) {
@@ -208,11 +228,49 @@ impl ProvenanceBuilder<'_> {
             let key = (DependencyRole::RootFileSystem, "archive".to_owned());
             self.dependencies.insert(key, ResourceDescriptor::hashed(SHA256, hash));
         }
-        let facts = HostFacts::union(self.steps.iter().filter_map(|(_, facts)| facts.as_ref()));
+        let facts = HostFacts::union(self.steps.iter().filter_map(|step| step.facts.as_ref()));
         let files = facts.all().filter_map(host_file);
         self.dependencies
             .extend(files.map(|(path, resource)| ((DependencyRole::HostFile, path), resource)));
     }
+}
+
+/// Describes each product, and each file, link and empty directory in those that are trees.
+///
+/// A directory stays whole if a name in it is not text, since no subject could have that name.
+fn describe_products<'a>(
+    products: impl Iterator<Item = (&'a str, Object)>,
+    store: &Store,
+    digests: &mut Sha256Digests,
+) -> Result<BTreeMap<String, ResourceDescriptor>> {
+    let mut subjects = BTreeMap::new();
+    for (product, object) in products {
+        let product = path::or_dot(product);
+        let mut pending = vec![(product.to_owned(), object)];
+        while let Some((name, object)) = pending.pop() {
+            let is_tree = object.kind == Kind::Tree;
+            let mut entries =
+                if is_tree { store.read_tree(object.hash)?.entries } else { Vec::new() };
+            if entries.iter().any(|entry| entry.name.to_str().is_none()) {
+                entries.clear();
+            }
+            for entry in &entries {
+                let inner = path::join(&name, &entry.name.to_string_lossy());
+                pending.push((inner, store.require(entry.hash, entry.kind)?));
+            }
+            if name == product {
+                subjects.insert(name, digests.describe(object)?.with(key::OBJECT, object));
+            } else if entries.is_empty() {
+                let subject = digests.describe(object)?.with(key::OBJECT, object);
+                subjects.entry(name).or_insert(subject.with(key::IN_TREE, product));
+            }
+            ensure!(
+                subjects.len() <= MAX_TREE_ENTRIES,
+                "the products have more than {MAX_TREE_ENTRIES} files"
+            );
+        }
+    }
+    Ok(subjects)
 }
 
 /// Names each action by its first output and its target. Of several targets that declare an action,

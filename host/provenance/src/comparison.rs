@@ -1,6 +1,7 @@
 //! Compares a statement with a build that was made after it, and finds where they part.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use belljar_build::host_files::HostFacts;
 
@@ -10,6 +11,7 @@ use crate::model::{DependencyRole, Provenance, ResourceDescriptor, key};
 pub struct ProvenanceComparison<'a> {
     /// No subject has changed if the statement holds.
     pub subjects: Vec<(&'a String, ResourceChange<'a>)>,
+    /// Those that most likely explain the changed subjects come first.
     pub dependencies: Vec<(&'a (DependencyRole, String), ResourceChange<'a>)>,
     /// These actions came out differently. Each comes after those that it needs.
     pub actions: Vec<Divergence<'a>>,
@@ -54,13 +56,51 @@ impl<'a> ProvenanceComparison<'a> {
         dependencies.retain(is_telling);
         let tools = dependencies.iter().filter(|((role, _), _)| *role == DependencyRole::HostFile);
         let tools = tools.map(|((_, path), _)| path).collect();
-        let actions = rebuilt.steps.iter().filter_map(|(name, facts)| {
-            let resources = (stated.actions.get(name), &found.actions[name]);
-            Divergence::of(name, resources, || changed_tools(facts.as_deref(), &tools))
+        let actions = rebuilt.steps.iter().filter_map(|step| {
+            let resources = (stated.actions.get(&step.name), &found.actions[&step.name]);
+            let tools = || changed_tools(step.facts.as_deref(), &tools);
+            Some((Divergence::of(&step.name, resources, tools)?, &step.reads))
         });
-        let actions = actions.collect();
-        Self { subjects: changes(&stated.subjects, &found.subjects), dependencies, actions }
+        let (actions, reads): (_, Vec<_>) = actions.unzip();
+        let read_ends = reads.into_iter().flatten().flat_map(|path| ends(path)).collect();
+        dependencies.sort_by_cached_key(|(key, change)| unlikelihood(key, *change, &read_ends));
+        Self { subjects: changed_subjects(stated, found), dependencies, actions }
     }
+}
+
+/// Leaves out a tree if a file in it has changed, which says more.
+fn changed_subjects<'a>(
+    stated: &'a Provenance,
+    found: &'a Provenance,
+) -> Vec<(&'a String, ResourceChange<'a>)> {
+    let tree_of = |change: &ResourceChange<'a>| change.found.or(change.stated)?.get(key::IN_TREE);
+    let mut subjects = changes(&stated.subjects, &found.subjects);
+    if !stated.lists_files_in_trees {
+        subjects.retain(|(_, change)| change.stated.is_some() || tree_of(change).is_none());
+    }
+    let trees: BTreeSet<_> = subjects.iter().filter_map(|(_, change)| tree_of(change)).collect();
+    subjects.retain(|(name, change)| tree_of(change).is_some() || !trees.contains(name.as_str()));
+    subjects
+}
+
+/// Ranks a changed dependency. `read_ends` has the [`ends`] of each path that was read by an action
+/// that came out differently. Only those can be compared, because rules stage sources anywhere.
+fn unlikelihood(
+    (role, name): &(DependencyRole, String),
+    change: ResourceChange,
+    read_ends: &BTreeSet<&Path>,
+) -> [bool; 5] {
+    let path = Path::new(name.rsplit("//").next().unwrap_or(name));
+    let is_bookkeeping = path.iter().any(|it| it == ".git" || it == ".hg" || it == ".svn");
+    let is_unread = |end: &Path| *role == DependencyRole::Source && !read_ends.contains(end);
+    let is_listing = change.found.is_some_and(|it| it.get(key::KIND) == Some("directory"));
+    let is_on_one_side = change.stated.and(change.found).is_none();
+    [is_bookkeeping, ends(path).all(is_unread), is_unread(path), is_listing, is_on_one_side]
+}
+
+/// Returns `a/b/c`, `b/c` and `c` for the first of those.
+fn ends(path: &Path) -> impl Iterator<Item = &Path> {
+    path.ancestors().skip(1).filter_map(|above| path.strip_prefix(above).ok())
 }
 
 impl<'a> Divergence<'a> {

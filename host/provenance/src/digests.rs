@@ -3,10 +3,12 @@
 //! A file has the hash of its content, as from `sha256sum`, and a link that of its target. A tree
 //! has the id that git gives it in a SHA-256 repository, which covers names, modes and links.
 
+use std::fs::File;
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Result;
-use belljar_store::{Hash, Kind, Object, Store, Tree};
+use belljar_store::{Hash, Kind, Object, ObjectSink, Store, SymlinkPolicy, Tree, TreeBuilder};
 use rustc_hash::FxHashMap;
 use sha2::{Digest, Sha256};
 
@@ -57,9 +59,7 @@ impl<'a> Sha256Digests<'a> {
                 Some((&*entry.name, *self.git_ids.get(&(entry.hash, entry.kind))?, entry.kind))
             });
             if let Some(body) = named.collect::<Option<Vec<_>>>().map(Tree::encode) {
-                let hasher = Sha256::new_with_prefix(format!("tree {}\0", body.len()));
-                self.git_ids
-                    .insert(node, Hash::Sha256(hasher.chain_update(body).finalize().into()));
+                self.git_ids.insert(node, GitSha256Sink.put(Kind::Tree, &body)?);
             } else {
                 pending.push(node);
                 pending.extend(entries.iter().map(|entry| (entry.hash, entry.kind)));
@@ -71,6 +71,29 @@ impl<'a> Sha256Digests<'a> {
     fn hash_after(&self, header: &str, hash: Hash, kind: Kind) -> Result<Hash> {
         let mut hasher = Sha256Writer(Sha256::new_with_prefix(header));
         self.store.copy_to(hash, kind, &mut hasher)?;
+        Ok(Hash::Sha256(hasher.0.finalize().into()))
+    }
+}
+
+/// Returns the id that a directory would have as a tree in a SHA-256 repository.
+pub fn git_id_of_directory(path: &Path) -> Result<Hash> {
+    let sink = &mut GitSha256Sink;
+    TreeBuilder::of_directory(path, sink)?.finish(SymlinkPolicy::Keep, sink)
+}
+
+struct GitSha256Sink;
+
+impl ObjectSink for GitSha256Sink {
+    fn put(&mut self, kind: Kind, content: &[u8]) -> Result<Hash> {
+        let tag = if kind == Kind::Tree { "tree" } else { "blob" };
+        let hasher = Sha256::new_with_prefix(format!("{tag} {}\0", content.len()));
+        Ok(Hash::Sha256(hasher.chain_update(content).finalize().into()))
+    }
+
+    fn put_file(&mut self, file: &mut File, _: bool) -> Result<Hash> {
+        let header = format!("blob {}\0", file.metadata()?.len());
+        let mut hasher = Sha256Writer(Sha256::new_with_prefix(header));
+        io::copy(file, &mut hasher)?;
         Ok(Hash::Sha256(hasher.0.finalize().into()))
     }
 }

@@ -8,12 +8,20 @@
 mod collector;
 mod comparison;
 mod digests;
+mod envelope;
+mod keys;
+mod local_files;
 mod model;
+mod sbom;
 mod statement;
 
 pub use collector::{ProvenanceCollector, RecordedProvenance};
 pub use comparison::{Divergence, DivergenceReason, ProvenanceComparison, ResourceChange};
+pub use envelope::Envelope;
+pub use keys::{PublicKeys, SigningKey};
+pub use local_files::{FileCheck, FileVerdict, check_files};
 pub use model::{
     BuildParameters, CommandParameters, DependencyRole, Provenance, ResourceDescriptor,
     SandboxParameters,
 };
+pub use sbom::Sbom;

@@ -9,8 +9,11 @@ pub struct Provenance {
     pub version: String,
     /// This is the SHA-256 of the evaluator's component.
     pub evaluator: String,
-    /// The subjects are the artifacts and the runfiles, by their logical paths.
+    /// The subjects are the artifacts and the runfiles, and the files in those that are trees, by
+    /// their logical paths.
     pub subjects: BTreeMap<String, ResourceDescriptor>,
+    /// This is false for the first format, in which a tree is only one subject.
+    pub lists_files_in_trees: bool,
     pub dependencies: BTreeMap<(DependencyRole, String), ResourceDescriptor>,
     /// Actions go by names that outlast a change of their inputs, as their ids would not. The
     /// digest covers the command, its directory, its environment and its list of outputs.
@@ -89,6 +92,8 @@ pub(crate) mod key {
     pub const KIND: &str = "kind";
     /// The value is `[id:size:type]`, by which the store knows a subject.
     pub const OBJECT: &str = "object";
+    /// The value is the name of the product that a subject lies in.
+    pub const IN_TREE: &str = "inTree";
     pub const LINK_TARGET: &str = "linkTarget";
     pub const HEAD: &str = "head";
     pub const INPUTS: &str = "inputs";
@@ -155,7 +160,7 @@ impl ResourceDescriptor {
 }
 
 impl Provenance {
-    /// Returns the hash of the archive that took the place of the host's files.
+    /// Returns the hash of the root file system that took the place of the host's files.
     pub fn root_file_system(&self) -> Option<&str> {
         let (_, archive) =
             self.dependencies.iter().find(|(it, _)| it.0 == DependencyRole::RootFileSystem)?;

@@ -14,7 +14,9 @@ use crate::model::{
 const STATEMENT_TYPE: &str = "https://in-toto.io/Statement/v1";
 const PREDICATE_TYPE: &str = "https://slsa.dev/provenance/v1";
 /// The build type ends in the version of all that SLSA leaves to us.
-const BUILD_TYPE: &str = "urn:belljar:build:v1";
+const BUILD_TYPE: &str = "urn:belljar:build:v2";
+/// This version has no subjects for the files in a tree.
+const FIRST_BUILD_TYPE: &str = "urn:belljar:build:v1";
 /// The builder is whoever ran the program. This id vouches for nothing: that takes a signature.
 const BUILDER: &str = "urn:belljar:local";
 /// This is the `uri` of a root that is a directory: in-toto wants one wherever there is no digest.
@@ -59,17 +61,15 @@ impl Provenance {
     }
 
     pub fn from_statement(statement: Field) -> Result<Self, Diagnostic> {
-        if statement.get("payloadType")?.is_some() {
-            let help =
-                "check its signature, and take the statement out: jq -r .payload FILE | base64 -d";
-            return Err(Diagnostic::new("this is a signed envelope, not a statement").help(help));
-        }
         expect(statement, "_type", STATEMENT_TYPE)?;
         expect(statement, "predicateType", PREDICATE_TYPE)?;
         let predicate = statement.require("predicate")?;
         let (definition, run) =
             (predicate.require("buildDefinition")?, predicate.require("runDetails")?);
-        expect(definition, "buildType", BUILD_TYPE)?;
+        let lists_files_in_trees = definition.require("buildType")?.string()? != FIRST_BUILD_TYPE;
+        if lists_files_in_trees {
+            expect(definition, "buildType", BUILD_TYPE)?;
+        }
         let (external, builder) =
             (definition.require("externalParameters")?, run.require("builder")?);
         let own = resources(builder, "builderDependencies", name)?;
@@ -83,6 +83,7 @@ impl Provenance {
             version: builder.require("version")?.require("belljar")?.string()?.to_owned(),
             evaluator: evaluator.ok_or_else(|| builder.error("the evaluator's hash is missing"))?,
             subjects: subjects(statement)?,
+            lists_files_in_trees,
             dependencies: resources(definition, "resolvedDependencies", |it| {
                 Ok((role(it)?, name(it)?))
             })?,

@@ -20,8 +20,9 @@ pub mod url;
 
 pub use cache::{CacheGcSummary, CacheLease, cached_objects, check_cache, collect_garbage};
 pub use config::plan::{ReposFile, RepositorySelection};
+pub use config::rootfs::RootfsPin;
 pub use download::{Checksums, DownloadTls, Downloader};
-pub use fetcher::{Fetcher, SetupResult};
+pub use fetcher::{Fetcher, PinnedRoot, SetupResult};
 pub use git::{CheckoutListing, GitProgram, init_bare, parse_id as parse_git_id};
 pub use local_sources::LocalSources;
 pub use settings::{CheckoutLocations, FetchSettings};

@@ -1,17 +1,15 @@
 //! `build`, and the parts of it that `install`, `audit` and `rebuild` share.
 
-use std::path::PathBuf;
-
-use belljar_driver::{Build, Caches, Error, Plan, Workspace, provenance};
+use belljar_driver::{Build, Caches, Error, Plan, Workspace};
 use belljar_report::{Diagnostic, Log};
 
 use crate::exit::Outcome;
 use crate::invocation::{Context, Invocation};
 use crate::options::command::CommandOptions;
+use crate::options::evidence::EvidenceOptions;
 use crate::options::ninja::NinjaOptions;
 use crate::options::request::RequestOptions;
 use crate::options::results::{Destination, GraphDumps, ResultOptions};
-use crate::output::{pretty, to_file_or_stdout};
 use crate::ui::results::{Results, require_sound};
 
 const NOT_FOR_MANIFESTS: [&str; 6] = [
@@ -30,10 +28,6 @@ pub struct BuildCommand {
     #[arg(long, value_name = "STRATEGY", default_value = "sync")]
     target_cache_write_strategy: WriteStrategy,
 
-    /// Write an in-toto statement of what was built and from what, for `verify`; - is stdout
-    #[arg(long, value_name = "FILE")]
-    provenance: Option<PathBuf>,
-
     #[command(flatten)]
     pub request: RequestOptions,
     #[command(flatten)]
@@ -42,6 +36,8 @@ pub struct BuildCommand {
     ninja: NinjaOptions,
     #[command(flatten)]
     results: ResultOptions,
+    #[command(flatten)]
+    evidence: EvidenceOptions,
     #[command(flatten)]
     dumps: GraphDumps,
 }
@@ -86,7 +82,8 @@ impl BuildCommand {
         mut caches: Caches,
         destination: Option<&Destination>,
     ) -> Outcome<(Workspace, Plan)> {
-        if self.provenance.is_some() {
+        if self.evidence.any().is_some() {
+            self.evidence.load_key()?;
             self.request.workspace.remote.require_local_for_provenance(invocation.console)?;
             // A cached export target would hide its actions and sources.
             caches = Caches::ACTIONS;
@@ -104,7 +101,7 @@ impl BuildCommand {
             return Ok(planned);
         }
         let (workspace, selection) = invocation.select(&self.request, caches)?;
-        let option = self.provenance.as_ref().map(|_| "--provenance");
+        let option = self.evidence.any();
         selection.require_one(
             option.or(self.results.for_one_target()).or(self.dumps.for_one_target()),
         )?;
@@ -136,11 +133,6 @@ impl BuildCommand {
             console.info(notice);
         }
         require_sound(build, console)?;
-        let Some(path) = &self.provenance else { return Ok(()) };
-        if build.products().next().is_none() {
-            let refusal = "the target has no artifacts, so there is no provenance to write";
-            return Err(Error::input(Diagnostic::new(refusal)).into());
-        }
-        to_file_or_stdout(path, pretty(&provenance::record(build)?.provenance.to_statement()))
+        self.evidence.write(build)
     }
 }

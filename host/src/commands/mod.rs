@@ -105,7 +105,7 @@ enum Command {
     Audit(audit::AuditCommand),
     /// Run every action again, and compare its result with the cached one
     Rebuild(rebuild::RebuildCommand),
-    /// Build what a provenance statement describes, and say whether it comes out the same
+    /// Check a provenance statement: its signature, files that it names, and that a rebuild comes out the same
     Verify(verify::VerifyCommand),
     /// Explain how two files, directories or stored artifacts differ
     Diff(diff::DiffCommand),

@@ -61,9 +61,13 @@ pub struct ExecutionOptions {
     #[arg(long)]
     allow_network: bool,
 
-    /// Show actions the root file system in this archive, in place of the host's
-    #[arg(long, value_name = "ARCHIVE")]
+    /// Show actions this root file system in place of the host's: an archive, a directory, or an image from `docker save` or in an OCI layout
+    #[arg(long, value_name = "PATH[:IMAGE]", overrides_with = "no_rootfs")]
     rootfs: Option<PathBuf>,
+
+    /// Show actions the host's root file system, though your settings or repos.json name another
+    #[arg(long, overrides_with = "rootfs")]
+    pub no_rootfs: bool,
 
     /// A JSON list of words to put before each action's command
     #[arg(short = 'L', long, value_name = "JSON", default_value = r#"["env", "--"]"#, value_parser = launcher)]
@@ -124,13 +128,14 @@ impl ExecutionOptions {
             absolute.with_context(|| format!("cannot expose {}", path.display()))
         };
         let exposed = self.expose.iter().map(existing).chain(grants.exposed.into_iter().map(Ok));
+        let rootfs = self.rootfs.clone().or(grants.rootfs).filter(|_| !self.no_rootfs);
         let mut settings = RunnerSettings {
-            level: self.level().map_err(Error::request)?,
-            may_fall_back: self.sandbox == Sandbox::Auto && self.rootfs.is_none(),
+            level: self.level(rootfs.is_some()).map_err(Error::request)?,
+            may_fall_back: self.sandbox == Sandbox::Auto && rootfs.is_none(),
             launcher: self.local_launcher.0.clone(),
             exposed: exposed.collect::<Result<_>>()?,
             network: self.allow_network || grants.network,
-            rootfs: self.rootfs.clone(),
+            rootfs,
             failure_limit: if self.keep_going { usize::MAX } else { 1 },
             key: match self.key {
                 Some(Key::Read) => KeyPolicy::Read,
@@ -177,11 +182,15 @@ impl ExecutionOptions {
             .help("set it where the service is started, or build without -r"))
     }
 
-    fn level(&self) -> Result<SandboxLevel, Diagnostic> {
+    fn level(&self, has_rootfs: bool) -> Result<SandboxLevel, Diagnostic> {
         match self.sandbox {
             Sandbox::Auto | Sandbox::Strict => Ok(SandboxLevel::Strict),
             _ if self.rootfs.is_some() => Err(Diagnostic::new("--rootfs needs the strict sandbox")
                 .help("leave out --sandbox and BELLJAR_SANDBOX, or give --sandbox=strict")),
+            _ if has_rootfs => {
+                Err(Diagnostic::new(r#"your setting "rootfs" needs the strict sandbox"#)
+                    .help("leave out --sandbox and BELLJAR_SANDBOX, or give --no-rootfs"))
+            }
             Sandbox::Landlock => Ok(SandboxLevel::Landlock),
             Sandbox::Off => Ok(SandboxLevel::Off),
         }

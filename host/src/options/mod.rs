@@ -4,6 +4,7 @@
 //! clap would show the doc comment of a group in place of a command's own, so groups have none.
 
 pub mod command;
+pub mod evidence;
 pub mod execution;
 pub mod history;
 pub mod logging;

@@ -239,9 +239,13 @@ impl RemoteOptions {
         if self.backend(log).map_err(Error::input)?.is_local() {
             return Ok(());
         }
-        let refusal = Diagnostic::new("provenance is written and verified only by local builds")
-            .note("an endpoint does not tell how it confines actions, or which tools they use")
-            .help("leave out -r, -R and --endpoint-configuration; --norc leaves out those of the rc file");
+        let refusal = Diagnostic::new(
+            "provenance and SBOMs are written and verified only by local builds",
+        )
+        .note("an endpoint does not tell how it confines actions, or which tools they use")
+        .help(
+            "leave out -r, -R and --endpoint-configuration; --norc leaves out those of the rc file",
+        );
         Err(Error::request(refusal).into())
     }
 

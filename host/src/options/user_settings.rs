@@ -6,6 +6,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use belljar_build::Rootfs;
 use belljar_build::reads::KeyPolicy;
 use belljar_driver::tools::{Tool, ToolFinder};
 use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
@@ -13,7 +14,8 @@ use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
 const VERSION: f64 = 1.0;
 const TOP_KEYS: &[&str] = &["version", "allow fetch commands", "workspaces"];
 /// These may stand at the top, and in the section of a workspace.
-const WORKSPACE_KEYS: &[&str] = &["expose", "tools", "allow network", "key", "remote cache"];
+const WORKSPACE_KEYS: &[&str] =
+    &["expose", "tools", "allow network", "key", "rootfs", "remote cache"];
 
 #[derive(Default)]
 pub struct UserSettings {
@@ -28,6 +30,7 @@ pub struct Grants {
     pub tools: Vec<Tool>,
     pub network: bool,
     pub key: Option<KeyPolicy>,
+    pub rootfs: Option<PathBuf>,
 }
 
 impl UserSettings {
@@ -61,6 +64,7 @@ impl UserSettings {
             let network = section.optional("allow network", Field::boolean)?;
             grants.network = network.unwrap_or(grants.network);
             grants.key = section.optional("key", key_policy)?.or(grants.key);
+            grants.rootfs = section.optional("rootfs", rootfs)?.or(grants.rootfs);
         }
         Ok(grants)
     }
@@ -115,6 +119,14 @@ fn exposed(item: Field) -> Result<PathBuf, Diagnostic> {
     match path.metadata() {
         Ok(_) => Ok(path),
         Err(error) => Err(item.error(format!("cannot expose {}: {error}", path.display()))),
+    }
+}
+
+fn rootfs(item: Field) -> Result<PathBuf, Diagnostic> {
+    let given = anchored(item.string()?).map_err(|error| error.at(item.place()))?;
+    match Rootfs::split(&given).0.metadata() {
+        Ok(_) => Ok(given),
+        Err(error) => Err(item.error(format!("cannot use {}: {error}", given.display()))),
     }
 }
 

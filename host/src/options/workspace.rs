@@ -88,6 +88,12 @@ impl WorkspaceOptions {
     ) -> Outcome<Settings> {
         let mut settings = self.repository.settings(Some(&self.remote), &self.execution, log)?;
         settings.execution.key = persona.key_policy(settings.execution.key);
+        if let (Some(RepositorySource::Directory), Some(options)) =
+            (&repositories, &mut settings.rootfs_pin)
+        {
+            let own = self.choices(log).and_then(|choices| choices.options(log));
+            **options = own.during(ReposStage::Configuration)?;
+        }
         Ok(Settings {
             repositories: repositories.unwrap_or(settings.repositories),
             overrides: self.repository.overrides(&self.descriptions),
@@ -213,16 +219,19 @@ impl RepositoryOptions {
         // This is not the main repository's root: a project chooses that, and could claim another's grants.
         let workspace = self.workspace_root.clone().or_else(enclosing_workspace);
         let cache = remote.map(|remote| remote.cache(&endpoints, workspace.as_deref(), log));
+        let mut runner = execution.settings(workspace.as_deref(), log)?;
+        if endpoints.backend.address.is_some() {
+            // Like the other settings for the sandbox, it is for actions that run here.
+            runner.rootfs = None;
+        }
         Ok(Settings {
             repositories: self
                 .repository_config
                 .clone()
                 .map_or(RepositorySource::None, RepositorySource::Configuration),
             overrides: self.overrides(&DescriptionOptions::default()),
-            execution: RunnerSettings {
-                remote_cache: cache.transpose()?.flatten(),
-                ..execution.settings(workspace.as_deref(), log)?
-            },
+            execution: RunnerSettings { remote_cache: cache.transpose()?.flatten(), ..runner },
+            rootfs_pin: (!execution.no_rootfs).then(Box::default),
             endpoints,
             jobs: execution.jobs(),
             caches: Caches::TARGETS,

@@ -9,8 +9,8 @@ use belljar_store::Store;
 use serde_json::json;
 
 use belljar_provenance::{
-    CommandParameters, DependencyRole, Divergence, DivergenceReason, Provenance,
-    ProvenanceComparison, ResourceChange, SandboxParameters,
+    CommandParameters, DependencyRole, Divergence, DivergenceReason, FileCheck, FileVerdict,
+    Provenance, ProvenanceComparison, ResourceChange, SandboxParameters,
 };
 
 use crate::options::store::parse_object_id;
@@ -152,6 +152,42 @@ impl Verification<'_> {
     }
 }
 
+/// Says how the files in hand compare with the statement, and returns whether they pass.
+pub fn show_file_checks(checks: &[FileCheck], log: &dyn Log) -> bool {
+    let (mut matching, mut extra, mut faults) = (Vec::new(), Vec::new(), Vec::new());
+    for FileCheck { path, verdict } in checks {
+        let shown = path.display();
+        match verdict {
+            FileVerdict::Matches(name) if path.ends_with(name) => {
+                matching.push(vec![shown.to_string()])
+            }
+            FileVerdict::Matches(name) => matching.push(vec![format!("{shown}, as {name}")]),
+            FileVerdict::Extra => extra.push(vec![shown.to_string()]),
+            FileVerdict::Missing => faults.push(vec![format!("{shown} is missing")]),
+            FileVerdict::Unknown => {
+                faults.push(vec![format!(
+                    "{shown} has neither the name nor the content of a subject"
+                )]);
+            }
+            FileVerdict::Differs { stated, found } => faults.push(vec![
+                format!("{shown} differs"),
+                format!("  stated: {stated}"),
+                format!("  here:   {found}"),
+            ]),
+        }
+    }
+    if !extra.is_empty() {
+        log.warn(&section("The statement says nothing of these:", some(&extra, Vec::clone)));
+    }
+    if faults.is_empty() {
+        log.info(&section("These files match the statement:", some(&matching, Vec::clone)));
+    } else {
+        let heading = "These files do not match the statement:";
+        log.message(Level::Error, &section(heading, some(&faults, Vec::clone)));
+    }
+    faults.is_empty()
+}
+
 /// Says which command is about to run, and which files the statement's had besides.
 pub fn announce_command(stated: &CommandParameters, here: &CommandRequest, log: &dyn Log) {
     log.info(&section("Running the command:", here.script.lines().map(String::from).collect()));
@@ -179,7 +215,7 @@ pub fn advise_on_sandbox(
         flags.push(format!("--local-launcher={}", quoted(&json!(launcher).to_string())));
     }
     if let Some(hash) = stated.root_file_system().filter(|hash| Some(*hash) != rootfs) {
-        flags.push(format!("--rootfs=ARCHIVE, where ARCHIVE has the SHA-256 {hash}"));
+        flags.push(format!("--rootfs=PATH, for the root file system that has the hash {hash}"));
     }
     if !flags.is_empty() {
         let heading = "The statement's build had other sandbox settings, which are never taken from a statement. If you trust its author with them, pass:";

@@ -4,6 +4,7 @@ mod choices;
 mod guarantees;
 mod hidden;
 mod host_files;
+mod images;
 mod real_tools;
 mod rootfs;
 mod running;

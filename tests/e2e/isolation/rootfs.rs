@@ -1,13 +1,15 @@
-//! `--rootfs`: a root file system from an archive takes the place of the host's.
+//! `--rootfs`: a root file system takes the place of the host's.
 
 use std::process::Stdio;
 
+use serde_json::{Value, json};
+
 use super::users::{LANDLOCK, OFF, Sleep, User, as_each_user};
-use crate::project::{Project, Ran, peers};
+use crate::project::{BELLJAR, Project, Ran, peers};
 use crate::real_projects::lua;
 
 /// Makes `../root.tar` of a few of the host's programs, after running `more` in its top.
-fn pack(user: &User, more: &str) {
+pub(super) fn pack(user: &User, more: &str) {
     user.project.shell(&format!(
         "rm -rf ../root; mkdir ../root; cd ../root
          programs='/bin/sh /usr/bin/env /bin/cat /bin/sleep'
@@ -134,6 +136,132 @@ fn a_bad_archive_is_refused_and_nothing_lands_outside() {
         let ran = user.belljar(&["build", level, "--rootfs=../root.tar"]);
         ran.exits(32).logs("--rootfs needs the strict sandbox");
     }
+}
+
+#[test]
+fn a_directory_is_hashed_by_its_content_and_what_cannot_be_read_is_left_out() {
+    as_each_user(|user| {
+        pack(user, "printf 1 >version; mkdir proc; touch proc/mounted shadow; chmod 0 shadow");
+        user.describe("cat /version >out", &[]);
+        let build = |path| user.belljar(&["build", "-p", "--rootfs", path]).succeeds();
+        let ran = build("../root").prints("1");
+        let may_read = user.project.run(user.command("cat").arg("../root/shadow")).code == Some(0);
+        assert_eq!(ran.stderr.contains("Leaving out 1 path"), !may_read, "{}", ran.stderr);
+        user.project.shell("mv ../root ../moved; touch ../moved/version ../moved/proc/other");
+        build("../moved").logs("1 cache hits");
+        for change in
+            ["printf 2 >version", "chmod +x version", "ln -s a b", "ln -sf c b", "mkdir d"]
+        {
+            user.project.shell(&format!("cd ../moved; {change}"));
+            build("../moved").prints("2").logs("0 cache hits");
+        }
+        user.belljar(&["build", "--rootfs=/"]).exits(16).logs("the store lies inside it");
+        user.belljar(&["build", "--rootfs=."]).exits(16).logs("neither bin nor usr");
+    });
+}
+
+#[test]
+fn a_setting_names_one_and_the_options_have_the_last_word() {
+    let user = User::current(Project::new(&[]));
+    pack(&user, "printf 1 >version");
+    user.project.shell("printf 2 >../root/version; mv ../root.tar ../home");
+    user.describe("cat /version >out || printf host >out", &[]);
+    let set = |path: &str| {
+        let settings = json!({"version": 1, "rootfs": path}).to_string();
+        user.project.write("../home/.config/belljar/settings.json", settings);
+    };
+    set("~/root.tar");
+    let build = |flags: &[&str]| user.belljar(&[&["build", "-p"], flags].concat());
+    build(&[]).succeeds().prints("1");
+    build(&["--rootfs=../root"]).succeeds().prints("2");
+    build(&["--no-rootfs"]).succeeds().prints("host");
+    build(&[OFF]).exits(32).logs("or give --no-rootfs");
+    set("~/absent");
+    build(&[]).exits(1).logs("settings.json:1:").logs("No such file");
+}
+
+/// Returns a `repos.json` that pins `../root.tar`.
+fn pinning(user: &User) -> Value {
+    let pin = json!({
+        "fetch": format!("file://{}", user.outside("root.tar")),
+        "content": user.project.shell("git hash-object ../root.tar"),
+        "sha256": user.project.shell("sha256sum ../root.tar | cut -c-64"),
+    });
+    json!({"rootfs": pin, "repositories": {"": {"repository": {"type": "file", "path": "."}}}})
+}
+
+#[test]
+fn a_project_pins_one_by_hash_for_every_front_end() {
+    let user = User::current(Project::new(&[]));
+    let project = &user.project;
+    pack(&user, "printf 1 >version");
+    let repos = pinning(&user);
+    project.write("repos.json", repos.to_string());
+    let script = "cat /version >out || printf host >out";
+    user.describe(script, &[]);
+    let build = |flags: &[&str]| user.belljar(&[&["build", "-p"], flags].concat());
+
+    project.shell("mkdir ../distdir");
+    user.belljar(&["repos", "fetch", "-o", "../distdir"]).succeeds();
+    project.shell("rm -r ../root.tar ../home/.cache; printf 2 >../root/version");
+    build(&[]).exits(71).logs("the pinned root file system: cannot fetch").logs("repos.json:1:");
+    build(&["--no-rootfs"]).succeeds().prints("host");
+    build(&["--rootfs=../root"]).succeeds().prints("2").logs("in place of the pinned");
+    user.belljar(&["as", "just-mr", "--distdir=../distdir", "build", "-p"]).succeeds().prints("1");
+    for flags in [&[][..], &["--compatible"], &["--command", script]] {
+        build(flags).succeeds().prints("1");
+    }
+    assert_eq!(project.shell(&format!("echo cat /version | {BELLJAR} shell --command :")), "1");
+    for level in [OFF, LANDLOCK] {
+        build(&[level]).exits(32).logs("needs the strict sandbox").logs("--no-rootfs");
+    }
+    build(&["-r", "127.0.0.1:1"]).exits(32).logs("no say over actions that run remotely");
+
+    project.write("repos.in.json", repos.to_string());
+    user.belljar(&["repos", "lock", "-o", "locked.json"]).succeeds();
+    assert_eq!(project.read_json("locked.json")["rootfs"], repos["rootfs"]);
+
+    let mut wrong = repos.clone();
+    wrong["rootfs"]["sha256"] = json!("0".repeat(64));
+    project.write("repos.json", wrong.to_string());
+    build(&[]).exits(71).logs(r#"its "sha256" is"#);
+    wrong["rootfs"] = json!("/");
+    project.write("repos.json", wrong.to_string());
+    build(&[]).exits(71).logs("only --rootfs takes a path");
+    project.write("repos.json", "another program's");
+    build(&["--command", script]).succeeds().prints("host");
+}
+
+#[test]
+fn the_links_of_a_pinned_one_do_not_lead_to_the_host() {
+    let user = User::current(Project::new(&[("../outside/secret", "secret")]));
+    let outside = user.outside("outside");
+    let build = |links: &str, script: &str| {
+        pack(&user, links);
+        user.project.write("repos.json", pinning(&user).to_string());
+        user.describe(script, &[]);
+        user.belljar(&["build"])
+    };
+    let links =
+        format!("ln -s {outside} a; ln -s ../../../../../../..{outside} b; ln -s {outside} tmp");
+    build(&links, "test -L /a -a ! -e /a/secret -a ! -e /b/secret -a ! -e /tmp/secret").succeeds();
+    build(&format!("ln -s {outside} etc"), ":").exits(16).logs("its /etc is not a directory");
+    assert_eq!(user.project.shell("ls ../outside"), "secret");
+}
+
+#[test]
+#[ignore = "needs justbuild: set PEERS"]
+fn justbuild_reads_a_repos_json_with_a_pin() {
+    let user = User::current(Project::new(&[]));
+    pack(&user, ":");
+    user.project.write("repos.json", pinning(&user).to_string());
+    user.describe("printf built >out", &[]);
+    let just = peers().join("bin/just");
+    let arguments = ["--norc", "--just", just.to_str().unwrap(), "build", "-p"];
+    let ran = user.project.peer("just-mr", &arguments).succeeds().prints("built");
+    assert!(!ran.stderr.contains("WARN"), "{}", ran.stderr);
+    user.project.shell(&format!("cp $({BELLJAR} repos setup) config.json"));
+    user.project.peer("just", &["build", "-p", "-C", "config.json"]).succeeds().prints("built");
 }
 
 #[test]

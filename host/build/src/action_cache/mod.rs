@@ -76,7 +76,9 @@ impl ActionTask<'_> {
         match self.0 {
             Placement::Cached(task) => task.execute_and_insert(),
             Placement::Uncached(runner, action, inputs) => {
-                runner.execute(action, inputs, RunConditions::of_build())
+                let (run, accesses) =
+                    runner.execute_and_watch(action, inputs, RunConditions::of_build())?;
+                Ok(ActionRun { input_accesses: accesses.unwrap_or_default(), ..run })
             }
             Placement::Remote(runner, remote_action) => {
                 Ok(runner

@@ -13,7 +13,7 @@ mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -246,10 +246,26 @@ impl HostFiles {
     /// Returns the hash of a regular file, which is read only if it may have changed since the last
     /// time.
     pub fn hash_file(&self, path: &Path) -> Result<Sha256> {
-        let real = path.canonicalize()?;
-        let status = Some(digests::status(&real)?).filter(cap_std::fs::Metadata::is_file);
-        let digest = self.inspector.digests.of(&real, &status.context("it is not a file")?)?;
+        let digest = self.hash_real_file(&path.canonicalize()?)?;
         self.inspector.digests.save().map(|()| digest)
+    }
+
+    /// Works like [`hash_file`](Self::hash_file) for many files, whose paths are canonical.
+    pub(crate) fn hash_files(&self, paths: &[PathBuf]) -> Result<Vec<Sha256>> {
+        let jobs = belljar_base::parallel::processors().min(HASHING_THREADS);
+        let digests = belljar_base::parallel::try_map(jobs, paths, |path| {
+            self.hash_real_file(path).with_context(|| format!("cannot read {}", path.display()))
+        })?;
+        self.inspector.digests.save().map(|()| digests)
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    fn hash_real_file(&self, path: &Path) -> Result<Sha256> {
+        let status = Some(digests::status(path)?).filter(cap_std::fs::Metadata::is_file);
+        Ok(self.inspector.digests.of(path, &status.context("it is not a file")?)?)
     }
 
     fn holding_chunk(&self, id: Sha256, survey: &HostSurvey) -> Option<Arc<FactChunk>> {

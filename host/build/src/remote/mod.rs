@@ -164,6 +164,7 @@ impl RemoteAction<'_> {
             took,
             facts: Some(HostFacts::none()),
             read_set: None,
+            input_accesses: Default::default(),
             remarks: Vec::new(),
             missed: MissedPaths::default(),
             unapplied: Vec::new(),

@@ -4,6 +4,7 @@
 //! along as JSON, so that a root of an unknown type stays as it is until it has to be fetched.
 
 pub(crate) mod plan;
+pub(crate) mod rootfs;
 pub(crate) mod source;
 
 use std::collections::BTreeMap;
@@ -27,6 +28,8 @@ pub const FILE_NAMES: [(&str, &str); 3] = [
 pub struct ReposConfig {
     pub main: Option<String>,
     pub repositories: BTreeMap<String, RepositoryConfig>,
+    /// The pin of a root file system is carried along as it is.
+    pub rootfs: Option<Value>,
 }
 
 impl ReposConfig {
@@ -36,13 +39,18 @@ impl ReposConfig {
         Ok(Self {
             main: config.optional("main", Field::string)?.map(String::from),
             repositories: members.map(read).collect::<Result<_, Diagnostic>>()?,
+            rootfs: config.get(rootfs::KEY)?.map(Field::to_json),
         })
     }
 
     pub fn to_json(&self) -> Value {
+        let rootfs = self.rootfs.clone().map(|pin| (rootfs::KEY, pin));
         let repositories = self.repositories.iter().map(|(name, each)| (name, each.to_json()));
         let main = self.main.as_deref().map(|main| ("main", main.into()));
-        main.into_iter().chain([("repositories", Value::from_iter(repositories))]).collect()
+        main.into_iter()
+            .chain(rootfs)
+            .chain([("repositories", Value::from_iter(repositories))])
+            .collect()
     }
 
     /// Maps each repository to its owner: the one that describes its workspace root. An owner may

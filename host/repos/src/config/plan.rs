@@ -3,7 +3,7 @@
 //! Only what is needed is checked, so a mistake in one repository does not stop work on another.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use belljar_report::{Diagnostic, Field, JsonFile, Log, Place};
 
@@ -26,6 +26,8 @@ pub struct RepositorySelection {
     pub all: bool,
     /// Leaves the main repository's roots to be found from the working directory.
     pub without_main_roots: bool,
+    /// Leaves a pinned root file system to be fetched by whoever needs it.
+    pub without_rootfs: bool,
 }
 
 /// The repositories that a selection needs, and the sources of their roots.
@@ -65,6 +67,12 @@ pub fn in_repository(name: &str, place: Place, error: impl Into<anyhow::Error>) 
 }
 
 impl ReposFile {
+    /// Returns the path of a workspace's own file, if it has one.
+    pub fn find(workspace: &Path) -> Option<PathBuf> {
+        let candidates = ["repos.json", "etc/repos.json"].map(|name| workspace.join(name));
+        candidates.into_iter().find(|path| path.is_file())
+    }
+
     pub(crate) fn plan(
         &self,
         selection: &RepositorySelection,

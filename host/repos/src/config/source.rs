@@ -188,7 +188,7 @@ fn special(value: Field<'_>, log: &dyn Log) -> Result<SymlinkPolicy, Diagnostic>
     }))
 }
 
-fn distfile(field: Field<'_>) -> Result<Distfile, Diagnostic> {
+pub(super) fn distfile(field: Field<'_>) -> Result<Distfile, Diagnostic> {
     let (content, url) = (id(field.require("content")?)?, field.require("fetch")?.string()?);
     let name = field.optional("distfile", inner_path)?.filter(|name| name != Path::new(""));
     let from_url = url.rsplit('/').next().filter(|name| is_file_name(name));

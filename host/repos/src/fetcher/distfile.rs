@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Seek};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use belljar_base::parallel;
@@ -14,7 +14,7 @@ use belljar_store::{Hash, Kind};
 use super::all_or_report;
 use crate::config::plan::{RootDefinition, in_repository};
 use crate::config::source::{Distfile, RootOrigin, RootSource};
-use crate::{Fetcher, ReposFile, RepositorySelection};
+use crate::{Fetcher, ReposFile, RepositorySelection, RootfsPin};
 
 impl Fetcher<'_> {
     /// Writes the distfiles of a selection into `distdir`, and gets its `"git tree"` roots into
@@ -31,7 +31,20 @@ impl Fetcher<'_> {
             self.fetch_one(&root.source, distdir)
                 .map_err(|error| in_repository(root.owner, root.place.clone(), error))
         });
-        Ok(all_or_report(outcomes, self.log)?.into_iter().filter(|fetched| *fetched).count())
+        let count = all_or_report(outcomes, self.log)?.into_iter().filter(|it| *it).count();
+        if let Some(pin) = RootfsPin::read(repos.file.root(), self.log)? {
+            self.save(&pin.file, distdir).map_err(|error| pin.explain(error))?;
+        }
+        Ok(count)
+    }
+
+    /// Returns the path of a pinned root file system's archive in the store.
+    pub fn rootfs(&self, pin: &RootfsPin) -> Result<PathBuf> {
+        // The checksums count also if the file was at hand, since provenance names it by one.
+        let fetched = self.open_distfile(&pin.file);
+        let checked = fetched.and_then(|mut file| pin.file.checksums.verify(&mut file));
+        checked.map_err(|error| pin.explain(error))?;
+        self.store.file(pin.content(), Kind::File)
     }
 
     /// Returns false for a root that has nothing to fetch.

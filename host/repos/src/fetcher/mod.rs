@@ -19,7 +19,7 @@ use belljar_store::Store;
 use crate::cache::RepositoryCache;
 use crate::url::{failure_at, without_password};
 use crate::{Downloader, FetchSettings};
-pub use setup::SetupResult;
+pub use setup::{PinnedRoot, SetupResult};
 
 /// Fetches the roots of a `repos.json`. Each module below this one adds one kind of root.
 pub struct Fetcher<'a> {

@@ -12,10 +12,11 @@ use serde_json::{Map, Value, json};
 use super::trees::{DistfileEntry, LocatedTree};
 use super::{all_or_report, distfile};
 use crate::cache::RepositoryCache;
-use crate::config::FILE_NAMES;
 use crate::config::plan::{RootDefinition, RootUse, SetupPlan, in_repository};
 use crate::config::source::RootOrigin;
-use crate::{CacheLease, Fetcher, ReposFile, RepositorySelection};
+use crate::config::{FILE_NAMES, rootfs};
+use crate::url::without_password;
+use crate::{CacheLease, Checksums, Fetcher, ReposFile, RepositorySelection, RootfsPin};
 
 pub struct SetupResult {
     /// The repository configuration is at this path in the store.
@@ -29,8 +30,25 @@ pub struct SetupResult {
     pub imported: Vec<PathBuf>,
     /// The computed and tree-structure roots, each with where it is written.
     pub derived: Vec<(Value, Place)>,
+    /// The roots that come from archives, files and commits.
+    pub pins: Vec<PinnedRoot>,
     /// The caller holds this for as long as it reads the roots.
     pub lease: Option<CacheLease>,
+}
+
+/// This says where the content of a root comes from.
+#[derive(Clone)]
+pub struct PinnedRoot {
+    /// This is the repository that describes the archive, file or commit.
+    pub name: String,
+    /// This is the git id of the root.
+    pub tree: String,
+    /// The address has no password.
+    pub url: String,
+    /// This is the git id of the file or the commit.
+    pub id: String,
+    pub is_commit: bool,
+    pub checksums: Checksums,
 }
 
 /// The repository that describes a root, and whether that root is to be absent.
@@ -79,7 +97,16 @@ impl Fetcher<'_> {
         }
         let roots: BTreeMap<_, _> =
             jobs.into_iter().zip(all_or_report(outcomes, self.log)?).collect();
-        let text = serde_json::to_vec_pretty(&self.describe(&plan, &roots)?)?;
+        let mut description = self.describe(&plan, &roots)?;
+        if let Some(pin) = repos.file.root().get(rootfs::KEY)? {
+            description[rootfs::KEY] = pin.to_json();
+        }
+        if !selection.without_rootfs
+            && let Some(pin) = RootfsPin::read(repos.file.root(), self.log)?
+        {
+            self.rootfs(&pin)?;
+        }
+        let text = serde_json::to_vec_pretty(&description)?;
         let id = self.store.put(Kind::File, &text)?.hash;
         let absent = roots.keys().filter(|job| job.1 && !is_live(job) && self.serve.is_none());
         let sources = roots.iter().map(|((owner, _), root)| (&plan.sources[owner], root));
@@ -88,6 +115,7 @@ impl Fetcher<'_> {
             path: self.store.file(id, Kind::File)?,
             id,
             repositories: plan.repositories.len(),
+            pins: roots.iter().flat_map(|((owner, _), root)| pins(&plan, owner, root)).collect(),
             absent: absent.map(|job| job.0.into()).collect(),
             derived: derived
                 .map(|(it, root)| (root.description.clone(), it.place.clone()))
@@ -204,6 +232,31 @@ impl Fetcher<'_> {
             None => json!({"repositories": repositories}),
         })
     }
+}
+
+/// Lists the origin of a root or, for a distdir, those of its archives.
+fn pins(plan: &SetupPlan, owner: &str, root: &ResolvedRoot) -> Vec<PinnedRoot> {
+    let pin = |name: &str| {
+        let source = &plan.sources[name].source;
+        let (url, id, checksums) = match (&source.origin, source.distfile()) {
+            (RootOrigin::Commit(commit), _) => (commit.url, commit.id, None),
+            (_, file) => {
+                file.map(|it| (it.url.as_str(), it.content, Some(it.checksums.clone())))?
+            }
+        };
+        Some(PinnedRoot {
+            name: name.into(),
+            tree: root.description[1].as_str()?.into(),
+            url: without_password(url),
+            id: id.to_string(),
+            is_commit: checksums.is_none(),
+            checksums: checksums.unwrap_or_default(),
+        })
+    };
+    let is_archive =
+        |name: &&str| matches!(plan.sources[name].source.origin, RootOrigin::Archive { .. });
+    let members = plan.sources[owner].members.iter().copied().filter(is_archive);
+    [owner].into_iter().chain(members).filter_map(pin).collect()
 }
 
 fn text_of(path: &Path) -> Result<&str> {

@@ -146,7 +146,7 @@ impl Tasks<'_> {
         RepositorySelection {
             main: which.repository.clone().or(flag.clone()),
             all: which.all,
-            without_main_roots: false,
+            ..RepositorySelection::default()
         }
     }
 

@@ -61,6 +61,11 @@ impl Store {
         Ok(self.young.path.join(object_path(hash, kind)))
     }
 
+    /// Works like [`file`](Self::file), for a caller that checks the content in its own way.
+    pub fn unverified_file(&self, hash: Hash, kind: Kind) -> Result<Option<PathBuf>> {
+        Ok(self.find(hash, kind)?.map(|_| self.young.path.join(object_path(hash, kind))))
+    }
+
     /// Copies an object's content, and fails afterwards if that does not match its id. A caller
     /// that cannot take bytes back verifies them first, with [`file`](Self::file).
     pub fn copy_to(&self, hash: Hash, kind: Kind, to: &mut impl Write) -> Result<()> {
