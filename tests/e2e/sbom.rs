@@ -121,6 +121,20 @@ fn packages_are_found_through_links_and_diversions_and_a_cache_hit_gives_the_sam
 }
 
 #[test]
+fn a_manifest_has_the_same_packages_as_a_command_and_its_sources_are_none() {
+    let (project, arguments) = on_dpkg();
+    let (_, of_command) = measure(&project, &arguments);
+    let script = arguments[2].replace(
+        ">/action/source/out",
+        &format!("{} >$$OLDPWD/out", project.path("ROOT").display()),
+    );
+    project.write("b/build.ninja", format!("rule r\n  command = {script}\nbuild out: r ../ROOT\n"));
+    let (_, of_manifest) = measure(&project, &[arguments[0], "--ninja", "b"]);
+    assert_eq!(of_manifest["components"], of_command["components"]);
+    assert_eq!(of_manifest["metadata"]["component"]["components"][0]["name"], "out");
+}
+
+#[test]
 fn what_cannot_be_measured_is_marked_as_incomplete() {
     let (project, arguments) = on_dpkg();
     project.shell("rm ../root/var/lib/dpkg/status");

@@ -10,6 +10,7 @@ use crate::command::CommandRequest;
 use crate::error::{Error, Result};
 use crate::plan::PlannedTarget;
 use crate::request::{Request, TargetNames};
+use crate::session::Session;
 use crate::settings::{Caches, Settings};
 
 /// Gathers the provenance of a build.
@@ -43,8 +44,8 @@ pub fn record(build: &Build) -> Result<RecordedProvenance> {
 
 /// Measures the bill of materials of a build, whose provenance has been `recorded`.
 pub fn sbom<'a>(build: &'a Build, recorded: &'a RecordedProvenance) -> Result<Sbom<'a>> {
-    let session = &build.session;
-    Ok(Sbom::measure(recorded, &session.pins, &session.runner, &session.log)?)
+    let Session { pins, source_tree, runner, log, .. } = &build.session;
+    Ok(Sbom::measure(recorded, pins, source_tree.as_deref(), runner, log)?)
 }
 
 /// Returns the scheme that the store needs for building a statement's subjects again.

@@ -18,16 +18,16 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::settings::{RepositorySource, Settings};
 
 /// Returns the pin of the `file` that defines the repositories. A front end that reads no such file
-/// still gets the pin of its `workspace`.
+/// still gets the pin of its source tree, or else of its `workspace`.
 pub fn find_pin(
     file: Option<Field>,
-    repositories: &RepositorySource,
+    settings: &Settings,
     workspace: &Path,
     log: &dyn Log,
 ) -> Result<Option<RootfsPin>> {
-    let own =
-        matches!(repositories, RepositorySource::Directory).then(|| ReposFile::find(workspace));
-    let own = own.flatten().filter(|path| mentions_pin(path));
+    let is_directory = matches!(settings.repositories, RepositorySource::Directory);
+    let project = settings.source_tree.as_deref().or(is_directory.then_some(workspace));
+    let own = project.and_then(ReposFile::find).filter(|path| mentions_pin(path));
     let own = own.map(|path| JsonFile::read(&path, log)).transpose().map_err(Error::input)?;
     let Some(file) = file.or(own.as_ref().map(JsonFile::root)) else { return Ok(None) };
     RootfsPin::read(file, log).map_err(|error| Error::new(ErrorKind::SetUp, error))

@@ -1,7 +1,7 @@
 //! The open store, repositories and runner of a workspace, and the steps that every analysis
 //! takes with them, also one that computes a root.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use belljar_analysis::delegation::ServeDelegate;
@@ -27,6 +27,7 @@ pub struct Session {
     /// These say where the repositories came from, if the workspace has set them up.
     pub pins: Arc<[PinnedRoot]>,
     pub overrides: Arc<MainOverrides>,
+    pub source_tree: Option<Arc<Path>>,
     pub runner: Arc<Runner>,
     pub caches: Caches,
     pub evaluation: belljar_analysis::EvaluatorSettings,

@@ -11,6 +11,8 @@ use belljar_roots::watchlist::Watchlist;
 pub struct Settings {
     pub repositories: RepositorySource,
     pub overrides: MainOverrides,
+    /// The project's own files are in this canonical directory, if actions read them from the host.
+    pub source_tree: Option<PathBuf>,
     /// The workspace adds its own roots to the masked paths, and its endpoints.
     pub execution: RunnerSettings,
     /// Without this, the root file system that a project pins is ignored. It is fetched with these
@@ -36,6 +38,7 @@ impl Default for Settings {
         Self {
             repositories: RepositorySource::Discover,
             overrides: MainOverrides::default(),
+            source_tree: None,
             execution: RunnerSettings::default(),
             rootfs_pin: Some(Box::default()),
             endpoints: Endpoints::default(),

@@ -109,7 +109,7 @@ impl Workspace {
             let (file, options) = description.map_or((file, &**usual), |(configuration, own)| {
                 (Some(configuration.file.root()), own)
             });
-            if let Some(pin) = rootfs::find_pin(file, &settings.repositories, &root, &*log)? {
+            if let Some(pin) = rootfs::find_pin(file, settings, &root, &*log)? {
                 execution = peers.fetching(options, &store, &*log, |fetcher, store| {
                     rootfs::pinned(&pin, settings, fetcher, store, &*log)
                 })?;
@@ -167,6 +167,7 @@ impl Workspace {
             search_path: settings.search_path.as_slice().into(),
             ledger: Arc::default(),
             pins: Arc::default(),
+            source_tree: settings.source_tree.as_deref().map(Into::into),
             log,
             store,
             repositories,

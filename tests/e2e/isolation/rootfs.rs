@@ -208,6 +208,9 @@ fn a_project_pins_one_by_hash_for_every_front_end() {
     build(&["--no-rootfs"]).succeeds().prints("host");
     build(&["--rootfs=../root"]).succeeds().prints("2").logs("in place of the pinned");
     user.belljar(&["as", "just-mr", "--distdir=../distdir", "build", "-p"]).succeeds().prints("1");
+    project.write("b/build.ninja", format!("rule r\n  command = {script}\nbuild out: r\n"));
+    build(&["--ninja=b"]).succeeds();
+    assert_eq!(project.read("b/out"), "1");
     for flags in [&[][..], &["--compatible"], &["--command", script]] {
         build(flags).succeeds().prints("1");
     }

@@ -148,6 +148,8 @@ impl BuildDirectory {
         execution.shims.extend(alias.clone().map(|alias| (alias, directory.clone())));
         let settings = Settings {
             repositories: RepositorySource::None,
+            source_tree: self.source.as_ref().and_then(|path| path.canonicalize().ok()),
+            rootfs_pin: settings.rootfs_pin.clone(),
             overrides: MainOverrides {
                 workspace_root: Some(directory.clone()),
                 ..Default::default()

@@ -38,9 +38,11 @@ pub struct Sbom<'a> {
 
 impl<'a> Sbom<'a> {
     /// `pins` say where the build's repositories came from, and `runner` is the one that it had.
+    /// The host's files in `source_tree` are the project itself, and no part of a system.
     pub fn measure(
         build: &'a RecordedProvenance,
         pins: &'a [PinnedRoot],
+        source_tree: Option<&Path>,
         runner: &Runner,
         log: &Arc<dyn Log>,
     ) -> Result<Self> {
@@ -58,7 +60,9 @@ impl<'a> Sbom<'a> {
             host_runner = Some(Runner::new(runner.store().clone(), settings, log.clone())?);
         }
         let host = System::open(Path::new("/"), "host")?;
-        sbom.add(&host, files_of_host(&facts), host_runner.as_ref().unwrap_or(runner))?;
+        let mut files = files_of_host(&facts);
+        files.retain(|path, _| source_tree.is_none_or(|tree| !path.starts_with(tree)));
+        sbom.add(&host, files, host_runner.as_ref().unwrap_or(runner))?;
         sbom.report(log);
         Ok(sbom)
     }
