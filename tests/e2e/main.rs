@@ -35,6 +35,7 @@ mod rebuild;
 mod released_formats;
 mod remote;
 mod repos;
+mod repos_add;
 mod repos_as_just_mr;
 mod roots;
 mod sbom;

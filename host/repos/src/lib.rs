@@ -7,6 +7,7 @@
 //!
 //! [`ReposFile`] reads the file, and [`Fetcher`] acts on it.
 
+mod add;
 mod cache;
 pub mod command;
 pub mod config;
@@ -18,10 +19,12 @@ mod settings;
 mod update;
 pub mod url;
 
+pub use add::Addition;
 pub use cache::{CacheGcSummary, CacheLease, cached_objects, check_cache, collect_garbage};
 pub use config::plan::{ReposFile, RepositorySelection};
 pub use config::rootfs::RootfsPin;
 pub use download::{Checksums, DownloadTls, Downloader};
+pub use fetcher::pin::{Pin, PinRequest};
 pub use fetcher::{Fetcher, PinnedRoot, SetupResult};
 pub use git::{CheckoutListing, GitProgram, init_bare, parse_id as parse_git_id};
 pub use local_sources::LocalSources;

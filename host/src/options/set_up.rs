@@ -70,7 +70,7 @@ pub struct FetchOptions {
 pub struct SetUpOptions {
     /// The file that describes the repositories [default: repos.json or etc/repos.json]
     #[arg(short = 'C', long, value_name = "PATH")]
-    repository_config: Option<PathBuf>,
+    pub repository_config: Option<PathBuf>,
 
     /// The main repository [default: the file's "main", or else its first]
     #[arg(long, value_name = "NAME")]

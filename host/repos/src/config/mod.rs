@@ -3,6 +3,7 @@
 //! Every reference from one repository to another is checked when it is read. All else is carried
 //! along as JSON, so that a root of an unknown type stays as it is until it has to be fetched.
 
+pub(crate) mod edit;
 pub(crate) mod plan;
 pub(crate) mod rootfs;
 pub(crate) mod source;

@@ -17,6 +17,11 @@ impl Checksums {
         ["sha256", "sha512"].into_iter().filter_map(read).collect::<Result<_, _>>().map(Self)
     }
 
+    /// Computes the `"sha256"` of `file`, from its start, where it also leaves it.
+    pub(crate) fn sha256(file: &mut File) -> Result<String> {
+        sum::<Sha256>(file)
+    }
+
     /// Reads `file` from its start, where it also leaves it.
     pub fn verify(&self, file: &mut File) -> Result<()> {
         for (key, expected) in &self.0 {

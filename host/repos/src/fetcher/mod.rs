@@ -3,6 +3,7 @@
 pub(crate) mod commit;
 mod distfile;
 mod exported_tree;
+pub(crate) mod pin;
 mod remote;
 mod setup;
 pub(crate) mod trees;

@@ -87,17 +87,29 @@ impl GitProgram {
 
     /// Returns the commit of `branch`, or else of the tag of that name. `url` must be absolute.
     pub fn head_of(&self, url: &str, branch: &str) -> Result<Hash> {
-        // Git runs in a repository of our own, so that it reads the settings of no other.
-        let scratch = tempfile::tempdir()?;
-        init_bare(scratch.path())?;
         let tag = format!("refs/tags/{branch}");
         let names = [format!("refs/heads/{branch}"), format!("{tag}^{{}}"), tag];
-        let arguments = ["ls-remote", "--", url, &names[0], &names[1], &names[2]];
-        let listing = self.run(GitDirectory::Scratch(scratch.path()), &arguments)?;
-        let listing = String::from_utf8_lossy(&listing);
+        let listing = self.list_remote(&["--", url, &names[0], &names[1], &names[2]])?;
         let lines = || listing.lines().filter_map(|line| line.split_once('\t'));
         let found = names.iter().find_map(|name| lines().find(|(_, listed)| listed == name));
         parse_id(found.with_context(|| format!("it has no branch {branch:?}"))?.0)
+    }
+
+    /// Returns the branch that a clone would check out. `url` must be absolute.
+    pub(crate) fn default_branch(&self, url: &str) -> Result<String> {
+        let listing = self.list_remote(&["--symref", "--", url, "HEAD"])?;
+        let mut lines = listing.lines().filter_map(|line| line.strip_prefix("ref: refs/heads/"));
+        let branch = lines.find_map(|line| line.strip_suffix("\tHEAD"));
+        Ok(branch.context("it has no default branch; name one with --branch")?.into())
+    }
+
+    fn list_remote(&self, arguments: &[&str]) -> Result<String> {
+        // Git runs in a repository of our own, so that it reads the settings of no other.
+        let scratch = tempfile::tempdir()?;
+        init_bare(scratch.path())?;
+        let arguments = [&["ls-remote"], arguments].concat();
+        let listing = self.run(GitDirectory::Scratch(scratch.path()), &arguments)?;
+        Ok(String::from_utf8_lossy(&listing).into_owned())
     }
 
     /// Returns the id of the object that a revision such as `HEAD^{tree}` names.

@@ -1,5 +1,6 @@
-//! `repos`: sets up, fetches, updates and composes the repositories of a `repos.json`.
+//! `repos`: adds, sets up, fetches, updates and composes the repositories of a `repos.json`.
 
+mod add;
 pub mod compose;
 pub mod tasks;
 
@@ -17,6 +18,8 @@ use tasks::Tasks;
 
 #[derive(clap::Subcommand)]
 pub enum ReposCommand {
+    /// Pin an archive or a git repository in repos.json, and bind it in the main repository
+    Add(With<add::Add>),
     /// Fetch what is needed, and print the path of a configuration for -C
     Setup(With<tasks::Which>),
     /// The same, but the main repository is whichever workspace the build is started in
@@ -43,6 +46,7 @@ impl ReposCommand {
     pub fn run(&self, context: &Context) -> Outcome {
         let log: &Arc<dyn Log> = &(context.console.clone() as _);
         match self {
+            Self::Add(command) => command.run(log, |tasks, add| add.run(tasks)),
             Self::Setup(command) => {
                 command.run(log, |tasks, which| tasks.print_set_up(which, false))
             }

@@ -156,7 +156,7 @@ impl Tasks<'_> {
         read().during(ReposStage::Configuration)
     }
 
-    fn with<T>(
+    pub(super) fn with<T>(
         &self,
         options: &FetchSettings,
         stage: ReposStage,
