@@ -34,7 +34,7 @@ pub enum Failure {
     NothingToComplete,
     /// Anything has gone wrong under the name `ninja`.
     Ninja,
-    /// The user's shell has ended in this way.
+    /// The user's shell or program has ended in this way.
     Shell(ActionExit),
 }
 

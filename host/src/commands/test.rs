@@ -1,12 +1,13 @@
 //! `test`: builds the targets that are tainted "test", and reports on the tests in them.
 
 use std::io::Write;
+use std::num::NonZeroU16;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use belljar_base::text::{count, harmless};
 use belljar_diff::escape;
-use belljar_driver::testing::{TestCase, TestStatus, Tests, totals};
+use belljar_driver::testing::{LabelPattern, TestCase, TestOptions, TestStatus, Tests, totals};
 use belljar_driver::{Caches, Error};
 use belljar_report::Diagnostic;
 use serde_json::json;
@@ -20,6 +21,22 @@ use crate::ui::junit;
 #[derive(clap::Args)]
 #[command(mut_arg("words", all_by_default))]
 pub struct TestCommand {
+    /// Run only the tests whose label contains this, which may have * and ?; may be given several times
+    #[arg(long, value_name = "PATTERN", value_parser = LabelPattern::new)]
+    filter: Vec<LabelPattern>,
+
+    /// Run the tests even if they have passed before; the same as --repeat 1
+    #[arg(long)]
+    rerun: bool,
+
+    /// Run each test this many times, past the cache; it fails if any run does
+    #[arg(long, value_name = "NUM")]
+    repeat: Option<NonZeroU16>,
+
+    /// Also show what the tests that pass have printed
+    #[arg(long)]
+    show_output: bool,
+
     /// Print JSON instead of text
     #[arg(long)]
     json: bool,
@@ -40,9 +57,15 @@ impl TestCommand {
         {
             _ = std::fs::remove_file(path);
         }
+        let options = TestOptions {
+            filters: self.filter.clone(),
+            repeat: self.repeat.or(self.rerun.then_some(NonZeroU16::MIN)),
+            keeps_output: self.show_output,
+        };
+        let caches = if options.changes_plan() { Caches::TARGETS } else { Caches::ALL };
         context.invoke("test", &self.request, |invocation| {
-            let (workspace, selection) = invocation.select(&self.request, Caches::ALL)?;
-            let tests = Tests::of(invocation.analyse(&workspace, selection)?);
+            let (workspace, selection) = invocation.select(&self.request, caches)?;
+            let tests = Tests::of(invocation.analyse(&workspace, selection)?, &workspace, &options);
             let tests = tests.ok_or_else(|| Error::input(self.no_tests()))?;
             let built = invocation
                 .follow("Testing", &workspace, &tests.plan, |it| tests.run(&workspace, it))
@@ -59,7 +82,8 @@ impl TestCommand {
     }
 
     fn no_tests(&self) -> Diagnostic {
-        Diagnostic::new(format!("there is no test in {}", self.request.words.join(" ")))
+        let which = if self.filter.is_empty() { "" } else { " whose label --filter matches" };
+        Diagnostic::new(format!("there is no test in {}{which}", self.request.words.join(" ")))
             .note("a test is a target that is tainted \"test\" and has an action that may fail")
     }
 
@@ -75,6 +99,9 @@ impl TestCommand {
 
 fn write_text(cases: &[TestCase], out: &mut dyn Write) -> Result<()> {
     for case in cases {
+        if let Some(output) = &case.output {
+            writeln!(out, "--- {}: passed\n{}\n", escape(case.name.as_bytes()), harmless(output))?;
+        }
         let Some(failure) = &case.failure else { continue };
         writeln!(out, "--- {}: {}", escape(case.name.as_bytes()), harmless(&failure.message))?;
         failure.output.iter().try_for_each(|output| writeln!(out, "{}", harmless(output)))?;

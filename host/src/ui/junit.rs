@@ -30,7 +30,10 @@ fn write_case(case: &TestCase, out: &mut dyn Write) -> Result<()> {
         (None, TestStatus::NotRun) => {
             r#"<error message="not run, because the build failed"/>"#.into()
         }
-        (None, _) => return Ok(writeln!(out, "{start}/>")?),
+        (None, _) => match &case.output {
+            Some(output) => format!("<system-out>{}</system-out>", escape(output)),
+            None => return Ok(writeln!(out, "{start}/>")?),
+        },
     };
     Ok(writeln!(out, "{start}>\n      {content}\n    </testcase>")?)
 }

@@ -1,6 +1,7 @@
 //! Labels and the verbs of daily work: what each prints, and how it exits.
 
 mod check;
+mod debugging;
 mod graph;
 mod keep_going;
 mod labels;

@@ -134,6 +134,73 @@ fn repeated_runs_are_one_test_and_configurations_are_several() {
 }
 
 #[test]
+fn a_filter_reaches_into_a_suite_and_builds_nothing_else() {
+    let mut blocked = test("blocked", "true");
+    blocked["deps"] = json!(["broken"]);
+    let project = project(json!({
+        "parse int": test("a", "true 1"), "parse text": test("b", "true 2"), "print": test("c", "true 3"),
+        "blocked": blocked, "broken": {"type": "generic", "cmds": ["exit 1"], "outs": ["never"]},
+        "suite": {"type": "install", "tainted": ["test"], "deps": ["parse int", "parse text", "print", "blocked"]},
+    }));
+    let filtered = |words: &[&str]| project.belljar(&[&["test", ":suite"], words].concat());
+    filtered(&["--filter", "parse"])
+        .prints("passed  //:parse int\npassed  //:parse text\n2 tests: 2 passed, 0 failed.\n");
+    filtered(&["--filter", "p*ext", "--filter=:pr?nt"])
+        .prints("passed  //:parse text (cached)\npassed  //:print\n2 tests: 2 passed, 0 failed.\n");
+    filtered(&["--filter", "none"]).exits(1).logs("no test in :suite whose label --filter matches");
+    filtered(&["--filter", "["]).exits(32);
+}
+
+#[test]
+fn a_rerun_passes_the_cache_by_and_a_repeat_counts_the_failures() {
+    let mut random = test("random", "cat made /proc/sys/kernel/random/uuid");
+    random["deps"] = json!(["made"]);
+    let made = json!({"type": "generic", "cmds": ["echo made > made"], "outs": ["made"]});
+    let project =
+        project(json!({"random": random, "made": made, "bad": test("bad", "echo no; false")}));
+    let output = |more: &[&str], processed: &str| {
+        let words = [&["test", ":random", "--json", "--show-output"], more].concat();
+        let report = project.belljar(&words).succeeds().logs(processed).json();
+        report["tests"][0]["output"].as_str().unwrap().to_owned()
+    };
+    let first = output(&[], "2 actions, 0 cache hits");
+    assert_ne!(output(&["--rerun"], "2 actions, 1 cache hits"), first);
+    assert_ne!(output(&["--repeat=5"], "6 actions, 1 cache hits"), first);
+    assert_eq!(output(&[], "2 actions, 2 cache hits"), first);
+    project.belljar(&["test", QUIET, "--repeat", "3"]).shows(expect![[r#"
+        exit code 2
+        [stdout]
+        --- //:bad: it failed in run 1 (exit code 1); 3 of 3 runs failed
+        stdout:
+          no
+
+        FAILED  //:bad
+        passed  //:random
+        2 tests: 1 passed, 1 failed.
+    "#]]);
+    project.belljar(&["test", "--repeat", "0"]).exits(32);
+}
+
+#[test]
+fn the_output_of_a_test_that_passed_is_shown_on_request_even_from_the_cache() {
+    let project =
+        project(json!({"good": test("good", "echo '<seen>'"), "mute": test("mute", "true")}));
+    project.belljar(&["test"]).succeeds();
+    project.belljar(&["test", QUIET, "--show-output", "--junit=junit.xml"]).shows(expect![[r#"
+        exit code 0
+        [stdout]
+        --- //:good: passed
+        stdout:
+          <seen>
+
+        passed  //:good (cached)
+        passed  //:mute (cached)
+        2 tests: 2 passed, 0 failed.
+    "#]]);
+    assert!(junit(&project).contains("<system-out>stdout:\n  &lt;seen&gt;</system-out>"));
+}
+
+#[test]
 fn a_test_that_cannot_be_built_is_not_run() {
     let mut blocked = test("blocked", "true");
     blocked["deps"] = json!(["broken"]);

@@ -16,14 +16,16 @@ use belljar_base::size::show_size;
 use belljar_base::text::shortened;
 use belljar_build::{ActionRun, BuildFailure, Event, Observer, OverlayConflict, Progress};
 use belljar_executor::{ActionExit, LimitedResource};
-use belljar_graph::{Action, ActionIndex, Graph, Origin, OverlayIndex, Setting, string_map};
+use belljar_graph::{
+    Action, ActionIndex, BuildStep, Graph, Origin, OverlayIndex, Setting, string_map,
+};
 use belljar_report::{Diagnostic, Level, ProgressPace};
 use belljar_store::{Kind, Object};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use serde_json::json;
 
-use crate::editors;
+use crate::editors::{self, SourceMap};
 use crate::session::Session;
 use failure_hints::{FailureHints, hidden_launcher};
 pub use notices::BuildNotices;
@@ -40,12 +42,19 @@ pub struct BuildLog {
 }
 
 /// What has come of each action that may fail.
-pub type TestRuns = Mutex<FxHashMap<ActionIndex, TestRun>>;
+#[derive(Default)]
+pub struct TestRuns {
+    pub by_action: Mutex<FxHashMap<ActionIndex, TestRun>>,
+    /// If this is set, what a test has printed is kept also when it has passed.
+    pub keeps_output: bool,
+}
 
 pub struct TestRun {
     /// A result from the cache took no time.
     pub took: Option<Duration>,
     pub failure: Option<Diagnostic>,
+    /// A failure has the output in itself.
+    pub output: Option<String>,
 }
 
 impl Observer for BuildLog {
@@ -73,7 +82,10 @@ impl BuildLog {
         let action = graph.action(index);
         if let Some(tests) = self.tests.as_ref().filter(|_| action.may_fail.is_some()) {
             let failure = self.test_failure(graph, index, run);
-            tests.lock().insert(index, TestRun { took: run.took, failure });
+            let is_kept = tests.keeps_output && failure.is_none();
+            let output = is_kept.then(|| self.test_output(action, run)).flatten();
+            let output = output.map(|output| self.with_own_paths(output, graph, index));
+            tests.by_action.lock().insert(index, TestRun { took: run.took, failure, output });
             return;
         }
         if is_echoed(action) {
@@ -116,9 +128,17 @@ impl BuildLog {
         let is_flawless = run.succeeded() && run.usable_outputs(action).is_some();
         let message = action.may_fail.as_ref().filter(|_| !is_flawless)?;
         let failure = Diagnostic::new(format!("{message} ({})", self.ending(run.exit)));
-        let own = [("Stdout", run.stdout), ("Stderr", run.stderr)];
-        let output = self.sections(own.into_iter().chain(kept_streams(action, run)));
+        let output = self.test_output(action, run);
         Some(self.with_hints(Diagnostic { output, ..failure }, graph, index, run))
+    }
+
+    fn test_output(&self, action: &Action, run: &ActionRun) -> Option<String> {
+        let own = [("Stdout", run.stdout), ("Stderr", run.stderr)];
+        let texts: Vec<_> = own.into_iter().chain(kept_streams(action, run)).collect();
+        // They may be at an endpoint. For one that cannot be had, its section says so.
+        let objects: Vec<_> = texts.iter().map(|(_, it)| *it).filter(|it| it.size > 0).collect();
+        _ = self.session.cas.fetch(&objects, Default::default());
+        self.sections(texts.into_iter())
     }
 
     fn show_output(&self, graph: &Graph, action: ActionIndex, run: &ActionRun) {
@@ -181,10 +201,18 @@ impl BuildLog {
     }
 
     fn with_own_paths(&self, output: String, graph: &Graph, action: ActionIndex) -> String {
-        match self.session.shows_source_paths {
-            true => editors::with_own_paths(&output, graph, action, &self.session.repositories),
-            false => output,
+        let repositories = &self.session.repositories;
+        if !self.session.shows_source_paths {
+            return output;
         }
+        // A test names the sources that its program was compiled from.
+        let output = match graph.action(action).may_fail {
+            Some(_) => {
+                SourceMap::behind([BuildStep::Action(action)], graph, repositories).rewrite(&output)
+            }
+            None => output,
+        };
+        editors::with_own_paths(&output, graph, action, repositories)
     }
 
     fn ending(&self, exit: ActionExit) -> String {

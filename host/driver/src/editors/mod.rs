@@ -7,7 +7,9 @@ mod database;
 mod inputs;
 mod messages;
 mod mirrors;
+mod source_map;
 
 pub use database::CompilationDatabase;
 pub(crate) use messages::with_own_paths;
 pub use mirrors::InputMirrors;
+pub use source_map::{ACTION_DIRECTORY, SourceMap};
