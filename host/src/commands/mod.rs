@@ -136,7 +136,7 @@ enum Command {
     Init(init::InitCommand),
     /// Write a compile_commands.json, for clangd and other tools
     CompileCommands(compile_commands::CompileCommandsCommand),
-    /// Write shell completions, man pages or JSON Schemas
+    /// Write shell completions, man pages, a reference or JSON Schemas
     #[command(subcommand)]
     Generate(generate::GenerateCommand),
     /// Make links to belljar with the names of justbuild's programs

@@ -2,10 +2,11 @@
 
 mod aliases;
 mod completions;
-mod init;
+pub mod init;
 mod man;
 mod packages;
 mod pages;
+mod reference;
 
 use std::ffi::OsString;
 use std::path::Path;

@@ -1,6 +1,7 @@
 //! `generate`: what shells, `man` and editors need to know about belljar.
 
 mod completions;
+mod reference;
 mod targets;
 
 use std::fs;
@@ -31,6 +32,8 @@ pub enum GenerateCommand {
     },
     /// Write a man page for each subcommand
     Man(OutputDirectory),
+    /// Print the reference of all commands, as Markdown
+    Reference,
     /// Write JSON Schemas for TARGETS, RULES, EXPRESSIONS and repos.json
     Schemas(OutputDirectory),
     /// Print what may follow the last word of a command line, if that names a target; for the completion scripts
@@ -54,6 +57,9 @@ impl GenerateCommand {
                 to_stdout(|out| Ok(out.write_all(shell.script(Cli::command()).as_bytes())?))
             }
             Self::Man(to) => to.fill(|path| clap_mangen::generate_to(Cli::command(), path)),
+            Self::Reference => {
+                to_stdout(|out| Ok(out.write_all(reference::markdown(Cli::command()).as_bytes())?))
+            }
             Self::Schemas(to) => to.fill(|path| {
                 SCHEMAS.iter().try_for_each(|(name, text)| fs::write(path.join(name), text))
             }),
