@@ -21,6 +21,9 @@ use crate::verdict::Flaw;
 /// One that waits for a pinned clock to move may never end.
 const GRACE: Duration = Duration::from_secs(30);
 const SLOWDOWN: u32 = 20;
+/// This limit holds while the usual time is not known. Reruns that reach it are lost, and a whole
+/// build is far more often slow than hung.
+const FIRST_LIMIT: Duration = Duration::from_mins(15);
 
 /// A difference of so many lines reorders more things than chance would put back in place.
 const LINES_OF_A_LONG_LIST: usize = 6;
@@ -115,7 +118,7 @@ impl ActionReruns<'_> {
 
 impl Rerunnable for ActionReruns<'_> {
     fn run(&mut self, settings: &[Variations]) -> Result<Vec<RunSample>> {
-        let timeout = Some(GRACE + SLOWDOWN * self.usual_time.unwrap_or_default());
+        let timeout = Some(self.usual_time.map_or(FIRST_LIMIT, |usual| GRACE + SLOWDOWN * usual));
         let runs = parallel::try_map(self.runner.jobs(), settings, |setting| {
             let variations = Some(setting.dated(self.day));
             self.execute(RunConditions { variations, timeout, ..RunConditions::default() })
