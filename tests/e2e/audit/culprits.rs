@@ -117,7 +117,9 @@ fn the_remedy_for_an_interpreter_mends_it() {
     let python = "python3 -c 'print(set(\"abcdefghijklmnop\"))' > out";
     let perl = "perl -e '%h = (a..z); print keys %h' > out";
     let make = |list| format!("echo 'all: ; @echo {list}' | make -f - > out");
+    let listing = |list| format!("python3 -c 'import os; print({list})' > out");
     check_remedies(&[
+        (&listing("os.listdir()"), "sorted(", &listing("sorted(os.listdir())")),
         (python, "PYTHONHASHSEED=0", &format!("PYTHONHASHSEED=0 {python}")),
         (perl, "PERL_HASH_SEED=0", &format!("PERL_HASH_SEED=0 {perl}")),
         (&make("$(wildcard *)"), "$(sort ", &make("$(sort $(wildcard *))")),

@@ -21,7 +21,9 @@ pub fn for_process(
     let packager =
         parents.first().and_then(|it| producer(program(it))).filter(|it| it.is_packager());
     let by_format = || particular_remedy(clue(variation)?, packager.or(producer(name))?);
-    by_program(name, variation).or_else(by_format)
+    let by_language = (variation == DirectoryOrder && is_run_by("python", command))
+        .then_some("put sorted(...) around what os.listdir, os.walk or glob gives");
+    by_program(name, variation).or_else(by_format).or(by_language)
 }
 
 fn by_option(cause: FlawCause, command: &[String]) -> Option<&'static str> {
@@ -54,19 +56,20 @@ fn by_program(name: &str, variation: Variation) -> Option<&'static str> {
 }
 
 fn against_chance(name: &str, command: &[String]) -> Option<&'static str> {
-    let is_run_by = |interpreter| {
-        command.first().is_some_and(|it| program(std::slice::from_ref(it)).starts_with(interpreter))
-    };
     match name {
         "mktemp" => Some("use a fixed name for a file whose name is recorded"),
-        _ if is_run_by("python") => {
+        _ if is_run_by("python", command) => {
             Some("if it follows the order of a set, sort that, or set PYTHONHASHSEED=0")
         }
-        _ if is_run_by("perl") => {
+        _ if is_run_by("perl", command) => {
             Some("if it follows the order of a hash, sort the keys, or set PERL_HASH_SEED=0")
         }
         _ => None,
     }
+}
+
+fn is_run_by(interpreter: &str, command: &[String]) -> bool {
+    command.first().is_some_and(|it| program(std::slice::from_ref(it)).starts_with(interpreter))
 }
 
 fn producer(name: &str) -> Option<Producer> {
