@@ -1,6 +1,7 @@
 //! What a new user meets first: packages, `init`, the first pages, completions and man pages.
 
 mod aliases;
+mod ci;
 mod completions;
 pub mod init;
 mod man;
