@@ -107,6 +107,11 @@ impl Setting {
         if let Self::Checkout { date, .. } = self { Some(*date) } else { None }
     }
 
+    /// Returns the name of the action in its manifest, if it has one.
+    pub fn step(&self) -> Option<&String> {
+        if let Self::BuildDirectory { step } = self { Some(step) } else { None }
+    }
+
     /// Returns the patterns that choose among the written files, if those are the action's output.
     pub fn products(&self) -> Option<&[String]> {
         match self {

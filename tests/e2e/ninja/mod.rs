@@ -3,6 +3,7 @@
 mod command_line;
 mod edges;
 mod generators;
+mod lua;
 mod random;
 mod steps;
 mod verbs;

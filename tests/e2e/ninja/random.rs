@@ -88,15 +88,11 @@ fn check(seed: u64, edits: usize) {
     }
 }
 
+/// `EDITS_THOROUGH=1` makes a thousand edits.
 #[test]
-fn a_few_random_edits_give_a_clean_build() {
-    check(0, 25);
-}
-
-#[test]
-#[ignore = "takes minutes"]
-fn a_thousand_random_edits_give_a_clean_build() {
-    for seed in 1..=20 {
-        check(seed, 50);
+fn random_edits_give_a_clean_build() {
+    let seeds = if std::env::var_os("EDITS_THOROUGH").is_some() { 25 } else { 1 };
+    for seed in 0..seeds {
+        check(seed, 40);
     }
 }

@@ -1,6 +1,7 @@
 //! What a step sees, and what becomes of what it writes.
 
 use super::{NO_WORK, project};
+use crate::project::BELLJAR;
 
 #[test]
 fn only_a_step_that_read_a_change_runs_again() {
@@ -160,6 +161,17 @@ fn the_manifest_regenerates_itself_first() {
     project.ninja(&["new"]).prints(NO_WORK);
     project.shell("touch -d tomorrow next");
     project.ninja(&["new"]).exits(1).logs("still dirty after 100 tries");
+}
+
+#[test]
+fn a_step_may_start_belljar_as_its_own_ninja_and_stays_confined() {
+    let inner = "build x: run\n  cmd = cp ../../in x; ! touch ../../escaped\n";
+    let project = project(
+        &format!("build outer: run\n  cmd = {BELLJAR} as ninja -C sub && touch outer\n"),
+        &[("in", "1"), ("b/sub/build.ninja", &format!("{}{inner}", super::RUN))],
+    );
+    project.ninja_with(&format!("--expose {BELLJAR}"), &[]).succeeds();
+    assert!(project.read("b/sub/x") == "1" && !project.path("escaped").exists());
 }
 
 #[test]

@@ -40,6 +40,7 @@ fn a_shell_opens_where_a_step_failed() {
     project.belljar(&["build", "--ninja", "b"]).exits(1).logs("build.ninja:6:7");
     let seen = project.shell(&format!("echo 'pwd; cat a; ls ..' | {BELLJAR} shell --ninja b"));
     assert_eq!(seen, "$TOP/work/b\nmade\nROOT\nb");
+    assert_eq!(project.shell(&format!("echo 'run; cat a' | {BELLJAR} shell --ninja b a")), "made");
 }
 
 #[test]

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use belljar_build::host_files::{HostFact, HostState};
 use belljar_build::{ActionRun, Runner};
 use belljar_executor::{ActionExit, SandboxLevel, UnstartableInput};
-use belljar_graph::{Action, ActionIndex, Graph, Setting};
+use belljar_graph::{Action, ActionIndex, Graph};
 use belljar_roots::{Root, RootEntryKind};
 use indexmap::IndexSet;
 
@@ -42,10 +42,7 @@ impl FailureHints<'_> {
             return Vec::new();
         }
         let known = self.about_unstartable().into_iter().chain(self.about_landlock());
-        let step = match &self.graph.action(self.action).setting {
-            Setting::BuildDirectory { step } => Some(step.as_str()),
-            _ => None,
-        };
+        let step = self.graph.action(self.action).setting.step().map(String::as_str);
         let known = known.chain(symptoms::hints(&self.session.runner, self.output, step));
         let hints: Vec<_> = known.chain(self.about_paths()).collect();
         let is_confined = self.session.runner.level() != SandboxLevel::Off;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use belljar_build::host_files::{HostFacts, Sha256};
 use belljar_build::{Event, Observer, RunRemark};
-use belljar_graph::{ActionIndex, Graph, Setting};
+use belljar_graph::{ActionIndex, Graph};
 use belljar_report::{Diagnostic, Level};
 use indexmap::IndexSet;
 use parking_lot::Mutex;
@@ -105,7 +105,7 @@ fn name(graph: &Graph, action: ActionIndex) -> String {
     if is_echoed(graph.action(action)) {
         return COMMAND_LABEL.into();
     }
-    if let Setting::BuildDirectory { step } = &graph.action(action).setting {
+    if let Some(step) = graph.action(action).setting.step() {
         return format!("the step for '{step}'");
     }
     let request = requests(graph, |origin| position(&origin.actions, action)).next();

@@ -51,6 +51,10 @@ use crate::workspace::Workspace;
 /// A manifest may regenerate itself this many times in a row.
 const MAX_REGENERATIONS: usize = 100;
 
+/// Each confined step has this variable. A Ninja that the step starts can make no sandbox of its
+/// own, and needs none.
+pub const IN_STEP_VARIABLE: &str = "BELLJAR_IN_STEP";
+
 #[derive(Clone, Default)]
 pub struct NinjaRequest {
     /// Without any, the manifest's default targets are built.
@@ -413,6 +417,7 @@ impl<'a> Planner<'a> {
         let survey = Survey::take(manifest, &self.unconfined, &ledger, store.build_root())?;
         let mut environment = request.environment.clone();
         environment.entry("HOME".into()).or_insert("/tmp".into());
+        environment.insert(IN_STEP_VARIABLE.into(), "1".into());
         let environment = Vec::from_iter(environment);
         let mut lowering = Lowering::new(
             manifest,

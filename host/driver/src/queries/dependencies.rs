@@ -80,7 +80,9 @@ pub fn actions_behind(
         });
         let more = outputs.len().saturating_sub(OUTPUTS_SHOWN);
         let caption = std::iter::once(names[owner].clone())
-            .chain(outputs.into_iter().take(OUTPUTS_SHOWN))
+            .chain(
+                outputs.into_iter().take(OUTPUTS_SHOWN).filter(|_| action.setting.step().is_none()),
+            )
             .chain((more > 0).then(|| format!("and {more} more")));
         let needs = sorted(graph.producers_for(index).iter().map(|need| positions[need]));
         DependencyNode { caption: caption.collect(), details, needs }

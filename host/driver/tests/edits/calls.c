@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -21,6 +22,7 @@ static int show_status(const char *path, int flags) {
     struct stat it;
     if (fstatat(base, path, &it, flags)) return -1;
     /* A directory's size may depend on what it has held before. */
+    if (getenv("NO_LINK_COUNTS")) it.st_nlink = 0;
     return printf("%o %ld %ld", it.st_mode, (long)it.st_nlink, S_ISDIR(it.st_mode) ? 0 : (long)it.st_size);
 }
 

@@ -2,7 +2,9 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
+use belljar_driver::ninja::{BuildDirectory, NinjaRequest};
 use belljar_driver::{Caches, Graph, Observer, Plan, Request, Settings, Silent, Store, Workspace};
 use belljar_graph::{Action, Artifact, Setting};
 use belljar_store::{Kind, Object, TreeEntry};
@@ -139,6 +141,49 @@ impl FrontEnd for Descriptions {
             Workspace::open(&self.directory, self.store.clone(), &settings, Arc::new(Silent))
                 .unwrap();
         _ = workspace.build(&workspace.analyse(&Request::new(["//:"])).unwrap(), observer);
+    }
+}
+
+/// This writes the sources and a `build.ninja`. If they lie in the build directory, they are inputs
+/// that the step may change. Otherwise they are a source tree, which is a part of the host.
+pub struct Manifests<const IS_IN_BUILD_DIRECTORY: bool> {
+    directory: PathBuf,
+    store: Arc<Store>,
+    settings: Settings,
+}
+
+impl<const IS_IN_BUILD_DIRECTORY: bool> FrontEnd for Manifests<IS_IN_BUILD_DIRECTORY> {
+    fn new(top: &Path, settings: Settings) -> Self {
+        let (directory, store) = prepare(top);
+        Self { directory, store, settings }
+    }
+
+    fn build(&self, step: &Step, sources: &Sources, kind: BuildKind, observer: Arc<dyn Observer>) {
+        let (top, src) =
+            (self.directory.join("b"), if IS_IN_BUILD_DIRECTORY { "src" } else { "../src" });
+        let command = shlex::try_join(step.command.iter().map(String::as_str)).unwrap();
+        // A link count is no fact about a source tree or a build directory.
+        let manifest = format!(
+            "rule r\n  command = cd {src}/{} && NO_LINK_COUNTS=1 exec {}\nbuild out: r\n",
+            step.cwd,
+            command.replace('$', "$$")
+        );
+        _ = std::fs::remove_dir_all(&top);
+        std::fs::create_dir(&top).unwrap();
+        std::fs::write(top.join(SERIAL), sources.serial.to_string()).unwrap();
+        std::fs::write(top.join("build.ninja"), manifest).unwrap();
+        sources.files.write_to(&top.join(src));
+        // No result is cached if a source has changed in the tick in which its action began.
+        std::thread::sleep(Duration::from_millis(if IS_IN_BUILD_DIRECTORY { 0 } else { 11 }));
+
+        let caches = if kind == BuildKind::Clean { Caches::NONE } else { Caches::ALL };
+        let settings = Settings { caches, keeps_history: true, ..copy(&self.settings) };
+        let limits = settings.evaluation.limits;
+        let mut directory =
+            BuildDirectory::open(&top, &top, "build.ninja", limits, Arc::new(Silent)).unwrap();
+        let workspace = directory.workspace(&top, self.store.clone(), &settings).unwrap();
+        let plan = directory.plan(&workspace, &NinjaRequest::default()).unwrap();
+        _ = workspace.build(&plan, observer);
     }
 }
 

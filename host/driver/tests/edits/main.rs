@@ -2,7 +2,8 @@
 //!
 //! A step that runs is a clean build of itself, so each edit costs one run: either the incremental
 //! build runs the step, or it has a cache hit and a clean build runs the step to check that.
-//! `EDITS_SEED=NUMBER` tries other edits. This program is its own worker, so it has its own `main`.
+//! `EDITS_SEED=NUMBER` tries other edits, and `EDITS_THOROUGH=1` makes a thousand through each front
+//! end. This program is its own worker, so it has its own `main`.
 
 mod files;
 mod front_ends;
@@ -20,7 +21,7 @@ use libtest_mimic::{Arguments, Trial};
 use parking_lot::Mutex;
 
 use files::Files;
-use front_ends::{BuildKind, Descriptions, FrontEnd, Graphs, Sources};
+use front_ends::{BuildKind, Descriptions, FrontEnd, Graphs, Manifests, Sources};
 use steps::Step;
 
 const EDITS_PER_RANDOM_STEP: usize = 8;
@@ -34,11 +35,16 @@ struct Effort {
 
 fn main() -> Result {
     let thorough = Effort { edits_per_chosen_step: 20, random_steps: 35 };
-    let brief = Effort { edits_per_chosen_step: 2, random_steps: 0 };
+    let brief = match std::env::var_os("EDITS_THOROUGH") {
+        Some(_) => thorough,
+        None => Effort { edits_per_chosen_step: 2, random_steps: 0 },
+    };
     let trials = vec![
         trial::<Graphs>("graphs_under_strict", SandboxLevel::Strict, thorough),
         trial::<Graphs>("graphs_under_landlock", SandboxLevel::Landlock, thorough),
         trial::<Descriptions>("descriptions", SandboxLevel::Strict, brief),
+        trial::<Manifests<true>>("manifests_on_plain_files", SandboxLevel::Strict, brief),
+        trial::<Manifests<false>>("manifests_on_a_source_tree", SandboxLevel::Strict, brief),
     ];
     belljar_driver::run(|| libtest_mimic::run(&Arguments::from_args(), trials).exit())
 }

@@ -63,7 +63,7 @@ fn has_output_named(entry: &ActionRecord, word: &str) -> bool {
 }
 
 fn outputs(entry: &ActionRecord) -> impl Iterator<Item = &String> {
-    entry.output_files.iter().chain(&entry.output_directories)
+    entry.output_files.iter().chain(&entry.output_directories).chain(entry.setting.step())
 }
 
 fn the_only(mut found: Vec<ActionRecord>, wanted: &str) -> Result<ActionRecord, Diagnostic> {

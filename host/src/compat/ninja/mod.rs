@@ -10,7 +10,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
-use belljar_driver::ninja::{BuildDirectory, NinjaRequest};
+use belljar_driver::ninja::{
+    BuildDirectory, IN_STEP_VARIABLE, NinjaRequest, is_part_of_configuring,
+};
 use belljar_driver::{Error, ErrorKind, Settings, retry_on_damage};
 use belljar_report::{Level, Log};
 use clap::Parser;
@@ -99,7 +101,8 @@ fn perform(arguments: &Arguments, status: &Arc<NinjaStatus>) -> Outcome {
         is_dry_run: arguments.is_dry_run,
         ..options.steps.request(&arguments.words)
     };
-    let built = if belljar_driver::ninja::is_part_of_configuring(&working_directory()?) {
+    let is_nested = std::env::var_os(IN_STEP_VARIABLE).is_some();
+    let built = if is_nested || is_part_of_configuring(&working_directory()?) {
         open()?.build(None, &request)
     } else {
         let (store, here) = (options.store.open()?, working_directory()?);
