@@ -51,6 +51,32 @@ fn a_look_at_what_comes_later_is_no_dependency() {
 }
 
 #[test]
+fn a_step_runs_once_however_many_builds_a_request_takes() {
+    let project = project(
+        "build always: phony\nbuild stamp: run | always\n  cmd = od -N9 /dev/urandom > stamp\n\
+         build dd: run stamp\n  cmd = cp ../dd.in dd\n\
+         build a: run stamp || dd\n  cmd = cp stamp a\n  dyndep = dd\n",
+        &[("dd.in", "ninja_dyndep_version = 1\nbuild a: dyndep\n")],
+    );
+    project.ninja(&["a"]).succeeds().prints("stamp\ndd\na\n");
+    assert_eq!(project.read("b/a"), project.read("b/stamp"));
+}
+
+#[test]
+fn a_missing_dependency_on_a_step_of_a_later_build_is_found() {
+    let project = project(
+        &format!(
+            "{GENERATE}build dd: run\n  cmd = cat gen.h > seen; cp ../dd.in dd\n\
+             build a: run gen.h || dd\n  cmd = cp seen a\n  dyndep = dd\n"
+        ),
+        &[("gen.in", "one"), ("dd.in", "ninja_dyndep_version = 1\nbuild a: dyndep\n")],
+    );
+    let warnings = project.ninja(&["a"]).succeeds().stderr;
+    assert_eq!(warnings.matches("missing dependency: 'dd' uses 'gen.h'").count(), 1);
+    assert_eq!(project.read("b/a"), "one");
+}
+
+#[test]
 fn a_dyndep_file_adds_edges() {
     let project = project(
         "build dd: run\n  cmd = cp ../dd.in dd\n\

@@ -13,7 +13,7 @@ use belljar_graph::{
 };
 use belljar_report::Diagnostic;
 use belljar_roots::Repositories;
-use belljar_store::{Kind, Scheme};
+use belljar_store::{Kind, Object, Scheme};
 use rustc_hash::FxHashMap;
 use serde_json::json;
 
@@ -51,11 +51,28 @@ pub fn is_passed(variable: &str) -> bool {
     PASSED_VARIABLES.iter().any(matches)
 }
 
-/// The step behind an action.
+/// The confined steps of a graph, each after those that it needs.
+#[derive(Default)]
+pub struct LoweredSteps {
+    pub all: Vec<LoweredStep>,
+    pub positions: FxHashMap<StepId, Position>,
+    /// Each action has the position of its step. A step that has a result already has no action.
+    pub of_actions: Vec<Position>,
+}
+
+/// A position in [`LoweredSteps::all`].
+pub type Position = usize;
+
 pub struct LoweredStep {
     pub id: StepId,
-    /// The step sees the results of these actions, which are sorted.
-    pub visible: Arc<[ActionIndex]>,
+    /// The step sees the results of the steps at these positions, which are sorted.
+    pub visible: Arc<[Position]>,
+}
+
+impl LoweredSteps {
+    pub fn of_action(&self, action: ActionIndex) -> &LoweredStep {
+        &self.all[self.of_actions[action.index()]]
+    }
 }
 
 pub struct Lowering<'a> {
@@ -66,12 +83,13 @@ pub struct Lowering<'a> {
     graph: Graph,
     plain_files: ArtifactIndex,
     empty_directory: ArtifactIndex,
-    /// Each action has its step and its result, at the action's own position.
-    steps: Vec<LoweredStep>,
+    steps: LoweredSteps,
+    /// Each step has its result at its own position.
     results: Vec<ArtifactIndex>,
-    actions: FxHashMap<StepId, ActionIndex>,
-    /// The compiles of one library need the same steps, and so share their inputs.
-    inputs: FxHashMap<Vec<StepId>, (ArtifactIndex, Arc<[ActionIndex]>)>,
+    /// The compiles of one library mostly need the same steps, which are walked only once.
+    visible: FxHashMap<Vec<StepId>, Arc<[Position]>>,
+    /// Steps that see the same results share their inputs, even if their edges differ.
+    inputs: FxHashMap<Arc<[Position]>, ArtifactIndex>,
 }
 
 impl<'a> Lowering<'a> {
@@ -86,7 +104,7 @@ impl<'a> Lowering<'a> {
         let mut graph = Graph::new(repositories.names(), scheme);
         let empty_directory = tree(&mut graph, Vec::new());
         let plain_files = plain_files(&mut graph, survey, repositories.main, empty_directory);
-        let (steps, results, actions, inputs) = Default::default();
+        let (steps, results, visible, inputs) = Default::default();
         Self {
             manifest,
             survey,
@@ -97,7 +115,7 @@ impl<'a> Lowering<'a> {
             empty_directory,
             steps,
             results,
-            actions,
+            visible,
             inputs,
         }
     }
@@ -105,7 +123,8 @@ impl<'a> Lowering<'a> {
     /// Adds a step, after all the confined ones that it needs.
     pub fn add(&mut self, id: StepId) -> Result<(), Diagnostic> {
         let (manifest, step) = (self.manifest, &self.manifest.steps[id]);
-        let (shared, visible) = self.shared_inputs(id);
+        let visible = self.visible_to(id);
+        let shared = self.shared_inputs(&visible);
         self.graph.add_origin(Origin {
             target: json!(["@", self.repository_name, "", manifest.name(id)]).to_string(),
             configuration: "{}".into(),
@@ -132,14 +151,25 @@ impl<'a> Lowering<'a> {
             Some(Pool { number, depth: manifest.pools[number as usize].depth.try_into().ok()? })
         };
         self.graph.pools.extend(step.pool.and_then(pool).map(|pool| (action, pool)));
-        self.results.push(self.graph.add_artifact(Artifact::Output { action, output: 0 }));
-        self.steps.push(LoweredStep { id, visible });
-        self.actions.insert(id, action);
+        self.steps.of_actions.push(self.steps.all.len());
+        self.push(LoweredStep { id, visible }, Artifact::Output { action, output: 0 });
         Ok(())
     }
 
-    /// Returns the graph, the tree of all results if there is one, and the step of each action.
-    pub fn finish(mut self) -> (Graph, Option<ArtifactIndex>, Vec<LoweredStep>) {
+    /// Works like [`Self::add`] for a step that is not to be taken again.
+    pub fn add_finished(&mut self, id: StepId, result: Object) {
+        let visible = self.visible_to(id);
+        self.push(LoweredStep { id, visible }, Artifact::Known(result));
+    }
+
+    fn push(&mut self, step: LoweredStep, result: Artifact) {
+        self.results.push(self.graph.add_artifact(result));
+        self.steps.positions.insert(step.id, self.steps.all.len());
+        self.steps.all.push(step);
+    }
+
+    /// Returns the graph, the tree of all results if there is one, and the steps.
+    pub fn finish(mut self) -> (Graph, Option<ArtifactIndex>, LoweredSteps) {
         let results = std::mem::take(&mut self.results);
         self.graph.add_origin(Origin {
             target: json!(["@", self.repository_name, "", ""]).to_string(),
@@ -150,20 +180,27 @@ impl<'a> Lowering<'a> {
         (self.graph, all, self.steps)
     }
 
-    fn shared_inputs(&mut self, step: StepId) -> (ArtifactIndex, Arc<[ActionIndex]>) {
+    fn visible_to(&mut self, step: StepId) -> Arc<[Position]> {
         let mut needs: Vec<_> = self.manifest.needs(step).collect();
         needs.sort_unstable();
         needs.dedup();
-        if let Some(known) = self.inputs.get(&needs) {
+        if let Some(known) = self.visible.get(&needs) {
             return known.clone();
         }
         let behind = self.manifest.behind(needs.iter().copied());
         let mut visible: Vec<_> =
-            behind.iter().filter_map(|it| self.actions.get(it)).copied().collect();
+            behind.iter().filter_map(|it| self.steps.positions.get(it)).copied().collect();
         visible.sort_unstable();
-        let results = visible.iter().map(|action| self.results[action.index()]);
+        self.visible.entry(needs).or_insert(visible.into()).clone()
+    }
+
+    fn shared_inputs(&mut self, visible: &Arc<[Position]>) -> ArtifactIndex {
+        if let Some(known) = self.inputs.get(visible) {
+            return *known;
+        }
+        let results = visible.iter().map(|position| self.results[*position]);
         let inputs = self.overlay([self.plain_files].into_iter().chain(results).collect());
-        self.inputs.entry(needs).or_insert((inputs, visible.into())).clone()
+        *self.inputs.entry(visible.clone()).or_insert(inputs)
     }
 
     /// Returns trees with what Ninja makes just before the step, as far as other steps lack it.

@@ -4,12 +4,10 @@
 
 use std::path::Path;
 
-use belljar_graph::ActionIndex;
 use belljar_report::Diagnostic;
-use rustc_hash::FxHashMap;
 
 use super::ledger::{LearntEdge, Ledger};
-use super::lowering::LoweredStep;
+use super::lowering::{LoweredStep, LoweredSteps};
 use super::manifest::{Manifest, StepId};
 use super::placement::WrittenFiles;
 use super::survey::Survey;
@@ -18,7 +16,7 @@ pub struct EdgeFinder<'a> {
     pub manifest: &'a Manifest,
     pub survey: &'a Survey,
     pub ledger: &'a Ledger,
-    pub actions: &'a FxHashMap<StepId, ActionIndex>,
+    pub steps: &'a LoweredSteps,
 }
 
 impl EdgeFinder<'_> {
@@ -36,8 +34,8 @@ impl EdgeFinder<'_> {
         let manifest = self.manifest;
         let edge = |path: &Path| {
             let producer = self.producer(path.to_str()?).filter(|_| !written.contains_key(path))?;
-            let is_wanted = match self.actions.get(&producer) {
-                Some(action) => step.visible.binary_search(action).is_err(),
+            let is_wanted = match self.steps.positions.get(&producer) {
+                Some(position) => step.visible.binary_search(position).is_err(),
                 None => has_failed,
             };
             // A step cannot have meant a file that is made from its own result.

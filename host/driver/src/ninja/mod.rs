@@ -2,7 +2,8 @@
 //!
 //! A graph is fixed before it is built, but three things in a manifest are not: the manifest may
 //! have to be regenerated, a dyndep file adds edges, and an unconfined step may change any file. So
-//! planning builds what those need first, each time with a graph of its own.
+//! planning builds what those need first, each time with a graph of its own. A step is taken
+//! once: later graphs have only its result.
 
 pub mod clean;
 mod generator;
@@ -25,11 +26,12 @@ use belljar_analysis::ninja::NinjaParser;
 pub use belljar_analysis::ninja::{Node, Step};
 use belljar_analysis::{EvaluatorLimits, TargetName};
 use belljar_executor::SandboxLevel;
-use belljar_graph::{ActionIndex, Staged};
+use belljar_graph::Staged;
 use belljar_report::{Diagnostic, Log};
 use belljar_roots::MainOverrides;
 use belljar_store::{Store, UpwardLinks};
 use indexmap::IndexSet;
+use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use serde_json::json;
 
@@ -41,7 +43,7 @@ pub use self::lowering::is_passed;
 pub use self::manifest::{Manifest, StepId};
 use self::placement::written_files;
 pub use self::status::{StepReport, StepStatus};
-use self::supervision::PlannedSteps;
+use self::supervision::{EarlierBuilds, PlannedSteps};
 use self::survey::Survey;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Plan, PlannedTarget};
@@ -178,6 +180,8 @@ impl BuildDirectory {
         let mut planner = Planner::new(self, Some(workspace), request);
         let goals = planner.goals()?;
         let order = planner.prepare(&goals)?;
+        // An audit or a statement of provenance needs the action of every step.
+        planner.forget_results();
         planner.plan(workspace, &order)
     }
 
@@ -198,6 +202,7 @@ struct Planner<'a> {
     /// These unconfined steps run even if the times of their files say that they need not.
     forced: FxHashSet<StepId>,
     done: FxHashSet<StepId>,
+    earlier: Arc<Mutex<EarlierBuilds>>,
     has_run_unconfined: bool,
 }
 
@@ -207,8 +212,17 @@ impl<'a> Planner<'a> {
         workspace: Option<&'a Workspace>,
         request: &'a NinjaRequest,
     ) -> Self {
-        let (unconfined, forced, done) = Default::default();
-        Self { directory, workspace, request, unconfined, forced, done, has_run_unconfined: false }
+        let (unconfined, forced, done, earlier) = Default::default();
+        Self {
+            directory,
+            workspace,
+            request,
+            unconfined,
+            forced,
+            done,
+            earlier,
+            has_run_unconfined: false,
+        }
     }
 
     /// Brings the manifest up to date, and finds the request's targets in it.
@@ -262,7 +276,14 @@ impl<'a> Planner<'a> {
             None => (0..manifest.steps.len()).filter(|step| !manifest.is_phony(*step)).collect(),
         };
         self.done.clear();
+        self.forget_results();
         file
+    }
+
+    /// Has the confined steps taken again.
+    fn forget_results(&mut self) {
+        self.done.retain(|step| self.unconfined.contains(step));
+        self.earlier.lock().results.clear();
     }
 
     /// Takes all the steps that `goals` need.
@@ -355,7 +376,10 @@ impl<'a> Planner<'a> {
         };
         self.directory.manifest.require_sources(&[], steps).map_err(Error::analysis)?;
         match workspace.build(&self.plan(workspace, steps)?, Arc::new(())) {
-            Err(error) if error.is_plan_outdated() => Ok(false),
+            Err(error) if error.is_plan_outdated() => {
+                self.forget_results();
+                Ok(false)
+            }
             Err(error) if !(self.request.is_dry_run && error.kind() == ErrorKind::Build) => {
                 Err(error)
             }
@@ -427,12 +451,15 @@ impl<'a> Planner<'a> {
             store.scheme(),
         );
         for step in order.iter().filter(|step| self.is_confined(**step)) {
-            lowering.add(*step).map_err(Error::analysis)?;
+            match self.earlier.lock().results.get(step) {
+                Some(result) => lowering.add_finished(*step, result.tree),
+                None => lowering.add(*step).map_err(Error::analysis)?,
+            }
         }
         let (graph, results, steps) = lowering.finish();
         let planned = PlannedSteps {
             manifest: manifest.clone(),
-            actions: steps.iter().map(|step| step.id).zip((0..).map(ActionIndex)).collect(),
+            earlier: self.earlier.clone(),
             has_strict_deps: request.has_strict_deps,
             status: request.status.clone(),
             survey,

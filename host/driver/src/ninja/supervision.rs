@@ -10,12 +10,12 @@ use belljar_build::{ActionRun, BuildFailure, Event, FinishedBuild, Observer};
 use belljar_graph::{ActionIndex, Graph};
 use belljar_history::RerunReport;
 use belljar_report::Level;
-use belljar_store::{Hash, Store};
+use belljar_store::{Hash, Object, Store};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::ledger::{LearntEdge, Ledger};
-use super::lowering::LoweredStep;
+use super::lowering::{LoweredSteps, Position};
 use super::manifest::{Manifest, StepId};
 use super::missing::{self, EdgeFinder};
 use super::placement::{Placer, written_files};
@@ -26,14 +26,20 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{BuildSupervisor, RunBuild};
 use crate::session::Session;
 
+/// What the builds of one request have done so far. Each starts from this, and adds to it.
+#[derive(Default)]
+pub struct EarlierBuilds {
+    pub results: FxHashMap<StepId, StepResult>,
+    warnings: BTreeSet<LearntEdge>,
+}
+
 /// All that the graph of a plan was made from.
 pub struct PlannedSteps {
     pub manifest: Arc<Manifest>,
     pub survey: Survey,
     pub ledger: Ledger,
-    /// These are in the order of their actions.
-    pub steps: Vec<LoweredStep>,
-    pub actions: FxHashMap<StepId, ActionIndex>,
+    pub steps: LoweredSteps,
+    pub earlier: Arc<Mutex<EarlierBuilds>>,
     pub has_strict_deps: bool,
     pub status: Option<Arc<dyn StepStatus>>,
 }
@@ -46,22 +52,24 @@ impl BuildSupervisor for Arc<PlannedSteps> {
         build: RunBuild,
     ) -> Result<FinishedBuild> {
         let touched = self.ledger.files.iter().filter(|it| !self.survey.intact.contains(it.0));
+        let placed =
+            |(id, result): (_, &StepResult)| Some((*self.steps.positions.get(id)?, *result));
+        let results = self.earlier.lock().results.iter().filter_map(placed).collect();
         let watcher = Arc::new(StepWatcher {
             disturbed: touched.map(|(_, placed)| placed.step.clone()).collect(),
             plan: self.clone(),
             session: session.clone(),
             log,
-            seen: Mutex::default(),
+            seen: Mutex::new(Seen { results, ..Seen::default() }),
         });
         if let Some(status) = &self.status {
-            status.expect(self.steps.len());
+            status.expect(self.steps.of_actions.len());
         }
         let finished = build(watcher.clone());
         let Seen { results, lacking, has_failed } = std::mem::take(&mut *watcher.seen.lock());
         if let Some(status) = self.status.as_ref().filter(|_| session.runner.settings().is_dry_run)
         {
-            let left =
-                (0..).map(ActionIndex).zip(&self.steps).filter(|it| !results.contains_key(&it.0));
+            let left = self.steps.all.iter().enumerate().filter(|it| !results.contains_key(&it.0));
             left.for_each(|(_, step)| status.finish(&StepReport::of(&self.manifest, step.id)));
             return finished;
         }
@@ -70,14 +78,17 @@ impl BuildSupervisor for Arc<PlannedSteps> {
         if ledger != self.ledger {
             ledger.save(&self.manifest.directory)?;
         }
-        let Edges { new, confirmed } = concluded?;
+        let Edges { new, mut confirmed } = concluded?;
         if self.has_strict_deps && !new.is_empty() {
             self.show_edges(session, Level::Error, &new);
         } else if !new.is_empty() && !has_failed {
             return Err(Error::outdated_plan());
         } else {
+            confirmed.retain(|edge| self.earlier.lock().warnings.insert(edge.clone()));
             self.show_edges(session, Level::Warning, &confirmed);
             if finished.is_ok() {
+                let by_step = results.into_iter().map(|(at, it)| (self.steps.all[at].id, it));
+                self.earlier.lock().results.extend(by_step);
                 return finished;
             }
         }
@@ -108,25 +119,25 @@ impl PlannedSteps {
     fn conclude(
         &self,
         store: &Store,
-        results: &BTreeMap<ActionIndex, StepResult>,
+        results: &BTreeMap<Position, StepResult>,
         mut new: BTreeSet<LearntEdge>,
         ledger: &mut Ledger,
     ) -> anyhow::Result<Edges> {
-        let read = |(action, result): (&ActionIndex, &StepResult)| {
-            Ok((self.steps[action.index()].id, written_files(store, result.tree)?))
+        let read = |(position, result): (&Position, &StepResult)| {
+            Ok((self.steps.all[*position].id, written_files(store, result.tree.hash)?))
         };
         let written = results.iter().map(read).collect::<anyhow::Result<Vec<_>>>()?;
         let borrowed: Vec<_> = written.iter().map(|(step, files)| (*step, files)).collect();
         Placer::new(&self.manifest, &self.survey, store)?.place(&borrowed, ledger)?;
 
         let mut confirmed = BTreeSet::new();
-        for ((action, result), (step, written)) in results.iter().zip(&written) {
+        for ((position, result), (step, written)) in results.iter().zip(&written) {
             let name = self.manifest.name(*step);
-            ledger.steps.insert(name.into(), result.tree.to_string());
+            ledger.steps.insert(name.into(), result.tree.hash.to_string());
             let reads = result.read_set.and_then(|hash| ReadSet::load(store, hash));
             let looked = reads.iter().flat_map(ReadSet::paths);
             let found =
-                self.finder(ledger).find(&self.steps[action.index()], looked, written, false);
+                self.finder(ledger).find(&self.steps.all[*position], looked, written, false);
             new.extend(found);
             let first = LearntEdge { consumer: name.into(), producer: "".into(), path: "".into() };
             for edge in self.ledger.edges.range(first..).take_while(|edge| edge.consumer == name) {
@@ -146,12 +157,7 @@ impl PlannedSteps {
     }
 
     fn finder<'a>(&'a self, ledger: &'a Ledger) -> EdgeFinder<'a> {
-        EdgeFinder {
-            manifest: &self.manifest,
-            survey: &self.survey,
-            ledger,
-            actions: &self.actions,
-        }
+        EdgeFinder { manifest: &self.manifest, survey: &self.survey, ledger, steps: &self.steps }
     }
 
     fn show_edges(&self, session: &Session, level: Level, edges: &BTreeSet<LearntEdge>) {
@@ -177,15 +183,16 @@ struct StepWatcher {
 
 #[derive(Default)]
 struct Seen {
-    results: BTreeMap<ActionIndex, StepResult>,
+    results: BTreeMap<Position, StepResult>,
     /// Steps have failed without these edges.
     lacking: BTreeSet<LearntEdge>,
     /// Something has failed for another reason.
     has_failed: bool,
 }
 
-struct StepResult {
-    tree: Hash,
+#[derive(Clone, Copy)]
+pub struct StepResult {
+    pub tree: Object,
     read_set: Option<Hash>,
 }
 
@@ -196,8 +203,8 @@ impl Observer for StepWatcher {
                 let Some(&[tree]) = run.usable_outputs(graph.action(*action)).as_deref() else {
                     return;
                 };
-                let result = StepResult { tree: tree.hash, read_set: run.read_set };
-                self.seen.lock().results.insert(*action, result);
+                let result = StepResult { tree, read_set: run.read_set };
+                self.seen.lock().results.insert(self.plan.steps.of_actions[action.index()], result);
                 match status {
                     None => self.log.observe(graph, event),
                     Some(status) if self.is_in_place(*action, tree.hash, run) => status.skip(),
@@ -214,7 +221,7 @@ impl Observer for StepWatcher {
             }
             (Event::Progress(progress), Some(status)) => {
                 if let Some((action, _)) = progress.running.last() {
-                    let step = self.plan.steps[action.index()].id;
+                    let step = self.plan.steps.of_action(*action).id;
                     status.progress(
                         &StepReport::of(&self.plan.manifest, step),
                         progress.running.len(),
@@ -238,7 +245,7 @@ impl Observer for StepWatcher {
         let result = run.outputs.iter().flatten().next();
         let written = result.and_then(|tree| written_files(store, tree.hash).ok());
         let looked = run.missed.inputs.iter().map(Path::new);
-        let (step, written) = (&plan.steps[action.index()], written.unwrap_or_default());
+        let (step, written) = (plan.steps.of_action(*action), written.unwrap_or_default());
         let edges = plan.finder(&plan.ledger).find(step, looked, &written, true);
         let is_excused = !edges.is_empty();
         self.seen.lock().lacking.extend(edges);
@@ -251,7 +258,7 @@ impl StepWatcher {
     /// missing is never up to date, as in Ninja, so what it has printed is shown again.
     fn is_in_place(&self, action: ActionIndex, tree: Hash, run: &ActionRun) -> bool {
         let PlannedSteps { manifest, ledger, steps, .. } = &*self.plan;
-        let step = steps[action.index()].id;
+        let step = steps.of_action(action).id;
         let name = manifest.name(step);
         run.took.is_none()
             && ledger.steps.get(name) == Some(&tree.to_string())
@@ -261,11 +268,11 @@ impl StepWatcher {
 
     fn report(&self, action: ActionIndex, run: &ActionRun) -> StepReport<'_> {
         let streams = [run.stdout, run.stderr].into_iter().filter(|stream| stream.size > 0);
-        let read = |stream: belljar_store::Object| {
+        let read = |stream: Object| {
             let content = self.session.store.read(stream.hash, stream.kind);
             content.unwrap_or_else(|error| format!("({error:#})\n").into())
         };
-        let step = self.plan.steps[action.index()].id;
+        let step = self.plan.steps.of_action(action).id;
         StepReport {
             output: streams.flat_map(read).collect(),
             ..StepReport::of(&self.plan.manifest, step)
