@@ -45,8 +45,11 @@ fn a_comment_reruns_the_compiles_that_ninja_would_and_nothing_after_them() {
             assert_eq!(steps(&project, "../ninja -C ours"), compiles, "{file}");
             let hits = ACTIONS - compiles.len();
             described().logs(&format!("Processed {ACTIONS} actions, {hits} cache hits."));
+            // With its old time, the edited file is up to date for Ninja too.
+            project.shell(&format!("touch -r ../saved {file}"));
+        } else {
+            project.shell(&format!("cp -p ../saved {file}"));
         }
-        project.shell(&format!("cp -p ../saved {file}"));
     }
 }
 
