@@ -125,8 +125,11 @@ fn shared_groups(entries: &[Entry]) -> BTreeMap<&str, Vec<&Row>> {
 
 /// Leads to a group, and says which of its options a command has, if it has any.
 fn link(group: &[&Row], own: &[Row]) -> Option<String> {
-    let (taken, lacked): (Vec<&Row>, Vec<&Row>) = group.iter().partition(|row| own.contains(row));
+    let (taken, mut lacked): (Vec<&Row>, Vec<&Row>) =
+        group.iter().partition(|row| own.contains(row));
     let heading = &taken.first()?.heading;
+    // A command may have an option of the same name in other words, or under another heading.
+    lacked.retain(|row| own.iter().all(|it| it.name != row.name));
     let link = format!("[{heading}](#{})", heading.to_lowercase().replace(' ', "-"));
     let (word, named) =
         if lacked.len() < taken.len() { ("without", lacked) } else { ("only", taken) };
