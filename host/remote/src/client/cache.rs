@@ -105,7 +105,10 @@ impl CacheClient {
                 inline_stdout: true,
                 ..Default::default()
             };
-            match action_cache(channel).get_action_result(about_action(action, request)).await {
+            let answer =
+                action_cache(channel).get_action_result(about_action(action, request)).await;
+            self.patience.note_progress();
+            match answer {
                 Err(status) if status.code() == Code::NotFound => Ok(None),
                 answer => answer.map(|answer| Some(answer.into_inner())),
             }
