@@ -104,8 +104,8 @@ fn the_readmes_commands_work() {
 }
 
 #[test]
-#[ignore = "needs make"]
-fn the_audit_of_an_ordinary_project_goes_as_shown() {
+#[ignore = "needs make and CMake"]
+fn ordinary_projects_are_audited_and_built_as_shown() {
     assert!(follow("README.md", |_| true) >= 4);
     assert_eq!(follow("docs/audit.md", |_| true), 2);
 }
