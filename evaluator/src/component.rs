@@ -38,6 +38,10 @@ impl analysis::Guest for WitGuest {
     fn describe(name: Name, subject: Subject, format: Format) -> Result<String, Diagnostic> {
         EVALUATOR.with(|evaluator| evaluator.describe(&name, subject, format))
     }
+
+    fn translate(file: Description, goal: Goal) -> Result<String, Diagnostic> {
+        EVALUATOR.with(|evaluator| evaluator.translate(&file, &goal))
+    }
 }
 
 impl ninja::Guest for WitGuest {

@@ -4,8 +4,9 @@ use belljar_json::{JsonNode, write_string};
 
 use crate::analysis::BuiltInRule;
 use crate::context::EvalContext;
-use crate::description::{Definition, FileCache, parse_json};
+use crate::description::Definition;
 use crate::error::Result;
+use crate::files::{FileCache, parse_json};
 use crate::host::{DescriptionKind, Format, Span};
 use crate::value::{QualifiedName, Value};
 
@@ -147,8 +148,10 @@ impl DocPage {
         self.0.extend([line.as_ref(), "\n"]);
     }
 
-    fn doc(&mut self, indent: &str, lines: Option<&JsonNode>) {
-        for line in strings(lines) {
+    fn doc<'a>(&mut self, indent: &str, lines: Option<&'a JsonNode>) {
+        // A text between `|||` is one string of many lines.
+        let split = |text: &'a str| text.strip_suffix('\n').unwrap_or(text).split('\n');
+        for line in strings(lines).flat_map(split) {
             self.line(format!("{indent}| {line}"));
         }
     }

@@ -19,7 +19,7 @@ pub use bindings::belljar::build::types::{
     Artifact, Diagnostic, FileId, Label, RepositoryId, Span, Staged,
 };
 pub use bindings::exports::belljar::build::analysis::{
-    ExportCounts, Format, Name, Options, Report, Subject, Summary,
+    ExportCounts, Format, Goal, Name, Options, Report, Subject, Summary,
 };
 
 /// Declares [`Host`] with a method for each import, and implements it by calling the imports.
@@ -50,6 +50,8 @@ imports! {
         -> Result<Vec<Entry>, RootError>;
     roots::identify_source(repository: RepositoryId, path: &str, kind: SourceKind)
         -> Result<Artifact, RootError>;
+
+    imports::read_import(importer: FileId, path: &str) -> Result<Description, String>;
 
     cas::store_blob(content: &str) -> Artifact;
     cas::store_symlink(target: &str) -> Artifact;

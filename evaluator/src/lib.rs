@@ -11,17 +11,16 @@
 //! | `host`, `glob` | The imports of `wit/`, as a trait; the patterns of `GLOB` |
 //! | `value`, `error` | Values, with the names and nodes that they refer to; errors and traces |
 //! | `context` | The host and the tables of one evaluator, and the printing of values |
-//! | `description` | Files, parsed into trees with positions |
+//! | `description` | Files, as trees with positions |
 //! | `operand`, `stage`, `action` | Checking values, and declaring them to the host as work |
-//! | `expression`, `rule` | The compiler and interpreter; rules and their imports |
+//! | `expression`, `jst` | The compiler and interpreter; jst's language, which is lowered to their JSON |
+//! | `files`, `rule` | Reading each file once; rules and their imports |
 //! | `analysis` | The walk over configured targets, and the built-in rules |
 //! | `report`, `describe` | What is said about a finished analysis, and about definitions |
 //! | `ninja` | The parsers of Ninja's files, which use none of the above but `host` |
 //! | [`Evaluator`], `component` | The requests, and their binding to WebAssembly |
 //!
-//! A parser is a crate of its own beside `belljar-json`. If its language lowers to expressions,
-//! `description` calls it, and no later layer can tell. If it gives actions directly, it needs a
-//! module beside `analysis` that declares them through `action` and `stage`.
+//! If a language lowers to expressions, `files` calls its parser, and the later layers see only JSON.
 
 #![allow(
     clippy::mutable_key_type,
@@ -37,9 +36,11 @@ mod describe;
 mod description;
 mod error;
 mod expression;
+mod files;
 #[doc(hidden)]
 pub mod glob;
 pub mod host;
+mod jst;
 pub mod ninja;
 mod operand;
 mod report;
@@ -54,8 +55,8 @@ use crate::error::{EvalError, Result, error};
 use analysis::{AnalysedId, TargetGraph};
 use context::EvalContext;
 use host::{
-    DescriptionKind, Diagnostic, Format, Host, Name, Options, Report, RepositoryId, Subject,
-    Summary,
+    Description, DescriptionKind, Diagnostic, Format, Goal, Host, Name, Options, Report,
+    RepositoryId, Subject, Summary,
 };
 use rule::DefinitionLoader;
 use value::{Map, NameKind, QualifiedName, Value};
@@ -135,6 +136,18 @@ impl Evaluator {
         })
     }
 
+    /// Turns a file that is in no repository into JSON.
+    pub fn translate(&self, file: &Description, goal: &Goal) -> Result<String, Diagnostic> {
+        self.answer(|EvaluatorState { cx, .. }| match goal {
+            Goal::Definitions(kind) => Ok(files::parse(cx, *kind, file)?.1.to_canonical()),
+            Goal::Expression => Ok(jst::lower_expression(cx, file)?.1.to_canonical()),
+            Goal::Value(configuration) => {
+                let value = jst::evaluate(cx, file, &parse_configuration(configuration)?)?;
+                Ok(cx.json(&value))
+            }
+        })
+    }
+
     fn answer<T>(
         &self,
         work: impl FnOnce(&mut EvaluatorState) -> Result<T>,
@@ -161,7 +174,7 @@ fn named(cx: &mut EvalContext, name: &Name) -> QualifiedName {
 }
 
 fn parse_configuration(text: &str) -> Result<Map> {
-    match Value::from(&description::parse_json(text, "the configuration")?) {
+    match Value::from(&files::parse_json(text, "the configuration")?) {
         Value::Map(configuration) => Ok(configuration),
         other => Err(error!("the configuration is {}, not a map", other.kind())),
     }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use crate::analysis::{AnalysedId, AnalysedTarget, DepKind, TargetGraph, TargetRecord};
 use crate::context::EvalContext;
-use crate::description::FileCache;
 use crate::error::{EvalError, Result};
+use crate::files::FileCache;
 use crate::host::{DescriptionKind, Report, Span, Staged, Summary};
 use crate::operand::{ValueRole, ValueSite};
 use crate::stage::{self, CheckedStage};

@@ -6,9 +6,10 @@ use belljar_json::{JsonMember, JsonNode};
 use rustc_hash::FxHashMap;
 
 use crate::context::EvalContext;
-use crate::description::{Definition, DescriptionFile, FileCache};
+use crate::description::{Definition, DescriptionFile};
 use crate::error::{EvalError, Result, error, quote};
 use crate::expression::{CompiledExpr, MAX_DEPTH, compile};
+use crate::files::FileCache;
 use crate::host::{DescriptionKind, Span};
 use crate::value::{Map, QualifiedName, RuleMap, Str, Target, TargetId};
 

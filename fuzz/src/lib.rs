@@ -12,6 +12,7 @@ use std::ops::Range;
 use belljar_evaluator::Evaluator;
 use belljar_evaluator::host::{Format, Name, Options, Report, Subject};
 use belljar_json::{JsonNode, SourceText};
+pub use fake::FakeHost;
 use fastrand::Rng;
 use tempfile::NamedTempFile;
 

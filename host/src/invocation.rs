@@ -29,6 +29,7 @@ use crate::ui::console::Console;
 use crate::ui::profile::Profile;
 use crate::ui::status::LiveStatus;
 use crate::ui::trace::Trace;
+use crate::ui::verbose::CommandLog;
 
 /// What every command is given.
 pub struct Context {
@@ -212,7 +213,8 @@ impl Invocation<'_> {
         });
         let trace = self.options.follow.trace.clone().map(|path| Arc::new(Trace::new(path, began)));
         self.profile.mark("build start time");
-        let built = build(Arc::new((trace.clone(), (status, self.profile.clone()))));
+        let commands = self.options.follow.verbose.then(|| CommandLog(console.clone()));
+        let built = build(Arc::new(((trace.clone(), commands), (status, self.profile.clone()))));
         self.profile.mark("build stop time");
         console.set_status(&[]);
         let traced = trace.map_or(Ok(()), |trace| trace.finish(&plan.graph, &titles, console));

@@ -42,9 +42,40 @@ const NAMES: &[(&str, Persona)] = &[
     ("ninja", Persona::Ninja),
 ];
 
+/// jst is a fork of justbuild, and has the same programs under these names.
+const JSTS_NAMES: &[(&str, Persona)] = &[
+    ("jst_backend", Persona::Just),
+    ("jst", Persona::JustMr),
+    ("jst-lock", Persona::JustLock),
+    ("jst-import-git", Persona::JustImportGit),
+    ("jst-deduplicate-repos", Persona::JustDeduplicateRepos),
+];
+
+/// Whose names count for the user's files and for the keys of the rc file.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Dialect {
+    Justbuild,
+    Jst,
+    /// Under its own name, belljar looks for justbuild's name first, and then for jst's.
+    #[default]
+    Either,
+}
+
+impl Dialect {
+    /// Chooses between justbuild's and jst's name for something, which may `exist` under either.
+    pub fn choose<T: Copy>(self, [justbuilds, jsts]: [T; 2], exists: impl Fn(T) -> bool) -> T {
+        match self {
+            Self::Jst => jsts,
+            Self::Either if !exists(justbuilds) && exists(jsts) => jsts,
+            Self::Justbuild | Self::Either => justbuilds,
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct CommandLine {
     pub persona: Persona,
+    pub dialect: Dialect,
     /// Messages call the program this.
     pub name: String,
     pub arguments: Vec<OsString>,
@@ -55,16 +86,19 @@ impl CommandLine {
     pub fn new(all: Vec<OsString>) -> Result<Self, Diagnostic> {
         let called =
             all.first().and_then(|path| Path::new(path).file_name()).unwrap_or("belljar".as_ref());
-        let (persona, name, arguments) = match all.get(1..).unwrap_or_default() {
+        let ((persona, dialect), name, arguments) = match all.get(1..).unwrap_or_default() {
             [word, rest @ ..] if word == "as" => {
                 let name = rest.first().map(OsString::as_os_str).unwrap_or_default();
-                let persona = named(name).ok_or_else(|| unknown(name))?;
-                (persona, if called == "belljar" { name } else { called }, &rest[1..])
+                let role = named(name).ok_or_else(|| unknown(name))?;
+                (role, if called == "belljar" { name } else { called }, &rest[1..])
             }
-            arguments => (named(called).unwrap_or(Persona::Belljar), called, arguments),
+            arguments => {
+                (named(called).unwrap_or((Persona::Belljar, Dialect::Either)), called, arguments)
+            }
         };
         Ok(Self {
             persona,
+            dialect,
             name: name.to_string_lossy().into_owned(),
             arguments: arguments.to_vec(),
         })
@@ -89,12 +123,21 @@ pub fn justbuilds_names() -> impl Iterator<Item = &'static str> {
         .map(|(name, _)| *name)
 }
 
-fn named(name: &OsStr) -> Option<Persona> {
-    NAMES.iter().find(|(known, _)| name == *known).map(|(_, persona)| *persona)
+pub fn jsts_names() -> impl Iterator<Item = &'static str> {
+    JSTS_NAMES.iter().map(|(name, _)| *name)
+}
+
+fn named(name: &OsStr) -> Option<(Persona, Dialect)> {
+    let find = |names: &[(&str, Persona)]| Some(names.iter().find(|(known, _)| name == *known)?.1);
+    match find(NAMES) {
+        Some(Persona::Belljar) => Some((Persona::Belljar, Dialect::Either)),
+        Some(persona) => Some((persona, Dialect::Justbuild)),
+        None => Some((find(JSTS_NAMES)?, Dialect::Jst)),
+    }
 }
 
 fn unknown(name: &OsStr) -> Diagnostic {
-    let names: Vec<_> = NAMES.iter().map(|(name, _)| *name).collect();
+    let names: Vec<_> = NAMES.iter().chain(JSTS_NAMES).map(|(name, _)| *name).collect();
     Diagnostic::new(format!("belljar cannot act as {name:?}"))
         .help(format!("`as` takes one of {}", names.join(", ")))
 }

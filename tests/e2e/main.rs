@@ -22,6 +22,7 @@ mod healing;
 mod incremental;
 mod investigating;
 mod isolation;
+mod jst;
 mod limits;
 mod links;
 mod lock;

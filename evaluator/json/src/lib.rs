@@ -10,7 +10,7 @@ mod parse;
 mod text;
 mod write;
 
-pub use parse::{DuplicateKey, JsonDocument, MAX_DEPTH, SyntaxError, parse};
+pub use parse::{DuplicateKey, JsonDocument, MAX_DEPTH, SyntaxError, parse, parse_escape};
 pub use text::{LineColumn, SourceText};
 pub use write::{write_number, write_string};
 

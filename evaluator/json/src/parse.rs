@@ -43,6 +43,13 @@ pub fn parse(text: &SourceText) -> Result<JsonDocument, SyntaxError> {
     Ok(JsonDocument { root, duplicates: parser.duplicates })
 }
 
+/// Reads the escape whose backslash is at `at`. Returns its character, and where it ends.
+pub fn parse_escape(text: &SourceText, at: usize) -> Result<(char, usize), SyntaxError> {
+    let mut parser =
+        JsonParser { text, source: text.as_str(), at, depth: 0, duplicates: Vec::new() };
+    Ok((parser.escape()?, parser.at))
+}
+
 struct JsonParser<'a> {
     text: &'a SourceText,
     source: &'a str,
@@ -224,7 +231,7 @@ impl JsonParser<'_> {
             Ok(_) if valid => "this number is too large",
             _ => "this is not a valid number",
         };
-        Err(SyntaxError { message: message.into(), span: self.span_from(start), help: None })
+        Err(SyntaxError::new(self.span_from(start), message))
     }
 
     fn digits(&mut self) -> bool {
@@ -283,11 +290,7 @@ impl JsonParser<'_> {
     /// Makes an error that points at the character at `at`.
     fn error(&self, at: usize, message: impl Into<String>) -> SyntaxError {
         let end = self.source.ceil_char_boundary(at + 1);
-        SyntaxError {
-            message: message.into(),
-            span: TextRange { start: at as u32, end: end as u32 },
-            help: None,
-        }
+        SyntaxError::new(TextRange { start: at as u32, end: end as u32 }, message)
     }
 
     fn expected(&self, what: &str) -> SyntaxError {
@@ -305,7 +308,11 @@ impl JsonParser<'_> {
 }
 
 impl SyntaxError {
-    fn help(self, help: &'static str) -> Self {
+    pub fn new(span: TextRange, message: impl Into<String>) -> Self {
+        Self { message: message.into(), span, help: None }
+    }
+
+    pub fn help(self, help: &'static str) -> Self {
         Self { help: Some(help), ..self }
     }
 }

@@ -43,7 +43,7 @@ impl SourceText {
     }
 
     /// Finds the first character in `range` that stands for bytes that could not be decoded.
-    pub(crate) fn find_undecodable(&self, range: std::ops::Range<usize>) -> Option<usize> {
+    pub fn find_undecodable(&self, range: std::ops::Range<usize>) -> Option<usize> {
         if !self.had_errors {
             return None;
         }

@@ -44,6 +44,8 @@ const GENERIC_FIELDS: &[&str] = &[
     "out_dirs",
     "timeout scaling",
     "execution properties",
+    // jst shows this while the action runs. It is no part of the action.
+    "label",
 ];
 const EXPORT_FIELDS: &[&str] = &["target", "flexible_config", "fixed_config", "config_doc"];
 

@@ -146,12 +146,9 @@ fn awaited(job: &TargetJob) -> &DepRequest {
 
 /// Finds where the dependency's name is written. A computed name is blamed on its field.
 fn locate(cx: &mut EvalContext, job: &TargetJob, request: &DepRequest) -> Span {
-    let Some(definition) = job.definition.as_ref().filter(|it| it.contains(request.span)) else {
-        return request.span;
-    };
+    let Some(definition) = &job.definition else { return request.span };
     let fields = definition.node().as_object().unwrap_or_default().iter().map(|field| &field.value);
-    let mut fields =
-        fields.filter(|field| (field.span.start..field.span.end).contains(&request.span.start));
+    let mut fields = fields.filter(|field| definition.file.covers(field.span, request.span));
     let exact =
         fields.next().and_then(|field| find_name(cx, &definition.file, field, request.target));
     exact.unwrap_or(request.span)

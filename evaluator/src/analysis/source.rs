@@ -5,8 +5,8 @@ use std::rc::Rc;
 use belljar_path as path;
 
 use crate::context::EvalContext;
-use crate::description::{FileCache, similar_paths};
 use crate::error::{EvalError, Result, error, quote};
+use crate::files::{FileCache, similar_paths};
 use crate::glob;
 use crate::host::{DescriptionKind, EntryKind, RootError, SourceKind, Span};
 use crate::value::{Map, NameKind, QualifiedName, TargetResult, Value};

@@ -1,22 +1,23 @@
 //! Description files (`TARGETS`, `RULES` and `EXPRESSIONS`) as trees with positions.
 
-mod load;
 mod name;
+mod source_map;
 
+use std::ops::Deref;
 use std::rc::Rc;
 
-use belljar_json::{JsonMember, JsonNode, JsonValue, TextRange};
-pub use load::{FileCache, parse_json, similar_paths};
+use belljar_json::{JsonMember, JsonNode};
 pub use name::parse_name;
+pub use source_map::SourceMap;
 
 use crate::context::EvalContext;
 use crate::error::{EvalError, Result, error, quote};
-use crate::host::{FileId, Span};
+use crate::host::Span;
 use crate::value::{ModuleId, QualifiedName, Str};
 
 /// A JSON object from names to definitions.
 pub struct DescriptionFile {
-    id: FileId,
+    pub sources: SourceMap,
     pub module: ModuleId,
     pub root: JsonNode,
 }
@@ -29,25 +30,6 @@ pub struct Definition {
 }
 
 impl DescriptionFile {
-    pub fn span(&self, span: TextRange) -> Span {
-        Span { file: self.id, start: span.start, end: span.end }
-    }
-
-    /// Returns what to point at for `node`. A long call would fill the screen, so its `type` stands
-    /// for it.
-    pub fn focus(&self, node: &JsonNode) -> Span {
-        const SHORT: u32 = 60;
-        let whole = node.span;
-        self.span(match &node.value {
-            _ if whole.end - whole.start <= SHORT => whole,
-            JsonValue::Object(_) if let Some(function) = node.get("type") => function.span,
-            JsonValue::Object(_) | JsonValue::Array(_) => {
-                TextRange { end: whole.start + 1, ..whole }
-            }
-            _ => whole,
-        })
-    }
-
     pub fn members(&self) -> &[JsonMember] {
         self.root.as_object().unwrap_or_default()
     }
@@ -65,30 +47,13 @@ impl DescriptionFile {
     pub fn literal_name(&self, cx: &mut EvalContext, node: &JsonNode) -> Result<QualifiedName> {
         parse_name(cx, self.module, &node.into(), self.focus(node))
     }
+}
 
-    /// Makes the error for a `node` that is not `expected`. `subject` says what the node is for.
-    pub fn mismatch(&self, node: &JsonNode, subject: &str, expected: &str) -> EvalError {
-        error!("{subject} must be {expected}, but it is {}", node.kind())
-            .label(self.focus(node), format!("expected {expected}"))
-    }
+impl Deref for DescriptionFile {
+    type Target = SourceMap;
 
-    pub fn object<'a>(&self, node: &'a JsonNode, subject: &str) -> Result<&'a [JsonMember]> {
-        node.as_object().ok_or_else(|| self.mismatch(node, subject, "a map"))
-    }
-
-    /// Reads the literal list of strings at `key`, which is empty by default.
-    pub fn strings(&self, object: &JsonNode, key: &str) -> Result<Vec<Str>> {
-        let Some(node) = object.get(key) else { return Ok(Vec::new()) };
-        let items = node
-            .as_array()
-            .ok_or_else(|| self.mismatch(node, &quote(key), "a literal list of strings"))?;
-        let string = |item: &JsonNode| match item.as_str() {
-            Some(text) => Ok(text.into()),
-            None => {
-                Err(self.mismatch(item, &format!("an entry of {}", quote(key)), "a literal string"))
-            }
-        };
-        items.iter().map(string).collect()
+    fn deref(&self) -> &SourceMap {
+        &self.sources
     }
 }
 
@@ -111,7 +76,9 @@ impl Definition {
 
     pub fn contains(&self, span: Span) -> bool {
         let JsonMember { key_span, value, .. } = self.member();
-        span.file == self.file.id && (key_span.start..value.span.end).contains(&span.start)
+        // An imported function may have made the value, so it may be in another file.
+        let is_in_value = span.file == self.name_span().file && self.file.covers(value.span, span);
+        is_in_value || self.file.covers(*key_span, span)
     }
 
     /// Returns the value at `key`, which this definition of a `noun` must have.
@@ -163,7 +130,7 @@ impl Definition {
 /// Adds a label on the one of `members` that was probably meant to be the missing `key`.
 pub fn point_at_misspelling(
     error: EvalError,
-    file: &DescriptionFile,
+    file: &SourceMap,
     members: &[JsonMember],
     key: &str,
 ) -> EvalError {

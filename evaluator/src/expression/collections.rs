@@ -91,7 +91,7 @@ fn index(e: &mut Interpreter, [list, index, default]: &[Expr; 3]) -> Result<Valu
 }
 
 /// Rounds a number, reads a string as C's `atol` does, and takes all else for zero.
-fn integer(value: &Value) -> i64 {
+pub fn integer(value: &Value) -> i64 {
     match value {
         Value::Number(number) => number.round() as i64,
         Value::String(text) => {

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::function::{self, BuiltInFunction, DefaultValue, ParameterMode};
 use super::{CompiledExpr, Expr, ExprKind, VariableSlot};
-use crate::description::{DescriptionFile, point_at_misspelling};
+use crate::description::{SourceMap, point_at_misspelling};
 use crate::error::{EvalError, Result, error, quote, quote_all};
 use crate::operand::{ValueRole, ValueSite};
 use crate::value::{Map, Str, Value};
@@ -19,9 +19,14 @@ pub type ImportTable = [(Str, Rc<CompiledExpr>)];
 const FORMS: [&str; 11] =
     ["var", "empty_map", "'", "`", "let*", "env", "if", "cond", "case", "case*", "CALL_EXPRESSION"];
 
+/// Returns whether an expression can have this `type`.
+pub fn is_construct(name: &str) -> bool {
+    FORMS.contains(&name) || function::find(name).is_some()
+}
+
 /// Compiles `node`. The keys of `variables` are what the expression sees of its environment.
 pub fn compile(
-    file: &DescriptionFile,
+    file: &SourceMap,
     node: &JsonNode,
     variables: &Map,
     imports: &ImportTable,
@@ -40,7 +45,7 @@ pub fn compile(
 }
 
 struct Compiler<'a> {
-    file: &'a DescriptionFile,
+    file: &'a SourceMap,
     imports: &'a ImportTable,
     variables: &'a Map,
     /// The variables bound inside the program, each with the slot of the one that it hides.
@@ -97,6 +102,15 @@ impl<'a> Compiler<'a> {
     }
 
     fn at(&self, node: &JsonNode, role: ValueRole<'static>, kind: Result<ExprKind>) -> Expr {
+        let role = match role {
+            ValueRole::Argument { function, .. } if self.file.is_lowered => {
+                ValueRole::Other(match function {
+                    "join" | "++" | "+" | "*" | "map_union" => "what is put together here",
+                    _ => "the argument",
+                })
+            }
+            _ => role,
+        };
         let site = ValueSite { span: self.file.focus(node), role };
         Expr { site, kind: kind.unwrap_or_else(ExprKind::Malformed) }
     }

@@ -14,7 +14,8 @@ mod strings;
 
 use std::rc::Rc;
 
-pub use compile::compile;
+pub use collections::integer;
+pub use compile::{compile, is_construct};
 use function::BuiltInFunction;
 pub use interpreter::{DepResults, EvalScope, RuleScope};
 

@@ -61,12 +61,13 @@ impl FakeHost {
         self.layers.borrow().iter().map(Vec::len).sum()
     }
 
-    fn render(&self, level: &str, diagnostic: &Diagnostic) -> String {
+    pub fn render(&self, level: &str, diagnostic: &Diagnostic) -> String {
         let mut lines = vec![format!("{level}: {}", diagnostic.message)];
         for Label { span, text } in &diagnostic.labels {
             let (path, content) = &self.files[span.file as usize];
-            let line = SourceText::decode(content.as_bytes()).position(span.start).line;
-            let marked = &content[span.start as usize..span.end as usize];
+            let content = SourceText::decode(content.as_bytes());
+            let line = content.position(span.start).line;
+            let marked = &content.as_str()[span.start as usize..span.end as usize];
             lines.push(format!("  {path}:{line} {marked} <- {text}"));
         }
         lines.extend(diagnostic.notes.iter().map(|note| format!("  note: {note}")));
@@ -123,6 +124,15 @@ impl Host for FakeHost {
         let Some(id) = self.files.iter().position(|(name, _)| name == path) else {
             return missing(path);
         };
+        Ok(Description { id: id as FileId, content: self.files[id].1.clone().into() })
+    }
+
+    fn read_import(&self, importer: FileId, path: &str) -> Result<Description, String> {
+        let directory = belljar_path::ancestors(&self.files[importer as usize].0).last();
+        let path = belljar_path::join(directory.unwrap_or_default(), path);
+        let path = belljar_path::normalise(path.trim_start_matches('/'));
+        let id = self.files.iter().position(|(name, _)| *name == path);
+        let id = id.ok_or_else(|| format!("`{path}` does not exist"))?;
         Ok(Description { id: id as FileId, content: self.files[id].1.clone().into() })
     }
 

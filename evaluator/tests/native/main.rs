@@ -7,6 +7,7 @@ mod delegation;
 mod exports;
 mod expressions;
 mod fake;
+mod jst;
 mod limits;
 mod ninja;
 mod targets;

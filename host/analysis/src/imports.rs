@@ -13,7 +13,7 @@ use belljar_graph::{
     Action, Artifact, ArtifactIndex, DescriptionKind, Graph, LayerIndex, Origin, OriginIndex,
     Overlay, Stage, Staged,
 };
-use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES, Place, SourceFile};
+use belljar_report::{Diagnostic, Level, Log, MAX_FILE_BYTES};
 use belljar_roots::{Repositories, RepositoryId, RootEntryKind, RootError};
 use belljar_store::{Kind, leads_upwards};
 use sha2::{Digest, Sha256};
@@ -21,18 +21,21 @@ use wasmtime::{Result, bail, ensure, format_err};
 
 use crate::delegation::{DelegatedLookups, for_guest};
 use crate::export_cache::ExportCache;
+use crate::files::{FileLocation, FileTable, OpenFile};
 use crate::limits::{EvaluatorBudget, EvaluatorLimits};
 use crate::lookup_log::LookupLog;
 use crate::name::TargetName;
 use crate::sources::SourceArtifacts;
-use crate::wit::belljar::build::{build_directory, cas, executor, roots, supervisor, types};
+use crate::wit::belljar::build::{
+    build_directory, cas, executor, imports, roots, supervisor, types,
+};
 
 /// The host's work on one entry of a stage is reckoned to cost this many steps.
 const STEPS_PER_ENTRY: usize = 200;
 /// A definition is reckoned to take this many bytes in the graph, besides its strings.
 const BYTES_PER_DEFINITION: usize = 200;
 /// Drawing a warning costs the length of its file, and nobody reads thousands.
-const WARNINGS_SHOWN: usize = 50;
+pub const WARNINGS_SHOWN: usize = 50;
 
 /// An import traps, or else returns a value or what the user has to fix.
 type ImportResult<T> = Result<Result<T, types::Diagnostic>>;
@@ -42,7 +45,7 @@ pub struct EvaluatorHost {
     pub budget: EvaluatorBudget,
     pub repositories: Arc<Repositories>,
     pub cache: Arc<ResultCache>,
-    files: Vec<Arc<SourceFile>>,
+    files: FileTable,
     sources: SourceArtifacts,
     pub exports: ExportCache,
     pub delegated: DelegatedLookups,
@@ -62,7 +65,7 @@ impl EvaluatorHost {
         Self {
             graph: Graph::new(repositories.names(), cache.store().scheme()),
             budget: EvaluatorBudget::new(limits),
-            files: Vec::new(),
+            files: FileTable::default(),
             sources: SourceArtifacts::new(cache.upward_links()),
             exports: ExportCache::new(cache.clone(), repositories.clone(), log.clone()),
             delegated: DelegatedLookups::new(repositories.clone(), log.clone()),
@@ -79,12 +82,7 @@ impl EvaluatorHost {
     }
 
     pub fn diagnostic(&self, diagnostic: types::Diagnostic) -> Diagnostic {
-        let types::Diagnostic { message, labels, notes, help } = diagnostic;
-        let labels = labels
-            .into_iter()
-            .filter_map(|label| Some((self.place(label.span)?, label.text)))
-            .collect();
-        Diagnostic { message, labels, notes, help, output: None }
+        self.files.diagnostic(diagnostic)
     }
 
     pub fn origin(&self, handle: u32) -> Result<OriginIndex> {
@@ -110,9 +108,13 @@ impl EvaluatorHost {
         self.warnings.push(warning);
     }
 
-    fn place(&self, span: types::Span) -> Option<Place> {
-        let source = self.files.get(span.file as usize)?.clone();
-        Some(Place { source, span: belljar_json::TextRange { start: span.start, end: span.end } })
+    /// Makes a file one of the inputs of the analysis.
+    fn record_input(&mut self, file: u32) -> Result<()> {
+        let OpenFile { location, sha256, .. } = self.files.get(file)?;
+        let (repository, kind) = location.owner.expect("an analysis reads only from repositories");
+        let key = (repository, kind, location.path.clone());
+        self.graph.analysis_inputs.descriptions.insert(key, *sha256);
+        Ok(())
     }
 
     fn artifact(&self, handle: u32) -> Result<ArtifactIndex> {
@@ -158,6 +160,21 @@ impl EvaluatorHost {
 
 impl types::Host for EvaluatorHost {}
 
+impl imports::Host for EvaluatorHost {
+    fn read_import(
+        &mut self,
+        importer: u32,
+        path: String,
+    ) -> Result<Result<roots::Description, String>> {
+        let read = self.files.import(importer, &path)?;
+        if let Ok(file) = &read {
+            self.budget.spend_steps(4 * file.content.len());
+            self.record_input(file.id)?;
+        }
+        Ok(read)
+    }
+}
+
 impl roots::Host for EvaluatorHost {
     fn get_repository(&mut self, id: u32) -> Result<roots::Repository> {
         let repository = &self.repositories[self.repository(id)?];
@@ -190,14 +207,12 @@ impl roots::Host for EvaluatorHost {
         };
         let path = path::join(&module, &descriptions.file_name);
         let read = in_root(&path).and_then(|path| descriptions.root.read(&path, MAX_FILE_BYTES));
-        Ok(read.map_err(Into::into).map(|content| {
-            let (name, text) =
-                (descriptions.root.name_of(&path), belljar_json::SourceText::decode(&content));
-            self.files.push(Arc::new(SourceFile { name, text }));
-            let hash = Sha256::digest(&content).into();
-            self.graph.analysis_inputs.descriptions.insert((id, kind, path), hash);
-            roots::Description { id: self.files.len() as u32 - 1, content }
-        }))
+        let location =
+            FileLocation { owner: Some((id, kind)), root: descriptions.root.clone(), path };
+        match read.map(|content| self.files.add(location, content)) {
+            Ok(file) => self.record_input(file.id).map(|()| Ok(file)),
+            Err(error) => Ok(Err(error.into())),
+        }
     }
 
     fn list_directory(
@@ -313,7 +328,7 @@ impl executor::Host for EvaluatorHost {
     fn declare_origin(&mut self, origin: executor::Origin) -> Result<u32> {
         let executor::Origin { target, configuration, definition } = origin;
         self.budget.spend_memory(BYTES_PER_DEFINITION + target.len() + configuration.len())?;
-        let definition = definition.and_then(|span| self.place(span));
+        let definition = definition.and_then(|span| self.files.place(span));
         Ok(self
             .graph
             .add_origin(Origin { target, configuration, definition, ..Origin::default() })
@@ -400,7 +415,7 @@ impl build_directory::Host for EvaluatorHost {
 
 impl supervisor::Host for EvaluatorHost {
     fn enter_target(&mut self, label: String, definition: Option<types::Span>) -> Result<()> {
-        self.budget.enter(label, definition.and_then(|span| self.place(span)));
+        self.budget.enter(label, definition.and_then(|span| self.files.place(span)));
         Ok(())
     }
 

@@ -10,13 +10,16 @@ mod export_cache;
 mod export_values;
 #[doc(hidden)]
 pub mod export_wire;
+mod files;
 mod imports;
+mod instance;
 mod limits;
 mod lookup_log;
 mod name;
 pub mod ninja;
 mod reuse;
 mod sources;
+mod translate;
 mod wit;
 
 pub use delegation::ServedResult;
@@ -25,8 +28,11 @@ pub use export_cache::{ExportCache, ExportedResult};
 pub use limits::EvaluatorLimits;
 pub use name::TargetName;
 pub use reuse::AnalysisRequest;
+pub use translate::{read_targets, translate};
+pub use wit::belljar::build::roots::DescriptionKind;
 pub use wit::exports::belljar::build::analysis::{
-    ExportCounts, Format as DescribeFormat, Report as ReportKind, Subject as DescribeSubject,
+    ExportCounts, Format as DescribeFormat, Goal as TranslationGoal, Report as ReportKind,
+    Subject as DescribeSubject,
 };
 
 /// A thread needs this much stack to run the evaluator.

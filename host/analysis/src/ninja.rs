@@ -9,17 +9,17 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use belljar_json::{SourceText, TextRange};
 use belljar_report::{Diagnostic, Place, SourceFile};
-use wasmtime::component::{HasSelf, Linker};
+use wasmtime::component::HasSelf;
 
 use crate::limits::{EvaluatorBudget, EvaluatorLimits};
 use crate::wit::belljar::build::{build_directory, roots, types};
 pub use crate::wit::exports::belljar::build::ninja::{
     Dyndep, Manifest, Node, Pool, Rule, Span, Step,
 };
-use crate::{code, wit};
+use crate::{instance, wit};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
@@ -40,22 +40,13 @@ struct DirectoryReader {
 impl NinjaParser {
     /// Prepares to parse files in `directory`, which messages call `shown`.
     pub fn new(directory: &Path, shown: &Path, limits: EvaluatorLimits) -> Result<Self> {
-        let start = || {
-            let component = code::component()?;
-            let (directory, shown) = (directory.to_owned(), shown.to_owned());
-            let budget = EvaluatorBudget::new(limits);
-            let reader = DirectoryReader { directory, shown, files: Vec::new(), budget };
-            let mut store = wasmtime::Store::new(component.engine(), reader);
-            store.limiter(|reader| &mut reader.budget);
-            store.set_hostcall_fuel(limits.memory_bytes);
-            store.set_fuel(limits.steps)?;
-            let mut linker = Linker::new(component.engine());
-            linker.allow_shadowing(true).define_unknown_imports_as_traps(component)?;
-            build_directory::add_to_linker::<_, HasSelf<_>>(&mut linker, |reader| reader)?;
-            let bindings = wit::Evaluator::instantiate(&mut store, component, &linker)?;
-            Ok::<_, wasmtime::Error>(Self { store, bindings, limits })
-        };
-        start().map_err(|error| anyhow!("cannot start the evaluator: {error:#}"))
+        let (directory, shown) = (directory.to_owned(), shown.to_owned());
+        let budget = EvaluatorBudget::new(limits);
+        let reader = DirectoryReader { directory, shown, files: Vec::new(), budget };
+        let link =
+            |linker: &mut _| build_directory::add_to_linker::<_, HasSelf<_>>(linker, |it| it);
+        let (store, bindings) = instance::start(reader, |it| &mut it.budget, limits, link)?;
+        Ok(Self { store, bindings, limits })
     }
 
     pub fn manifest(&mut self, path: &str) -> Result<Manifest, Diagnostic> {

@@ -177,7 +177,7 @@ pub struct AnalysisInputs {
     pub known_sources: FxHashSet<(ArtifactIndex, RepositoryId, Box<str>)>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum DescriptionKind {
     Targets,
     Rules,

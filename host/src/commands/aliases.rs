@@ -11,18 +11,24 @@ use belljar_report::Diagnostic;
 use crate::exit::Outcome;
 use crate::invocation::Context;
 use crate::output::to_stdout;
-use crate::persona::justbuilds_names;
+use crate::persona::{jsts_names, justbuilds_names};
 
 #[derive(clap::Args)]
 pub struct AliasesCommand {
     /// Where the links go; it is created if need be, and only links to a belljar are replaced
     #[arg(value_name = "DIR")]
     directory: PathBuf,
+
+    /// Take the names of jst's programs instead
+    #[arg(long)]
+    jst: bool,
 }
 
 impl AliasesCommand {
     pub fn run(&self, _: &Context) -> Outcome {
-        let links: Vec<_> = justbuilds_names().map(|name| self.directory.join(name)).collect();
+        let names: Vec<_> =
+            if self.jst { jsts_names().collect() } else { justbuilds_names().collect() };
+        let links: Vec<_> = names.iter().map(|name| self.directory.join(name)).collect();
         self.make(&links).map_err(Error::input)?;
         to_stdout(|out| links.iter().try_for_each(|it| Ok(writeln!(out, "{}", it.display())?)))
     }

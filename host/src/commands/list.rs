@@ -55,7 +55,11 @@ fn write_table(entries: &[ListedTarget], out: &mut dyn std::io::Write) -> Result
 }
 
 fn first_sentence(doc: &[String]) -> String {
-    let lines = doc.iter().map(|line| line.trim()).take_while(|line| !line.is_empty());
+    let lines = doc
+        .iter()
+        .flat_map(|text| text.split('\n'))
+        .map(str::trim)
+        .take_while(|line| !line.is_empty());
     let paragraph = lines.collect::<Vec<_>>().join(" ");
     paragraph.split_inclusive(". ").next().unwrap_or_default().trim_end().to_owned()
 }

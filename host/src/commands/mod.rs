@@ -10,6 +10,7 @@ mod compile_commands;
 mod describe;
 mod diff;
 mod doctor;
+mod eval;
 mod execute;
 mod fsck;
 mod gc;
@@ -113,6 +114,8 @@ enum Command {
     Analyse(analyse::AnalyseCommand),
     /// Show the documentation of a target's rule
     Describe(describe::DescribeCommand),
+    /// Print the value of a file in jst's language, or the JSON that it stands for
+    Eval(eval::EvalCommand),
     /// Build and install artifacts of a graph file
     Traverse(traverse::TraverseCommand),
     /// Print or install an object from the store
@@ -163,6 +166,7 @@ impl Command {
             Self::Diff(command) => command.run(context),
             Self::Analyse(command) => command.run(context),
             Self::Describe(command) => command.run(context),
+            Self::Eval(command) => command.run(context),
             Self::Traverse(command) => command.run(context),
             Self::InstallCas(command) => command.run(context),
             Self::AddToCas(command) => command.run(context),

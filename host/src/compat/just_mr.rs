@@ -1,4 +1,4 @@
-//! `belljar as just-mr`.
+//! `belljar as just-mr`, and `as jst`.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -24,7 +24,8 @@ use crate::ui::console::Console;
 #[command(args_override_self = true)]
 #[command(
     after_help = "These go to the build tool, with all that follows them, after a set-up if they need \
-    one: analyse, build, install, rebuild, describe, install-cas, add-to-cas, gc, version, and `do` with any other."
+    one: analyse, build, install, rebuild, describe, install-cas, add-to-cas, gc, version, and `do` with any other. \
+    As jst, so do eval, serve and execute, and `backend` stands for `do`."
 )]
 struct JustMr {
     #[command(subcommand)]
@@ -61,7 +62,8 @@ enum Command {
 }
 
 pub fn run(line: &CommandLine) -> Outcome {
-    let cli: JustMr = line.parse()?;
+    let mut cli: JustMr = line.parse()?;
+    cli.flags.dialect = line.dialect;
     // The rc file says where to log, so it is read once before there is a log.
     let logging = cli.choices(&Silent).and_then(|choices| cli.log_options(&choices));
     let logging = logging.during(ReposStage::Configuration)?;

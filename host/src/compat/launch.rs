@@ -15,8 +15,10 @@ use super::invocation_log::InvocationLog;
 use crate::commands::repos::tasks::Tasks;
 use crate::exit::{During, Outcome, ReposStage};
 use crate::options::logging::LogOptions;
+use crate::options::rc::{FILES, PROGRAM};
 use crate::options::rc_arguments::Arguments;
 use crate::options::set_up::DEFAULT_LAUNCHER;
+use crate::persona::Dialect;
 
 /// Which options a subcommand of the build tool takes. Each takes those of the ones before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,11 +43,15 @@ const SUBCOMMANDS: [(&str, Takes); 9] = [
     ("rebuild", Takes::Results),
 ];
 
+/// jst knows these too. The servers have their own settings for remote execution.
+const JSTS_SUBCOMMANDS: [(&str, Takes); 3] =
+    [("eval", Takes::Logging), ("serve", Takes::Logging), ("execute", Takes::BuildRoot)];
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Passed on to the build tool")]
 pub struct LaunchOptions {
     /// The build tool [default: this program, as `just`]
-    #[arg(long, value_name = "PATH")]
+    #[arg(long, visible_alias = "backend", value_name = "PATH")]
     just: Option<PathBuf>,
 
     /// A JSON object to lay over the build's configuration; may be given several times
@@ -64,16 +70,24 @@ impl Launch<'_> {
     /// Returns only if the build tool could not be started.
     pub fn run(&self, words: &[OsString]) -> Outcome {
         let Tasks { choices, log, .. } = self.tasks;
-        let (subcommand, rest) = split(words).during(ReposStage::Arguments)?;
-        let takes = subcommand.and_then(|name| takes(name)).unwrap_or(Takes::Logging);
-        let defines = self.defines(takes).during(ReposStage::Arguments)?;
+        let dialect = choices.rc.dialect;
+        let (subcommand, rest) = split(words, dialect).during(ReposStage::Arguments)?;
+        let name = subcommand.and_then(|name| name.to_str()).unwrap_or_default();
+        let takes = takes(name, dialect).unwrap_or(Takes::Logging);
+        let defines = self
+            .defines(takes >= Takes::Configuration || name == "eval")
+            .during(ReposStage::Arguments)?;
         let tool = self.tool().during(ReposStage::Configuration)?;
         let selection = RepositorySelection {
             main: choices.flags.main.clone(),
             ..RepositorySelection::default()
         };
-        let set_up =
-            (takes >= Takes::Configuration).then(|| self.tasks.set_up(&selection)).transpose()?;
+        // jst builds a lone workspace as it is.
+        let has_repositories = dialect != Dialect::Jst
+            || choices.has_configuration().during(ReposStage::Configuration)?;
+        let set_up = (takes >= Takes::Configuration && has_repositories)
+            .then(|| self.tasks.set_up(&selection))
+            .transpose()?;
         set_up.iter().for_each(|done| self.warn_of_imports(done, tool.as_ref()));
 
         let mut argv = Arguments(match &tool {
@@ -81,14 +95,13 @@ impl Launch<'_> {
             None => vec![
                 std::env::current_exe().during(ReposStage::Launch)?.into(),
                 "as".into(),
-                "just".into(),
+                if dialect == Dialect::Jst { "jst_backend" } else { "just" }.into(),
             ],
         });
         argv.0.extend(subcommand.cloned());
         argv.option("-C", set_up.as_ref().map(|done| &done.path));
-        self.pass_on(takes, defines, tool.is_none(), &mut argv)
+        self.pass_on(name, takes, defines, tool.is_none(), &mut argv)
             .during(ReposStage::Configuration)?;
-        let name = subcommand.and_then(|name| name.to_str()).unwrap_or_default();
         let defaults = choices.arguments_for(name, *log).during(ReposStage::Configuration)?;
         argv.0.extend(defaults.into_iter().map(Into::into));
         let record = InvocationLog::start(choices, takes, &mut argv, *log)
@@ -107,7 +120,7 @@ impl Launch<'_> {
     fn tool(&self) -> Result<Option<PathBuf>> {
         match &self.flags.just {
             Some(tool) => Ok(Some(tool.clone())),
-            None => self.tasks.choices.program("just", self.tasks.log),
+            None => self.tasks.choices.program(self.tasks.choices.rc.key(PROGRAM), self.tasks.log),
         }
     }
 
@@ -124,9 +137,9 @@ impl Launch<'_> {
         }
     }
 
-    fn defines(&self, takes: Takes) -> Result<Option<String>> {
+    fn defines(&self, are_taken: bool) -> Result<Option<String>> {
         let mut variables = BTreeMap::new();
-        for text in self.flags.defines.iter().filter(|_| takes >= Takes::Configuration) {
+        for text in self.flags.defines.iter().filter(|_| are_taken) {
             let layer = JsonFile::parse("--defines", text.as_bytes(), self.tasks.log)?;
             variables.extend(
                 layer
@@ -141,6 +154,7 @@ impl Launch<'_> {
 
     fn pass_on(
         &self,
+        subcommand: &str,
         takes: Takes,
         defines: Option<String>,
         is_belljar: bool,
@@ -156,14 +170,16 @@ impl Launch<'_> {
             );
         }
         let launcher = choices.launcher(rc)?;
-        if takes >= Takes::Analysis && launcher != DEFAULT_LAUNCHER {
+        let runs_actions =
+            takes >= Takes::Analysis || (subcommand, takes) == ("execute", Takes::BuildRoot);
+        if runs_actions && launcher != DEFAULT_LAUNCHER {
             argv.option("--local-launcher", [json!(launcher).to_string()]);
         }
         self.pass_logging(argv);
         if takes >= Takes::Configuration {
-            argv.option("-c", rc.first_file(&["just files", "config"])?);
-            argv.option("-D", defines);
+            argv.option("-c", rc.first_file(&[rc.key(FILES), "config"])?);
         }
+        argv.option("-D", defines);
         if takes >= Takes::Remote {
             choices.pass_endpoint(argv, self.tasks.log)?;
         }
@@ -187,22 +203,33 @@ impl Launch<'_> {
     }
 }
 
-fn takes(subcommand: &OsStr) -> Option<Takes> {
-    SUBCOMMANDS.iter().find(|(name, _)| subcommand == *name).map(|(_, takes)| *takes)
+fn subcommands<'a>(dialect: Dialect) -> impl Iterator<Item = (&'a str, Takes)> {
+    SUBCOMMANDS
+        .into_iter()
+        .chain(JSTS_SUBCOMMANDS.into_iter().filter(move |_| dialect == Dialect::Jst))
+}
+
+fn takes(subcommand: &str, dialect: Dialect) -> Option<Takes> {
+    subcommands(dialect).find(|(name, _)| subcommand == *name).map(|(_, takes)| takes)
 }
 
 /// Returns the build tool's subcommand, and its arguments.
-fn split(words: &[OsString]) -> Result<(Option<&OsString>, &[OsString]), Diagnostic> {
+fn split(
+    words: &[OsString],
+    dialect: Dialect,
+) -> Result<(Option<&OsString>, &[OsString]), Diagnostic> {
     match words {
-        [first, rest @ ..] if first == "do" => {
+        [first, rest @ ..] if first == "do" || first == "backend" && dialect == Dialect::Jst => {
             Ok((rest.first(), rest.get(1..).unwrap_or_default()))
         }
-        [first, rest @ ..] if takes(first).is_some() => Ok((Some(first), rest)),
+        [first, rest @ ..] if takes(&first.to_string_lossy(), dialect).is_some() => {
+            Ok((Some(first), rest))
+        }
         _ => {
             let name = words.first().map(|word| word.to_string_lossy()).unwrap_or_default();
             let own = ["setup", "setup-env", "fetch", "update", "gc-repo", "mrversion"];
             let error = Diagnostic::new(format!("there is no subcommand {name:?}"));
-            Err(error.suggest(&name, SUBCOMMANDS.map(|(name, _)| name).into_iter().chain(own)))
+            Err(error.suggest(&name, subcommands(dialect).map(|(name, _)| name).chain(own)))
         }
     }
 }

@@ -44,5 +44,5 @@ pub fn just_deduplicate_repos(line: &CommandLine) -> Outcome {
 fn run_script<Command: Args>(line: &CommandLine, wrap: fn(Command) -> Compose) -> Outcome {
     let Script { command, log } = line.parse()?;
     let console = Console::new(&log).map_err(Error::input)?;
-    console.report(wrap(command).run(&console, line.persona))
+    console.report(wrap(command).run(&console, line.persona, line.dialect))
 }

@@ -1,4 +1,4 @@
-//! just-mr's rc file, with the files that it names as overlays.
+//! just-mr's or jst's rc file, with the files that it names as overlays.
 //!
 //! An overlay may be part of the project. Whatever can get a command run outside the sandbox is
 //! therefore read through [`RcFile::users`], which has no such overlay in it.
@@ -10,6 +10,13 @@ use anyhow::Result;
 use belljar_report::{Diagnostic, Field, JsonFile, Log};
 use serde_json::{Map, Value};
 
+use crate::persona::Dialect;
+
+/// These keys have one name for justbuild and another for jst.
+pub const PROGRAM: [&str; 2] = ["just", "backend"];
+pub const ARGUMENTS: [&str; 2] = ["just args", "jst args"];
+pub const FILES: [&str; 2] = ["just files", "jst files"];
+
 const ROOTS: [&str; 3] = ["workspace", "home", "system"];
 
 #[derive(Clone)]
@@ -17,6 +24,7 @@ pub struct RcFile {
     /// A later one wins.
     layers: Vec<RcLayer>,
     pub workspace: Option<PathBuf>,
+    pub dialect: Dialect,
 }
 
 #[derive(Clone)]
@@ -39,14 +47,19 @@ pub fn in_home(name: &str) -> Option<PathBuf> {
 }
 
 impl RcFile {
-    pub fn empty(workspace: Option<PathBuf>) -> Self {
-        Self { layers: Vec::new(), workspace }
+    pub fn empty(workspace: Option<PathBuf>, dialect: Dialect) -> Self {
+        Self { layers: Vec::new(), workspace, dialect }
     }
 
     /// The file at `path`, or else the one in the home directory, if there is one.
-    pub fn read(path: Option<&Path>, workspace: Option<PathBuf>, log: &dyn Log) -> Result<Self> {
-        let mut rc = Self::empty(workspace);
-        let usual = in_home(".just-mrrc").filter(|path| path.exists());
+    pub fn read(
+        path: Option<&Path>,
+        workspace: Option<PathBuf>,
+        dialect: Dialect,
+        log: &dyn Log,
+    ) -> Result<Self> {
+        let mut rc = Self::empty(workspace, dialect);
+        let usual = rc.users_file([".just-mrrc", ".jstrc"]);
         let Some(path) = path.or(usual.as_deref()) else { return Ok(rc) };
         rc.add(path, false, log)?;
         for overlay in rc.locations(&["rc files"])?.iter().filter(|overlay| overlay.path.is_file())
@@ -66,7 +79,18 @@ impl RcFile {
     /// Without what the project supplies.
     pub fn users(&self) -> Self {
         let layers = self.layers.iter().filter(|layer| !layer.from_project).cloned().collect();
-        Self { layers, workspace: self.workspace.clone() }
+        Self { layers, workspace: self.workspace.clone(), dialect: self.dialect }
+    }
+
+    /// Returns the name that a key has here, of justbuild's and jst's.
+    pub fn key(&self, names: [&'static str; 2]) -> &'static str {
+        self.dialect.choose(names, |key| !matches!(self.get(&[key]), Ok(None)))
+    }
+
+    /// Finds a file in the home directory by justbuild's or jst's name.
+    pub fn users_file(&self, names: [&str; 2]) -> Option<PathBuf> {
+        let find = |name| in_home(name).filter(|path| path.exists());
+        find(self.dialect.choose(names, |name| find(name).is_some()))
     }
 
     /// The value at a key, or at a key within a key.

@@ -8,6 +8,7 @@ use std::ffi::{OsStr, OsString};
 use anyhow::Result;
 use belljar_report::{Field, Log};
 
+use super::rc::FILES;
 use super::remote::{EndpointOptions, ServeAddress};
 use super::set_up::SetUpInputs;
 
@@ -54,7 +55,7 @@ impl SetUpInputs {
         arguments.option("-R", self.serve(log)?.remote_serve_address);
         self.pass_dispatch(&mut arguments, log)?;
         arguments.option("--local-build-root", self.build_root(&self.rc.users()).ok());
-        arguments.option("-c", self.rc.first_file(&["just files", "config"])?);
+        arguments.option("-c", self.rc.first_file(&[self.rc.key(FILES), "config"])?);
         arguments.option("-L", [serde_json::to_string(&self.launcher(&self.rc)?)?]);
         arguments.0.extend(self.arguments_for(command, log)?.into_iter().map(Into::into));
         Ok(arguments.0)
@@ -124,7 +125,7 @@ impl SetUpInputs {
 
     /// Passes on what decides where each action goes.
     pub fn pass_dispatch(&self, argv: &mut Arguments, log: &dyn Log) -> Result<()> {
-        let keys = ["just files", "endpoint-configuration"];
+        let keys = [self.rc.key(FILES), "endpoint-configuration"];
         let mut candidates = self.trusted_rc().locations(&keys)?.into_iter();
         let trusted =
             candidates.find(|it| it.path.is_file() && (self.trusts_project || !it.in_workspace));

@@ -39,18 +39,26 @@ pub fn all_by_default(words: clap::Arg) -> clap::Arg {
         .help("Labels (//MODULE:TARGET, :TARGET, //DIRECTORY/...), or [MODULE] TARGET")
 }
 
+/// Lays each of `defines` over the configuration in `file`.
+pub fn read_configuration(
+    file: &Option<PathBuf>,
+    defines: &[String],
+    log: &dyn Log,
+) -> Outcome<String> {
+    let file = file.iter().map(|path| JsonFile::read(path, log));
+    let defines =
+        defines.iter().map(|text| Ok(JsonFile::parse("--defines", text.as_bytes(), log)?));
+    let layers = file.chain(defines).collect::<anyhow::Result<Vec<_>>>().map_err(Error::input)?;
+    Ok(merge_configurations(&layers).map_err(Error::input)?)
+}
+
 impl RequestOptions {
     pub fn request(&self, persona: Persona, log: &dyn Log) -> Outcome<Request> {
-        let file = self.config.iter().map(|path| JsonFile::read(path, log));
-        let defines =
-            self.defines.iter().map(|text| Ok(JsonFile::parse("--defines", text.as_bytes(), log)?));
-        let layers =
-            file.chain(defines).collect::<anyhow::Result<Vec<_>>>().map_err(Error::input)?;
         let names =
             if persona == Persona::Belljar { TargetNames::Words } else { TargetNames::Positional };
         Ok(Request {
             targets: names(self.words.clone()),
-            configuration: merge_configurations(&layers).map_err(Error::input)?,
+            configuration: read_configuration(&self.config, &self.defines, log)?,
             action_input: self.request_action_input.clone(),
         })
     }

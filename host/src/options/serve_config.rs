@@ -18,6 +18,7 @@ use super::rc::RcFile;
 use super::remote::EndpointOptions;
 use super::{default_build_root, search_path};
 use crate::exit::Outcome;
+use crate::persona::Dialect;
 
 const SERVICE: &str = "remote service";
 const ENDPOINT: &str = "execution endpoint";
@@ -41,7 +42,7 @@ pub struct ServeConfig(RcFile);
 
 impl ServeConfig {
     pub fn read(path: &Path, log: &dyn Log) -> Result<Self> {
-        let file = RcFile::read(Some(path), None, log)?;
+        let file = RcFile::read(Some(path), None, Dialect::Either, log)?;
         file.get(&[])?.map_or(Ok(()), |top| check(top, log))?;
         Ok(Self(file))
     }

@@ -7,17 +7,18 @@ use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
 use belljar_repos::{CheckoutLocations, DownloadTls, FetchSettings, GitProgram, ReposFile};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
-use super::rc::{Location, RcFile, in_home};
+use super::rc::{ARGUMENTS, Location, RcFile, in_home};
 use super::remote::{EndpointOptions, ServeAddress};
 use super::user_settings::UserSettings;
 use super::{default_build_root, working_directory};
+use crate::persona::Dialect;
 
 pub const DEFAULT_LAUNCHER: [&str; 2] = ["env", "--"];
-const LOOKUP_ORDER: [(&str, &str); 4] = [
-    ("workspace", "repos.json"),
-    ("workspace", "etc/repos.json"),
-    ("home", ".just-repos.json"),
-    ("system", "etc/just-repos.json"),
+const LOOKUP_ORDER: [(&str, [&str; 2]); 4] = [
+    ("workspace", ["repos.json"; 2]),
+    ("workspace", ["etc/repos.json"; 2]),
+    ("home", [".just-repos.json", ".jst-repos.json"]),
+    ("system", ["etc/just-repos.json", "etc/jst-repos.json"]),
 ];
 
 // A build takes these too, since it may have to fetch.
@@ -40,7 +41,7 @@ pub struct FetchOptions {
     #[arg(long)]
     fetch_absent: bool,
 
-    /// A file with your checkouts and mirrors [default: ~/.just-local.json]
+    /// A file with your checkouts and mirrors [default: ~/.just-local.json or ~/.jst-local.json]
     #[arg(long, value_name = "PATH")]
     checkout_locations: Option<PathBuf>,
 
@@ -56,7 +57,7 @@ pub struct FetchOptions {
     #[arg(long, value_name = "PATH")]
     git: Option<PathBuf>,
 
-    /// The rc file [default: ~/.just-mrrc]
+    /// The rc file [default: ~/.just-mrrc or ~/.jstrc]
     #[arg(long, value_name = "PATH")]
     rc: Option<PathBuf>,
 
@@ -99,6 +100,9 @@ pub struct SetUpOptions {
     pub endpoint: EndpointOptions,
     #[command(flatten)]
     pub serve: ServeAddress,
+
+    #[arg(skip)]
+    pub dialect: Dialect,
 }
 
 /// Everything that decides a set-up.
@@ -116,9 +120,9 @@ impl SetUpOptions {
 
     pub fn read_rc(&self, workspace: Option<PathBuf>, log: &dyn Log) -> Result<RcFile> {
         if self.fetch.norc {
-            Ok(RcFile::empty(workspace))
+            Ok(RcFile::empty(workspace, self.dialect))
         } else {
-            RcFile::read(self.fetch.rc.as_deref(), workspace, log)
+            RcFile::read(self.fetch.rc.as_deref(), workspace, self.dialect, log)
         }
     }
 }
@@ -164,7 +168,7 @@ impl SetUpInputs {
 
     /// Returns the rc file's "just args". A project's are taken only if all of them stay within the build.
     pub fn arguments_for(&self, subcommand: &str, log: &dyn Log) -> Result<Vec<String>> {
-        let keys = ["just args", subcommand];
+        let keys = [self.rc.key(ARGUMENTS), subcommand];
         let words = self.rc.strings(&keys)?.unwrap_or_default();
         if words.iter().all(|word| is_harmless(word)) {
             return Ok(words);
@@ -221,7 +225,12 @@ impl SetUpInputs {
         if self.rc.get(&["config lookup order"])?.is_some() {
             return Ok(self.rc.locations(&["config lookup order"])?);
         }
-        Ok(LOOKUP_ORDER.iter().filter_map(|(root, path)| self.rc.below(root, path, ".")).collect())
+        Ok(usual_configurations(&self.rc))
+    }
+
+    pub fn has_configuration(&self) -> Result<bool> {
+        let is_named = self.flags.repository_config.is_some();
+        Ok(is_named || self.lookup_order()?.iter().any(|location| location.path.is_file()))
     }
 
     pub fn configuration(&self, log: &dyn Log) -> Result<ReposFile> {
@@ -249,7 +258,8 @@ impl SetUpInputs {
             distdirs.extend(in_home(".distfiles"));
         }
         let read = |path: PathBuf| JsonFile::read(&path, log);
-        let usual = rc.path(&["checkout locations"])?.or_else(|| in_home(".just-local.json"));
+        let own = || rc.users_file([".just-local.json", ".jst-local.json"]);
+        let usual = rc.path(&["checkout locations"])?.or_else(own);
         let locations =
             flags.fetch.checkout_locations.clone().or(usual.filter(|path| path.exists()));
         let locations =
@@ -283,10 +293,19 @@ impl SetUpInputs {
     }
 }
 
+/// Returns the files that the configuration is looked for in, unless the rc file names others.
+pub fn usual_configurations(rc: &RcFile) -> Vec<Location> {
+    let locate = |(root, names): (&str, [&str; 2])| {
+        let below = |path| rc.below(root, path, ".");
+        below(rc.dialect.choose(names, |it| below(it).is_some_and(|it| it.path.is_file())))
+    };
+    LOOKUP_ORDER.into_iter().filter_map(locate).collect()
+}
+
 /// Whether the word is a value, or an option that neither writes a file nor loosens a bound.
 fn is_harmless(word: &str) -> bool {
     const WITH_VALUE: [&str; 5] = ["-D", "-P", "-J", "-j", "-c"];
-    const OTHERS: &str = "-p -s --defines --config --print-to-stdout --print-unique-artifact \
+    const OTHERS: &str = "-p -s -v --verbose --defines --config --print-to-stdout --print-unique-artifact \
         --show-runfiles --jobs --build-jobs --log-limit --restrict-stderr-log-limit --plain-log \
         --expression-log-limit --full-trace --action-timeout --target-cache-write-strategy \
         --main --json --rule --remember";

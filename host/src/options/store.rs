@@ -10,6 +10,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::rc::RcFile;
 use super::{default_build_root, enclosing_workspace};
+use crate::persona::Dialect;
 
 #[derive(clap::Args, Clone)]
 pub struct StoreOptions {
@@ -29,7 +30,7 @@ impl StoreOptions {
         if let Some(path) = &self.local_build_root {
             return Ok(PathBuf::from(".").join(path).components().collect());
         }
-        let rc = RcFile::read(None, enclosing_workspace(), &Silent)?;
+        let rc = RcFile::read(None, enclosing_workspace(), Dialect::Either, &Silent)?;
         rc.users().path(&["local build root"])?.map_or_else(default_build_root, Ok)
     }
 

@@ -62,6 +62,10 @@ pub struct FollowOptions {
     /// Write when each action ran, for Perfetto, and show the critical path
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
+
+    /// Log the command of each action
+    #[arg(short, long)]
+    pub verbose: bool,
 }
 
 /// Refuses `--trace`, for a command that builds nothing.

@@ -9,5 +9,6 @@ pub mod results;
 mod screen;
 pub mod status;
 pub mod trace;
+pub mod verbose;
 pub mod verify;
 pub mod why;

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::server::{Program, Server};
 use super::{MODES, client, export, from_library, library, library_of, script};
+use crate::project::Project;
 
 on_both_servers!(
     every_kind_of_output_arrives,
@@ -131,4 +132,25 @@ fn present_roots_of_an_absent_repository_are_handed_over(program: Program) {
         project.write("config.json", config.to_string());
         server.serve(&project, "build -C config.json --main lib -P twice").prints("words\nwords\n");
     }
+}
+
+#[test]
+fn a_target_in_jsts_language_is_served() {
+    let library = Project::new(&[
+        ("TARGETS", "import 'word.jst'"),
+        (
+            "word.jst",
+            "local variables = ['WORD']; {
+              word: {type: 'export', target: 'say', flexible_config: variables},
+              say: {type: 'file_gen', arguments_config: variables, data: $'WORD' + '!'},
+            }",
+        ),
+    ]);
+    library.shell("git init -q; git add .; git commit -qm one");
+    let project =
+        client(&library, json!({"": {"type": "install", "deps": [from_library("word")]}}));
+    Server::start(Program::Belljar, &library, &[])
+        .serve(&project, r#"build -C config.json -P out.txt -D {"WORD":"hi"}"#)
+        .succeeds()
+        .prints("hi!");
 }

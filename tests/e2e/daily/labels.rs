@@ -222,14 +222,13 @@ fn mistakes_are_named() {
          |
          = note: while expanding //missing/...
         $ build //nested/... => 8
-        ERROR: invalid JSON in line 1: expected a value, found `n`
-         --> nested/TARGETS:1:1
+        ERROR: expected the end of the text, found `ours`
+         --> nested/TARGETS:1:5
           |
         1 | not ours
-          | ^
+          |     ^^^^
           |
           = note: while expanding //nested/...
-          = help: only `null`, `true` and `false` stand without double quotes
         $ build @depp//:v => 8
         ERROR: no repository is bound to "depp"
          |

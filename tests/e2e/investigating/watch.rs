@@ -109,3 +109,15 @@ fn it_notices_a_new_match_of_a_glob_and_a_new_configuration() {
 fn run_refuses_it() {
     project().belljar(&["run", "--watch"]).exits(32).logs("cannot --watch");
 }
+
+#[test]
+fn it_notices_an_import_that_changes_or_appears() {
+    let project = Project::with_targets("{a: {type: 'file_gen', data: import 'text.jst'}}");
+    let mut watching = Watching::start(&project, &["install", "-o", "out"]);
+    assert!(watching.round().contains("text.jst does not exist"));
+    for text in ["one", "two"] {
+        watching.put("text.jst", format!("'{text}'"));
+        watching.round();
+        assert_eq!(project.read("out/out.txt"), text);
+    }
+}

@@ -44,7 +44,8 @@ fn describe(
     let entry = |target: &TargetName| {
         let label = label::show(target, repositories);
         let definition = definition(file.root(), &target.name, &label)?;
-        let written = definition.require("type")?.node.to_canonical();
+        // The evaluator says what is wrong with a definition that has no rule.
+        let written = definition.node.get("type").map(|rule| rule.to_canonical());
         if !rules.contains_key(&written) {
             let rule = evaluator.describe(target, DescribeSubject::Target, DescribeFormat::Json)?;
             rules.insert(written.clone(), reparse(&rule));

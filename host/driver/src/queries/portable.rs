@@ -17,6 +17,7 @@ const PLACES_SHOWN: usize = 5;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Extension {
+    Jst,
     Utf16,
     Comment,
     TrailingComma,
@@ -28,6 +29,7 @@ impl Extension {
     /// What it is, and what to do in its place.
     fn words(self) -> (&'static str, &'static str) {
         match self {
+            Self::Jst => ("jst's language", "`belljar eval --targets FILE` prints it as JSON"),
             Self::Utf16 => ("UTF-16", "save the file as UTF-8"),
             Self::Comment => {
                 ("comments", "remove it, or make it the value of an extra key in an expression")
@@ -61,7 +63,7 @@ pub fn refusals(
             .unwrap_or(path)
             .display()
             .to_string();
-        files.extend(std::fs::read(path).map(|bytes| (name, (bytes, false))));
+        files.extend(std::fs::read(path).map(|bytes| (name, (bytes, None))));
     }
     for (repository, kind, path) in graph.analysis_inputs.descriptions.keys() {
         let repository = &repositories[*repository];
@@ -71,24 +73,31 @@ pub fn refusals(
             DescriptionKind::Expressions => &repository.expressions.root,
         };
         let read = root.read(path, MAX_FILE_BYTES);
-        files.extend(read.map(|bytes| (root.name_of(path), (bytes, true))));
+        files.extend(read.map(|bytes| (root.name_of(path), (bytes, Some(*kind)))));
     }
-    let in_files =
-        files.into_iter().flat_map(|(name, (bytes, is_code))| in_file(name, &bytes, is_code));
+    let in_files = files.into_iter().flat_map(|(name, (bytes, kind))| in_file(name, &bytes, kind));
     in_files.chain(beside_sources(graph, repositories)).collect()
 }
 
-fn in_file(name: String, bytes: &[u8], has_expressions: bool) -> Vec<Diagnostic> {
+/// A configuration has no `kind`.
+fn in_file(name: String, bytes: &[u8], kind: Option<DescriptionKind>) -> Vec<Diagnostic> {
     let source = Arc::new(SourceFile { name, text: SourceText::decode(bytes) });
-    let Ok(document) = belljar_json::parse(&source.text) else { return Vec::new() };
     let mut uses = Uses::new();
-    // Of valid files, only one in UTF-16 has a NUL so near its start.
-    if bytes.iter().take(4).any(|byte| *byte == 0) {
-        uses.insert(Extension::Utf16, vec![TextRange { start: 0, end: 1 }]);
-    }
-    scan(source.text.as_str(), &mut uses);
-    if has_expressions {
-        in_expression(&document.root, &mut uses);
+    match belljar_json::parse(&source.text) {
+        Ok(document) => {
+            // Of valid files, only one in UTF-16 has a NUL so near its start.
+            if bytes.iter().take(4).any(|byte| *byte == 0) {
+                uses.insert(Extension::Utf16, vec![TextRange { start: 0, end: 1 }]);
+            }
+            scan(source.text.as_str(), &mut uses);
+            if kind.is_some() {
+                in_expression(&document.root, &mut uses);
+            }
+        }
+        Err(error) if kind == Some(DescriptionKind::Targets) => {
+            uses.insert(Extension::Jst, vec![error.span]);
+        }
+        Err(_) => {}
     }
     let explain = |(extension, spans): (Extension, Vec<TextRange>)| {
         let (what, help) = extension.words();

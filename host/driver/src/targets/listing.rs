@@ -1,11 +1,11 @@
-//! Finds the modules of a repository and the targets that they define. Nothing is evaluated.
+//! Finds the modules of a repository and the targets that they define. No target is analysed.
 
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use belljar_report::{Diagnostic, JsonFile, MAX_FILE_BYTES, Silent};
+use belljar_report::{Diagnostic, JsonFile};
 
-use belljar_analysis::TargetName;
+use belljar_analysis::{TargetName, read_targets};
 use belljar_base::path;
 use belljar_roots::{
     Repositories, Repository, RepositoryId, RootEntryKind, RootError, WORKSPACE_MARKERS,
@@ -32,10 +32,7 @@ pub fn targets_below(
 
 /// Warnings about the file are left to the evaluator.
 pub fn targets_file(repository: &Repository, module: &str) -> Result<JsonFile, Diagnostic> {
-    let (root, path) =
-        (&repository.targets.root, path::join(module, &repository.targets.file_name));
-    let bytes = root.read(&path, MAX_FILE_BYTES).map_err(explain)?;
-    JsonFile::parse(root.name_of(&path), &bytes, &Silent)
+    read_targets(&repository.targets.root, &path::join(module, &repository.targets.file_name))
 }
 
 pub fn is_module(repository: &Repository, directory: &str) -> bool {

@@ -9,15 +9,16 @@ use belljar_remote::serve::{
     self, DistdirEntry, ExportName, ExportRequest, ExportResult, ServeError, ServeErrorKind,
     WantedCheck,
 };
-use belljar_report::{JsonFile, Log, MAX_FILE_BYTES};
+use belljar_report::Log;
 use belljar_repos::LocalSources;
 use belljar_store::{Hash, Kind, Object, Scheme, Store, SymlinkPolicy};
 use serde_json::Value;
 
 use super::ServeSettings;
 use super::targets::TargetOrder;
+use belljar_analysis::read_targets;
 use belljar_base::path;
-use belljar_driver::retry_on_damage;
+use belljar_driver::{retry_on_damage, with_evaluator_stack};
 use belljar_roots::structure;
 use belljar_roots::{Root, RootBacking, TreeRoot};
 
@@ -154,8 +155,7 @@ impl serve::ServeBackend for ServeHost {
         let read = || {
             let path = path::checked(&target.targets_file).map_err(anyhow::Error::msg)?;
             ensure!(!path.is_empty(), "the targets file has no name");
-            let bytes = root.read(&path, MAX_FILE_BYTES).map_err(|it| anyhow!(it.into_cause()))?;
-            let file = JsonFile::parse(root.name_of(&path), &bytes, &*self.log)?;
+            let file = with_evaluator_stack(|| read_targets(&root, &path))??;
             let definition = file.root().get(&target.name)?;
             Ok(definition.with_context(|| format!("there is no target {target}"))?.to_json())
         };

@@ -1,6 +1,6 @@
 //! Completes the name of a target.
 //!
-//! Invariant: a key press fetches nothing and evaluates nothing. So `repos.json` is not set up,
+//! Invariant: a key press fetches nothing and analyses nothing. So `repos.json` is not set up,
 //! and only `-C` brings other repositories.
 
 use anyhow::Result;

@@ -16,11 +16,13 @@ use serde_json::Value;
 
 use crate::exit::Outcome;
 use crate::options::execution::Sandbox;
+use crate::options::rc::RcFile;
+use crate::options::set_up::usual_configurations;
 use crate::options::store::StoreOptions;
 use crate::options::user_settings::UserSettings;
 use crate::options::{enclosing_workspace, working_directory};
 use crate::output;
-use crate::persona::Persona;
+use crate::persona::{Dialect, Persona};
 
 #[derive(Subcommand, Clone)]
 pub enum Compose {
@@ -33,10 +35,10 @@ pub enum Compose {
 }
 
 impl Compose {
-    pub fn run(self, log: &dyn Log, persona: Persona) -> Outcome {
+    pub fn run(self, log: &dyn Log, persona: Persona, dialect: Dialect) -> Outcome {
         let printed = match self {
-            Self::Lock(command) => command.run(log, persona),
-            Self::ImportGit(command) => command.run(log).map(Some),
+            Self::Lock(command) => command.run(log, persona, dialect),
+            Self::ImportGit(command) => command.run(log, dialect).map(Some),
             Self::Deduplicate(command) => command.run(log).map(Some),
         };
         printed.map_err(Error::input)?.as_ref().map_or(Ok(()), output::print_json)
@@ -75,7 +77,7 @@ pub struct Lock {
     sandbox: Sandbox,
 
     /// justbuild's script launches this program to reach the store.
-    #[arg(long = "just", hide = true)]
+    #[arg(long = "just", alias = "backend", hide = true)]
     _just: Option<PathBuf>,
 
     #[command(flatten)]
@@ -84,10 +86,14 @@ pub struct Lock {
 
 impl Lock {
     /// Gives the configuration if it is to be printed.
-    fn run(self, log: &dyn Log, persona: Persona) -> Result<Option<Value>> {
+    fn run(self, log: &dyn Log, persona: Persona, dialect: Dialect) -> Result<Option<Value>> {
         let input = self.input.clone().or_else(|| in_workspace("repos.in.json"));
         let input = input.ok_or_else(|| not_found("repos.in.json"))?;
-        let output = self.output.clone().map_or_else(|| default_output(&input), Ok)?;
+        let output = match self.output.clone() {
+            Some(output) => output,
+            None if dialect == Dialect::Jst => output_named_after(&input)?,
+            None => default_output(&input)?,
+        };
         let file = read_json(&input, log)?;
         let clones = JsonFile::parse("--clone", self.clone.as_bytes(), log)?;
         let launcher = JsonFile::parse("--local-launcher", self.local_launcher.as_bytes(), log)?;
@@ -161,10 +167,10 @@ pub struct ImportGit {
 }
 
 impl ImportGit {
-    fn run(self, log: &dyn Log) -> Result<Value> {
+    fn run(self, log: &dyn Log, dialect: Dialect) -> Result<Value> {
         let elsewhere = || {
-            let in_home = std::env::home_dir().map(|home| home.join(".just-repos.json"));
-            in_home.into_iter().chain(["/etc/just-repos.json".into()]).find(|path| path.is_file())
+            let rc = RcFile::empty(None, dialect);
+            usual_configurations(&rc).into_iter().map(|it| it.path).find(|path| path.is_file())
         };
         let input = self.input.or_else(|| in_workspace("repos.json")).or_else(elsewhere);
         let input = read_json(&input.ok_or_else(|| not_found("repos.json"))?, log)?;
@@ -237,6 +243,15 @@ fn default_output(input: &Path) -> Result<PathBuf> {
         bail!(error.help("name the output with -o"));
     }
     Ok(output)
+}
+
+/// For jst, `NAME.in.json` gives `NAME.json`.
+fn output_named_after(input: &Path) -> Result<PathBuf, Diagnostic> {
+    let name = input.file_name().and_then(|name| name.to_str()?.strip_suffix(".in.json"));
+    name.map(|name| input.with_file_name(format!("{name}.json"))).ok_or_else(|| {
+        Diagnostic::new(format!("{} does not end in .in.json", input.display()))
+            .help("name the output with -o")
+    })
 }
 
 /// Here `-` means stdin.

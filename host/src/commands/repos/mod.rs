@@ -12,7 +12,7 @@ use crate::exit::{During, Outcome, ReposStage};
 use crate::invocation::Context;
 use crate::options::enclosing_workspace;
 use crate::options::set_up::{SetUpInputs, SetUpOptions};
-use crate::persona::Persona;
+use crate::persona::{Dialect, Persona};
 use compose::Compose;
 use tasks::Tasks;
 
@@ -56,7 +56,7 @@ impl ReposCommand {
             Self::Fetch(command) => command.run(log, |tasks, fetch| tasks.fetch(fetch)),
             Self::Update(command) => command.run(log, |tasks, update| tasks.update(update)),
             Self::Gc(command) => command.run(log, |tasks, collect| tasks.collect(collect)),
-            Self::Compose(command) => command.clone().run(log, Persona::Belljar),
+            Self::Compose(command) => command.clone().run(log, Persona::Belljar, Dialect::Either),
         }
     }
 }

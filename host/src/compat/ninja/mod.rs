@@ -27,7 +27,7 @@ use crate::options::remote_cache::RemoteCacheOptions;
 use crate::options::store::StoreOptions;
 use crate::options::{enclosing_workspace, search_path, working_directory};
 use crate::output::to_stdout;
-use crate::persona::{CommandLine, Persona};
+use crate::persona::{CommandLine, Dialect, Persona};
 
 /// Generators choose the features of a manifest by this.
 const VERSION: &str = "1.11.1";
@@ -133,7 +133,13 @@ fn own_options() -> Outcome<OwnOptions> {
     let words = words
         .ok_or_else(|| Error::request(anyhow!("{OPTIONS_VARIABLE} is not a list of words")))?;
     let arguments = words.into_iter().map(OsString::from).collect();
-    Ok(CommandLine { persona: Persona::Ninja, name: OPTIONS_VARIABLE.into(), arguments }.parse()?)
+    Ok(CommandLine {
+        persona: Persona::Ninja,
+        dialect: Dialect::Either,
+        name: OPTIONS_VARIABLE.into(),
+        arguments,
+    }
+    .parse()?)
 }
 
 fn settings(

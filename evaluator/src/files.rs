@@ -2,14 +2,15 @@
 
 use std::rc::Rc;
 
-use belljar_json::{JsonNode, SourceText, TextRange};
+use belljar_json::{JsonNode, SourceText};
 use belljar_path as path;
 use rustc_hash::FxHashMap;
 
-use super::{Definition, DescriptionFile};
 use crate::context::EvalContext;
+use crate::description::{Definition, DescriptionFile, SourceMap};
 use crate::error::{EvalError, Result, error, quote, quote_all};
 use crate::host::{Description, DescriptionKind, EntryKind, RootError, Span};
+use crate::jst;
 use crate::value::{ModuleId, NameKind, QualifiedName};
 
 /// A file that does not parse is kept as its error.
@@ -29,7 +30,8 @@ impl FileCache {
             return file.clone();
         }
         let description = read(cx, module, kind, wanted_at)?;
-        let file = parse(cx, module, &description).map(Rc::new);
+        let file = parse(cx, kind, &description)
+            .map(|(sources, root)| Rc::new(DescriptionFile { sources, module, root }));
         self.0.insert((module, kind as u8), file.clone());
         file
     }
@@ -81,29 +83,32 @@ fn read(
     })
 }
 
-fn parse(
+/// A targets file that is not JSON may be in jst's language.
+pub fn parse(
     cx: &mut EvalContext,
-    module: ModuleId,
+    kind: DescriptionKind,
     description: &Description,
-) -> Result<DescriptionFile> {
-    let text = SourceText::decode(&description.content);
-    let span = |TextRange { start, end }| Span { file: description.id, start, end };
-    let document = belljar_json::parse(&text).map_err(|error| {
-        let line = text.position(error.span.start).line;
-        let invalid =
-            error!("invalid JSON on line {line}: {}", error.message).label(span(error.span), "");
-        if let Some(help) = error.help { invalid.help(help) } else { invalid }
-    })?;
+) -> Result<(SourceMap, JsonNode)> {
+    let (text, sources) =
+        (SourceText::decode(&description.content), SourceMap::of_json(description.id));
+    let document = match belljar_json::parse(&text) {
+        Ok(document) => document,
+        Err(_)
+            if kind == DescriptionKind::Targets
+                && let Some(departure) = jst::departure_from_json(&text) =>
+        {
+            return jst::lower_targets(cx, sources.span(departure), &text);
+        }
+        Err(error) => {
+            let line = text.position(error.span.start).line;
+            return Err(sources.syntax_error(&format!("invalid JSON on line {line}: "), error));
+        }
+    };
     for duplicate in &document.duplicates {
-        cx.warn(
-            error!("the key {} occurs twice", quote(&duplicate.key))
-                .label(span(duplicate.kept), "this one counts")
-                .label(span(duplicate.dropped), "this one is ignored"),
-        );
+        cx.warn(sources.duplicate_key(&duplicate.key, duplicate.kept, duplicate.dropped));
     }
-    let file = DescriptionFile { id: description.id, module, root: document.root };
-    file.object(&file.root, "a description file")?;
-    Ok(file)
+    sources.object(&document.root, "a description file")?;
+    Ok((sources, document.root))
 }
 
 /// Parses JSON that the host has made. `subject` says what it is.
