@@ -62,7 +62,7 @@ pub fn build(
     let outcome = runner.retry_on_eviction(&graph, &goals, &observer, attempt);
     if let Some(cache) = runner.remote_cache() {
         // Without its own copy, the next build only has to ask the server again.
-        _ = runner.keep_imported();
+        _ = runner.cache().insert_downloaded();
         cache.finish();
     }
     outcome

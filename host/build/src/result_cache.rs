@@ -9,7 +9,8 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use belljar_store::{Record, Store, Table, UpwardLinks};
+use belljar_store::{Object, Record, Store, Table, UpwardLinks};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::host_files::{HostFacts, HostFiles, Sha256};
@@ -37,6 +38,14 @@ pub struct ResultCache {
     confinement: Arc<dyn ConfinementKey>,
     host_files: Arc<HostFiles>,
     upward_links: UpwardLinks,
+    imported: Mutex<Vec<ImportedResult>>,
+}
+
+/// This is an action's result from a remote cache, whose outputs may still be there.
+struct ImportedResult {
+    confinement: Vec<u8>,
+    key: [u8; 32],
+    result: GuardedRecord,
 }
 
 /// A result comes with the facts that it rests on.
@@ -64,7 +73,7 @@ impl ResultCache {
         host_files: Arc<HostFiles>,
         upward_links: UpwardLinks,
     ) -> Self {
-        Self { store, confinement, host_files, upward_links }
+        Self { store, confinement, host_files, upward_links, imported: Mutex::default() }
     }
 
     /// Returns the policy under which results are made and used.
@@ -117,7 +126,30 @@ impl ResultCache {
         self.insert_under(self.confinement.in_force(), table, results)
     }
 
-    pub(crate) fn insert_under<K: AsRef<[u8]>>(
+    /// Sets an action's result aside for [`insert_downloaded`](Self::insert_downloaded).
+    pub(crate) fn insert_once_downloaded(
+        &self,
+        confinement: &[u8],
+        key: [u8; 32],
+        result: GuardedRecord,
+    ) {
+        self.imported.lock().push(ImportedResult { confinement: confinement.into(), key, result });
+    }
+
+    /// Writes those results that were set aside whose outputs are in the store by now. The others
+    /// are dropped, and a build that needs them asks the remote cache again.
+    pub(crate) fn insert_downloaded(&self) -> Result<()> {
+        let mut imported = std::mem::take(&mut *self.imported.lock());
+        let is_stored = |object: &Object| self.store.has(*object).unwrap_or(false);
+        imported.retain(|it| it.result.0.objects.iter().all(is_stored));
+        for same in imported.chunk_by(|a, b| a.confinement == b.confinement) {
+            let results = same.iter().map(|it| (it.key, it.result.clone()));
+            self.insert_under(&same[0].confinement, Table::Actions, results)?;
+        }
+        Ok(())
+    }
+
+    fn insert_under<K: AsRef<[u8]>>(
         &self,
         confinement: &[u8],
         table: Table,

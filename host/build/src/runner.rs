@@ -11,10 +11,8 @@ use belljar_executor::{self as executor, ActionExit, InputAccesses, SandboxLevel
 use belljar_graph::Action;
 use belljar_report::Log;
 use belljar_store::{DiskMonitor, Headroom, Kind, Object, Store, UnpackedDirectory};
-use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use crate::action_cache::ImportedResult;
 use crate::action_run::{ActionRun, RunConditions, RunError, RunRemark, inside_all};
 use crate::cas::Cas;
 use crate::host_files::{HostFacts, HostFiles, Sha256};
@@ -30,8 +28,6 @@ pub struct Runner {
     cache: Arc<ResultCache>,
     disk: DiskMonitor,
     remote_cache: Option<Arc<RemoteCache>>,
-    /// These results of the remote cache enter the local one once their outputs are here.
-    pub(super) imported: Mutex<Vec<ImportedResult>>,
 }
 
 impl Runner {
@@ -42,7 +38,7 @@ impl Runner {
         let sandbox = Arc::new(LocalSandbox::new(store.clone(), settings, log)?);
         let host_files = sandbox.host_files.clone();
         let cache = Arc::new(ResultCache::new(store, sandbox.clone(), host_files, upward_links));
-        Ok(Self { sandbox, cache, disk, remote_cache, imported: Mutex::default() })
+        Ok(Self { sandbox, cache, disk, remote_cache })
     }
 
     pub fn store(&self) -> &Arc<Store> {

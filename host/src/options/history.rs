@@ -17,14 +17,14 @@ use crate::exit::Outcome;
 
 #[derive(clap::Args)]
 pub struct HistoryOptions {
+    /// Look at the builds of this Ninja build directory, and not at those of the workspace
+    #[arg(long, value_name = "DIR")]
+    ninja: Option<PathBuf>,
+
     #[command(flatten)]
     store: StoreOptions,
     #[command(flatten)]
     pub repository: RepositoryOptions,
-
-    /// Look at the builds of this Ninja build directory, and not at those of the workspace
-    #[arg(long, value_name = "DIR")]
-    ninja: Option<PathBuf>,
 
     // These are accepted so that one set of options serves a build and what follows it.
     #[arg(short, long, hide = true)]

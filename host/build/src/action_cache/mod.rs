@@ -20,8 +20,6 @@ use crate::remote::RemoteAction;
 use crate::runner::Runner;
 use crate::staging::StagedContent;
 
-pub(crate) use sharing::ImportedResult;
-
 /// Returns the exact key of an action. It covers all that the action's process is given, and what
 /// is taken from it.
 pub fn action_key(action: &Action, inputs: &StagedContent) -> [u8; 32] {

@@ -4,21 +4,12 @@
 //! only by reads here, and the other way round.
 
 use anyhow::Result;
-use belljar_store::Table;
 
 use super::{CachedTask, encode};
 use crate::action_run::ActionRun;
 use crate::host_files::HostQuery;
 use crate::reads::ReadSet;
 use crate::remote_cache::{RemoteCache, RemoteHit, Route, Upload, index_key};
-use crate::result_cache::GuardedRecord;
-use crate::runner::Runner;
-
-pub(crate) struct ImportedResult {
-    confinement: Vec<u8>,
-    key: [u8; 32],
-    result: GuardedRecord,
-}
 
 impl CachedTask<'_> {
     /// Looks the action up in the remote cache.
@@ -41,12 +32,11 @@ impl CachedTask<'_> {
         let RemoteHit { questions, answers: key, outputs, streams, facts } = hit;
         let read_set = weak.map(|weak| self.reads.insert_set(weak, &questions)).transpose()?;
         let record = encode(outputs, streams, read_set);
-        let result = (record.clone(), facts.clone());
-        self.runner.imported.lock().push(ImportedResult {
-            confinement: confinement.into(),
+        self.runner.cache().insert_once_downloaded(
+            confinement,
             key,
-            result,
-        });
+            (record.clone(), facts.clone()),
+        );
         let facts = if weak.is_some() { facts.with_mark(HostQuery::MatchByReads) } else { facts };
         Ok(self.decode(record, host.keep(facts)?))
     }
@@ -75,21 +65,5 @@ impl CachedTask<'_> {
         }
         let (streams, facts) = ([run.stdout, run.stderr], facts.without_marks());
         remote.offer(Upload { routes, outputs, streams, facts, is_fresh: run.took.is_some() })
-    }
-}
-
-impl Runner {
-    /// Caches the results of the remote cache whose outputs have been downloaded. The others are
-    /// looked up again by a build that needs them.
-    pub(crate) fn keep_imported(&self) -> Result<()> {
-        let mut imported = std::mem::take(&mut *self.imported.lock());
-        imported.retain(|it| {
-            it.result.0.objects.iter().all(|it| self.store().has(*it).unwrap_or(false))
-        });
-        for same in imported.chunk_by(|a, b| a.confinement == b.confinement) {
-            let results = same.iter().map(|it| (it.key, it.result.clone()));
-            self.cache().insert_under(&same[0].confinement, Table::Actions, results)?;
-        }
-        Ok(())
     }
 }
