@@ -24,7 +24,11 @@ fn added(project: &Project, name: &str, words: &[&str]) -> Value {
 #[test]
 fn an_archive_is_pinned_bound_and_then_not_needed() {
     let project = project();
-    project.belljar(&["repos", "add", "lib", "../lib.tgz"]).succeeds().logs("in TARGETS.lib");
+    project
+        .belljar(&["repos", "add", "lib", "../lib.tgz"])
+        .succeeds()
+        .logs("in TARGETS.lib")
+        .logs("which other machines lack");
     let written = project
         .read("repos.json")
         .replace(&project.shell("git hash-object ../lib.tgz"), "GIT-ID")

@@ -70,8 +70,9 @@ mod tests {
         let mut imports: Vec<_> =
             component_type.imports(component.engine()).map(|(name, _)| name).collect();
         imports.sort_unstable();
-        let ours = ["build-directory", "cas", "executor", "roots", "supervisor", "types"]
-            .map(|name| format!("belljar:build/{name}@0.1.1"));
+        let ours =
+            ["build-directory", "cas", "executor", "imports", "roots", "supervisor", "types"]
+                .map(|name| format!("belljar:build/{name}@0.1.1"));
         assert_eq!(imports, ours);
     }
 }

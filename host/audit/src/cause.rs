@@ -66,7 +66,9 @@ impl FlawCause {
             Variation::User => ("user", "the name or id of the user or group"),
             Variation::Hostname => ("hostname", "the machine's name"),
             Variation::Kernel => ("kernel", "the kernel's version"),
-            Variation::Umask => ("umask", "the permissions that new files get"),
+            Variation::Umask => {
+                ("umask", "the permissions that new files and checked-out sources get")
+            }
             Variation::Timezone => ("timezone", "the local time zone"),
             Variation::DirectoryOrder => ("directory-order", "the order of a directory's entries"),
             Variation::CpuCount => ("cpu-count", "the number of processors"),

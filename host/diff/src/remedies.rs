@@ -38,7 +38,9 @@ fn general(meaning: ClueKind) -> &'static str {
         User => "leave the user out, or write a fixed name",
         Hostname => "leave the host out, or write a fixed name",
         Kernel => "leave the output of `uname` out",
-        Permissions => "set the mode with chmod, or set a umask",
+        Permissions => {
+            "set the mode with chmod; a umask of your own covers only the files that you make"
+        }
         Order => "sort the list before it is written, as with `LC_ALL=C sort`",
         Address => "write a name or an index in place of the pointer",
         TemporaryName => {

@@ -50,6 +50,11 @@ impl Error {
         Self { kind: if is_full { ErrorKind::Environment } else { self.kind }, ..self }
     }
 
+    pub fn with_note(mut self, note: &str) -> Self {
+        self.diagnostic.iter_mut().for_each(|diagnostic| diagnostic.notes.push(note.into()));
+        self
+    }
+
     /// Whether the build has learnt something that its plan lacks, so that a new plan may succeed.
     pub fn is_plan_outdated(&self) -> bool {
         self.is_plan_outdated

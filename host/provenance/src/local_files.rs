@@ -7,6 +7,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -113,11 +114,13 @@ fn describe(path: &Path) -> Result<ResourceDescriptor> {
 }
 
 fn describe_file(path: &Path) -> Result<ResourceDescriptor> {
-    let hash = hash_open_file(&mut File::open(path)?)?;
-    Ok(ResourceDescriptor::hashed(SHA256, hash).with(key::KIND, "file"))
+    let mut file = File::open(path)?;
+    let kind = if file.metadata()?.mode() & 0o100 == 0 { "file" } else { "executable" };
+    Ok(ResourceDescriptor::hashed(SHA256, hash_open_file(&mut file)?).with(key::KIND, kind))
 }
 
 fn has_content_of(subject: &ResourceDescriptor, found: &ResourceDescriptor) -> bool {
-    let kind = subject.get(key::KIND).filter(|kind| *kind != "executable").unwrap_or("file");
-    Some(kind) == found.get(key::KIND) && subject.digest.get(SHA256) == found.digest.get(SHA256)
+    let [stated, here] = [subject, found]
+        .map(|it| it.get(key::KIND).filter(|kind| *kind != "executable").unwrap_or("file"));
+    stated == here && subject.digest.get(SHA256) == found.digest.get(SHA256)
 }

@@ -1,9 +1,11 @@
 //! `build`, and the parts of it that `install`, `audit` and `rebuild` share.
 
+use std::path::Path;
+
 use belljar_driver::{Build, Caches, Error, Plan, Workspace};
 use belljar_report::{Diagnostic, Log};
 
-use crate::exit::Outcome;
+use crate::exit::{Failure, Outcome};
 use crate::invocation::{Context, Invocation};
 use crate::options::command::CommandOptions;
 use crate::options::evidence::EvidenceOptions;
@@ -100,12 +102,13 @@ impl BuildCommand {
         if let Some(planned) = invocation.plan_ninja(&self.ninja, &request, caches)? {
             return Ok(planned);
         }
-        let (workspace, selection) = invocation.select(&self.request, caches)?;
+        let (workspace, selection) =
+            invocation.select(&self.request, caches).map_err(name_other_front_ends)?;
         let option = self.evidence.any();
         selection.require_one(
             option.or(self.results.for_one_target()).or(self.dumps.for_one_target()),
         )?;
-        let analysis = invocation.analyse(&workspace, selection)?;
+        let analysis = invocation.analyse(&workspace, selection).map_err(name_other_front_ends)?;
         self.dumps.write(&analysis, invocation.console)?;
         Ok((workspace, analysis.into_plan()))
     }
@@ -134,5 +137,21 @@ impl BuildCommand {
         }
         require_sound(build, console)?;
         self.evidence.write(build)
+    }
+}
+
+/// Adds to a failure how the working directory is built, if it has another tool's files and none of ours.
+fn name_other_front_ends(failure: Failure) -> Failure {
+    const GENERATED: &str = "`--ninja DIR` builds what CMake or Meson has configured in DIR";
+    const NOTES: [(&[&str], Option<&str>); 4] = [
+        (&["TARGETS", "repos.json", "etc/repos.json"], None),
+        (&["build.ninja"], Some("this is a build directory, which `--ninja .` builds")),
+        (&["CMakeLists.txt", "meson.build"], Some(GENERATED)),
+        (&["Makefile", "configure"], Some("`--command SCRIPT` builds a project without TARGETS")),
+    ];
+    let found = NOTES.iter().find(|(names, _)| names.iter().any(|name| Path::new(name).exists()));
+    match (failure, found) {
+        (Failure::Error(error), Some((_, Some(note)))) => error.with_note(note).into(),
+        (failure, _) => failure,
     }
 }

@@ -42,6 +42,9 @@ pub enum LabelPattern {
 
 impl HistoryOptions {
     pub fn targets(&self, label: &str) -> Outcome<LabelPattern> {
+        if self.ninja.is_some() && !label.starts_with("//") {
+            return Ok(LabelPattern::One(format!("//:{}", label.trim_start_matches(':'))));
+        }
         if label.starts_with(':') {
             return Ok(LabelPattern::One(format!(
                 "//{}{label}",

@@ -27,7 +27,7 @@ fn before_the_first_build_after_it_and_after_a_no_op() {
         --- stderr
         ERROR: no build of this workspace is on record
          |
-         = help: build first, or give the --local-build-root that the build had
+         = help: build first, or give the --local-build-root or --ninja that the build had
     "#]],
     );
     after_build(

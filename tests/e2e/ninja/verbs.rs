@@ -73,3 +73,12 @@ fn provenance_is_verified() {
     project.write("in", "y");
     project.belljar(&["verify", "../p.json", "--ninja", "b"]).exits(3).logs("work/in");
 }
+
+#[test]
+fn the_verbs_lead_to_the_manifest_and_take_its_names() {
+    let project = project("build a: run\n  cmd = echo >a\n", &[("CMakeLists.txt", "")]);
+    project.belljar(&["build"]).exits(8).logs("`--ninja DIR` builds");
+    project.belljar(&["build", "--ninja", "b"]).succeeds();
+    let why = project.belljar(&["why", "--ninja", "b", "a"]).succeeds().stdout;
+    assert!(why.contains("1 action, because there is no earlier run"), "{why}");
+}

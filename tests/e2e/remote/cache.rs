@@ -89,7 +89,10 @@ fn a_second_machine_runs_nothing_with_buildbox() {
 fn results_are_uploaded_only_on_request_but_then_also_from_the_local_cache() {
     let (server, first) = (cache_server(&[]), chain());
     let proxy = Proxy::start(&server.address, Call::forward);
-    first.sharing(&proxy.address, &["build"]).runs_of(2, 2);
+    first
+        .sharing(&proxy.address, &["build"])
+        .runs_of(2, 2)
+        .logs("0 results found. It knows no action");
     assert!(proxy.take_calls().iter().all(|call| call.method().starts_with("Get")));
     first.sharing(&proxy.address, &["build", UPLOAD]).runs_of(0, 2).logs("2 uploaded");
     chain().sharing(&proxy.address, &["build", "-p"]).runs_of(0, 2).prints(LAST);
@@ -127,7 +130,7 @@ fn only_what_was_read_counts_on_the_server_too() {
     let build = |project: &Project, key| project.sharing(&server.address, &["build", "-p", key]);
     machine("1", "1").sharing(&server.address, &["build", UPLOAD]).runs_of(1, 1);
     build(&machine("1", "1"), "--key=declared").runs_of(0, 1).prints("1");
-    build(&machine("2", "1"), "--key=read").runs_of(1, 1).prints("2");
+    build(&machine("2", "1"), "--key=read").runs_of(1, 1).prints("2").logs("other inputs or tools");
     let other = machine("1", "2");
     build(&other, "--key=read").runs_of(0, 1).prints("1");
     build(&other, "--key=declared").runs_of(1, 1).prints("1");

@@ -14,7 +14,7 @@ mod format;
 mod upload;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -66,8 +66,17 @@ pub struct RemoteCache {
     defers_downloads: AtomicBool,
     is_given_up: AtomicBool,
     has_warned: AtomicBool,
-    hits: AtomicUsize,
+    tally: Mutex<Tally>,
     log: Arc<dyn Log>,
+}
+
+/// This is what the look-ups of one build have come to.
+#[derive(Default)]
+struct Tally {
+    was_asked: bool,
+    /// The server had an index for some action.
+    knows_an_action: bool,
+    hits: usize,
 }
 
 pub(crate) struct RemoteHit {
@@ -103,7 +112,7 @@ impl RemoteCache {
             defers_downloads: settings.defers_downloads.into(),
             is_given_up: false.into(),
             has_warned: false.into(),
-            hits: 0.into(),
+            tally: Mutex::default(),
             settings,
             store,
             log,
@@ -124,7 +133,7 @@ impl RemoteCache {
         }
         let found = self.try_find(action, index, host, ask_inputs);
         let hit = found.inspect_err(|error| self.note_failure(error)).ok()??;
-        self.hits.fetch_add(1, Ordering::Relaxed);
+        self.tally.lock().hits += 1;
         Some(hit)
     }
 
@@ -136,6 +145,7 @@ impl RemoteCache {
         ask_inputs: impl Fn(&[u8]) -> Option<[u8; 32]>,
     ) -> Result<Option<RemoteHit>> {
         let runs = format::decode_index(self.reader.get(&[index])?[0].as_deref());
+        self.note_index(&runs);
         self.answer_new_questions(&runs, host)?;
         let answer = |Questions { of_inputs, of_host }| {
             let known = self.answers.lock();
@@ -152,6 +162,12 @@ impl RemoteCache {
         let (outputs, streams) = self.receive(action, &value)?;
         let facts = facts.with_mark(self.settings.origin());
         Ok(Some(RemoteHit { questions, answers, outputs, streams, facts }))
+    }
+
+    fn note_index(&self, runs: &[Questions]) {
+        let mut tally = self.tally.lock();
+        tally.was_asked = true;
+        tally.knows_an_action |= !runs.is_empty();
     }
 
     fn answer_new_questions(&self, runs: &[Questions], host: &HostFiles) -> Result<()> {
@@ -212,7 +228,7 @@ impl RemoteCache {
     pub(crate) fn stop_deferring(&self) {
         self.defers_downloads.store(false, Ordering::Relaxed);
         self.deferred.clear();
-        self.hits.store(0, Ordering::Relaxed);
+        self.tally.lock().hits = 0;
     }
 
     /// Has a result uploaded beside the build, unless the server has it.
@@ -235,11 +251,19 @@ impl RemoteCache {
         if let Err(error) = outcome {
             self.warn("not all results were uploaded to the remote cache", &error);
         }
-        let hits = self.hits.swap(0, Ordering::Relaxed);
-        if hits + sent > 0 {
+        let Tally { was_asked, knows_an_action, hits } = std::mem::take(&mut *self.tally.lock());
+        let rest = match (hits, knows_an_action) {
+            _ if self.settings.uploads => format!(", {sent} uploaded."),
+            (0, true) => ". It has results only for other inputs or tools.".into(),
+            (0, false) => {
+                ". It knows no action with the same command, variables (such as PATH) and sandbox."
+                    .into()
+            }
+            _ => ".".into(),
+        };
+        if was_asked || sent > 0 {
             let (address, hits) = (&self.settings.address, count(hits, "result"));
-            let sent = if self.settings.uploads { format!(", {sent} uploaded") } else { "".into() };
-            self.log.info(&format!("Remote cache {address}: {hits} found{sent}."));
+            self.log.info(&format!("Remote cache {address}: {hits} found{rest}"));
         }
     }
 

@@ -282,3 +282,17 @@ fn a_different_link_order_is_recognised() {
         "{outline}"
     );
 }
+
+#[test]
+fn the_tar_of_make_dist_is_opened_although_it_has_no_mark() {
+    check(
+        "echo a >a; tar cof out --mtime=@$(pick 0 86400) a",
+        expect![[r#"
+            member a: the modification time differs
+              -1970-01-01T00:00:00Z
+              +1970-01-02T00:00:00Z
+              cause: a date or time, "1970-01-01T00:00:00Z" against "1970-01-02T00:00:00Z"
+              remedy: give tar --mtime=@0, and for the pax format --pax-option=delete=atime,delete=ctime
+        "#]],
+    );
+}

@@ -65,9 +65,12 @@ impl RemoteClient {
             return Ok(known);
         }
         let request = re::GetCapabilitiesRequest { instance_name: self.instance.clone() };
-        let stated = self.endpoint.call("reach the remote execution service", async |channel| {
-            with_timeout(CapabilitiesClient::new(channel).get_capabilities(request.clone())).await
-        })?;
+        let service = if self.takes_any_scheme { "cache" } else { "execution service" };
+        let stated =
+            self.endpoint.call(&format!("reach the remote {service}"), async |channel| {
+                with_timeout(CapabilitiesClient::new(channel).get_capabilities(request.clone()))
+                    .await
+            })?;
         let stated = stated.into_inner();
         let cache = stated.cache_capabilities.unwrap_or_default();
         let scheme = self.agree_on_scheme(&cache)?;

@@ -5,7 +5,7 @@ use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
-use belljar_report::Diagnostic;
+use belljar_report::{Diagnostic, Level};
 use belljar_store::{GitObjects, Hash, Kind, SymlinkPolicy};
 use reqwest::Url;
 
@@ -45,6 +45,14 @@ impl Fetcher<'_> {
         let is_git = branch.is_some()
             || address.trim_end_matches('/').ends_with(".git")
             || local.as_ref().is_ok_and(|path| path.is_dir());
+        if local.is_ok() {
+            let warning = Diagnostic::new(format!(
+                "{address} is pinned by its absolute path, which other machines lack"
+            ));
+            let help =
+                "before you share the project, put an address that all can reach in its place";
+            self.log.diagnostic(Level::Warning, &warning.help(help));
+        }
         let address = match local {
             Ok(path) if is_git => path.to_str().context("the path is not text")?.to_owned(),
             Ok(path) => Url::from_file_path(path).expect("the path is absolute").into(),

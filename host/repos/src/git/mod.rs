@@ -92,7 +92,7 @@ impl GitProgram {
         let listing = self.list_remote(&["--", url, &names[0], &names[1], &names[2]])?;
         let lines = || listing.lines().filter_map(|line| line.split_once('\t'));
         let found = names.iter().find_map(|name| lines().find(|(_, listed)| listed == name));
-        parse_id(found.with_context(|| format!("it has no branch {branch:?}"))?.0)
+        parse_id(found.with_context(|| format!("it has no branch {branch:?}, and no such tag"))?.0)
     }
 
     /// Returns the branch that a clone would check out. `url` must be absolute.

@@ -27,6 +27,14 @@ pub enum ArchiveFormat {
     Bzip2,
 }
 
+/// The oldest kind of tar, which Automake's `make dist` writes, has no other mark.
+fn has_tar_checksum(content: &[u8]) -> bool {
+    let Some(header) = content.get(..512).map(tar::Header::from_byte_slice) else { return false };
+    let mut summed = header.clone();
+    summed.set_cksum();
+    header.cksum().is_ok_and(|stated| summed.cksum().is_ok_and(|sum| sum == stated))
+}
+
 impl ArchiveFormat {
     pub fn of(content: &[u8]) -> Option<Self> {
         Some(match content {
@@ -38,6 +46,7 @@ impl ArchiveFormat {
             [0x28, 0xB5, 0x2F, 0xFD, ..] => Self::Zstd,
             [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', b'Y', ..] => Self::Bzip2,
             _ if cpio_reader::iter_files(content).next().is_some() => Self::Cpio,
+            _ if has_tar_checksum(content) => Self::Tar,
             _ => return None,
         })
     }
