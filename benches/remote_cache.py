@@ -73,10 +73,11 @@ async def build(command: list[str], scratch: Path) -> tuple[float, bytes]:
 
 
 async def compare(command: list[str], port: int, scratch: Path) -> None:
+    relays: list[asyncio.Task[None]] = []
+
     async def connect(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         answers, requests = await asyncio.open_connection(LOOPBACK, port)
-        both = relay(reader, requests), relay(answers, writer)
-        await asyncio.gather(*both, return_exceptions=True)
+        relays.extend(map(asyncio.create_task, [relay(reader, requests), relay(answers, writer)]))
 
     line = await asyncio.start_server(connect, LOOPBACK, 0)
     shared = [*command, "--remote-cache", f"{LOOPBACK}:{line.sockets[0].getsockname()[1]}"]
@@ -88,6 +89,8 @@ async def compare(command: list[str], port: int, scratch: Path) -> None:
             if artifacts != expected:
                 raise SystemExit(f"{name}, the build has other artifacts")
             seconds[name].append(took)
+    # A client that exits may reset its connections.
+    await asyncio.gather(*relays, return_exceptions=True)
     alone = statistics.median(seconds["alone"])
     for name, times in seconds.items():
         median = statistics.median(times)
