@@ -10,6 +10,8 @@ use crate::layout::{Generation, LayoutLock, StoreLayout};
 use crate::{Hash, Kind, Object};
 
 const FILE_NAME: &str = "index.sqlite";
+/// These are all files of an index, in the order in which they can be removed.
+pub const FILES: [&str; 3] = ["index.sqlite-shm", "index.sqlite-wal", FILE_NAME];
 
 /// The numbers are part of the store's format.
 #[derive(Clone, Copy, Debug)]
@@ -155,8 +157,8 @@ impl Generation {
     }
 
     pub fn remove_index(&self, _: &LayoutLock) {
-        for suffix in ["-shm", "-wal", ""] {
-            _ = self.dir.remove_file(format!("{FILE_NAME}{suffix}"));
+        for name in FILES {
+            _ = self.dir.remove_file(name);
         }
     }
 }

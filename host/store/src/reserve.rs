@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use belljar_base::fs::{is_out_of_space, remove_tree};
 
+use crate::index;
 use crate::layout::{LayoutLock, StoreLayout, claim};
 
 /// A collection is sure to get by with this many new directories.
@@ -25,7 +26,7 @@ impl StoreLayout {
         }
     }
 
-    /// Removes what is missed least, until a collection has the room that it needs. Each directory
+    /// Removes what is missed least, until a collection has the room that it needs. Each part
     /// is shown to `removing` first.
     pub fn make_room(&self, lock: &LayoutLock, mut removing: impl FnMut(&Path)) -> io::Result<()> {
         if self.has_room() {
@@ -67,9 +68,10 @@ fn create_directories(parent: &Path, count: usize) -> io::Result<()> {
     (1..=count).try_for_each(|number| fs::create_dir_all(parent.join(number.to_string())))
 }
 
-/// Lists the directories of a generation. Snapshots and trees vouch for files, so they come first.
+/// Lists the parts of a generation. Snapshots, records and trees vouch for files, so they come first.
 fn parts_of(generation: &Path) -> impl Iterator<Item = PathBuf> {
     let shards = ["x", "f"].map(|kind| fs::read_dir(generation.join(kind)));
     let shards = shards.into_iter().flatten().flatten().flatten().map(|shard| shard.path());
-    ["notes", "t"].map(|name| generation.join(name)).into_iter().chain(shards)
+    let vouching = ["notes"].into_iter().chain(index::FILES).chain(["t"]);
+    vouching.map(|name| generation.join(name)).chain(shards)
 }
