@@ -94,7 +94,7 @@ fn a_day_with_lua() {
     expect![[r#"
         NOT RUN //:test
         NOT RUN //tests:power
-        passed  //tests:state
+        passed  //tests:state (cached)
         3 tests: 1 passed, 0 failed, 2 not run.
     "#]]
     .assert_eq(&broken.stdout);
