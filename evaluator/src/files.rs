@@ -97,7 +97,12 @@ pub fn parse(
             if kind == DescriptionKind::Targets
                 && let Some(departure) = jst::departure_from_json(&text) =>
         {
-            return jst::lower_targets(cx, sources.span(departure), &text);
+            // A file that has begun with JSON's quoted keys may be meant as JSON, and have a slip.
+            let has_quotes = text.as_str()[..departure.start as usize].contains('"');
+            let line = text.position(departure.start).line;
+            let note = format!("line {line} is not JSON, so the file is read in jst's language");
+            let lowered = jst::lower_targets(cx, sources.span(departure), &text);
+            return lowered.map_err(|error| if has_quotes { error.note(note) } else { error });
         }
         Err(error) => {
             let line = text.position(error.span.start).line;

@@ -163,7 +163,12 @@ impl Invocation<'_> {
 
     pub fn open(&self, settings: &Settings) -> Outcome<Workspace> {
         let (store, log) = (self.store.clone(), self.console.clone());
-        Ok(Workspace::open(&working_directory()?, store, settings, log)?)
+        let directory = match (working_directory(), &settings.repositories) {
+            // As in justbuild, a configuration needs no working directory, and that may be gone.
+            (Err(_), RepositorySource::Configuration(_)) => "/".into(),
+            (directory, _) => directory?,
+        };
+        Ok(Workspace::open(&directory, store, settings, log)?)
     }
 
     pub fn select_with(

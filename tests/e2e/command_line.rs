@@ -165,3 +165,20 @@ fn the_value_of_an_option_before_the_command_may_be_the_commands_name() {
     project.belljar(&["-f", "build", "--log-limit=3", "build", "a"]).succeeds();
     assert!(project.read("build").contains("made"));
 }
+
+#[test]
+fn a_build_with_a_configuration_needs_no_working_directory() {
+    let project = Project::with_targets(r#"{"": {"type": "file_gen", "name": "f", "data": "x"}}"#);
+    let root = serde_json::json!({"workspace_root": ["file", project.path("")]});
+    project.write("config", serde_json::json!({"repositories": {"": root}}).to_string());
+    let belljar = crate::project::BELLJAR;
+    let script =
+        format!("top=$PWD; mkdir gone; cd gone; rmdir ../gone; {belljar} build -p -C $top/config");
+    assert_eq!(project.shell(&script), "x");
+}
+
+#[test]
+fn a_slip_in_json_says_how_the_file_was_read() {
+    let ran = Project::with_targets("{ \"a\":\n  True }").belljar(&["build"]);
+    ran.exits(8).logs("line 2 is not JSON, so the file is read in jst's language");
+}

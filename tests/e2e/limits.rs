@@ -128,12 +128,12 @@ fn one_limit_on_depth_holds_for_roots_inputs_and_outputs() {
     let copy = r#"{"": {"type": "generic", "out_dirs": ["e"], "deps": [["TREE", null, "d"]], "cmds": ["cp -r d/d e"]}}"#;
     let repos = r#"{"repositories": {"": {"repository": {"type": "file", "path": ".", "pragma": {"to_git": true}}}}}"#;
     let project =
-        Project::new(&[("TARGETS", copy), ("repos.json", repos), (&(deep(500) + "f"), "")]);
+        Project::new(&[("TARGETS", copy), ("repos.json", repos), (&(deep(1000) + "f"), "")]);
     project.belljar(&["install", "-o", "../result"]).succeeds();
-    assert!(project.path(format!("../result/e/{}f", deep(499))).exists());
+    assert!(project.path(format!("../result/e/{}f", deep(999))).exists());
     project.belljar(&["diff", ".", "../result"]).exits(1);
 
-    project.write(deep(501) + "f", "");
-    project.belljar(&["build"]).exits(71).logs("more than 500 deep");
-    project.belljar(&["as", "just", "build"]).exits(1).logs("more than 500 directories deep");
+    project.write(deep(1001) + "f", "");
+    project.belljar(&["build"]).exits(71).logs("more than 1000 deep");
+    project.belljar(&["as", "just", "build"]).exits(1).logs("more than 1000 directories deep");
 }

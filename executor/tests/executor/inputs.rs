@@ -198,7 +198,10 @@ fn bad_inputs_are_named(rig: &Rig) {
     assert_contains(&with_entry("../up", StoredKind::File, 0).error(), "an entry called \"../up\"");
     let deep = |levels| rig.sh("").inputs(&["d/".repeat(levels)]);
     deep(MAX_TREE_DEPTH).succeed();
-    assert_contains(&deep(MAX_TREE_DEPTH + 1).error(), "`d`: it is more than 500 directories deep");
+    assert_contains(
+        &deep(MAX_TREE_DEPTH + 1).error(),
+        "`d`: it is more than 1000 directories deep",
+    );
     let blocked = rig.sh("").inputs(&["a/l->."]).files(&["a/l/b/out"]);
     assert_contains(&blocked.error(), "the input `a/l` is not a directory");
     assert_contains(&rig.sh("").files(&["../out"]).error(), "\"../out\" is not a normalised path");

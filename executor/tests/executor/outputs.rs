@@ -45,7 +45,7 @@ fn links_are_kept_wherever_they_lead(rig: &Rig) {
 }
 
 fn the_deepest_output_can_be_an_input(rig: &Rig) {
-    let path = "$(printf 'd/%.0s' $(seq 500))";
+    let path = "$(printf 'd/%.0s' $(seq 1000))";
     let outcome = rig.sh(&format!("mkdir -p {path}; touch {path}f")).directories(&[""]).succeed();
     let mut again = rig.sh(&format!("test -f {path}f"));
     again.inputs = outcome.outputs[0].clone().unwrap().1;
@@ -54,7 +54,7 @@ fn the_deepest_output_can_be_an_input(rig: &Rig) {
 
 fn wrong_outputs_are_named(rig: &Rig) {
     let script = "mkdir f; rmdir d via; touch d; mkfifo pipe t/pipe; ln -s f via; touch f/x
-                  mkdir -p deep/$(printf 'd/%.0s' $(seq 500))";
+                  mkdir -p deep/$(printf 'd/%.0s' $(seq 1000))";
     let action =
         rig.sh(script).files(&["f", "pipe", "via/x", "none"]).directories(&["d", "t", "deep"]);
     let expected = [
@@ -64,7 +64,7 @@ fn wrong_outputs_are_named(rig: &Rig) {
         "none: it was not created",
         "d: `d` is a file, but was declared as a directory",
         "t: `t/pipe` is not a file, directory or symlink",
-        "deep: `deep` is more than 500 directories deep",
+        "deep: `deep` is more than 1000 directories deep",
     ];
     assert_eq!(action.outputs(), expected);
 }

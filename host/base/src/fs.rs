@@ -15,8 +15,9 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawDir, Stat};
 use rustix::io::Errno;
 
 /// How deeply the directories of a tree may nest, whether it is a root, an input or an output.
-/// A walk may hold a descriptor for each level, and a process usually gets 1024.
-pub const MAX_TREE_DEPTH: usize = 500;
+/// justbuild's tests expect 900. A walk may hold a descriptor for each level, so the deepest trees
+/// can need more than the 1024 that a process usually gets.
+pub const MAX_TREE_DEPTH: usize = 1000;
 
 /// A removal keeps at most this many directories open.
 const OPEN_LEVELS: usize = 16;

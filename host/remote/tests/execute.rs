@@ -232,7 +232,7 @@ fn no_action_runs_on_directories_that_are_unfit() {
     let nested =
         |names, depth| (0..depth).fold(empty, |inner, _| service.put_directory(names, inner));
     unfit(nested(&["a", "b"], 64), "more than 2000000 entries");
-    unfit(nested(&["a"], 501), "more than 500 directories deep");
+    unfit(nested(&["a"], 1001), "more than 1000 directories deep");
 
     let absent = Scheme::Compatible.object(Kind::File, b"absent");
     let status = service.execute("x", service.put_directory(&["a"], absent)).unwrap_err();

@@ -52,7 +52,7 @@ fn the_servers_timeout_bounds_the_clients() {
 
 #[test]
 fn a_deep_output_is_fetched_by_its_hash_alone() {
-    let file = format!("{}file", "d/".repeat(490));
+    let file = format!("{}file", "d/".repeat(990));
     let script = format!("mkdir -p out/{file}; rmdir out/{file}; echo deep > out/{file}");
     let targets = json!({"": {"type": "generic", "cmds": [script], "out_dirs": ["out"]}});
     for mode in MODES {

@@ -118,7 +118,7 @@ fn a_tree_too_deep_for_its_structure_is_refused() {
     let team = Team::new(&[], None);
     let tree = team.upstream.shell(&format!(
         "git update-index --add --cacheinfo 100644,$(git rev-parse HEAD:RULES),{}f; git write-tree",
-        "d/".repeat(501)
+        "d/".repeat(1001)
     ));
     let repositories = json!({"repositories": {
         "deep": {"workspace_root": ["git tree", tree]},
@@ -126,7 +126,7 @@ fn a_tree_too_deep_for_its_structure_is_refused() {
     }});
     team.client.write("absent.json", repositories.to_string());
     team.belljar(&["build"]).exits(8);
-    assert!(team.serve.home.read("log").contains("nest more than 500 deep"));
+    assert!(team.serve.home.read("log").contains("nest more than 1000 deep"));
 }
 
 #[test]

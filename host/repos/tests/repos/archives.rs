@@ -123,7 +123,7 @@ fn a_bad_archive_is_refused_and_leaves_nothing() {
         (header(EntryType::Regular, "short", "", 100), "cut short"),
         (long_name(&"n".repeat(3 << 20)), "larger than 1 MiB"),
         (long_name(&"n".repeat(256)), "longer than 255 bytes"),
-        (long_name(&format!("{}f", "d/".repeat(501))), "more than 500 deep"),
+        (long_name(&format!("{}f", "d/".repeat(1001))), "more than 1000 deep"),
     ];
     let fixture = RepoFixture::new();
     let good: Vec<u8> = (0..40).flat_map(|n| link(&format!("l{n}"), &format!("t{n}"))).collect();
