@@ -95,7 +95,9 @@ fn trial(name: String, test: impl FnOnce() + Send + 'static) -> Trial {
     let lacks_python = NEED_PYTHON.iter().any(|test| name.ends_with(test))
         && !Path::new("/usr/bin/python3").exists();
     let run = || {
-        test();
+        // The deepest inputs are walked recursively, and belljar's own threads have at least this.
+        let thread = std::thread::Builder::new().stack_size(8 << 20).spawn(test)?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         Ok(())
     };
     let kind = if lacks_python { "needs /usr/bin/python3" } else { "" };

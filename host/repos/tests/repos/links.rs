@@ -56,10 +56,10 @@ fn fan_out_and_long_chains_are_bounded() {
     fixture.refuses(&special(&source, "resolve-partially"), &["more than 2000000 entries"]);
 
     std::fs::create_dir(fixture.path("chain")).unwrap();
-    for n in 0..600 {
+    for n in 0..1100 {
         std::os::unix::fs::symlink((n + 1).to_string(), fixture.path(&format!("chain/{n}")))
             .unwrap();
     }
     let chain = json!({"type": "file", "path": "chain"});
-    fixture.refuses(&special(&chain, "resolve-completely"), &["more than 512 links"]);
+    fixture.refuses(&special(&chain, "resolve-completely"), &["more than 1024 links"]);
 }

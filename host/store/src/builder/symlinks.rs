@@ -14,7 +14,8 @@ use super::{ObjectSink, TreeBuilder, TreeNode, TreeNodeIndex, check_limits};
 use crate::{Hash, Kind, TreeEntry, leads_upwards};
 
 /// At most this many directories and links may wait for one another, which bounds the stack.
-const MAX_NESTING: usize = 512;
+const MAX_NESTING: usize = 1024;
+const _: () = assert!(MAX_NESTING > crate::MAX_TREE_DEPTH);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SymlinkPolicy {
