@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use belljar_base::path;
-use belljar_remote::client::{DownloadOptions, RemoteClient};
+use belljar_remote::client::{DeferredContent, DownloadOptions, RemoteClient};
 use belljar_store::{Hash, Kind, Object, Store, Tree, TreeEntry};
 
 use crate::install;
@@ -65,7 +65,7 @@ impl Cas {
 
     /// Returns the size of a file that is stored or deferred.
     pub(crate) fn file_size(&self, hash: Hash, kind: Kind) -> Result<Option<u64>> {
-        let deferred = || self.deferred()?.file_size(hash);
+        let deferred = || self.deferred()?.size_of(hash, kind);
         Ok(self.store.find(hash, kind)?.map(|file| file.size).or_else(deferred))
     }
 

@@ -27,14 +27,7 @@ impl RemoteBackend {
             let Ok([condition, address]) = <[_; 2]>::try_from(pair.items()?) else {
                 return Err(pair.error("expected a pair of properties and an address"));
             };
-            let property = |(name, value): (&str, Field<'_>)| {
-                Ok((name.to_owned(), value.string()?.to_owned()))
-            };
-            let condition = condition
-                .members()?
-                .into_iter()
-                .map(property)
-                .collect::<Result<_, Diagnostic>>()?;
+            let condition = condition.string_map()?;
             let parsed = address.string()?.parse::<Address>();
             Ok((condition, parsed.map_err(|flaw| address.error(flaw.to_string()))?))
         };

@@ -12,14 +12,13 @@ use belljar_store::{Kind, Object};
 use prost::Message;
 use tonic::{Code, Status, Streaming};
 
-use super::calls::{MAX_ANSWER_BYTES, unless_not_found};
+use super::calls::{MAX_ANSWER_BYTES, action_cache, unless_not_found};
 use super::endpoint::{is_transient, printable};
 use super::headers::about_action;
 use super::{
     CallError, Channel, InlineBlobs, RemoteClient, RemoteResult, unless_missing, with_timeout,
 };
 use crate::wire::longrunning::{Operation, operation};
-use crate::wire::re::action_cache_client::ActionCacheClient;
 use crate::wire::re::execution_client::ExecutionClient;
 use crate::wire::{self, protobuf, re};
 
@@ -101,9 +100,8 @@ impl RemoteClient {
                 inline_stderr: true,
                 ..Default::default()
             };
-            let mut cache =
-                ActionCacheClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
-            with_timeout(cache.get_action_result(about_action(prepared.action, request))).await
+            let request = about_action(prepared.action, request);
+            with_timeout(action_cache(channel).get_action_result(request)).await
         });
         let result = unless_not_found(answer)?.map(|answer| answer.into_inner());
         let Some(result) = result.filter(|result| result.exit_code == 0) else { return Ok(None) };

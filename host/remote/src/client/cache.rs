@@ -14,22 +14,20 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use belljar_base::parallel;
 use belljar_report::Silent;
-use belljar_store::{Kind, Object, Scheme, Store};
+use belljar_store::{Hash, Kind, Object, Scheme, Store};
 use futures_util::future::try_join_all;
 use prost::Message;
 use rustc_hash::FxHashMap;
 use tonic::Code;
 
-use super::calls::{MAX_ANSWER_BYTES, ServerFeatures};
+use super::calls::{ServerFeatures, Transfer, action_cache};
+use super::claims::TransferClaims;
 use super::headers::about_action;
 use super::patience::Patience;
 use super::{Address, Channel, ConnectionSettings, RemoteClient, RetryPolicy, unless_missing};
-use crate::wire::re::action_cache_client::ActionCacheClient;
 use crate::wire::{self, CACHE_ENTRY_SALT, re};
 
-const CALLS_AT_ONCE: usize = 16;
 /// A value of up to this size is also sent in its entry, where most servers leave it.
 const MAX_INLINE_BYTES: usize = 128 << 10;
 /// An entry names at most this many blobs, so that it fits the smallest message of any server.
@@ -55,9 +53,18 @@ pub enum BlobSource {
     File(PathBuf),
 }
 
+/// This is what the values of entries have said about objects that may be absent from the store.
+pub trait DeferredContent {
+    fn tree_bytes(&self, tree: Hash) -> Option<Arc<[u8]>>;
+
+    /// Returns the server's name for a file.
+    fn blob_of(&self, file: Hash) -> Option<Object>;
+}
+
 pub struct CacheClient {
     client: RemoteClient,
     patience: Arc<Patience>,
+    downloads: TransferClaims,
     /// Many threads begin at once, and only one of them greets the server.
     greeting: OnceLock<Result<(), String>>,
 }
@@ -75,7 +82,12 @@ impl CacheClient {
         let patience = Arc::new(Patience::new(patience));
         client.endpoint.patience = Some(patience.clone());
         client.takes_any_scheme = true;
-        Ok(Self { client, patience, greeting: OnceLock::new() })
+        Ok(Self {
+            client,
+            patience,
+            downloads: TransferClaims::default(),
+            greeting: OnceLock::new(),
+        })
     }
 
     /// Returns the server's name for a blob.
@@ -195,9 +207,9 @@ impl CacheClient {
         &self,
         blobs: impl IntoIterator<Item = Object>,
     ) -> Result<FxHashMap<Object, Vec<u8>>> {
-        let found = self.in_calls(&Vec::from_iter(blobs), |call| match call {
-            Call::Batch(blobs) => self.client.read_available(blobs),
-            Call::Stream(blob) => {
+        let found = self.client.in_parallel(Vec::from_iter(blobs), |transfer| match transfer {
+            Transfer::Batch(blobs) => self.client.read_available(blobs),
+            Transfer::Stream(blob) => {
                 let content = unless_missing(self.client.read_whole(blob))?;
                 Ok(content.map(|content| (blob, content)).into_iter().collect())
             }
@@ -205,61 +217,61 @@ impl CacheClient {
         Ok(found.into_iter().flatten().collect())
     }
 
-    /// Downloads each blob, and stores it as the files that it stands for if it has their ids.
-    pub fn download(&self, files: &FxHashMap<Object, Vec<Object>>) -> Result<()> {
-        let keep = |blob: &Object, content: &mut dyn io::Read| {
-            let Self { client, .. } = self;
-            let (first, others) = files[blob].split_first().context("a blob is for no file")?;
-            let is_right = client.store.put_verified(*first, &mut &mut *content)?;
-            ensure!(is_right, client.wrong_bytes(*first));
+    /// Brings these objects into the store, with all that is in them. It fails if one is neither
+    /// stored nor `deferred`, since the store would take a tree with a gap for damage.
+    pub fn fetch(&self, objects: &[Object], deferred: &impl DeferredContent) -> Result<()> {
+        let read_tree =
+            |tree: &Object| deferred.tree_bytes(tree.hash).with_context(|| left_out(tree));
+        let read_trees = |trees: &[Object]| trees.iter().map(read_tree).collect();
+        self.client.fill_store(objects, read_trees, |files| self.download(files, deferred))
+    }
+
+    /// Downloads the blob of each file, and stores it if it has the file's id.
+    fn download(&self, files: Vec<Object>, deferred: &impl DeferredContent) -> Result<()> {
+        let Self { client, downloads, .. } = self;
+        let is_stored =
+            |file: Object| matches!(client.store.find(file.hash, file.kind), Ok(Some(_)));
+        let claim = downloads.claim(files, is_stored);
+        let mut by_blob = FxHashMap::<_, Vec<_>>::default();
+        for file in &claim.objects {
+            let blob = deferred.blob_of(file.hash).with_context(|| left_out(file))?;
+            by_blob.entry(blob).or_default().push(Object { size: blob.size, ..*file });
+        }
+        let keep = |blob: Object, mut content: &mut dyn io::Read| {
+            let (first, others) = (by_blob[&blob][0], &by_blob[&blob][1..]);
+            ensure!(client.store.put_verified(first, &mut content)?, client.wrong_bytes(first));
             // The others differ only in their mode, so the store makes them from the first.
             for other in others {
                 ensure!(client.store.has(*other)?, client.wrong_bytes(*other));
             }
             Ok(())
         };
-        self.in_calls(&Vec::from_iter(files.keys().copied()), |call| match call {
-            Call::Batch(blobs) => (blobs.iter().zip(self.client.read_batch(blobs)?))
-                .try_for_each(|(blob, content)| keep(blob, &mut &*content)),
-            Call::Stream(blob) => keep(&blob, &mut self.client.read_stream(blob, blob.size)?.0),
+        client.in_parallel(by_blob.keys().copied().collect(), |transfer| match transfer {
+            Transfer::Batch(blobs) => client.read_batch(blobs, |blob, mut it| keep(blob, &mut it)),
+            Transfer::Stream(blob) => keep(blob, &mut client.read_stream(blob, blob.size)?.0),
         })?;
         Ok(())
     }
 
     fn upload(&self, blobs: &FxHashMap<Object, BlobSource>) -> Result<()> {
+        let client = &self.client;
         let names = Vec::from_iter(blobs.keys().copied().filter(|name| name.size > 0));
         let content = |name: &Object| match &blobs[name] {
             BlobSource::Bytes(bytes) => Ok((*name, bytes.to_vec())),
             BlobSource::File(path) => std::fs::read(path).map(|bytes| (*name, bytes)),
         };
-        self.in_calls(&self.client.find_missing(&names)?, |call| match call {
-            Call::Batch(names) => {
-                self.client.write_batch(names.iter().map(content).collect::<Result<_, _>>()?)
+        client.in_parallel(client.find_missing(&names)?, |transfer| match transfer {
+            Transfer::Batch(names) => {
+                client.write_batch(names.iter().map(content).collect::<Result<_, _>>()?)
             }
-            Call::Stream(name) => match &blobs[&name] {
+            Transfer::Stream(name) => match &blobs[&name] {
                 BlobSource::Bytes(bytes) => {
-                    self.client.write_stream(name, || Ok(Cursor::new(bytes.clone())))
+                    client.write_stream(name, || Ok(Cursor::new(bytes.clone())))
                 }
-                BlobSource::File(path) => self.client.write_file(name, path),
+                BlobSource::File(path) => client.write_stream(name, || File::open(path)),
             },
         })?;
         Ok(())
-    }
-
-    /// Shares blobs out among calls, and makes several of those at a time.
-    fn in_calls<T: Send>(
-        &self,
-        blobs: &[Object],
-        make: impl Fn(Call) -> Result<T> + Sync,
-    ) -> Result<Vec<T>> {
-        let features = self.features()?;
-        parallel::try_map(CALLS_AT_ONCE, features.batches(blobs), |batch| {
-            let call = match *batch {
-                [large] if !features.fits_batch(large) => Call::Stream(large),
-                _ => Call::Batch(batch),
-            };
-            self.patience.transfer(batch.iter().map(|blob| blob.size).sum(), || make(call))
-        })
     }
 
     fn features(&self) -> Result<&ServerFeatures> {
@@ -273,13 +285,8 @@ impl CacheClient {
     }
 }
 
-enum Call<'a> {
-    Batch(&'a [Object]),
-    Stream(Object),
-}
-
-fn action_cache(channel: Channel) -> ActionCacheClient<Channel> {
-    ActionCacheClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES)
+fn left_out(object: &Object) -> String {
+    format!("{} could not be downloaded", object.hash)
 }
 
 /// The command fails, so no server that runs it caches anything in an entry's place.

@@ -1,10 +1,9 @@
 //! The calls to a server's store, each within the size that the server takes.
 
-use std::fs::File;
 use std::io::{Read, Seek};
-use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use belljar_base::parallel;
 use belljar_store::{Kind, Object, Scheme};
 use rustc_hash::{FxHashMap, FxHashSet};
 use tempfile::SpooledTempFile;
@@ -12,12 +11,14 @@ use tonic::{Code, Status};
 
 use super::{CallError, Channel, RemoteClient, with_timeout};
 use crate::wire::bytestream::{self, byte_stream_client::ByteStreamClient};
+use crate::wire::re::action_cache_client::ActionCacheClient;
 use crate::wire::re::capabilities_client::CapabilitiesClient;
 use crate::wire::re::content_addressable_storage_client::ContentAddressableStorageClient;
 use crate::wire::re::digest_function::Value as DigestFunction;
 use crate::wire::semver::SemVer;
 use crate::wire::{self, MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES, re};
 
+const CALLS_AT_ONCE: usize = 16;
 /// A digest, a status and their framing take less than this in a message.
 const BYTES_PER_ENTRY: u64 = 128;
 const STREAM_PIECE_BYTES: u64 = 1 << 20;
@@ -25,6 +26,12 @@ const STREAM_PIECE_BYTES: u64 = 1 << 20;
 const UNSTATED_MESSAGE_BYTES: usize = 2 << 20;
 /// An answer may be larger than any request: an action can have any number of outputs.
 pub const MAX_ANSWER_BYTES: usize = 256 << 20;
+
+/// This is what one call transfers.
+pub enum Transfer<'a> {
+    Batch(&'a [Object]),
+    Stream(Object),
+}
 
 pub struct ServerFeatures {
     /// The entries of one message may take this many bytes.
@@ -116,6 +123,29 @@ impl RemoteClient {
         }
     }
 
+    /// Shares objects out among calls, and makes several of those at a time, in any order. Only
+    /// what is known to be small goes in a batch.
+    pub(super) fn in_parallel<T: Send>(
+        &self,
+        objects: Vec<Object>,
+        make: impl Fn(Transfer) -> Result<T> + Sync,
+    ) -> Result<Vec<T>> {
+        if objects.is_empty() {
+            return Ok(Vec::new());
+        }
+        let features = self.features()?;
+        let is_small = |object: &Object| object.size > 0 && features.fits_batch(*object);
+        let (small, others): (Vec<_>, Vec<_>) = objects.into_iter().partition(is_small);
+        parallel::try_map(CALLS_AT_ONCE, others.chunks(1).chain(features.batches(&small)), |part| {
+            let bytes = part.iter().map(|object| object.size).sum();
+            let _in_flight = self.endpoint.patience.as_ref().and_then(|it| it.reserve(bytes));
+            make(match *part {
+                [only] if !is_small(&only) => Transfer::Stream(only),
+                _ => Transfer::Batch(part),
+            })
+        })
+    }
+
     /// Returns those of `objects` that the server does not have.
     pub(super) fn find_missing(&self, objects: &[Object]) -> Result<Vec<Object>> {
         if objects.is_empty() {
@@ -155,12 +185,16 @@ impl RemoteClient {
         })?)
     }
 
-    /// Downloads and verifies the content of each object, in order.
-    pub(super) fn read_batch(&self, objects: &[Object]) -> Result<Vec<Vec<u8>>> {
+    /// Downloads and verifies the content of each object, and passes it to `keep`.
+    pub(super) fn read_batch(
+        &self,
+        objects: &[Object],
+        keep: impl Fn(Object, &[u8]) -> Result<()>,
+    ) -> Result<()> {
         let found = self.read_available(objects)?;
-        let content =
-            |object| found.get(object).cloned().ok_or_else(|| self.missing_error(*object));
-        objects.iter().map(content).collect()
+        objects.iter().try_for_each(|object| {
+            keep(*object, found.get(object).ok_or_else(|| self.missing_error(*object))?)
+        })
     }
 
     /// Downloads and verifies the content of those objects that the server has.
@@ -190,10 +224,6 @@ impl RemoteClient {
             }
         }
         Ok(contents)
-    }
-
-    pub(super) fn write_file(&self, object: Object, path: &Path) -> Result<()> {
-        self.write_stream(object, || File::open(path))
     }
 
     /// Uploads an object as a stream. Each attempt calls `open`, and starts from the beginning.
@@ -287,6 +317,10 @@ pub fn unless_not_found<T>(outcome: Result<T, CallError>) -> Result<Option<T>, C
         Err(error) if error.status.code() == Code::NotFound => Ok(None),
         outcome => outcome.map(Some),
     }
+}
+
+pub fn action_cache(channel: Channel) -> ActionCacheClient<Channel> {
+    ActionCacheClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES)
 }
 
 fn storage(channel: Channel) -> ContentAddressableStorageClient<Channel> {

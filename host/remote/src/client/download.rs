@@ -4,18 +4,17 @@
 //! stored and found sound.
 
 use std::io::Read;
+use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use belljar_base::parallel;
 use belljar_store::{Kind, Object, TreeEntry};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::RemoteClient;
-use super::calls::MAX_ANSWER_BYTES;
+use super::calls::{MAX_ANSWER_BYTES, Transfer};
 use super::trees::{children_first, subtrees};
 use crate::wire::{ConcatReader, MAX_LINK_BYTES};
 
-const CALLS_AT_ONCE: usize = 16;
 const WORTH_SPLITTING_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,30 +30,46 @@ impl RemoteClient {
     }
 
     pub fn fetch_with(&self, objects: &[Object], options: DownloadOptions) -> Result<Vec<Object>> {
+        let read_trees = |trees: &[Object]| {
+            self.download_trees(trees)?;
+            trees.iter().map(|tree| self.tree_bytes(*tree)).collect()
+        };
+        self.fill_store(objects, read_trees, |blobs| self.download_blobs(blobs, options.splits))?;
+        objects.iter().map(|object| self.store.require(object.hash, object.kind)).collect()
+    }
+
+    /// Stores what the store lacks of these objects and of all that is in them. `read_trees` is
+    /// asked for one level of trees at a time, and `store_blobs` for all blobs at once.
+    pub(super) fn fill_store(
+        &self,
+        objects: &[Object],
+        read_trees: impl Fn(&[Object]) -> Result<Vec<Arc<[u8]>>>,
+        store_blobs: impl FnOnce(Vec<Object>) -> Result<()>,
+    ) -> Result<()> {
         let (mut level, mut seen) = (objects.to_vec(), FxHashSet::default());
-        let (mut blobs, mut links, mut trees) = (Vec::new(), Vec::new(), FxHashMap::default());
+        let (mut blobs, mut links) = (Vec::new(), Vec::new());
+        let (mut nesting, mut encoded) = (FxHashMap::default(), FxHashMap::default());
         while !level.is_empty() {
-            let mut inner = Vec::new();
+            let mut trees = Vec::new();
             for object in level.drain(..).filter(|it| seen.insert((it.hash, it.kind))) {
                 if self.store.find(object.hash, object.kind)?.is_none() {
-                    if object.kind == Kind::Tree { &mut inner } else { &mut blobs }.push(object);
+                    if object.kind == Kind::Tree { &mut trees } else { &mut blobs }.push(object);
                 }
             }
-            self.download_trees(&inner)?;
-            for object in inner {
-                let tree = self.read_tree(object)?;
-                trees.insert(object.hash, subtrees(&tree));
+            for (Object { hash, .. }, bytes) in trees.iter().zip(read_trees(&trees)?) {
+                let tree = self.decode(*hash, &bytes)?;
+                nesting.insert(*hash, subtrees(&tree));
+                encoded.insert(*hash, bytes);
                 level.extend(tree.entries.iter().map(TreeEntry::object));
                 links.extend(tree.entries.into_iter().filter(|it| it.kind == Kind::Symlink));
             }
         }
-        self.download_blobs(blobs, options.splits)?;
+        store_blobs(blobs)?;
         links.iter().try_for_each(|link| self.check_link(link))?;
-        for hash in children_first(&trees) {
-            let bytes = self.tree_bytes(Object { hash, size: 0, kind: Kind::Tree })?;
-            self.store.put_as(hash.scheme(), Kind::Tree, &bytes)?;
+        for hash in children_first(&nesting) {
+            self.store.put_as(hash.scheme(), Kind::Tree, &encoded[&hash])?;
         }
-        objects.iter().map(|object| self.store.require(object.hash, object.kind)).collect()
+        Ok(())
     }
 
     fn check_link(&self, TreeEntry { name, hash, .. }: &TreeEntry) -> Result<()> {
@@ -71,11 +86,15 @@ impl RemoteClient {
                 wanted.push(*tree);
             }
         }
-        let keep = |tree: Object, bytes: Vec<u8>| {
+        let keep = |tree: Object, bytes: &[u8]| {
             self.trees.lock().insert(tree.hash, bytes.into());
             Ok(())
         };
-        self.download(wanted, keep, |tree| keep(tree, self.read_whole(tree)?))
+        self.in_parallel(wanted, |transfer| match transfer {
+            Transfer::Batch(trees) => self.read_batch(trees, keep),
+            Transfer::Stream(tree) => keep(tree, &self.read_whole(tree)?),
+        })?;
+        Ok(())
     }
 
     fn download_blobs(&self, blobs: Vec<Object>, splits: bool) -> Result<()> {
@@ -87,15 +106,18 @@ impl RemoteClient {
                 rest.push(blob);
             }
         }
-        let keep = |blob: Object, bytes: Vec<u8>| {
-            self.store.put_as(blob.hash.scheme(), blob.kind, &bytes).map(drop)
-        };
-        self.download(rest, keep, |blob| {
-            let (mut content, size) = self.read_stream(blob, u64::MAX)?;
-            let is_right = self.store.put_verified(Object { size, ..blob }, &mut content)?;
-            ensure!(is_right, self.wrong_bytes(blob));
-            Ok(())
-        })
+        self.in_parallel(rest, |transfer| match transfer {
+            Transfer::Batch(blobs) => self.read_batch(blobs, |blob, bytes| {
+                self.store.put_as(blob.hash.scheme(), blob.kind, bytes).map(drop)
+            }),
+            Transfer::Stream(blob) => {
+                let (mut content, size) = self.read_stream(blob, u64::MAX)?;
+                let is_right = self.store.put_verified(Object { size, ..blob }, &mut content)?;
+                ensure!(is_right, self.wrong_bytes(blob));
+                Ok(())
+            }
+        })?;
+        Ok(())
     }
 
     fn download_chunks(&self, blob: Object) -> Result<bool> {
@@ -111,30 +133,5 @@ impl RemoteClient {
         }
         ensure!(object.hash.is_id_of(object.kind, &bytes), self.wrong_bytes(object));
         Ok(bytes)
-    }
-
-    /// Downloads the objects that are known to be small in batches, verifies them and passes them
-    /// to `keep`. Each of the others is left to `stream`.
-    fn download(
-        &self,
-        objects: Vec<Object>,
-        keep: impl Fn(Object, Vec<u8>) -> Result<()> + Sync,
-        stream: impl Fn(Object) -> Result<()> + Sync,
-    ) -> Result<()> {
-        if objects.is_empty() {
-            return Ok(());
-        }
-        let features = self.features()?;
-        let is_small = |object: &Object| object.size > 0 && features.fits_batch(*object);
-        let (small, others): (Vec<_>, Vec<_>) = objects.into_iter().partition(is_small);
-        let calls: Vec<_> = others.chunks(1).chain(features.batches(&small)).collect();
-        parallel::try_map(CALLS_AT_ONCE, calls, |objects| match *objects {
-            [only] if !is_small(&only) => stream(only),
-            _ => {
-                let mut contents = objects.iter().zip(self.read_batch(objects)?);
-                contents.try_for_each(|(object, bytes)| keep(*object, bytes))
-            }
-        })?;
-        Ok(())
     }
 }

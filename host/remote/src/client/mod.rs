@@ -8,6 +8,7 @@ mod action;
 mod address;
 mod cache;
 mod calls;
+mod claims;
 mod download;
 mod endpoint;
 mod headers;
@@ -30,8 +31,9 @@ use rustc_hash::FxHashMap;
 pub use access::{ConnectionSettings, InvocationId, RequestHeader, RetryPolicy};
 pub use action::{PreparedAction, RemoteActionSpec};
 pub use address::Address;
-pub use cache::{BlobSource, CacheClient, CacheEntry, CacheKey};
+pub use cache::{BlobSource, CacheClient, CacheEntry, CacheKey, DeferredContent};
 use calls::ServerFeatures;
+use claims::TransferClaims;
 pub use download::DownloadOptions;
 pub use endpoint::{CallError, Channel, Endpoint, with_timeout};
 pub use outcome::RemoteResult;
@@ -46,6 +48,7 @@ pub struct RemoteClient {
     /// Unless this is set, a server must name objects as the store does.
     takes_any_scheme: bool,
     presence: PresenceCache,
+    uploads: TransferClaims,
     trees: Mutex<FxHashMap<Hash, Arc<[u8]>>>,
     /// Once this is set, a cached result counts only if the server still has its outputs.
     verifies_cached_results: AtomicBool,
@@ -68,6 +71,7 @@ impl RemoteClient {
             features: OnceLock::new(),
             takes_any_scheme: false,
             presence: PresenceCache::default(),
+            uploads: TransferClaims::default(),
             trees: Mutex::default(),
             verifies_cached_results: AtomicBool::new(false),
             spool: OnceLock::new(),

@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::Status;
 
 use crate::runtime;
@@ -67,11 +67,10 @@ impl Patience {
         Err(Status::deadline_exceeded(format!("it has kept silent for {:?} in all", self.limit)))
     }
 
-    /// Does `work`, which transfers so many bytes, once there is room for them.
-    pub fn transfer<T>(&self, bytes: u64, work: impl FnOnce() -> T) -> T {
+    /// Waits until there is room for so many bytes. They are in flight while the permit is held.
+    pub fn reserve(&self, bytes: u64) -> Option<SemaphorePermit<'_>> {
         let bytes = bytes.min(MAX_BYTES_OF_A_CALL.into()) as u32;
-        let _in_flight = runtime().block_on(self.room.acquire_many(bytes));
-        work()
+        runtime().block_on(self.room.acquire_many(bytes)).ok()
     }
 
     fn count_silence(&self, call_began: Instant) {

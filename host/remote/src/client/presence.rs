@@ -1,7 +1,7 @@
-//! Tracks which objects the server is known to have, and which are being uploaded.
+//! Tracks which objects the server is known to have.
 
 use belljar_store::{Hash, Kind, Object};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
 /// The server tells no modes apart. But to have a tree is to have all that is in it, which is
@@ -15,8 +15,6 @@ pub fn key(object: Object) -> PresenceKey {
 #[derive(Default)]
 pub struct PresenceCache {
     present: Mutex<FxHashSet<PresenceKey>>,
-    claimed: Mutex<FxHashSet<PresenceKey>>,
-    released: Condvar,
 }
 
 impl PresenceCache {
@@ -40,30 +38,5 @@ impl PresenceCache {
 
     pub fn clear(&self) {
         self.present.lock().clear();
-    }
-
-    /// Waits until no one else is sending any of these, so that a hundred actions with one
-    /// toolchain send it once. Whoever waits holds nothing, so no two wait for each other.
-    pub fn claim(&self, keys: Vec<PresenceKey>) -> UploadClaim<'_> {
-        let is_taken = |claimed: &mut FxHashSet<_>| keys.iter().any(|key| claimed.contains(key));
-        let mut claimed = self.claimed.lock();
-        self.released.wait_while(&mut claimed, is_taken);
-        claimed.extend(&keys);
-        UploadClaim { presence: self, keys }
-    }
-}
-
-pub struct UploadClaim<'a> {
-    presence: &'a PresenceCache,
-    keys: Vec<PresenceKey>,
-}
-
-impl Drop for UploadClaim<'_> {
-    fn drop(&mut self) {
-        let mut claimed = self.presence.claimed.lock();
-        for key in &self.keys {
-            claimed.remove(key);
-        }
-        self.presence.released.notify_all();
     }
 }

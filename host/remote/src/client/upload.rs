@@ -58,10 +58,8 @@ impl RemoteClient {
         while !planner.unseen.is_empty() {
             planner.take_round()?;
         }
-        let mut lacking = planner.lacking_in_order();
-        let _claim = self.presence.claim(lacking.iter().copied().map(key).collect());
-        lacking.retain(|object| !self.is_known(*object));
-        self.send(&lacking, inline)?;
+        let claim = self.uploads.claim(planner.lacking_in_order(), |it| self.is_known(it));
+        self.send(&claim.objects, inline)?;
         self.presence.add(planner.seen);
         Ok(())
     }
@@ -75,7 +73,10 @@ impl RemoteClient {
             [large] if !features.fits_batch(large) => match self.in_memory(large, inline)? {
                 Some(bytes) => self.write_stream(large, || Ok(Cursor::new(bytes.clone()))),
                 None if features.splices && self.send_chunks(large).is_ok() => Ok(()),
-                None => self.write_file(large, &self.store.file(large.hash, large.kind)?),
+                None => {
+                    let path = self.store.file(large.hash, large.kind)?;
+                    self.write_stream(large, || File::open(&path))
+                }
             },
             _ => {
                 let content = |object: &Object| match self.in_memory(*object, inline)? {

@@ -19,7 +19,7 @@ pub use names::{digest, object, object_of, parse_resource, read_resource, uuid, 
 /// What gRPC takes in one message, unless it is told otherwise.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 /// No system takes a longer target for a link.
-pub(crate) const MAX_LINK_BYTES: u64 = 4096;
+pub const MAX_LINK_BYTES: u64 = 4096;
 pub(crate) const MAX_CHUNK_BYTES: usize = 512 << 10;
 /// The salt of an action starts with this if its result is an entry of a remote cache.
 pub(crate) const CACHE_ENTRY_SALT: &[u8] = b"belljar cache entry 1\n";
