@@ -25,9 +25,7 @@ pub fn build(
     let goals: Vec<_> = goals.into_iter().collect();
     let attempt = |observer| {
         let sources = SourceImporter::new(repositories.clone(), runner.store().clone());
-        // A result that is taken over is not looked up, and so would not be uploaded.
-        let uploads = runner.remote_cache().is_some_and(|cache| cache.settings.uploads);
-        let may_resume = uses_cache && runner.settings().remote.is_none() && !uploads;
+        let may_resume = uses_cache && runner.settings().remote.is_none() && !runner.uploads();
         let mut last =
             may_resume.then(|| LastBuild::load(&graph, &goals, &runner, &sources)).flatten();
         let (plan, tasks) = match &mut last {

@@ -53,6 +53,12 @@ impl Runner {
         self.remote_cache.as_deref()
     }
 
+    /// Returns whether results are uploaded to a remote cache. Only those that are looked up or
+    /// made can be, so such a build must visit every action.
+    pub fn uploads(&self) -> bool {
+        self.remote_cache().is_some_and(|cache| cache.settings.uploads)
+    }
+
     /// Returns where the inputs and outputs of its actions are.
     pub fn cas(&self) -> Cas {
         let client = self.settings().remote.as_ref().and_then(|remote| remote.cas.client.clone());

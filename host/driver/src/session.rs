@@ -44,9 +44,7 @@ impl Session {
     pub fn evaluator(&self) -> Result<Evaluator> {
         let (repositories, cache) = (self.repositories.clone(), self.runner.cache().clone());
         let mut evaluator = Evaluator::new(repositories, cache, self.evaluation, self.log.clone())?;
-        // The actions below a cached export target would not be uploaded.
-        let uploads = self.runner.remote_cache().is_some_and(|cache| cache.settings.uploads);
-        if !self.caches.reads_targets || uploads {
+        if !self.caches.reads_targets || self.runner.uploads() {
             evaluator.ignore_cached_exports();
         }
         if let Some(delegate) = &self.delegate {

@@ -112,8 +112,9 @@ impl CachedTask<'_> {
     fn lookup(&self) -> Result<Option<ActionRun>> {
         let cache = self.runner.cache();
         let local = cache.under_each_confinement(|confinement| {
-            let found = self.lookup_locally(confinement)?;
-            found.map(|run| self.offer(confinement, &run).map(|()| run)).transpose()
+            let Some(run) = self.lookup_locally(confinement)? else { return Ok(None) };
+            self.offer(confinement, &run, || self.read_keys_of(confinement, &run))?;
+            Ok(Some(run))
         })?;
         match (local, self.runner.remote_cache()) {
             (None, Some(remote)) => cache.under_each_confinement(|it| self.import(remote, it)),
@@ -150,17 +151,17 @@ impl CachedTask<'_> {
         let (mut run, accesses) =
             self.runner.execute_and_watch(self.action, self.inputs.clone(), conditions)?;
         let Some((outputs, facts)) = run.cacheable(self.action) else { return Ok(run) };
-        let mut keys = vec![self.key];
+        let mut by_reads = None;
         if let Some(accesses) = accesses
             && let Some(weak) = self.weak_key(cache.confinement_in_force())
         {
-            let (set, strong) = self.reads.insert(weak, &self.inputs, accesses)?;
-            run.read_set = Some(set);
-            keys.push(strong);
+            let (set, keys) = self.reads.insert(weak, &self.inputs, accesses)?;
+            (run.read_set, by_reads) = (Some(set), Some(keys));
         }
+        let keys = [&self.key].into_iter().chain(by_reads.as_ref().map(|keys| &keys.strong));
         let result = (encode(outputs, [run.stdout, run.stderr], run.read_set), facts);
-        cache.insert(Table::Actions, keys.iter().map(|key| (key, result.clone())))?;
-        self.offer(cache.confinement_in_force(), &run)?;
+        cache.insert(Table::Actions, keys.map(|key| (key, result.clone())))?;
+        self.offer(cache.confinement_in_force(), &run, || by_reads)?;
         Ok(run)
     }
 

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::{CachedTask, encode};
 use crate::action_run::ActionRun;
 use crate::host_files::HostQuery;
-use crate::reads::ReadSet;
+use crate::reads::{ReadKeys, ReadSet};
 use crate::remote_cache::{RemoteCache, RemoteHit, Route, Upload, index_key};
 
 impl CachedTask<'_> {
@@ -21,8 +21,9 @@ impl CachedTask<'_> {
         let (host, scheme) = (self.runner.host_files(), self.runner.store().scheme());
         let index = |key: &[u8; 32]| index_key(key, confinement, scheme);
         let by_reads = self.weak_key(confinement).and_then(|weak| {
-            let strong =
-                |set: &[u8]| self.reads.strong_key(weak, &ReadSet::decode(set)?, &self.inputs).ok();
+            let keys =
+                |set: &[u8]| self.reads.keys(weak, &ReadSet::decode(set)?, &self.inputs).ok();
+            let strong = |set: &[u8]| Some(keys(set)?.strong);
             Some((remote.find(self.action, index(&weak.0), host, strong)?, Some(weak)))
         });
         let exactly =
@@ -42,13 +43,17 @@ impl CachedTask<'_> {
     }
 
     /// Has a result of this machine's cache uploaded, if that is wanted.
-    pub(super) fn offer(&self, confinement: &[u8], run: &ActionRun) -> Result<()> {
+    pub(super) fn offer(
+        &self,
+        confinement: &[u8],
+        run: &ActionRun,
+        by_reads: impl FnOnce() -> Option<ReadKeys>,
+    ) -> Result<()> {
         let Some(remote) = self.runner.remote_cache().filter(|it| it.takes_uploads()) else {
             return Ok(());
         };
         let Some((outputs, facts)) = run.cacheable(self.action) else { return Ok(()) };
-        let store = self.runner.store();
-        let index = |key: &[u8; 32]| index_key(key, confinement, store.scheme());
+        let index = |key: &[u8; 32]| index_key(key, confinement, self.runner.store().scheme());
         let mut routes = Vec::new();
         if facts.marks().all(|mark| *mark != HostQuery::MatchByReads) {
             routes.push(Route {
@@ -57,13 +62,16 @@ impl CachedTask<'_> {
                 answers: self.key,
             });
         }
-        if let Some(weak) = self.weak_key(confinement)
-            && let Some(set) = run.read_set.and_then(|hash| ReadSet::load(store, hash))
-            && let Ok(answers) = self.reads.strong_key(weak, &set, &self.inputs)
-        {
-            routes.push(Route { index: index(&weak.0), questions: set.encode(), answers });
+        if let Some(ReadKeys { weak, encoded_set, strong }) = by_reads() {
+            routes.push(Route { index: index(&weak.0), questions: encoded_set, answers: strong });
         }
         let (streams, facts) = ([run.stdout, run.stderr], facts.without_marks());
         remote.offer(Upload { routes, outputs, streams, facts, is_fresh: run.took.is_some() })
+    }
+
+    /// Returns the keys by reads of a result that was found in this machine's cache.
+    pub(super) fn read_keys_of(&self, confinement: &[u8], run: &ActionRun) -> Option<ReadKeys> {
+        let set = ReadSet::load(self.runner.store(), run.read_set?)?;
+        self.reads.keys(self.weak_key(confinement)?, &set, &self.inputs).ok()
     }
 }

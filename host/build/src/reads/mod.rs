@@ -41,6 +41,13 @@ pub enum KeyPolicy {
 #[derive(Clone, Copy)]
 pub(crate) struct WeakKey(pub [u8; 32]);
 
+/// This is the way to a result by what its action read.
+pub(crate) struct ReadKeys {
+    pub weak: WeakKey,
+    pub encoded_set: Vec<u8>,
+    pub strong: [u8; 32],
+}
+
 /// This keeps and finds the read sets of the actions of one graph.
 pub(crate) struct ReadCache {
     graph: Arc<Graph>,
@@ -98,15 +105,15 @@ impl ReadCache {
         Ok(None)
     }
 
-    /// Stores the read set of a run, and returns its hash and the strong key for the result.
+    /// Stores the read set of a run, and returns its hash and the keys for the result.
     pub fn insert(
         &self,
         weak: WeakKey,
         inputs: &StagedContent,
         accesses: InputAccesses,
-    ) -> Result<(Hash, [u8; 32])> {
-        let set = ReadSet::of_run(accesses, inputs, &self.trees)?;
-        Ok((self.insert_set(weak, &set.encode())?, self.strong_key(weak, &set, inputs)?))
+    ) -> Result<(Hash, ReadKeys)> {
+        let keys = self.keys(weak, &ReadSet::of_run(accesses, inputs, &self.trees)?, inputs)?;
+        Ok((self.insert_set(weak, &keys.encoded_set)?, keys))
     }
 
     /// Stores an encoded set as the latest of its weak key, and returns its hash.
@@ -115,13 +122,9 @@ impl ReadCache {
         self.put_first(weak, stored, &self.sets(weak)?).map(|()| stored.hash)
     }
 
-    pub fn strong_key(
-        &self,
-        weak: WeakKey,
-        set: &ReadSet,
-        inputs: &StagedContent,
-    ) -> Result<[u8; 32]> {
-        set.strong_key(weak, inputs, &self.trees)
+    pub fn keys(&self, weak: WeakKey, set: &ReadSet, inputs: &StagedContent) -> Result<ReadKeys> {
+        let strong = set.strong_key(weak, inputs, &self.trees)?;
+        Ok(ReadKeys { weak, encoded_set: set.encode(), strong })
     }
 
     /// Returns the sets of a weak key, the one that was used last first.
