@@ -113,6 +113,7 @@ fn packages_are_found_through_links_and_diversions_and_a_cache_hit_gives_the_sam
     let local = items(&sbom["components"]).find(|it| it["name"] == "/opt/real/local").unwrap();
     assert_eq!(local["hashes"][0]["content"], project.shell("echo 1 | sha256sum | cut -c-64"));
     assert_eq!(sbom.get("compositions"), None);
+    assert_eq!(sbom["metadata"]["component"]["name"], project.shell("basename \"$PWD\""));
 
     project.shell("rm -r ../home/.cache/belljar/belljar-store/unpacked");
     let (ran, again) = measure(&project, &arguments);
@@ -184,6 +185,7 @@ fn with_repositories() -> Project {
 fn it_has_the_products_and_the_repositories_that_were_used() {
     let project = with_repositories();
     let (_, sbom) = measure(&project, &[]);
+    assert_eq!(sbom["metadata"]["component"]["name"], "all");
     let product = &sbom["metadata"]["component"]["components"][0];
     let hash = project.shell("printf 'packed/a\\ncloned/b\\nnear/c\\n' | sha256sum | cut -c-64");
     assert_eq!(

@@ -44,8 +44,13 @@ pub fn record(build: &Build) -> Result<RecordedProvenance> {
 
 /// Measures the bill of materials of a build, whose provenance has been `recorded`.
 pub fn sbom<'a>(build: &'a Build, recorded: &'a RecordedProvenance) -> Result<Sbom<'a>> {
-    let Session { pins, source_tree, runner, log, .. } = &build.session;
-    Ok(Sbom::measure(recorded, pins, source_tree.as_deref(), runner, log)?)
+    let Session { repositories, pins, source_tree, runner, log, .. } = &build.session;
+    let BuildParameters { target: [.., target], command, .. } = &recorded.provenance.parameters;
+    // Every command has the same target, so the name of its project's directory tells more.
+    let project = command.as_ref().and(repositories[repositories.main].workspace.directory());
+    let project = project.and_then(|root| root.path().file_name());
+    let product = project.map_or_else(|| target.clone(), |name| name.to_string_lossy().into());
+    Ok(Sbom::measure(product, recorded, pins, source_tree.as_deref(), runner, log)?)
 }
 
 /// Returns the scheme that the store needs for building a statement's subjects again.

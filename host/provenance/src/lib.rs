@@ -1,7 +1,8 @@
 //! Records what a build made and what from, as evidence for someone who builds it again.
 //!
 //! Invariants:
-//! - Nothing here depends on where the checkout or the store is, or on when the build ran.
+//! - Nothing here depends on where the checkout or the store is, or on when the build ran. Only the
+//!   name that an SBOM is given for its product may.
 //! - A statement that is read is a stranger's. Only its [`BuildParameters`] steer a build; the rest
 //!   is compared and shown. No path in it is opened, and no setting of the sandbox taken from it.
 

@@ -59,8 +59,7 @@ impl Sbom<'_> {
             let kind = properties(subject.get(key::KIND).map(|kind| ("kind", kind)));
             json!({"type": "file", "name": name, "hashes": sha256(&subject.digest[SHA256]), "properties": kind})
         });
-        let [.., name] = &provenance.parameters.target;
-        json!({"type": "application", "bom-ref": PRODUCT, "name": name, "components": files.collect::<Value>()})
+        json!({"type": "application", "bom-ref": PRODUCT, "name": self.product, "components": files.collect::<Value>()})
     }
 
     /// A tree goes by the name under which `repos.json` pins it, and else by its first user's.

@@ -28,6 +28,7 @@ use crate::collector::RecordedProvenance;
 const PATHS_SHOWN: usize = 3;
 
 pub struct Sbom<'a> {
+    product: String,
     build: &'a RecordedProvenance,
     pins: &'a [PinnedRoot],
     /// There is one for the pinned root file system and one for the host, as far as each was used.
@@ -37,16 +38,18 @@ pub struct Sbom<'a> {
 }
 
 impl<'a> Sbom<'a> {
-    /// `pins` say where the build's repositories came from, and `runner` is the one that it had.
-    /// The host's files in `source_tree` are the project itself, and no part of a system.
+    /// `product` is the name of what was built. `pins` say where the build's repositories came
+    /// from, and `runner` is the one that it had. The host's files in `source_tree` are the project
+    /// itself, and no part of a system.
     pub fn measure(
+        product: String,
         build: &'a RecordedProvenance,
         pins: &'a [PinnedRoot],
         source_tree: Option<&Path>,
         runner: &Runner,
         log: &Arc<dyn Log>,
     ) -> Result<Self> {
-        let mut sbom = Self { build, pins, inventories: Vec::new(), gaps: Vec::new() };
+        let mut sbom = Self { product, build, pins, inventories: Vec::new(), gaps: Vec::new() };
         if !build.provenance.confinement.host_is_recorded {
             let gap = "an action had no sandbox, had the network or could not be watched, so what it used is not known";
             sbom.gaps.push(gap.into());
