@@ -5,11 +5,12 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, anyhow};
 use belljar_engine::Bounds;
-use xtask::Checkout;
+use xtask::SourceCheckout;
 
 fn main() -> Result<()> {
     let manifest = PathBuf::from(env::var("CARGO_MANIFEST_DIR")?);
-    let workspace = Checkout::above(manifest.parent().context("the crate is in no workspace")?);
+    let workspace =
+        SourceCheckout::above(manifest.parent().context("the crate is in no workspace")?);
     for watched in xtask::SOURCES.iter().chain(&["evaluator/component", "Cargo.toml", "Cargo.lock"])
     {
         println!("cargo::rerun-if-changed={}", workspace.path(watched).display());

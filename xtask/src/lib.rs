@@ -15,8 +15,8 @@ use sha2::{Digest, Sha256};
 pub use sources::SOURCES;
 use toolchain::WasmToolchain;
 
-pub const COMPONENT: &str = "evaluator/component/evaluator.wasm";
-pub const SOURCES_HASH: &str = "evaluator/component/sources.sha256";
+const COMPONENT: &str = "evaluator/component/evaluator.wasm";
+const SOURCES_HASH: &str = "evaluator/component/sources.sha256";
 
 /// Returns the hash by which provenance refers to a component.
 pub fn sha256(component: &[u8]) -> String {
@@ -24,11 +24,11 @@ pub fn sha256(component: &[u8]) -> String {
 }
 
 /// A checkout of belljar.
-pub struct Checkout {
+pub struct SourceCheckout {
     root: PathBuf,
 }
 
-impl Checkout {
+impl SourceCheckout {
     /// Finds the workspace from the directory of one of its top-level members.
     pub fn above(member: &Path) -> Self {
         Self { root: member.parent().unwrap_or(member).to_owned() }

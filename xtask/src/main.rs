@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use xtask::Checkout;
+use xtask::SourceCheckout;
 
 fn main() -> Result<()> {
-    let workspace = Checkout::above(Path::new(env!("CARGO_MANIFEST_DIR")));
+    let workspace = SourceCheckout::above(Path::new(env!("CARGO_MANIFEST_DIR")));
     let target = workspace.path("target/evaluator");
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.join(" ").as_str() {

@@ -16,7 +16,7 @@ use crate::host::{ExportKey, ExportName, Lookup};
 use crate::value::{Map, QualifiedName, Str, Target, Value};
 
 struct ExportTarget {
-    query: ExportQuery,
+    query: CacheQuery,
     /// This is requested after a cache miss, and is `None` from then on.
     exported: Option<DepRequest>,
 }
@@ -25,10 +25,10 @@ struct ExportTarget {
 struct AbsentExport {
     name: ExportName,
     /// The query starts once the serve endpoint has named the flexible variables.
-    query: Option<ExportQuery>,
+    query: Option<CacheQuery>,
 }
 
-struct ExportQuery {
+struct CacheQuery {
     /// The configuration is restricted to the flexible variables.
     configuration: Map,
     lookup: Option<Lookup>,
@@ -52,7 +52,7 @@ pub fn begin(
         span: definition.file.focus(name),
     });
     let own_name = cx.names.export_name(definition.file.module, definition.name());
-    let query = ExportQuery::start(cx, job, own_name, configuration);
+    let query = CacheQuery::start(cx, job, own_name, configuration);
     Ok(Box::new(ExportTarget { query, exported }))
 }
 
@@ -63,7 +63,7 @@ pub fn begin_absent(cx: &EvalContext, job: &mut TargetJob, target: &QualifiedNam
     Box::new(AbsentExport { name, query: None })
 }
 
-impl ExportQuery {
+impl CacheQuery {
     fn start(
         cx: &EvalContext,
         job: &mut TargetJob,
@@ -99,7 +99,7 @@ impl Continuation for AbsentExport {
         }
         let variables = cx.host.await_variables(&self.name)?.into_iter().map(Str::from);
         let configuration = job.configuration.restrict(&Map::set(variables));
-        self.query = Some(ExportQuery::start(cx, job, self.name.clone(), configuration));
+        self.query = Some(CacheQuery::start(cx, job, self.name.clone(), configuration));
         Ok(Poll::Pending)
     }
 }

@@ -4,7 +4,7 @@
 use belljar_json::TextRange;
 
 use super::lower::{Lowering, boolean, defer};
-use super::term::{Entry, Form, Kind, Term};
+use super::term::{Form, Term, TermEntry, TermKind};
 use crate::error::{EvalError, Result, error, quote};
 use crate::expression::integer;
 use crate::value::Value;
@@ -16,7 +16,7 @@ impl Lowering<'_> {
         &mut self,
         function: &'static str,
         arguments: impl Into<Vec<(&'static str, Term)>>,
-        kind: Option<Kind>,
+        kind: Option<TermKind>,
         span: TextRange,
     ) -> Result<Term> {
         let call = defer(function, arguments, kind, span);
@@ -39,13 +39,13 @@ impl Lowering<'_> {
     }
 
     pub fn negate(&mut self, operand: Term, span: TextRange) -> Result<Term> {
-        self.require(&operand, Kind::Number, "the operand of `-`")?;
+        self.require(&operand, TermKind::Number, "the operand of `-`")?;
         // Unlike a product, a difference is never a negative zero.
         if let Some(Value::Number(number)) = operand.as_scalar() {
             return Ok(Term::constant(span, &Value::Number(0.0 - number)));
         }
         let factors = Term::list(span, [Term::constant(span, &Value::Number(-1.0)), operand]);
-        self.call("*", [("$1", factors)], Some(Kind::Number), span)
+        self.call("*", [("$1", factors)], Some(TermKind::Number), span)
     }
 
     pub fn equal(&mut self, left: Term, right: Term, span: TextRange) -> Result<Term> {
@@ -102,37 +102,31 @@ impl Lowering<'_> {
     }
 
     /// Adds up a list of `parts` that are all of one kind.
-    pub fn combine(&mut self, kind: Kind, parts: Term, span: TextRange) -> Result<Term> {
+    pub fn combine(&mut self, kind: TermKind, parts: Term, span: TextRange) -> Result<Term> {
         let known = parts
             .as_list()
             .filter(|all| all.iter().all(|part| !part.is_deferred() && part.kind() == Some(kind)));
         let function = match (kind, known) {
-            (Kind::List, Some(lists)) => {
+            (TermKind::List, Some(lists)) => {
                 let lists = lists.iter().filter_map(Term::as_list);
-                self.spend(
-                    lists.clone().map(|it| it.len() + 1).fold(0, usize::saturating_add),
-                    span,
-                )?;
+                self.spend(steps_to_copy(lists.clone()), span)?;
                 return Ok(Term::list(span, Vec::from_iter(lists.flatten().cloned())));
             }
-            (Kind::Map, Some(maps)) => {
+            (TermKind::Map, Some(maps)) => {
                 let maps = maps.iter().filter_map(Term::as_map);
-                self.spend(
-                    maps.clone().map(|it| it.len() + 1).fold(0, usize::saturating_add),
-                    span,
-                )?;
+                self.spend(steps_to_copy(maps.clone()), span)?;
                 return self.map_of(maps.flatten().cloned().collect(), span);
             }
-            (Kind::Number, _) => "+",
-            (Kind::String, _) => "join",
-            (Kind::List, _) => "++",
-            (Kind::Map, _) => "map_union",
+            (TermKind::Number, _) => "+",
+            (TermKind::String, _) => "join",
+            (TermKind::List, _) => "++",
+            (TermKind::Map, _) => "map_union",
         };
         self.call(function, [("$1", parts)], Some(kind), span)
     }
 
     /// Of equal keys, the last one counts.
-    pub fn map_of(&mut self, mut entries: Vec<Entry>, span: TextRange) -> Result<Term> {
+    pub fn map_of(&mut self, mut entries: Vec<TermEntry>, span: TextRange) -> Result<Term> {
         self.spend(entries.len(), span)?;
         entries.reverse();
         entries.sort_by(|a, b| a.key.cmp(&b.key));
@@ -151,12 +145,12 @@ impl Lowering<'_> {
         let null = Term::constant(span, &Value::Null);
         match (&subject.form, subject.kind()) {
             (Form::Library, _) => self.library_function(&index, span),
-            (Form::Deferred(_), None | Some(Kind::Number | Kind::String))
-                if index.kind() == Some(Kind::Number) =>
+            (Form::Deferred(_), None | Some(TermKind::Number | TermKind::String))
+                if index.kind() == Some(TermKind::Number) =>
             {
                 self.item(index, subject, null, span)
             }
-            (_, Some(Kind::List)) => self.item(index, subject, null, span),
+            (_, Some(TermKind::List)) => self.item(index, subject, null, span),
             (Form::Map(entries), _) => {
                 if let Some(key) = index.as_str().filter(|key| subject.get(key).is_none()) {
                     let warning = error!("the map has no key {}", quote(key));
@@ -191,7 +185,7 @@ impl Lowering<'_> {
 
     /// A `map` that is false counts as empty.
     pub fn lookup(&mut self, key: Term, map: Term, default: Term, span: TextRange) -> Result<Term> {
-        self.require(&key, Kind::String, "a key")?;
+        self.require(&key, TermKind::String, "a key")?;
         let mut kind = kind_of_entries(&map);
         let map = match (map.truth(), key.as_str().filter(|_| map.as_map().is_some())) {
             (Some(false), _) => return Ok(default),
@@ -203,7 +197,8 @@ impl Lowering<'_> {
                 // The value may yet turn out to be null.
                 Some(value) => {
                     kind = value.kind();
-                    let entry = Entry { key: known.clone(), key_span: span, value: value.clone() };
+                    let entry =
+                        TermEntry { key: known.clone(), key_span: span, value: value.clone() };
                     self.map_of(vec![entry], span)?
                 }
             },
@@ -227,21 +222,25 @@ impl Lowering<'_> {
         span: TextRange,
         body: impl Fn(&mut Self, Term) -> Result<Term>,
     ) -> Result<Term> {
-        self.require(range, Kind::List, "the range of a loop")?;
+        self.require(range, TermKind::List, "the range of a loop")?;
         if let Some(items) = range.as_list() {
             let results = items.iter().map(|item| body(self, item.clone()));
             return Ok(Term::list(span, results.collect::<Result<Vec<_>>>()?));
         }
         let (name, item) = self.fresh_variable(range, kind_of_entries(range));
         let arguments = [("range", range.clone()), ("var", name), ("body", body(self, item)?)];
-        Ok(defer("foreach", arguments, Some(Kind::List), span))
+        Ok(defer("foreach", arguments, Some(TermKind::List), span))
     }
 }
 
+fn steps_to_copy<'a, T: 'a>(parts: impl Iterator<Item = &'a [T]>) -> usize {
+    parts.map(|part| part.len() + 1).fold(0, usize::saturating_add)
+}
+
 /// Guesses the kind of what a list or a map holds.
-pub fn kind_of_entries(container: &Term) -> Option<Kind> {
+pub fn kind_of_entries(container: &Term) -> Option<TermKind> {
     match &container.form {
-        Form::Deferred(call) if matches!(call.function, "keys" | "range") => Some(Kind::String),
+        Form::Deferred(call) if matches!(call.function, "keys" | "range") => Some(TermKind::String),
         Form::Deferred(_) => None,
         form => form.parts().next()?.kind(),
     }

@@ -3,7 +3,7 @@
 use belljar_json::{JsonMember, JsonNode, JsonValue, TextRange};
 
 use super::lower::{Lowering, defer};
-use super::term::{Entry, Form, Kind, Term};
+use super::term::{Form, Term, TermEntry, TermKind};
 use crate::error::{EvalError, Result, error, quote};
 use crate::expression::{EvalScope, compile, is_construct};
 use crate::value::{Map, Str, Value};
@@ -35,12 +35,16 @@ impl Lowering<'_> {
             }
             Some((_, Some(false))) | None => usual,
         };
-        let shell = Entry { key: SHELL.into(), key_span: span, value };
+        let shell = TermEntry { key: SHELL.into(), key_span: span, value };
         self.map_of([target.as_map().unwrap_or_default(), &[shell]].concat(), span)
     }
 
     /// The analysis evaluates most fields, but reads some as they are written.
-    fn field(&mut self, rule: Option<&str>, Entry { key, value, .. }: &Entry) -> Result<JsonNode> {
+    fn field(
+        &mut self,
+        rule: Option<&str>,
+        TermEntry { key, value, .. }: &TermEntry,
+    ) -> Result<JsonNode> {
         self.spend(value.size, value.span)?;
         let subject = || format!("the field {}", quote(key));
         match (rule, &**key) {
@@ -62,9 +66,9 @@ impl Lowering<'_> {
         &mut self,
         term: &Term,
         subject: &str,
-        value: impl Fn(&mut Self, &Entry) -> Result<JsonNode>,
+        value: impl Fn(&mut Self, &TermEntry) -> Result<JsonNode>,
     ) -> Result<JsonNode> {
-        self.require(term, Kind::Map, subject)?;
+        self.require(term, TermKind::Map, subject)?;
         let entries = term.as_map().ok_or_else(|| self.not_known(term, subject))?;
         let members = entries.iter().map(|entry| Ok(member(entry, value(self, entry)?)));
         Ok(JsonNode { span: term.span, value: JsonValue::Object(members.collect::<Result<_>>()?) })
@@ -87,7 +91,7 @@ impl Lowering<'_> {
                 if term.is_constant {
                     return Ok(call("'", vec![("$1", literal(term))], span));
                 }
-                let singleton = |entry: &Entry| {
+                let singleton = |entry: &TermEntry| {
                     let key = string(entry.key_span, &entry.key);
                     let arguments = vec![("key", key), ("value", self.expression(&entry.value)?)];
                     Ok(call("singleton_map", arguments, entry.key_span))
@@ -125,7 +129,7 @@ impl Lowering<'_> {
     }
 
     pub fn known_string(&mut self, term: &Term, subject: &str) -> Result<Str> {
-        self.require(term, Kind::String, subject)?;
+        self.require(term, TermKind::String, subject)?;
         term.as_str().cloned().ok_or_else(|| self.not_known(term, subject))
     }
 
@@ -166,7 +170,7 @@ fn call(function: &str, mut arguments: Vec<(&str, JsonNode)>, span: TextRange) -
     JsonNode { span, value: JsonValue::Object(arguments.into_iter().map(member).collect()) }
 }
 
-fn member(entry: &Entry, value: JsonNode) -> JsonMember {
+fn member(entry: &TermEntry, value: JsonNode) -> JsonMember {
     JsonMember { key: (*entry.key).into(), key_span: entry.key_span, value }
 }
 

@@ -27,7 +27,7 @@ pub enum Token<'a> {
     End,
 }
 
-pub struct Lexer<'a> {
+pub struct JstLexer<'a> {
     text: &'a SourceText,
     source: &'a str,
     /// Positions count from here.
@@ -38,7 +38,7 @@ pub struct Lexer<'a> {
 /// Finds the first token that JSON does not have. A text without one is meant as JSON: a comma
 /// that is missing between two lists must stay a mistake, and not become an index.
 pub fn departure_from_json(text: &SourceText) -> Option<TextRange> {
-    let mut lexer = Lexer::new(text, 0);
+    let mut lexer = JstLexer::new(text, 0);
     loop {
         lexer.skip_space().ok()?;
         let (start, first) = (lexer.at, lexer.rest().chars().next()?);
@@ -52,7 +52,7 @@ pub fn departure_from_json(text: &SourceText) -> Option<TextRange> {
     }
 }
 
-impl<'a> Lexer<'a> {
+impl<'a> JstLexer<'a> {
     pub fn new(text: &'a SourceText, base: u32) -> Self {
         Self { text, source: text.as_str(), base, at: 0 }
     }

@@ -4,38 +4,38 @@ use belljar_json::TextRange;
 
 use super::collections::kind_of_entries;
 use super::lower::{Argument, Lowering, defer};
-use super::term::{Entry, Form, Function, Kind, Term};
+use super::term::{Form, Function, Term, TermEntry, TermKind};
 use crate::error::{Result, error, quote};
 use crate::value::Value;
 
 pub struct LibraryFunction {
     name: &'static str,
-    parameters: &'static [Parameter],
+    parameters: &'static [LibraryParameter],
     lowering: LowersTo,
 }
 
 enum LowersTo {
     /// One of the usual expressions, with its key for each parameter, and the kind of its result.
-    Call(&'static str, &'static [&'static str], Option<Kind>),
+    Call(&'static str, &'static [&'static str], Option<TermKind>),
     /// A reference to sources, with this tag.
     Source(&'static str),
     /// This gets one argument for each parameter.
     Special(fn(&mut Lowering, Vec<Term>, TextRange) -> Result<Term>),
 }
 
-enum Parameter {
+enum LibraryParameter {
     Required(&'static str),
     OrNull(&'static str),
     OrText(&'static str, &'static str),
 }
 
+use LibraryParameter::{OrNull, OrText, Required};
 use LowersTo::{Call, Source, Special};
-use Parameter::{OrNull, OrText, Required};
 
-const NUMBER: Option<Kind> = Some(Kind::Number);
-const STRING: Option<Kind> = Some(Kind::String);
-const LIST: Option<Kind> = Some(Kind::List);
-const MAP: Option<Kind> = Some(Kind::Map);
+const NUMBER: Option<TermKind> = Some(TermKind::Number);
+const STRING: Option<TermKind> = Some(TermKind::String);
+const LIST: Option<TermKind> = Some(TermKind::List);
+const MAP: Option<TermKind> = Some(TermKind::Map);
 
 macro_rules! library {
     ($($name:literal [$($parameter:expr),*] => $lowering:expr;)*) => {
@@ -44,28 +44,35 @@ macro_rules! library {
     };
 }
 
+/// Wraps a function that takes its arguments as an array.
+macro_rules! special {
+    ($lower:expr) => {
+        Special(|this, arguments, span| $lower(this, unpack(arguments), span))
+    };
+}
+
 library! {
-    "env" [Required("name"), OrNull("default")] => Special(env);
-    "at" [Required("index"), Required("list"), OrNull("default")] => Special(at);
-    "get" [Required("key"), Required("map"), OrNull("default")] => Special(get);
+    "env" [Required("name"), OrNull("default")] => special!(env);
+    "at" [Required("index"), Required("list"), OrNull("default")] => special!(at);
+    "get" [Required("key"), Required("map"), OrNull("default")] => special!(get);
     "join" [Required("items"), OrText("sep", "")] => Call("join", &["$1", "separator"], STRING);
-    "flatten" [Required("lists")] => Special(flatten);
-    "union" [Required("maps"), OrNull("disjoint")] => Special(union);
+    "flatten" [Required("lists")] => special!(flatten);
+    "union" [Required("maps"), OrNull("disjoint")] => special!(union);
     "sum" [Required("numbers")] => Call("+", &["$1"], NUMBER);
     "prod" [Required("numbers")] => Call("*", &["$1"], NUMBER);
-    "all" [Required("args")] => Special(|this, arguments, span| junction(this, false, arguments, span));
-    "any" [Required("args")] => Special(|this, arguments, span| junction(this, true, arguments, span));
-    "keys" [Required("map")] => Special(keys);
+    "all" [Required("args")] => special!(|this, [args]: [Term; 1], span| junction(this, false, args, span));
+    "any" [Required("args")] => special!(|this, [args]: [Term; 1], span| junction(this, true, args, span));
+    "keys" [Required("map")] => special!(keys);
     "range" [Required("size")] => Call("range", &["$1"], LIST);
-    "reverse" [Required("list")] => Special(reverse);
-    "length" [Required("list")] => Special(length);
+    "reverse" [Required("list")] => special!(reverse);
+    "length" [Required("list")] => special!(length);
     "nub_left" [Required("list")] => Call("nub_left", &["$1"], LIST);
     "nub_right" [Required("list")] => Call("nub_right", &["$1"], LIST);
-    "enumerate" [Required("list")] => Special(enumerate);
-    "foreach" [Required("func"), Required("range")] => Special(foreach);
-    "zip_with" [Required("func"), Required("range1"), Required("range2")] => Special(zip_with);
-    "zip_map" [Required("range_key"), Required("range_val")] => Special(zip_map);
-    "foldl" [Required("func"), Required("init"), Required("range")] => Special(foldl);
+    "enumerate" [Required("list")] => special!(enumerate);
+    "foreach" [Required("func"), Required("range")] => special!(foreach);
+    "zip_with" [Required("func"), Required("range1"), Required("range2")] => special!(zip_with);
+    "zip_map" [Required("range_key"), Required("range_val")] => special!(zip_map);
+    "foldl" [Required("func"), Required("init"), Required("range")] => special!(foldl);
     "basename" [Required("path")] => Call("basename", &["$1"], STRING);
     "to_subdir" [Required("map"), OrText("subdir", "."), OrNull("flat"), OrNull("msg")]
         => Call("to_subdir", &["$1", "subdir", "flat", "msg"], MAP);
@@ -120,7 +127,7 @@ impl Lowering<'_> {
             }
             Source(tag) => {
                 let [path] = unpack(arguments);
-                self.require(&path, Kind::String, "a path")?;
+                self.require(&path, TermKind::String, "a path")?;
                 Ok(Term::list(span, [Term::string(span, tag), null, path]))
             }
             Special(lower) => lower(self, arguments, span),
@@ -143,32 +150,27 @@ fn unpack<const N: usize>(arguments: Vec<Term>) -> [Term; N] {
     arguments.try_into().ok().expect("a call has one argument for each parameter")
 }
 
-fn env(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [name, default] = unpack(arguments);
+fn env(this: &mut Lowering, [name, default]: [Term; 2], span: TextRange) -> Result<Term> {
     this.known_string(&name, "the name of a variable")?;
     let kind = default.kind();
     Ok(Term::variable(span, vec![("name", name), ("default", default)], kind, Some(span)))
 }
 
-fn at(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [index, list, default] = unpack(arguments);
+fn at(this: &mut Lowering, [index, list, default]: [Term; 3], span: TextRange) -> Result<Term> {
     this.item(index, list, default, span)
 }
 
-fn get(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [key, map, default] = unpack(arguments);
+fn get(this: &mut Lowering, [key, map, default]: [Term; 3], span: TextRange) -> Result<Term> {
     this.lookup(key, map, default, span)
 }
 
-fn flatten(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [lists] = unpack(arguments);
-    this.combine(Kind::List, lists, span)
+fn flatten(this: &mut Lowering, [lists]: [Term; 1], span: TextRange) -> Result<Term> {
+    this.combine(TermKind::List, lists, span)
 }
 
-fn union(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [maps, disjoint] = unpack(arguments);
+fn union(this: &mut Lowering, [maps, disjoint]: [Term; 2], span: TextRange) -> Result<Term> {
     let disjoint = disjoint.truth().ok_or_else(|| this.not_known(&disjoint, "`disjoint`"))?;
-    let union = this.combine(Kind::Map, maps.clone(), span)?;
+    let union = this.combine(TermKind::Map, maps.clone(), span)?;
     let entries = |map: &Term| map.as_map().map(<[_]>::len);
     let all = maps.as_list().and_then(|maps| maps.iter().map(entries).sum::<Option<usize>>());
     if !disjoint || all.is_some() && all == entries(&union) {
@@ -177,24 +179,21 @@ fn union(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<T
     this.call("disjoint_map_union", [("$1", maps)], MAP, span)
 }
 
-fn junction(this: &mut Lowering, any: bool, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [operands] = unpack(arguments);
+fn junction(this: &mut Lowering, any: bool, operands: Term, span: TextRange) -> Result<Term> {
     match operands.as_list() {
         Some(items) => this.short_circuit(any, items.iter(), span, |_, item| Ok(item.clone())),
         None => this.call(if any { "or" } else { "and" }, [("$1", operands)], None, span),
     }
 }
 
-fn keys(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [map] = unpack(arguments);
+fn keys(this: &mut Lowering, [map]: [Term; 1], span: TextRange) -> Result<Term> {
     let Some(entries) = map.as_map() else { return this.call("keys", [("$1", map)], LIST, span) };
     this.spend(entries.len(), span)?;
     let keys = entries.iter().map(|entry| Term::string(entry.key_span, entry.key.clone()));
     Ok(Term::list(span, Vec::from_iter(keys)))
 }
 
-fn reverse(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [list] = unpack(arguments);
+fn reverse(this: &mut Lowering, [list]: [Term; 1], span: TextRange) -> Result<Term> {
     let Some(items) = list.as_list() else {
         return this.call("reverse", [("$1", list)], LIST, span);
     };
@@ -202,20 +201,18 @@ fn reverse(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result
     Ok(Term::list(span, Vec::from_iter(items.iter().rev().cloned())))
 }
 
-fn length(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [list] = unpack(arguments);
+fn length(this: &mut Lowering, [list]: [Term; 1], span: TextRange) -> Result<Term> {
     match list.as_list() {
         Some(items) => Ok(Term::constant(span, &Value::Number(items.len() as f64))),
         None => this.call("length", [("$1", list)], NUMBER, span),
     }
 }
 
-fn enumerate(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [list] = unpack(arguments);
+fn enumerate(this: &mut Lowering, [list]: [Term; 1], span: TextRange) -> Result<Term> {
     let Some(items) = list.as_list() else {
         return this.call("enumerate", [("$1", list)], MAP, span);
     };
-    let entry = |(index, item): (usize, &Term)| Entry {
+    let entry = |(index, item): (usize, &Term)| TermEntry {
         key: format!("{index:010}").into(),
         key_span: span,
         value: item.clone(),
@@ -223,10 +220,9 @@ fn enumerate(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Resu
     this.map_of(items.iter().enumerate().map(entry).collect(), span)
 }
 
-fn zip_map(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [keys, values] = unpack(arguments);
+fn zip_map(this: &mut Lowering, [keys, values]: [Term; 2], span: TextRange) -> Result<Term> {
     let entry = |(key, value): (&Term, &Term)| {
-        Some(Entry { key: key.as_str()?.clone(), key_span: key.span, value: value.clone() })
+        Some(TermEntry { key: key.as_str()?.clone(), key_span: key.span, value: value.clone() })
     };
     let lists = keys.as_list().zip(values.as_list());
     match lists.and_then(|(keys, values)| keys.iter().zip(values).map(entry).collect()) {
@@ -235,13 +231,15 @@ fn zip_map(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result
     }
 }
 
-fn foreach(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [function, range] = unpack(arguments);
+fn foreach(this: &mut Lowering, [function, range]: [Term; 2], span: TextRange) -> Result<Term> {
     this.foreach(&range, span, |this, item| this.call_back(&function, [item], span))
 }
 
-fn zip_with(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [function, first, second] = unpack(arguments);
+fn zip_with(
+    this: &mut Lowering,
+    [function, first, second]: [Term; 3],
+    span: TextRange,
+) -> Result<Term> {
     if let Some((first, second)) = first.as_list().zip(second.as_list()) {
         let pairs = first.iter().zip(second);
         let results = pairs.map(|(a, b)| this.call_back(&function, [a.clone(), b.clone()], span));
@@ -260,8 +258,11 @@ fn zip_with(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Resul
     Ok(defer("zip_with", arguments, LIST, span))
 }
 
-fn foldl(this: &mut Lowering, arguments: Vec<Term>, span: TextRange) -> Result<Term> {
-    let [function, start, range] = unpack(arguments);
+fn foldl(
+    this: &mut Lowering,
+    [function, start, range]: [Term; 3],
+    span: TextRange,
+) -> Result<Term> {
     if let Some(items) = range.as_list() {
         let step = |sum, item: &Term| this.call_back(&function, [item.clone(), sum], span);
         return items.iter().try_fold(start, step);

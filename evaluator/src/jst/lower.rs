@@ -4,7 +4,7 @@ use belljar_json::{SourceText, TextRange};
 use rustc_hash::FxHashMap;
 
 use super::parser::{self, ArgumentSyntax, FunctionSyntax, Suffix, Syntax, SyntaxKind};
-use super::term::{DeferredCall, Entry, Form, Function, Kind, Scope, Term};
+use super::term::{DeferredCall, Form, Function, LocalScope, Term, TermEntry, TermKind};
 use super::{MAX_NESTING, between};
 use crate::context::EvalContext;
 use crate::description::SourceMap;
@@ -39,7 +39,7 @@ pub struct Lowering<'a> {
 struct Local {
     name: Str,
     value: Term,
-    outer: Scope,
+    outer: LocalScope,
 }
 
 pub struct Argument {
@@ -75,7 +75,7 @@ impl<'a> Lowering<'a> {
         Ok(term)
     }
 
-    fn lower(&mut self, syntax: &Syntax, scope: Scope) -> Result<Term> {
+    fn lower(&mut self, syntax: &Syntax, scope: LocalScope) -> Result<Term> {
         self.nested(syntax.span, |this| this.lower_kind(syntax, scope))
     }
 
@@ -96,7 +96,11 @@ impl<'a> Lowering<'a> {
         self.within_nesting(term?)
     }
 
-    fn lower_kind(&mut self, Syntax { span, kind }: &Syntax, mut scope: Scope) -> Result<Term> {
+    fn lower_kind(
+        &mut self,
+        Syntax { span, kind }: &Syntax,
+        mut scope: LocalScope,
+    ) -> Result<Term> {
         let span = *span;
         match kind {
             SyntaxKind::Constant(value) => Ok(Term::constant(span, value)),
@@ -120,7 +124,7 @@ impl<'a> Lowering<'a> {
             }
             SyntaxKind::Union(maps) => {
                 let maps = self.lower(maps, scope)?;
-                self.combine(Kind::Map, maps, span)
+                self.combine(TermKind::Map, maps, span)
             }
             SyntaxKind::Function(function) => {
                 Ok(Term::new(span, Form::Function(Function::Closure(function.clone(), scope))))
@@ -146,13 +150,13 @@ impl<'a> Lowering<'a> {
         }
     }
 
-    fn bind(&mut self, name: &Str, value: Term, outer: Scope) -> Scope {
+    fn bind(&mut self, name: &Str, value: Term, outer: LocalScope) -> LocalScope {
         self.locals.push(Local { name: name.clone(), value, outer });
         Some(self.locals.len() - 1)
     }
 
-    fn variable(&self, name: &str, scope: Scope, span: TextRange) -> Result<Term> {
-        let local = |scope: Scope| scope.map(|index| &self.locals[index]);
+    fn variable(&self, name: &str, scope: LocalScope, span: TextRange) -> Result<Term> {
+        let local = |scope: LocalScope| scope.map(|index| &self.locals[index]);
         let visible = || std::iter::successors(local(scope), |inner| local(inner.outer));
         match visible().find(|local| &*local.name == name) {
             Some(local) => Ok(local.value.clone()),
@@ -194,22 +198,31 @@ impl<'a> Lowering<'a> {
         EvalError::cycle("the imports", "imports", edges.collect(), self.cx.options.full_trace)
     }
 
-    fn map(&mut self, entries: &[(Syntax, Syntax)], scope: Scope, span: TextRange) -> Result<Term> {
+    fn map(
+        &mut self,
+        entries: &[(Syntax, Syntax)],
+        scope: LocalScope,
+        span: TextRange,
+    ) -> Result<Term> {
         let mut pairs = Vec::new();
         for (key, value) in entries {
             let lowered = self.lower(key, scope)?;
-            self.require(&lowered, Kind::String, "a key")?;
+            self.require(&lowered, TermKind::String, "a key")?;
             pairs.push((lowered, key.span, self.lower(value, scope)?));
         }
         let known = |(key, key_span, value): &(Term, TextRange, Term)| {
-            Some(Entry { key: key.as_str()?.clone(), key_span: *key_span, value: value.clone() })
+            Some(TermEntry {
+                key: key.as_str()?.clone(),
+                key_span: *key_span,
+                value: value.clone(),
+            })
         };
         let Some(mut entries) = pairs.iter().map(known).collect::<Option<Vec<_>>>() else {
             let singleton = |(key, _, value)| {
-                defer("singleton_map", [("key", key), ("value", value)], Some(Kind::Map), span)
+                defer("singleton_map", [("key", key), ("value", value)], Some(TermKind::Map), span)
             };
             let maps = Term::list(span, Vec::from_iter(pairs.into_iter().map(singleton)));
-            return self.combine(Kind::Map, maps, span);
+            return self.combine(TermKind::Map, maps, span);
         };
         entries.sort_by(|a, b| a.key.cmp(&b.key));
         for [dropped, kept] in entries.array_windows().filter(|[a, b]| a.key == b.key) {
@@ -223,7 +236,7 @@ impl<'a> Lowering<'a> {
         &mut self,
         arms: &[(Syntax, Syntax)],
         otherwise: &Syntax,
-        scope: Scope,
+        scope: LocalScope,
         span: TextRange,
     ) -> Result<Term> {
         let (mut open, mut last) = (Vec::new(), otherwise);
@@ -251,7 +264,7 @@ impl<'a> Lowering<'a> {
         &mut self,
         first: &Syntax,
         rest: &[(&'static str, Syntax)],
-        scope: Scope,
+        scope: LocalScope,
         span: TextRange,
     ) -> Result<Term> {
         let operator = rest[0].0;
@@ -273,8 +286,8 @@ impl<'a> Lowering<'a> {
             return Ok(result);
         }
         if operator == "*" {
-            terms.iter().try_for_each(|it| self.require(it, Kind::Number, "a factor"))?;
-            return self.call("*", [("$1", Term::list(span, terms))], Some(Kind::Number), span);
+            terms.iter().try_for_each(|it| self.require(it, TermKind::Number, "a factor"))?;
+            return self.call("*", [("$1", Term::list(span, terms))], Some(TermKind::Number), span);
         }
         for ((operator, syntax), term) in rest.iter().zip(&mut terms[1..]) {
             if *operator == "-" {
@@ -288,7 +301,7 @@ impl<'a> Lowering<'a> {
         &mut self,
         operand: &Syntax,
         suffixes: &[(Suffix, TextRange)],
-        scope: Scope,
+        scope: LocalScope,
     ) -> Result<Term> {
         let (mut term, mut head) = (self.lower(operand, scope)?, operand.span);
         for (suffix, span) in suffixes {
@@ -344,7 +357,7 @@ impl<'a> Lowering<'a> {
         &mut self,
         function: &FunctionSyntax,
         given: Vec<Option<Term>>,
-        mut scope: Scope,
+        mut scope: LocalScope,
     ) -> Result<Term> {
         for ((name, default), given) in function.parameters.iter().zip(given) {
             let value = match given {
@@ -396,14 +409,14 @@ impl<'a> Lowering<'a> {
     }
 
     /// Returns the name and the use of a variable that takes its values from `source`.
-    pub fn fresh_variable(&mut self, source: &Term, kind: Option<Kind>) -> (Term, Term) {
+    pub fn fresh_variable(&mut self, source: &Term, kind: Option<TermKind>) -> (Term, Term) {
         self.variables += 1;
         let name = Term::string(source.span, format!("local #{}", self.variables));
         (name.clone(), Term::variable(source.span, vec![("name", name)], kind, source.setting))
     }
 
     /// Checks that `term` is of this kind, unless that is not known yet.
-    pub fn require(&self, term: &Term, kind: Kind, subject: &str) -> Result<()> {
+    pub fn require(&self, term: &Term, kind: TermKind, subject: &str) -> Result<()> {
         if term.is_deferred() || term.kind() == Some(kind) {
             return Ok(());
         }
@@ -439,7 +452,7 @@ impl<'a> Lowering<'a> {
 pub fn defer(
     function: &'static str,
     arguments: impl Into<Vec<(&'static str, Term)>>,
-    kind: Option<Kind>,
+    kind: Option<TermKind>,
     span: TextRange,
 ) -> Term {
     Term::new(span, Form::Deferred(DeferredCall { function, arguments: arguments.into(), kind }))

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use belljar_json::{SourceText, SyntaxError, TextRange};
 
-use super::lexer::{Lexer, Parsed, Token};
+use super::lexer::{JstLexer, Parsed, Token};
 use super::reference::parse_reference;
 use super::{MAX_NESTING, between};
 use crate::error::quote;
@@ -81,9 +81,9 @@ pub struct FunctionSyntax {
 
 /// Parses a file whose positions count from `base`.
 pub fn parse(text: &SourceText, base: u32) -> Parsed<Syntax> {
-    let mut lexer = Lexer::new(text, base);
+    let mut lexer = JstLexer::new(text, base);
     let (token, span) = lexer.next()?;
-    let mut parser = Parser { lexer, token, span, previous: span, depth: 0 };
+    let mut parser = JstParser { lexer, token, span, previous: span, depth: 0 };
     let root = parser.expression()?;
     parser.eat(";")?;
     match parser.token {
@@ -92,8 +92,8 @@ pub fn parse(text: &SourceText, base: u32) -> Parsed<Syntax> {
     }
 }
 
-struct Parser<'a> {
-    lexer: Lexer<'a>,
+struct JstParser<'a> {
+    lexer: JstLexer<'a>,
     /// This is the next token, and `span` is where it stands.
     token: Token<'a>,
     span: TextRange,
@@ -101,7 +101,7 @@ struct Parser<'a> {
     depth: usize,
 }
 
-impl<'a> Parser<'a> {
+impl<'a> JstParser<'a> {
     fn expression(&mut self) -> Parsed<Syntax> {
         self.nested(|parser| parser.chain(0))
     }

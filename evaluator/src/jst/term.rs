@@ -33,7 +33,7 @@ pub enum Form {
     Scalar(Value),
     List(Vec<Term>),
     /// The entries are sorted by key.
-    Map(Vec<Entry>),
+    Map(Vec<TermEntry>),
     Function(Function),
     /// The object `jst`.
     Library,
@@ -41,30 +41,30 @@ pub enum Form {
 }
 
 #[derive(Clone)]
-pub struct Entry {
+pub struct TermEntry {
     pub key: Str,
     pub key_span: TextRange,
     pub value: Term,
 }
 
 pub enum Function {
-    Closure(Rc<FunctionSyntax>, Scope),
+    Closure(Rc<FunctionSyntax>, LocalScope),
     Library(&'static LibraryFunction),
 }
 
 /// The position of the innermost local, among all that a lowering has bound.
-pub type Scope = Option<usize>;
+pub type LocalScope = Option<usize>;
 
 /// A call of one of the usual expressions, which is left to the analysis of a target.
 pub struct DeferredCall {
     pub function: &'static str,
     pub arguments: Vec<(&'static str, Term)>,
     /// The result is probably of this kind, which decides what `+` and `[]` do with it.
-    pub kind: Option<Kind>,
+    pub kind: Option<TermKind>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum TermKind {
     Number,
     String,
     List,
@@ -96,7 +96,7 @@ impl Term {
     pub fn variable(
         span: TextRange,
         arguments: Vec<(&'static str, Term)>,
-        kind: Option<Kind>,
+        kind: Option<TermKind>,
         setting: Option<TextRange>,
     ) -> Self {
         let call = DeferredCall { function: "var", arguments, kind };
@@ -106,7 +106,7 @@ impl Term {
     }
 
     pub fn constant(span: TextRange, value: &Value) -> Self {
-        let entry = |(key, value): &(Str, Value)| Entry {
+        let entry = |(key, value): &(Str, Value)| TermEntry {
             key: key.clone(),
             key_span: span,
             value: Self::constant(span, value),
@@ -141,7 +141,7 @@ impl Term {
         if let Form::List(items) = &self.form { Some(items) } else { None }
     }
 
-    pub fn as_map(&self) -> Option<&[Entry]> {
+    pub fn as_map(&self) -> Option<&[TermEntry]> {
         if let Form::Map(entries) = &self.form { Some(entries) } else { None }
     }
 
@@ -169,12 +169,12 @@ impl Term {
         }
     }
 
-    pub fn kind(&self) -> Option<Kind> {
+    pub fn kind(&self) -> Option<TermKind> {
         match &self.form {
-            Form::Scalar(Value::Number(_)) => Some(Kind::Number),
-            Form::Scalar(Value::String(_)) => Some(Kind::String),
-            Form::List(_) => Some(Kind::List),
-            Form::Map(_) => Some(Kind::Map),
+            Form::Scalar(Value::Number(_)) => Some(TermKind::Number),
+            Form::Scalar(Value::String(_)) => Some(TermKind::String),
+            Form::List(_) => Some(TermKind::List),
+            Form::Map(_) => Some(TermKind::Map),
             Form::Deferred(call) => call.kind,
             Form::Scalar(_) | Form::Function(_) | Form::Library => None,
         }
@@ -209,7 +209,7 @@ impl Form {
             Self::Deferred(call) => (&[], &[], &call.arguments),
             Self::Scalar(_) | Self::Function(_) | Self::Library => (&[], &[], &[]),
         };
-        let values = entries.iter().map(|entry: &Entry| &entry.value);
+        let values = entries.iter().map(|entry: &TermEntry| &entry.value);
         items.iter().chain(values).chain(arguments.iter().map(|(_, argument)| argument))
     }
 }

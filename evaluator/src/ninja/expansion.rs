@@ -9,14 +9,14 @@ use super::lexer::{Piece, Template};
 use super::{Limits, Node, Result, Step, mistake};
 use crate::host::Span;
 
-pub type Variables = FxHashMap<String, String>;
+pub type VariableTable = FxHashMap<String, String>;
 pub type RuleVariables = FxHashMap<&'static str, Template>;
 
 /// A `subninja` begins a scope, and an `include` does not.
 #[derive(Default)]
-pub struct Scope {
+pub struct FileScope {
     pub parent: Option<usize>,
-    pub variables: Variables,
+    pub variables: VariableTable,
     /// Each rule has its position among those of the manifest.
     pub rules: IndexMap<String, u32, FxBuildHasher>,
 }
@@ -24,13 +24,13 @@ pub struct Scope {
 /// A scope, seen together with those around it.
 #[derive(Clone, Copy)]
 pub struct ScopeChain<'a> {
-    pub scopes: &'a [Scope],
+    pub scopes: &'a [FileScope],
     pub innermost: usize,
 }
 
 impl<'a> ScopeChain<'a> {
-    pub fn iter(self) -> impl Iterator<Item = &'a Scope> {
-        let outer = move |scope: &&Scope| Some(&self.scopes[scope.parent?]);
+    pub fn iter(self) -> impl Iterator<Item = &'a FileScope> {
+        let outer = move |scope: &&FileScope| Some(&self.scopes[scope.parent?]);
         std::iter::successors(Some(&self.scopes[self.innermost]), outer)
     }
 
@@ -103,7 +103,7 @@ pub struct StepScope<'a> {
     pub step: &'a Step,
     pub explicit_outputs: usize,
     pub paths: &'a IndexMap<String, Option<Span>, FxBuildHasher>,
-    pub own: &'a Variables,
+    pub own: &'a VariableTable,
     pub rule: &'a RuleVariables,
     pub file: ScopeChain<'a>,
 }

@@ -6,7 +6,9 @@
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
 
-use super::expansion::{Budget, Quoting, RuleVariables, Scope, ScopeChain, StepScope, Variables};
+use super::expansion::{
+    Budget, FileScope, Quoting, RuleVariables, ScopeChain, StepScope, VariableTable,
+};
 use super::lexer::{Binding, Lexer, Source, Template};
 use super::{
     Limits, Manifest, Node, Pool, ReadFile, Result, Rule, Step, canonical, duplicate, mistake,
@@ -33,8 +35,11 @@ const RULE_VARIABLES: [&str; 11] = [
 
 pub fn parse_manifest(path: &str, read: ReadFile, limits: Limits) -> Result<Manifest> {
     let phony = DeclaredRule { name: "phony".into(), span: None, variables: Default::default() };
-    let top = Scope { rules: [("phony".into(), PHONY)].into_iter().collect(), ..Scope::default() };
-    let mut parser = Parser {
+    let top = FileScope {
+        rules: [("phony".into(), PHONY)].into_iter().collect(),
+        ..FileScope::default()
+    };
+    let mut parser = ManifestParser {
         read,
         budget: Budget::new(limits),
         files_read: 0,
@@ -51,12 +56,12 @@ pub fn parse_manifest(path: &str, read: ReadFile, limits: Limits) -> Result<Mani
     parser.finish()
 }
 
-struct Parser<'a> {
+struct ManifestParser<'a> {
     read: ReadFile<'a>,
     budget: Budget,
     files_read: usize,
     open_files: Vec<String>,
-    scopes: Vec<Scope>,
+    scopes: Vec<FileScope>,
     rules: Vec<DeclaredRule>,
     /// Each pool has its depth and its definition.
     pools: IndexMap<String, (u32, Option<Span>), FxBuildHasher>,
@@ -77,11 +82,11 @@ struct DeclaredRule {
 struct DeclaredStep {
     step: Step,
     explicit_outputs: usize,
-    variables: Variables,
+    variables: VariableTable,
     scope: usize,
 }
 
-impl Parser<'_> {
+impl ManifestParser<'_> {
     fn file(&mut self, path: String, named_at: Option<Span>, scope: usize) -> Result<()> {
         let Limits { files, depth, .. } = self.budget.limits;
         self.files_read += 1;
@@ -109,7 +114,7 @@ impl Parser<'_> {
                 "default" => self.default(lexer, scope)?,
                 "include" => self.include(lexer, scope, scope)?,
                 "subninja" => {
-                    self.scopes.push(Scope { parent: Some(scope), ..Scope::default() });
+                    self.scopes.push(FileScope { parent: Some(scope), ..FileScope::default() });
                     self.include(lexer, scope, self.scopes.len() - 1)?;
                 }
                 name => {
@@ -208,7 +213,7 @@ impl Parser<'_> {
         let (order_only, validations) = (lexer.paths_after("||")?, lexer.paths_after("|@")?);
         lexer.end_line()?;
         // These variables see those of the file but not each other, and the paths see both.
-        let mut variables = Variables::default();
+        let mut variables = VariableTable::default();
         while let Some(Binding { name, value, .. }) = lexer.indented_binding()? {
             variables.insert(name.into(), self.expand(&value, scope)?);
         }
@@ -263,7 +268,7 @@ impl Parser<'_> {
         })
     }
 
-    fn node(&mut self, path: &Template, own: &Variables, scope: usize) -> Result<Node> {
+    fn node(&mut self, path: &Template, own: &VariableTable, scope: usize) -> Result<Node> {
         let file = ScopeChain { scopes: &self.scopes, innermost: scope };
         let variable =
             |name: &str| own.get(name).map_or_else(|| file.variable(name), String::as_str);
