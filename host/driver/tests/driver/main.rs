@@ -3,5 +3,6 @@
 #[path = "../project.rs"]
 mod project;
 
+mod limits;
 mod mistakes;
 mod requests;
