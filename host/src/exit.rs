@@ -55,6 +55,11 @@ pub fn code<T>(outcome: &Outcome<T>) -> u8 {
     outcome.as_ref().err().map_or(0, Failure::code)
 }
 
+/// Fails because the command line asks for something that cannot be done.
+pub fn refuse<T>(refusal: Diagnostic) -> Outcome<T> {
+    Err(Error::request(refusal).into())
+}
+
 /// Returns the status that a shell would give for a process that has ended in this way.
 pub fn status(exit: ActionExit) -> i32 {
     match exit {

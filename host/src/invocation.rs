@@ -7,17 +7,18 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use belljar_base::json::reparse;
+use belljar_build::RunnerSettings;
 use belljar_driver::ninja::{BuildDirectory, NinjaRequest};
 use belljar_driver::{
-    Analysis, Build, Caches, Error, Observer, Plan, RepositorySource, Request, Selection, Settings,
+    Analysis, Build, Caches, Observer, Plan, RepositorySource, Request, Selection, Settings,
     Workspace,
 };
 use belljar_report::{Diagnostic, Log};
 use belljar_roots::watchlist::Watchlist;
-use belljar_store::{Hash, Scheme, Store, UpwardLinks};
+use belljar_store::{Hash, Scheme, Store};
 use serde_json::{Value, json};
 
-use crate::exit::{Failure, Outcome};
+use crate::exit::{Failure, Outcome, refuse};
 use crate::options::logging::LogOptions;
 use crate::options::ninja::{MANIFEST, NinjaOptions};
 use crate::options::request::RequestOptions;
@@ -48,8 +49,8 @@ pub struct Invocation<'a> {
     options: &'a WorkspaceOptions,
     profile: &'a Arc<Profile>,
     began: Instant,
-    upward_links: UpwardLinks,
-    reads_remote_cache: bool,
+    /// With this, a command has the last word on how actions run.
+    adjust: fn(&mut RunnerSettings),
 }
 
 impl Context {
@@ -81,17 +82,9 @@ impl Context {
         self.console.retrying(&store, || {
             Profile::around(command, words, options, |profile| {
                 let (console, store, began) = (&self.console, &store, Instant::now());
-                let upward_links = self.persona.upward_links();
-                let invocation = Invocation {
-                    console,
-                    store,
-                    context: self,
-                    options,
-                    profile,
-                    began,
-                    upward_links,
-                    reads_remote_cache: true,
-                };
+                let (context, adjust) = (self, |_: &mut _| {});
+                let invocation =
+                    Invocation { console, store, context, options, profile, began, adjust };
                 loop {
                     match work(&invocation) {
                         Err(Failure::Error(error)) if error.is_plan_outdated() => {}
@@ -104,12 +97,8 @@ impl Context {
 }
 
 impl Invocation<'_> {
-    pub fn with_upward_links(&self, upward_links: UpwardLinks) -> Self {
-        Self { upward_links, ..*self }
-    }
-
-    pub fn without_remote_cache(&self) -> Self {
-        Self { reads_remote_cache: false, ..*self }
+    pub fn adjusted(&self, adjust: fn(&mut RunnerSettings)) -> Self {
+        Self { adjust, ..*self }
     }
 
     /// Opens the workspace, and finds the targets that the command line names.
@@ -143,7 +132,7 @@ impl Invocation<'_> {
         caches: Caches,
     ) -> Outcome<Option<(Workspace, Plan)>> {
         if let Some(option) = options.stray() {
-            return Err(Error::request(Diagnostic::new(format!("{option} needs --ninja"))).into());
+            return refuse(Diagnostic::new(format!("{option} needs --ninja")));
         }
         let Some(path) = &options.ninja else { return Ok(None) };
         let (settings, log) = (self.directory_settings(caches)?, self.console.clone());
@@ -156,8 +145,7 @@ impl Invocation<'_> {
     }
 
     fn completed(&self, mut settings: Settings) -> Settings {
-        settings.execution.upward_links = self.upward_links;
-        settings.execution.remote_cache.take_if(|_| !self.reads_remote_cache);
+        (self.adjust)(&mut settings.execution);
         Settings { watchlist: self.context.watchlist.get().cloned(), ..settings }
     }
 

@@ -16,7 +16,7 @@ mod ui;
 use std::process::ExitCode;
 
 use belljar_driver::Error;
-
+use commands::repos::compose::Compose;
 use exit::Outcome;
 use persona::{CommandLine, Persona};
 use ui::console::Console;
@@ -32,8 +32,8 @@ fn dispatch() -> Outcome {
         Persona::Belljar | Persona::Just => commands::run(&line),
         Persona::JustMr => compat::just_mr(&line),
         Persona::Ninja => compat::ninja(&line),
-        Persona::JustLock => compat::just_lock(&line),
-        Persona::JustImportGit => compat::just_import_git(&line),
-        Persona::JustDeduplicateRepos => compat::just_deduplicate_repos(&line),
+        Persona::JustLock => compat::script(&line, Compose::Lock),
+        Persona::JustImportGit => compat::script(&line, Compose::ImportGit),
+        Persona::JustDeduplicateRepos => compat::script(&line, Compose::Deduplicate),
     }
 }

@@ -1,5 +1,6 @@
 //! Writes data, to stdout or to a file that an option names.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::path::Path;
@@ -33,6 +34,10 @@ pub fn to_file_or_stdout(path: &Path, write: impl FnOnce(&mut dyn Write) -> Resu
     if path.as_os_str() == "-" { to_stdout(write) } else { to_file(path, write) }
 }
 
+pub fn verbatim(text: impl Display) -> impl FnOnce(&mut dyn Write) -> Result<()> {
+    move |out| Ok(write!(out, "{text}")?)
+}
+
 pub fn pretty(value: &Value) -> impl FnOnce(&mut dyn Write) -> Result<()> {
     move |out| Ok(writeln!(out, "{value:#}")?)
 }
@@ -45,6 +50,10 @@ pub fn artifact_map(map: &Value) -> impl FnOnce(&mut dyn Write) -> Result<()> {
 /// Returns an object as justbuild's dumps have it.
 pub fn object_entry(object: &Object) -> Value {
     json!({"file_type": object.kind.letter(), "id": object.hash.to_string(), "size": object.size})
+}
+
+pub fn print(text: impl Display) -> Outcome {
+    to_stdout(verbatim(text))
 }
 
 pub fn print_json(value: &Value) -> Outcome {

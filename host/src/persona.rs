@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
+use belljar_build::RunnerSettings;
 use belljar_build::reads::KeyPolicy;
 use belljar_report::Diagnostic;
 use belljar_store::UpwardLinks;
@@ -25,9 +26,12 @@ impl Persona {
         if self == Self::Belljar { UpwardLinks::Keep } else { UpwardLinks::Refuse }
     }
 
-    /// Under justbuild's names, all of an action's inputs count, whatever is `wanted`.
-    pub fn key_policy(self, wanted: KeyPolicy) -> KeyPolicy {
-        if matches!(self, Self::Just | Self::JustMr) { KeyPolicy::Declared } else { wanted }
+    /// Applies the rule for links. Under justbuild's names, all of an action's inputs count too.
+    pub fn restrict(self, settings: &mut RunnerSettings) {
+        settings.upward_links = self.upward_links();
+        if matches!(self, Self::Just | Self::JustMr) {
+            settings.key = KeyPolicy::Declared;
+        }
     }
 }
 

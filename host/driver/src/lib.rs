@@ -21,6 +21,7 @@ pub mod editors;
 mod error;
 mod execution;
 pub mod exports;
+mod graph_file;
 mod multi_target;
 pub mod ninja;
 mod plan;

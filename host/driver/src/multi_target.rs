@@ -2,15 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use belljar_analysis::{AnalysisResult, Evaluator, TargetName};
+use belljar_base::path;
+use belljar_graph::{ArtifactIndex, Staged};
 use belljar_report::Diagnostic;
+use belljar_roots::Repositories;
 use indexmap::IndexMap;
 use serde_json::json;
 
 use crate::targets::label;
-use belljar_analysis::{AnalysisResult, Evaluator, TargetName};
-use belljar_base::path;
-use belljar_graph::{ArtifactIndex, Staged};
-use belljar_roots::Repositories;
 
 /// After so many different errors, the remaining targets are not analysed.
 const MOST_ERRORS: usize = 20;
@@ -21,7 +21,7 @@ pub struct Part {
     pub result: AnalysisResult,
 }
 
-/// Goes on after an error. A mistake that several targets run into is given once.
+/// Analyses each target, also after an error. A mistake that several targets run into is given once.
 pub fn analyse_each(
     evaluator: &mut Evaluator,
     targets: &[TargetName],
@@ -43,7 +43,7 @@ pub fn analyse_each(
     if errors.is_empty() { Ok(results) } else { Err(errors.into_values().collect()) }
 }
 
-/// The result of a lone target, or those of several [`side_by_side`] and each of them.
+/// Returns the result of a lone target, or those of several [`side_by_side`] and each of them.
 pub fn join(
     repositories: &Repositories,
     targets: &[TargetName],
@@ -57,7 +57,7 @@ pub fn join(
     (side_by_side(&parts), parts)
 }
 
-/// The results as one, in which each path follows its target's label. There must be a part.
+/// Returns the results as one, in which each path follows its target's label. There must be a part.
 pub fn side_by_side(parts: &[Part]) -> AnalysisResult {
     let mut whole = AnalysisResult::sum(parts.iter().map(|part| &part.result));
     for Part { label, result } in parts {
@@ -72,7 +72,7 @@ pub fn side_by_side(parts: &[Part]) -> AnalysisResult {
     whole
 }
 
-/// The artifacts and the other runfiles of all parts, for one directory.
+/// Returns the artifacts and the other runfiles of all parts, for one directory.
 pub fn merged(parts: &[Part]) -> Result<(Staged, Staged), Diagnostic> {
     let mut all = BTreeMap::<&str, (ArtifactIndex, &str)>::new();
     for Part { label, result } in parts {

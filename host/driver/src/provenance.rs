@@ -17,12 +17,9 @@ use crate::settings::{Caches, Settings};
 pub fn record(build: &Build) -> Result<RecordedProvenance> {
     let session = &build.session;
     let target = build.target.clone().filter(|_| !session.caches.reads_targets);
-    let PlannedTarget { name, configuration, action_input, command, ninja_targets } = target
-        .ok_or_else(|| {
-            Error::request(Diagnostic::new(
-                "provenance needs a build that has visited every action of a target",
-            ))
-        })?;
+    let cause = "provenance needs a build that has visited every action of a target";
+    let PlannedTarget { name, configuration, action_input, command, ninja_targets } =
+        target.ok_or_else(|| Error::request(Diagnostic::new(cause)))?;
     let parameters = BuildParameters {
         target: [session.repositories[name.repository].name.clone(), name.module, name.name],
         configuration,

@@ -69,7 +69,7 @@ pub struct TestCase {
     pub configuration: Value,
     pub verdict: TestStatus,
     pub cached: bool,
-    /// Of the runs that did not come from the cache.
+    /// Only the runs that did not come from the cache count.
     pub seconds: f64,
     pub failure: Option<TestFailure>,
     /// This is what a test that has passed printed, if that was asked for.
@@ -220,7 +220,7 @@ impl TestCase {
     }
 }
 
-/// How many passed, failed, and were not run.
+/// Counts the tests that passed, failed, and were not run.
 pub fn totals(cases: &[TestCase]) -> [usize; 3] {
     [TestStatus::Passed, TestStatus::Failed, TestStatus::NotRun]
         .map(|verdict| cases.iter().filter(|case| case.verdict == verdict).count())

@@ -23,14 +23,13 @@ use crate::analysis::Selection;
 use crate::build::Build;
 use crate::build_log::{BuildLog, TestRuns};
 use crate::command::CommandRequest;
-use crate::computed;
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::Plan;
 use crate::request::Request;
-use crate::rootfs;
 use crate::session::Session;
 use crate::settings::{Endpoints, RepositorySource, Settings};
 use crate::targets::label;
+use crate::{computed, rootfs};
 
 /// A project's repositories as they are at one moment, with a store and a sandbox to build them in.
 ///
@@ -68,7 +67,8 @@ impl Workspace {
             .with_context(|| format!("cannot open {}", directory.display()));
         let directory = directory.map_err(Error::input)?;
         let root = workspace_root(&directory, settings.overrides.workspace_root.as_deref());
-        let peers = Peers::new(&settings.endpoints, &store, &log).map_err(Error::input)?;
+        let clients =
+            EndpointClients::new(&settings.endpoints, &store, &log).map_err(Error::input)?;
         let discovered = match &settings.repositories {
             RepositorySource::Discover => discover(&root, &*log)?,
             _ => None,
@@ -82,7 +82,7 @@ impl Workspace {
             let main = settings.overrides.main.clone();
             let selection =
                 RepositorySelection { main, without_rootfs: true, ..Default::default() };
-            peers.fetching(options, &store, &*log, |fetcher, _| {
+            clients.fetching(options, &store, &*log, |fetcher, _| {
                 let done = fetcher.set_up(configuration, &selection);
                 done.map_err(|error| Error::new(ErrorKind::SetUp, error))
             })
@@ -110,12 +110,12 @@ impl Workspace {
                 (Some(configuration.file.root()), own)
             });
             if let Some(pin) = rootfs::find_pin(file, settings, &root, &*log)? {
-                execution = peers.fetching(options, &store, &*log, |fetcher, store| {
+                execution = clients.fetching(options, &store, &*log, |fetcher, store| {
                     rootfs::pinned(&pin, settings, fetcher, store, &*log)
                 })?;
             }
         }
-        let mut workspace = Self::new(repositories, store, peers, settings, execution, log)?;
+        let mut workspace = Self::new(repositories, store, clients, settings, execution, log)?;
         workspace.session.pins = set_up.iter().flat_map(|done| done.pins.clone()).collect();
         Ok(Self { directory, history: settings.keeps_history.then_some(root), ..workspace })
     }
@@ -127,14 +127,15 @@ impl Workspace {
         settings: &Settings,
         log: Arc<dyn Log>,
     ) -> Result<Self> {
-        let peers = Peers::new(&settings.endpoints, &store, &log).map_err(Error::input)?;
-        Self::new(repositories, store, peers, settings, settings.execution.clone(), log)
+        let clients =
+            EndpointClients::new(&settings.endpoints, &store, &log).map_err(Error::input)?;
+        Self::new(repositories, store, clients, settings, settings.execution.clone(), log)
     }
 
     fn new(
         repositories: Repositories,
         store: Arc<Store>,
-        Peers { remote, service }: Peers,
+        EndpointClients { remote, service }: EndpointClients,
         settings: &Settings,
         execution: RunnerSettings,
         log: Arc<dyn Log>,
@@ -309,12 +310,12 @@ fn discover(root: &Path, log: &dyn Log) -> Result<Option<(ReposFile, FetchSettin
 }
 
 /// The clients of a workspace's endpoints. None of them connects before it is needed.
-struct Peers {
+struct EndpointClients {
     remote: Option<Arc<RemoteExecutor>>,
     service: Option<ServeEndpoint>,
 }
 
-impl Peers {
+impl EndpointClients {
     fn new(endpoints: &Endpoints, store: &Arc<Store>, log: &Arc<dyn Log>) -> anyhow::Result<Self> {
         let Endpoints { backend, access, serve } = endpoints;
         if *backend == RemoteBackend::default() {

@@ -170,6 +170,20 @@ impl<'a> Field<'a> {
         })
     }
 
+    /// Gives a warning with this `message` for each key of this map that is not `known`.
+    pub fn warn_of_unknown_keys(
+        self,
+        known: &[&str],
+        log: &dyn Log,
+        message: impl Fn(&str) -> String,
+    ) -> Result<(), Diagnostic> {
+        for (key, _) in self.members()?.into_iter().filter(|(key, _)| !known.contains(key)) {
+            let warning = Diagnostic::new(message(key)).at(self.place_of_key(key));
+            log.diagnostic(Level::Warning, &warning.suggest(key, known.iter().copied()));
+        }
+        Ok(())
+    }
+
     /// Converts the value to plain JSON. An integer stays an integer.
     pub fn to_json(self) -> serde_json::Value {
         let convert = |node| Field { node, ..self }.to_json();

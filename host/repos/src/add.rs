@@ -105,18 +105,27 @@ impl Addition {
             // The first name is the main repository's by default, and that is now another.
             content = insert(&content, &[], "main", &json!(main_name))?;
         }
-        replace(&self.path, &content)
-            .with_context(|| format!("cannot write {}", self.path.display()))
+        replace_file(&self.path, &content)
     }
 }
 
-fn replace(path: &Path, content: &[u8]) -> Result<()> {
-    let mut new = tempfile::Builder::new()
-        .permissions(Permissions::from_mode(0o666))
-        .tempfile_in(path.with_file_name(""))?;
-    if let Ok(old) = fs::metadata(path) {
-        new.as_file().set_permissions(old.permissions())?;
-    }
-    new.write_all(content)?;
-    Ok(new.persist(path).map(drop)?)
+/// Replaces a file's content in one step. The file keeps its mode, and a link to it stays a link.
+pub fn replace_file(path: &Path, content: &[u8]) -> Result<()> {
+    let replace = || {
+        let existing = fs::metadata(path).ok();
+        if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
+            return Ok(fs::write(path, content)?);
+        }
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let mut new = tempfile::Builder::new()
+            .permissions(Permissions::from_mode(0o666))
+            .tempfile_in(path.with_file_name(""))?;
+        if let Some(existing) = existing {
+            new.as_file().set_permissions(existing.permissions())?;
+        }
+        new.write_all(content)?;
+        new.as_file().sync_all()?;
+        anyhow::Ok(new.persist(path).map(drop)?)
+    };
+    replace().with_context(|| format!("cannot write {}", path.display()))
 }

@@ -19,7 +19,7 @@ mod settings;
 mod update;
 pub mod url;
 
-pub use add::Addition;
+pub use add::{Addition, replace_file};
 pub use cache::{CacheGcSummary, CacheLease, cached_objects, check_cache, collect_garbage};
 pub use config::plan::{ReposFile, RepositorySelection};
 pub use config::rootfs::RootfsPin;

@@ -12,7 +12,7 @@ use crate::exit::Outcome;
 use crate::invocation::Context;
 use crate::options::remote::EndpointOptions;
 use crate::options::store::StoreOptions;
-use crate::output::to_stdout;
+use crate::output::print;
 
 #[derive(clap::Args)]
 pub struct AddToCasCommand {
@@ -45,7 +45,7 @@ impl AddToCasCommand {
             .and_then(|added| cas.share(added).map(|()| added));
         let context = || format!("cannot add {}", self.location.display());
         let added = added.with_context(context)?;
-        to_stdout(|out| Ok(writeln!(out, "{}", added.hash)?))
+        print(format!("{}\n", added.hash))
     }
 
     fn add(&self, store: &Store, upward: UpwardLinks, log: &dyn Log) -> Result<Object> {

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail};
 use belljar_driver::Error;
 use belljar_report::Diagnostic;
 
@@ -40,9 +40,7 @@ impl AliasesCommand {
         // `just` is also the name of a command runner.
         if let Some(path) = links.iter().find(|it| it.symlink_metadata().is_ok() && !is_ours(it)) {
             let error = Diagnostic::new(format!("{} is no link to belljar", path.display()));
-            return Err(error
-                .help("no link was made; remove it, or name another directory")
-                .into());
+            bail!(error.help("no link was made; remove it, or name another directory"));
         }
         fs::create_dir_all(&self.directory)
             .with_context(|| format!("cannot make {}", self.directory.display()))?;

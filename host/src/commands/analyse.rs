@@ -10,10 +10,11 @@ use serde_json::{Value, json};
 
 use crate::exit::Outcome;
 use crate::invocation::Context;
+use crate::options::first_given;
 use crate::options::request::RequestOptions;
 use crate::options::results::GraphDumps;
 use crate::options::workspace::no_trace;
-use crate::output::{pretty, to_file, to_file_or_stdout};
+use crate::output::{pretty, to_file, to_file_or_stdout, verbatim};
 
 #[derive(clap::Args)]
 #[command(mut_arg("trace", no_trace))]
@@ -94,26 +95,26 @@ impl AnalyseCommand {
 }
 
 type Dump = fn(&mut Analysis) -> Result<Value>;
-type Layout = fn(&Value) -> String;
+type JsonLayout = fn(&Value) -> String;
 
 impl TargetDumps {
     /// Returns an option that was given, and that cannot serve several targets.
     fn for_one_target(&self) -> Option<&'static str> {
-        let options = [
-            (&self.dump_result, "--dump-result"),
-            (&self.dump_actions, "--dump-actions"),
-            (&self.dump_blobs, "--dump-blobs"),
-            (&self.dump_trees, "--dump-trees"),
-            (&self.dump_provides, "--dump-provides"),
-            (&self.dump_vars, "--dump-vars"),
-            (&self.dump_nodes, "--dump-nodes"),
-        ];
-        options.into_iter().find_map(|(path, option)| path.as_ref().map(|_| option))
+        first_given([
+            ("--dump-result", self.dump_result.is_some()),
+            ("--dump-actions", self.dump_actions.is_some()),
+            ("--dump-blobs", self.dump_blobs.is_some()),
+            ("--dump-trees", self.dump_trees.is_some()),
+            ("--dump-provides", self.dump_provides.is_some()),
+            ("--dump-vars", self.dump_vars.is_some()),
+            ("--dump-nodes", self.dump_nodes.is_some()),
+        ])
     }
 
     fn write(&self, analysis: &mut Analysis) -> Outcome {
         // Scripts rely on justbuild's order, and compare two of these as one line of text.
-        let (one_line, indented): (Layout, Layout) = (Value::to_string, |it| format!("{it:#}"));
+        let (one_line, indented): (JsonLayout, JsonLayout) =
+            (Value::to_string, |it| format!("{it:#}"));
         let dumps: [(_, _, Dump); _] = [
             (&self.dump_result, one_line, result),
             (&self.dump_actions, indented, |it| Ok(actions(it))),
@@ -128,8 +129,7 @@ impl TargetDumps {
         ];
         for (path, layout, dump) in dumps {
             let Some(path) = path else { continue };
-            let text = layout(&dump(analysis)?);
-            to_file_or_stdout(path, |out| Ok(writeln!(out, "{text}")?))?;
+            to_file_or_stdout(path, verbatim(layout(&dump(analysis)?) + "\n"))?;
         }
         let Some(path) = &self.dump_targets_graph else { return Ok(()) };
         to_file(path, pretty(&analysis.report(ReportKind::TargetsGraph)?))

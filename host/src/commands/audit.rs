@@ -11,7 +11,7 @@ use belljar_store::Store;
 use super::build::BuildCommand;
 use crate::exit::{Failure, Outcome};
 use crate::invocation::Context;
-use crate::output::{to_file, to_file_or_stdout};
+use crate::output::{to_file, to_file_or_stdout, verbatim};
 use crate::ui;
 
 #[derive(clap::Args)]
@@ -61,8 +61,8 @@ impl AuditCommand {
         let log = &*context.console;
         context.invoke("audit", &self.build.request, |invocation| {
             self.require_local(log).map_err(Error::request)?;
-            let invocation = &invocation.without_remote_cache();
-            let (workspace, plan) = self.build.plan(invocation, Caches::ACTIONS)?;
+            let invocation = &invocation.adjusted(|settings| settings.remote_cache = None);
+            let (workspace, plan) = self.build.plan(invocation, Caches::ACTIONS, None)?;
             let allow_list = self.allow_list(&workspace, log).map_err(Error::input)?;
             AuditSettings::require_strict(workspace.runner())?;
             let build = invocation.build("Building", &workspace, &plan)?;
@@ -93,11 +93,9 @@ impl AuditCommand {
         if self.build.request.workspace.remote.backend(log)?.is_local() {
             return Ok(());
         }
-        let error =
-            Diagnostic::new("an audit varies this machine's sandbox, so it takes no endpoint");
-        Err(error
-            .help("`belljar rebuild` works remotely; --norc leaves out the rc file's endpoint")
-            .into())
+        let cause = "an audit varies this machine's sandbox, so it takes no endpoint";
+        let help = "`belljar rebuild` works remotely; --norc leaves out the rc file's endpoint";
+        Err(Diagnostic::new(cause).help(help).into())
     }
 
     fn allow_list(&self, workspace: &Workspace, log: &dyn Log) -> Result<AllowList> {
@@ -108,12 +106,11 @@ impl AuditCommand {
 
     fn save(&self, report: &AuditReport, store: &Store) -> Outcome {
         if let Some(path) = &self.json {
-            to_file_or_stdout(path, |out| {
-                Ok(writeln!(out, "{}", serde_json::to_string_pretty(report)?)?)
-            })?;
+            let json = serde_json::to_string_pretty(report).map_err(anyhow::Error::from)?;
+            to_file_or_stdout(path, verbatim(json + "\n"))?;
         }
         if let Some(path) = &self.html {
-            to_file(path, |out| Ok(out.write_all(belljar_audit::page(report).as_bytes())?))?;
+            to_file(path, verbatim(belljar_audit::page(report)))?;
         }
         if let Some(directory) = &self.keep {
             belljar_audit::save_differences(report, store, directory)?;

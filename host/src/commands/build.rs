@@ -11,7 +11,7 @@ use crate::options::command::CommandOptions;
 use crate::options::evidence::EvidenceOptions;
 use crate::options::ninja::NinjaOptions;
 use crate::options::request::RequestOptions;
-use crate::options::results::{Destination, GraphDumps, ResultOptions};
+use crate::options::results::{Destination, GraphDumps, ResultOptions, WriteStrategy};
 use crate::ui::results::{Results, require_sound};
 
 const NOT_FOR_MANIFESTS: [&str; 6] = [
@@ -44,26 +44,14 @@ pub struct BuildCommand {
     dumps: GraphDumps,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum WriteStrategy {
-    /// They are, and their artifacts are downloaded
-    Sync,
-    /// The same, but large files are downloaded as chunks, which are kept
-    Split,
-    /// They are not
-    Disable,
-}
-
 impl BuildCommand {
     pub fn run(&self, context: &Context) -> Outcome {
         context.invoke("build", &self.request, |invocation| self.build(invocation, None))
     }
 
     pub fn build(&self, invocation: &Invocation, destination: Option<&Destination>) -> Outcome {
-        let writes_targets = self.target_cache_write_strategy != WriteStrategy::Disable;
-        let splits_targets = self.target_cache_write_strategy == WriteStrategy::Split;
-        let caches = Caches { writes_targets, splits_targets, ..Caches::ALL };
-        let (workspace, plan) = self.plan_for(invocation, caches, destination)?;
+        let caches = self.target_cache_write_strategy.apply_to(Caches::ALL);
+        let (workspace, plan) = self.plan(invocation, caches, destination)?;
         let plan = if destination.is_some() { plan.merged()? } else { plan };
         let build = invocation.build("Building", &workspace, &plan)?;
         self.present(invocation, &workspace, &plan, &build, destination)?;
@@ -73,12 +61,8 @@ impl BuildCommand {
         Ok(())
     }
 
-    pub fn plan(&self, invocation: &Invocation, caches: Caches) -> Outcome<(Workspace, Plan)> {
-        self.plan_for(invocation, caches, None)
-    }
-
     /// Has the front end that the options choose make a plan.
-    fn plan_for(
+    pub fn plan(
         &self,
         invocation: &Invocation,
         mut caches: Caches,

@@ -33,8 +33,8 @@ impl CheckCommand {
         context.invoke("check", &self.request, |invocation| {
             // A cached export target would hide the files below it.
             let caches = Caches { reads_targets: !self.portable, ..Caches::TARGETS };
-            let links = if self.portable { UpwardLinks::Refuse } else { UpwardLinks::Keep };
-            let invocation = invocation.with_upward_links(links);
+            let strict = invocation.adjusted(|it| it.upward_links = UpwardLinks::Refuse);
+            let invocation = if self.portable { &strict } else { invocation };
             let (_, mut selection) =
                 invocation.select(&self.request, caches).or_else(|failure| {
                     self.print(failure.diagnostic().cloned().as_slice())?;

@@ -9,7 +9,7 @@ use crate::exit::Outcome;
 use crate::invocation::Context;
 use crate::options::request::RequestOptions;
 use crate::options::workspace::no_trace;
-use crate::output::{print_json, to_stdout};
+use crate::output::{print, print_json};
 
 #[derive(clap::Args)]
 #[command(mut_arg("trace", no_trace))]
@@ -31,21 +31,18 @@ impl DescribeCommand {
         context.invoke("describe", &self.request, |invocation| {
             let (_, mut selection) = invocation.select(&self.request, Caches::TARGETS)?;
             let subject = if self.rule { DescribeSubject::Rule } else { DescribeSubject::Target };
-            let described = selection.describe(
-                subject,
-                if self.json { DescribeFormat::Json } else { DescribeFormat::Text },
-            )?;
+            let format = if self.json { DescribeFormat::Json } else { DescribeFormat::Text };
+            let described = selection.describe(subject, format)?;
             if self.json && described.len() > 1 {
                 // A source is described in words, whatever the format.
                 let parsed = |text: &str| serde_json::from_str(text).unwrap_or(Value::Null);
-                return print_json(
-                    &described.iter().map(|(label, text)| (label, parsed(text))).collect(),
-                );
+                let entries = described.iter().map(|(label, text)| (label, parsed(text)));
+                return print_json(&entries.collect());
             }
             let shown = |text: &str| if self.json { text.into() } else { harmless(text) };
             let texts: Vec<_> =
                 described.iter().map(|(_, text)| shown(text.trim_end_matches('\n'))).collect();
-            to_stdout(|out| Ok(writeln!(out, "{}", texts.join("\n\n"))?))
+            print(texts.join("\n\n") + "\n")
         })
     }
 }

@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::exit::{Failure, Outcome};
 use crate::invocation::Context;
 use crate::options::store::{StoreOptions, parse_object_id};
-use crate::output::{print_json, to_stdout};
+use crate::output::{print, print_json};
 
 const FORMAT: u32 = 1;
 
@@ -48,7 +48,7 @@ impl DiffCommand {
 
     fn print(&self, explanation: &Explanation) -> Outcome {
         if !self.json {
-            return to_stdout(|out| Ok(write!(out, "{explanation}")?));
+            return print(explanation);
         }
         let mut document = json!(explanation);
         document["format"] = FORMAT.into();

@@ -5,15 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
-use belljar_executor::SandboxLevel;
-use belljar_store::Store;
-
 use belljar_build::{ActionRun, RunError, Runner, RunnerSettings};
+use belljar_executor::SandboxLevel::{self, Landlock, Off, Strict};
+use belljar_store::Store;
 
 use crate::exit::{Failure, Outcome};
 use crate::invocation::Context;
 use crate::options::store::StoreOptions;
-use crate::output::to_stdout;
+use crate::output::print;
 use crate::ui::console::Console;
 
 const APPARMOR_PROFILE: &str = include_str!("../../../packaging/apparmor/belljar");
@@ -61,22 +60,17 @@ impl DoctorCommand {
             return print(program.and_then(|it| apparmor_profile(&it))?);
         }
         let store = self.store.open()?;
-        let levels = [
-            (SandboxLevel::Strict, "strict", STRICT),
-            (SandboxLevel::Landlock, "landlock", LANDLOCK),
-            (SandboxLevel::Off, "off", OFF),
-        ];
+        let levels = [(Strict, STRICT), (Landlock, LANDLOCK), (Off, OFF)];
         let mut works = Vec::new();
-        for (level, name, promise) in levels {
-            let (verdict, details) = match examine(level, &store, console) {
+        for (level, promise) in levels {
+            let examined = examine(level, &store, console);
+            works.push(examined.is_ok());
+            let (verdict, details) = match examined {
                 Ok(caveats) => ("works", [promise, &caveats.join("\n")].join("\n")),
                 Err(error) => ("does not work", format!("{error:#}")),
             };
-            works.push(verdict == "works");
-            print(format!(
-                "{name}: {verdict}\n  {}\n\n",
-                details.trim_end().replace('\n', "\n  ")
-            ))?;
+            let details = details.trim_end().replace('\n', "\n  ");
+            print(format!("{}: {verdict}\n  {details}\n\n", level.name()))?;
         }
         match works[..] {
             [true, ..] => print("By default, builds use strict.\n"),
@@ -110,7 +104,7 @@ fn examine(
     }
     // Signal 0 only asks whether a signal could be sent.
     let signal_us = format!("kill -0 {}", std::process::id());
-    if level == SandboxLevel::Landlock && try_script(&runner, &signal_us)?.succeeded() {
+    if level == Landlock && try_script(&runner, &signal_us)?.succeeded() {
         caveats.push("Here, an action can signal your other processes; Linux 6.12 prevents that.");
     }
     Ok(caveats)
@@ -129,8 +123,4 @@ fn apparmor_profile(program: &Path) -> Result<String> {
         format!("AppArmor would read {program:?} as a pattern; install belljar at a plainer path")
     })?;
     Ok(APPARMOR_PROFILE.replace(USUAL_PLACES, path))
-}
-
-fn print(text: impl AsRef<[u8]>) -> Outcome {
-    to_stdout(|out| Ok(out.write_all(text.as_ref())?))
 }

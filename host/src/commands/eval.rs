@@ -1,8 +1,6 @@
 //! `eval`.
 
 use std::fs::File;
-use std::io;
-use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -16,7 +14,7 @@ use belljar_roots::{DirectoryRoot, Root, RootBacking, find_workspace};
 use crate::exit::Outcome;
 use crate::invocation::Context;
 use crate::options::request::read_configuration;
-use crate::options::working_directory;
+use crate::options::{read_stdin, working_directory};
 use crate::output::print_json;
 
 #[derive(clap::Args)]
@@ -72,14 +70,13 @@ impl EvalCommand {
     /// workspace, or else its directory.
     fn read(&self) -> Result<(Arc<Root>, String, Vec<u8>)> {
         let here = working_directory()?;
-        let (file, path) = match self.file.as_os_str() == "-" {
-            true => {
-                (io::stdin().as_fd().try_clone_to_owned().map(File::from), here.join("<stdin>"))
-            }
-            false => (File::open(&self.file), here.join(&self.file)),
+        let (content, path) = if self.file.as_os_str() == "-" {
+            (read_stdin()?, here.join("<stdin>"))
+        } else {
+            let content = File::open(&self.file).and_then(|it| read_limited(it, MAX_FILE_BYTES));
+            let cannot = || format!("cannot read {}", self.file.display());
+            (content.with_context(cannot)?, here.join(&self.file))
         };
-        let content = file.and_then(|file| read_limited(file, MAX_FILE_BYTES));
-        let content = content.with_context(|| format!("cannot read {}", self.file.display()))?;
         let directory = path.parent().unwrap_or(&here).canonicalize()?;
         let top = find_workspace(&directory).unwrap_or_else(|_| directory.clone());
         let path = directory.strip_prefix(&top)?.join(path.file_name().unwrap_or_default());

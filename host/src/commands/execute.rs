@@ -59,17 +59,11 @@ pub struct ExecuteCommand {
 impl ExecuteCommand {
     pub fn run(&self, Context { console, persona, .. }: &Context) -> Outcome {
         let mut settings = self.execution.settings(None, console)?;
-        settings.upward_links = persona.upward_links();
+        persona.restrict(&mut settings);
         let listener = self.listen().bind()?;
         let (build_root, scheme) = (self.store.build_root()?, self.store.scheme());
-        let routes = routes(
-            build_root,
-            scheme,
-            settings,
-            self.log_operations_threshold,
-            self.accept_results,
-            console.clone(),
-        )?;
+        let (kept, accepts) = (self.log_operations_threshold, self.accept_results);
+        let routes = routes(build_root, scheme, settings, kept, accepts, console.clone())?;
         Ok(listener.serve("execution service", routes, console)?)
     }
 

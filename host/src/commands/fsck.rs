@@ -1,11 +1,9 @@
 //! `fsck`: checks and repairs the store, and says what it found.
 
-use std::path::Path;
-
+use belljar_base::size::show_size;
+use belljar_base::text::count;
 use belljar_report::Log;
 use belljar_store::fsck::{self, FsckReport};
-
-use belljar_base::size::show_size;
 
 use crate::exit::{Failure, Outcome};
 use crate::invocation::Context;
@@ -20,9 +18,9 @@ pub struct FsckCommand {
 
 impl FsckCommand {
     pub fn run(&self, Context { console, .. }: &Context) -> Outcome {
-        let waiting = |lock: &Path| console.waiting_for(lock);
         let root = self.store.build_root()?;
-        let FsckReport { objects, bytes, findings } = fsck::check(&root, &waiting)?;
+        let FsckReport { objects, bytes, findings } =
+            fsck::check(&root, &|lock| console.waiting_for(lock))?;
         for (path, flaw) in &findings {
             console.warn(&format!("{}: {flaw}", path.display()));
         }
@@ -34,13 +32,10 @@ impl FsckCommand {
         let verdict = match faults {
             0 => "nothing was wrong".into(),
             1 => "1 fault was repaired".into(),
-            count => format!("{count} faults were repaired"),
+            _ => format!("{faults} faults were repaired"),
         };
-        let noun = if objects == 1 { "object" } else { "objects" };
-        console.info(&format!(
-            "The store has {objects} sound {noun} of {}; {verdict}",
-            show_size(bytes)
-        ));
+        let (objects, size) = (count(objects as usize, "sound object"), show_size(bytes));
+        console.info(&format!("The store has {objects} of {size}; {verdict}"));
         if faults == 0 { Ok(()) } else { Err(Failure::StoreRepaired) }
     }
 }

@@ -1,11 +1,9 @@
 //! `gc`: collects the store's garbage, and says what that freed.
 
-use std::path::Path;
-
-use belljar_report::Log;
-use belljar_store::gc::{self, GcMode};
-
 use belljar_base::size::{parse_size, show_size};
+use belljar_base::text::count;
+use belljar_report::Log;
+use belljar_store::gc::{self, GcMode, GcSummary};
 
 use crate::exit::Outcome;
 use crate::invocation::Context;
@@ -36,15 +34,13 @@ impl GcCommand {
             Self { no_rotate: true, .. } => GcMode::Sweep,
             _ => GcMode::Rotate,
         };
-        let waiting = |lock: &Path| console.waiting_for(lock);
-        let root = self.store.build_root();
-        let collected = root.and_then(|root| gc::collect(&root, mode, self.max_size, &waiting));
-        let gc::GcSummary { freed_files, freed_bytes, kept_bytes, busy_bytes } = collected?;
+        let root = self.store.build_root()?;
+        let GcSummary { freed_files, freed_bytes, kept_bytes, busy_bytes } =
+            gc::collect(&root, mode, self.max_size, &|lock| console.waiting_for(lock))?;
 
-        let files = if freed_files == 1 { "file" } else { "files" };
+        let files = count(freed_files as usize, "file");
         let [freed, kept, busy] = [freed_bytes, kept_bytes, busy_bytes].map(show_size);
-        console
-            .info(&format!("Freed {freed} in {freed_files} {files}; the store now takes {kept}"));
+        console.info(&format!("Freed {freed} in {files}; the store now takes {kept}"));
         if busy_bytes > 0 {
             console.info(&format!("Running builds hold {busy} of that, which a later gc can free"));
         }

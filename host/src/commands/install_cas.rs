@@ -3,12 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail};
+use belljar_build::cas::Cas;
+use belljar_build::install::{self, Installer};
 use belljar_remote::client::DownloadOptions;
 use belljar_report::Log;
 use belljar_store::{Hash, Kind, Object, Store};
-
-use belljar_build::cas::Cas;
-use belljar_build::install::{self, Installer};
 
 use crate::exit::Outcome;
 use crate::invocation::Context;
@@ -110,9 +109,6 @@ fn install_as(store: &Store, path: &Path, hash: Hash, kind: Kind) -> Result<()> 
     }
     let name =
         path.file_name().with_context(|| format!("{} cannot name a file", path.display()))?;
-    Installer::new(store, &Path::new(".").join(path).with_file_name(""))?.install(
-        Path::new(name),
-        hash,
-        kind,
-    )
+    let directory = Path::new(".").join(path).with_file_name("");
+    Installer::new(store, &directory)?.install(Path::new(name), hash, kind)
 }

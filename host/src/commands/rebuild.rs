@@ -34,7 +34,7 @@ impl RebuildCommand {
         context.invoke("rebuild", &self.build.request, |invocation| {
             // If a rebuilt export target were cached, it could disagree with the action cache.
             let caches = Caches { writes_targets: false, ..Caches::TARGETS };
-            let (mut workspace, plan) = self.build.plan(invocation, caches)?;
+            let (mut workspace, plan) = self.build.plan(invocation, caches, None)?;
             workspace.ignore_action_cache();
             let cache = ReferenceCache::open(&workspace, self.location().map_err(Error::input)?)?;
             let build = invocation.build("Rebuilding", &workspace, &plan)?;

@@ -28,8 +28,7 @@ impl ServeCommand {
         let console =
             Arc::new(Console::new(&config.logging(&context.logging).map_err(Error::input)?)?);
         let mut settings = config.settings(&self.execution, &self.evaluation, &console)?;
-        settings.execution.upward_links = context.persona.upward_links();
-        settings.execution.key = context.persona.key_policy(settings.execution.key);
+        context.persona.restrict(&mut settings.execution);
         console.report(belljar_server::serve::run(settings, console.clone()).map_err(Into::into))
     }
 }

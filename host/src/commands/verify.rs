@@ -11,7 +11,7 @@ use belljar_provenance::{
 };
 use belljar_report::{Diagnostic, JsonFile, Level, Log};
 
-use crate::exit::{Failure, Outcome};
+use crate::exit::{Failure, Outcome, refuse};
 use crate::invocation::{Context, Invocation};
 use crate::options::command::CommandOptions;
 use crate::options::ninja::NinjaOptions;
@@ -60,12 +60,12 @@ impl VerifyCommand {
             self.workspace.remote.require_local_for_provenance(log)?;
         } else if self.public_key.is_none() && self.files.is_empty() {
             let refusal = Diagnostic::new("--no-build leaves nothing to check");
-            return Err(Error::request(refusal.help("give --key, or name files")).into());
+            return refuse(refusal.help("give --key, or name files"));
         }
         let stated = self.read_statement(log)?;
         if !self.defines.is_empty() {
             let refusal = "the statement says what to build, so -c, -D and --request-action-input do not apply";
-            return Err(Error::request(Diagnostic::new(refusal)).into());
+            return refuse(Diagnostic::new(refusal));
         }
         if !self.files.is_empty() {
             self.check_files(&stated, log)?;
@@ -136,7 +136,7 @@ impl VerifyCommand {
                 }
                 None => "the statement is about no build directory, so --ninja does not apply",
             };
-            return Err(Error::request(Diagnostic::new(refusal)).into());
+            return refuse(Diagnostic::new(refusal));
         }
         let request = NinjaRequest {
             confines_targets: true,
@@ -156,7 +156,7 @@ impl VerifyCommand {
         }
         if self.command.request(log)?.is_some() {
             let refusal = "the statement is about a target, so --command does not apply";
-            return Err(Error::request(Diagnostic::new(refusal)).into());
+            return refuse(Diagnostic::new(refusal));
         }
         let mut settings = invocation.settings(Caches::NONE)?;
         let request = provenance::restate(&stated.parameters, &mut settings)?;
@@ -179,12 +179,7 @@ fn verify(
     advise_on_sandbox(stated, &SandboxParameters::of(runner, true), rootfs.as_deref(), log);
     let rebuilt = provenance::record(&build?)?;
     let comparison = ProvenanceComparison::new(stated, &rebuilt);
-    Verification {
-        stated,
-        found: &rebuilt.provenance,
-        comparison: &comparison,
-        store: invocation.store,
-    }
-    .show(log);
+    let (found, store) = (&rebuilt.provenance, invocation.store);
+    Verification { stated, found, comparison: &comparison, store }.show(log);
     if comparison.subjects.is_empty() { Ok(()) } else { Err(Failure::Findings) }
 }

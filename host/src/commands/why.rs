@@ -1,24 +1,16 @@
 //! `why`: the root causes of what the last build ran.
 
-use std::io::{self, Write};
-
 use belljar_driver::Error;
+use belljar_history::ActionTitle;
 use belljar_report::Diagnostic;
 use serde_json::{Value, json};
-
-use belljar_base::text::{count, printable};
-use belljar_history::{ActionTitle, Consequences, RerunReport};
 
 use crate::exit::Outcome;
 use crate::invocation::Context;
 use crate::options::command::CommandOptions;
-use crate::options::history::{HistoryOptions, LabelPattern};
-use crate::output::{print_json, to_stdout};
-use crate::ui::why::{describe, remark_to_json, to_json};
-
-const CAUSES_SHOWN: usize = 20;
-const ACTIONS_SHOWN: usize = 4;
-const VALUE_CHARACTERS: usize = 120;
+use crate::options::history::{HistoryOptions, TargetFilter};
+use crate::output::{print, print_json};
+use crate::ui::why::{CauseListing, heading, remark_to_json, to_json};
 
 #[derive(clap::Args)]
 pub struct WhyCommand {
@@ -50,7 +42,7 @@ impl WhyCommand {
         };
         let report = history.last_report().ok_or_else(unknown).map_err(Error::input)?;
         let wanted = wanted.filter(
-            |it| !matches!(it, LabelPattern::One(one) if report.requested.as_ref() == Some(one)),
+            |it| !matches!(it, TargetFilter::One(one) if report.requested.as_ref() == Some(one)),
         );
         let counts = |title: &ActionTitle| wanted.as_ref().is_none_or(|it| it.has(&title.target));
         let ran = report.ran().filter(|title| counts(title)).count();
@@ -79,73 +71,9 @@ impl WhyCommand {
             }
             return print_json(&all);
         }
-        to_stdout(|out| {
-            writeln!(out, "{}", self.heading(&report, ran))?;
-            self.list(&causes, out)?;
-            self.list_unread(&unread, out)?;
-            for (remark, titles) in remarks {
-                let subject =
-                    if titles.len() == 1 { "This action" } else { "Each of these actions" };
-                writeln!(out, "\n{subject} {}", printable(&remark.to_string()))?;
-                self.list_actions(&titles, out)?;
-            }
-            Ok(())
-        })
-    }
-
-    fn heading(&self, report: &RerunReport, ran: usize) -> String {
-        let share = self.label.as_ref().map(|label| format!(", {ran} of them for {label}"));
-        let ending = if report.stopped { " It failed." } else { "" };
-        match report.ran().count() {
-            0 => format!("The last build ran no action.{ending}"),
-            all => {
-                format!(
-                    "The last build ran {}{}.{ending}",
-                    count(all, "action"),
-                    share.unwrap_or_default()
-                )
-            }
-        }
-    }
-
-    fn list(&self, causes: &[Consequences], out: &mut dyn Write) -> io::Result<()> {
-        for Consequences { cause, actions: titles } in causes.iter().take(self.limit(CAUSES_SHOWN))
-        {
-            let text = printable(&describe(cause, self.limit(VALUE_CHARACTERS)));
-            writeln!(out, "\n{}, because {text}", count(titles.len(), "action"))?;
-            self.list_actions(titles, out)?;
-        }
-        match causes.len().checked_sub(self.limit(CAUSES_SHOWN)) {
-            Some(more @ 1..) => writeln!(out, "\nand {more} more, which --all shows"),
-            _ => Ok(()),
-        }
-    }
-
-    fn list_unread(&self, changes: &[Consequences], out: &mut dyn Write) -> io::Result<()> {
-        if !changes.is_empty() {
-            writeln!(out, "\nThese changes did not matter to actions that had not read the file:")?;
-        }
-        for Consequences { cause, actions } in changes.iter().take(self.limit(CAUSES_SHOWN)) {
-            let text = printable(&describe(cause, self.limit(VALUE_CHARACTERS)));
-            writeln!(out, "  {text} ({})", count(actions.len(), "action"))?;
-        }
-        match changes.len().checked_sub(self.limit(CAUSES_SHOWN)) {
-            Some(more @ 1..) => writeln!(out, "  and {more} more, which --all shows"),
-            _ => Ok(()),
-        }
-    }
-
-    fn list_actions(&self, titles: &[&ActionTitle], out: &mut dyn Write) -> io::Result<()> {
-        for title in titles.iter().take(self.limit(ACTIONS_SHOWN)) {
-            writeln!(out, "  {}", printable(&title.to_string()))?;
-        }
-        match titles.len().checked_sub(self.limit(ACTIONS_SHOWN)) {
-            Some(more @ 1..) => writeln!(out, "  and {more} more"),
-            _ => Ok(()),
-        }
-    }
-
-    fn limit(&self, usual: usize) -> usize {
-        if self.all { usize::MAX } else { usual }
+        let listing = CauseListing { is_complete: self.all };
+        let heading = heading(&report, self.label.as_deref().map(|label| (label, ran)));
+        let remarks: String = remarks.map(|(it, titles)| listing.remark(it, &titles)).collect();
+        print(format!("{heading}\n{}{}{remarks}", listing.causes(&causes), listing.unread(&unread)))
     }
 }

@@ -3,27 +3,27 @@
 //! A log that cannot be written costs a warning, and not the build.
 
 use std::fs;
-use std::hash::{BuildHasher, RandomState};
 use std::path::PathBuf;
 
 use anyhow::Result;
+use belljar_remote::wire::uuid;
 use belljar_report::Log;
 use belljar_store::Hash;
 use jiff::Timestamp;
 use serde_json::{Map, json};
 
-use super::launch::Takes;
+use super::launch::OptionLevel;
 use crate::options::rc::RcFile;
-use crate::options::rc_arguments::Arguments;
+use crate::options::rc_arguments::ArgumentList;
 use crate::options::set_up::SetUpInputs;
 
 const SECTION: &str = "invocation log";
-const FILES: [(&str, Takes); 5] = [
-    ("--dump-graph", Takes::Analysis),
-    ("--dump-plain-graph", Takes::Analysis),
-    ("--dump-artifacts-to-build", Takes::Analysis),
-    ("--dump-artifacts", Takes::Results),
-    ("--profile", Takes::Analysis),
+const FILES: [(&str, OptionLevel); 5] = [
+    ("--dump-graph", OptionLevel::Analysis),
+    ("--dump-plain-graph", OptionLevel::Analysis),
+    ("--dump-artifacts-to-build", OptionLevel::Analysis),
+    ("--dump-artifacts", OptionLevel::Results),
+    ("--profile", OptionLevel::Analysis),
 ];
 
 pub struct InvocationLog {
@@ -35,15 +35,15 @@ pub struct InvocationLog {
 impl InvocationLog {
     /// Makes the directory, if the rc file asks for one, and has the build tool write into it.
     pub fn start(
-        choices: &SetUpInputs,
-        takes: Takes,
-        argv: &mut Arguments,
+        inputs: &SetUpInputs,
+        takes: OptionLevel,
+        argv: &mut ArgumentList,
         log: &dyn Log,
     ) -> Result<Option<Self>> {
-        let (rc, keys) = (&choices.rc, [SECTION, "directory"]);
-        let Some(top) = choices.trusted_for(&keys, log)?.path(&keys)? else { return Ok(None) };
+        let (rc, keys) = (&inputs.rc, [SECTION, "directory"]);
+        let Some(top) = inputs.trusted_for(&keys, log)?.path(&keys)? else { return Ok(None) };
         let time = Timestamp::now();
-        let name = format!("{}-{}", time.strftime("%Y-%m-%d-%H:%M:%S"), random_uuid());
+        let name = format!("{}-{}", time.strftime("%Y-%m-%d-%H:%M:%S"), uuid());
         let directory = top.join(file_name(rc, "project id")?.unwrap_or("unknown")).join(&name);
         if let Err(error) = fs::create_dir_all(&directory) {
             log.warn(&format!("Cannot log the invocation in {}: {error}", directory.display()));
@@ -63,7 +63,7 @@ impl InvocationLog {
         }))
     }
 
-    pub fn finish(&self, argv: &Arguments, configuration: Option<Hash>, log: &dyn Log) {
+    pub fn finish(&self, argv: &ArgumentList, configuration: Option<Hash>, log: &dyn Log) {
         let Some(path) = &self.metadata else { return };
         let mut metadata = json!({"cmdline": argv.to_json(), "time": self.time.as_second()});
         if let Some(id) = configuration {
@@ -90,15 +90,4 @@ fn file_name<'a>(rc: &'a RcFile, key: &str) -> Result<Option<&'a str>> {
         return Err(field.error("expected a plain file name").into());
     }
     Ok(Some(name))
-}
-
-fn random_uuid() -> String {
-    let [a, b] = [0, 1].map(|index| RandomState::new().hash_one(index));
-    let (version, variant) = (0x4000 | a & 0xFFF, 0x8000 | b >> 50);
-    format!(
-        "{:08x}-{:04x}-{version:04x}-{variant:04x}-{:012x}",
-        a >> 32,
-        a >> 16 & 0xFFFF,
-        b << 16 >> 16
-    )
 }

@@ -9,7 +9,7 @@ use belljar_report::{Log, Silent};
 
 use super::launch::{Launch, LaunchOptions};
 use crate::commands::repos::sandbox_is_off;
-use crate::commands::repos::tasks::{self, Tasks};
+use crate::commands::repos::tasks::{self, ReposContext};
 use crate::commands::version;
 use crate::exit::{During, Outcome, ReposStage};
 use crate::options::enclosing_workspace;
@@ -29,7 +29,7 @@ use crate::ui::console::Console;
 )]
 struct JustMr {
     #[command(subcommand)]
-    command: Command,
+    command: JustMrCommand,
 
     /// Write the rc file with its overlays applied
     #[arg(long, value_name = "PATH")]
@@ -44,11 +44,11 @@ struct JustMr {
 }
 
 #[derive(clap::Subcommand)]
-enum Command {
+enum JustMrCommand {
     /// Fetch what is needed, and print the path of a configuration for the build tool
-    Setup(tasks::Which),
+    Setup(tasks::MainRepository),
     /// The same, but without the roots of the main repository
-    SetupEnv(tasks::Which),
+    SetupEnv(tasks::MainRepository),
     /// Put the archives into a distdir, for building offline
     Fetch(tasks::Fetch),
     /// Print the configuration, with git repositories at the heads of their branches
@@ -65,24 +65,24 @@ pub fn run(line: &CommandLine) -> Outcome {
     let mut cli: JustMr = line.parse()?;
     cli.flags.dialect = line.dialect;
     // The rc file says where to log, so it is read once before there is a log.
-    let logging = cli.choices(&Silent).and_then(|choices| cli.log_options(&choices));
+    let logging = cli.inputs(&Silent).and_then(|inputs| cli.log_options(&inputs));
     let logging = logging.during(ReposStage::Configuration)?;
     let console = Arc::new(Console::new(&logging).during(ReposStage::Other)?);
     console.report(cli.run(line, &logging, &(console.clone() as _)))
 }
 
 impl JustMr {
-    fn choices(&self, log: &dyn Log) -> Result<SetUpInputs> {
+    fn inputs(&self, log: &dyn Log) -> Result<SetUpInputs> {
         let rc = self.flags.read_rc(enclosing_workspace(), log)?;
         SetUpInputs::new(self.flags.clone(), rc, self.sandbox_is_off(), log)
     }
 
-    fn log_options(&self, choices: &SetUpInputs) -> Result<LogOptions> {
-        let (flags, rc) = (self.log.clone(), &choices.rc);
+    fn log_options(&self, inputs: &SetUpInputs) -> Result<LogOptions> {
+        let (flags, rc) = (self.log.clone(), &inputs.rc);
         let restriction =
             flags.restrict_stderr_log_limit.or(rc.count(&["restrict stderr log limit"])?);
         Ok(LogOptions {
-            log_file: [flags.log_file, choices.trusted_rc().paths(&["log files"])?].concat(),
+            log_file: [flags.log_file, inputs.trusted_rc.paths(&["log files"])?].concat(),
             log_limit: flags.log_limit.or(rc.count(&["log limit"])?),
             restrict_stderr_log_limit: restriction,
             ..flags
@@ -90,23 +90,23 @@ impl JustMr {
     }
 
     fn run(&self, line: &CommandLine, log_options: &LogOptions, log: &Arc<dyn Log>) -> Outcome {
-        let choices = self.choices(log).during(ReposStage::Configuration)?;
+        let inputs = self.inputs(log).during(ReposStage::Configuration)?;
         if let Some(path) = &self.dump_rc {
-            to_file(path, pretty(&choices.rc.merged()))?;
+            to_file(path, pretty(&inputs.rc.merged()))?;
         }
-        let build_root = choices
+        let build_root = inputs
             .trusted_for(&["log files"], log)
-            .and_then(|_| choices.build_root(&choices.trusted_for(&["local build root"], log)?))
+            .and_then(|_| inputs.build_root(inputs.trusted_for(&["local build root"], log)?))
             .during(ReposStage::Configuration)?;
-        let tasks = Tasks { choices: &choices, build_root, log };
+        let tasks = ReposContext { inputs: &inputs, build_root, log };
         match &self.command {
-            Command::Setup(which) => tasks.print_set_up(which, false),
-            Command::SetupEnv(which) => tasks.print_set_up(which, true),
-            Command::Fetch(fetch) => tasks.fetch(fetch),
-            Command::Update(update) => tasks.update(update),
-            Command::GcRepo(collect) => tasks.collect(collect),
-            Command::Mrversion => version::print(line.persona),
-            Command::Launch(words) => {
+            JustMrCommand::Setup(which) => tasks.print_set_up(which, false),
+            JustMrCommand::SetupEnv(which) => tasks.print_set_up(which, true),
+            JustMrCommand::Fetch(fetch) => tasks.fetch(fetch),
+            JustMrCommand::Update(update) => tasks.update(update),
+            JustMrCommand::GcRepo(collect) => tasks.collect(collect),
+            JustMrCommand::Mrversion => version::print(line.persona),
+            JustMrCommand::Launch(words) => {
                 Launch { tasks: &tasks, flags: &self.launch, log_options, own_name: &line.name }
                     .run(words)
             }
@@ -115,7 +115,7 @@ impl JustMr {
 
     /// Whether the build tool will run without a sandbox: the last flag decides, and else the environment.
     fn sandbox_is_off(&self) -> bool {
-        let Command::Launch(words) = &self.command else { return sandbox_is_off() };
+        let JustMrCommand::Launch(words) = &self.command else { return sandbox_is_off() };
         let named =
             words.windows(2).rev().find_map(|pair| match (pair[0].to_str(), pair[1].to_str()?) {
                 (Some("--sandbox"), level) => Some(level),

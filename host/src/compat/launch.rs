@@ -12,17 +12,17 @@ use belljar_repos::{RepositorySelection, SetupResult};
 use serde_json::json;
 
 use super::invocation_log::InvocationLog;
-use crate::commands::repos::tasks::Tasks;
+use crate::commands::repos::tasks::ReposContext;
 use crate::exit::{During, Outcome, ReposStage};
 use crate::options::logging::LogOptions;
 use crate::options::rc::{FILES, PROGRAM};
-use crate::options::rc_arguments::Arguments;
+use crate::options::rc_arguments::ArgumentList;
 use crate::options::set_up::DEFAULT_LAUNCHER;
 use crate::persona::Dialect;
 
 /// Which options a subcommand of the build tool takes. Each takes those of the ones before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Takes {
+pub enum OptionLevel {
     Logging,
     BuildRoot,
     Remote,
@@ -31,21 +31,24 @@ pub enum Takes {
     Results,
 }
 
-const SUBCOMMANDS: [(&str, Takes); 9] = [
-    ("version", Takes::Logging),
-    ("gc", Takes::BuildRoot),
-    ("install-cas", Takes::Remote),
-    ("add-to-cas", Takes::Remote),
-    ("describe", Takes::Configuration),
-    ("analyse", Takes::Analysis),
-    ("build", Takes::Results),
-    ("install", Takes::Results),
-    ("rebuild", Takes::Results),
+const SUBCOMMANDS: [(&str, OptionLevel); 9] = [
+    ("version", OptionLevel::Logging),
+    ("gc", OptionLevel::BuildRoot),
+    ("install-cas", OptionLevel::Remote),
+    ("add-to-cas", OptionLevel::Remote),
+    ("describe", OptionLevel::Configuration),
+    ("analyse", OptionLevel::Analysis),
+    ("build", OptionLevel::Results),
+    ("install", OptionLevel::Results),
+    ("rebuild", OptionLevel::Results),
 ];
 
 /// jst knows these too. The servers have their own settings for remote execution.
-const JSTS_SUBCOMMANDS: [(&str, Takes); 3] =
-    [("eval", Takes::Logging), ("serve", Takes::Logging), ("execute", Takes::BuildRoot)];
+const JSTS_SUBCOMMANDS: [(&str, OptionLevel); 3] = [
+    ("eval", OptionLevel::Logging),
+    ("serve", OptionLevel::Logging),
+    ("execute", OptionLevel::BuildRoot),
+];
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Passed on to the build tool")]
@@ -60,7 +63,7 @@ pub struct LaunchOptions {
 }
 
 pub struct Launch<'a> {
-    pub tasks: &'a Tasks<'a>,
+    pub tasks: &'a ReposContext<'a>,
     pub flags: &'a LaunchOptions,
     pub log_options: &'a LogOptions,
     pub own_name: &'a str,
@@ -69,28 +72,29 @@ pub struct Launch<'a> {
 impl Launch<'_> {
     /// Returns only if the build tool could not be started.
     pub fn run(&self, words: &[OsString]) -> Outcome {
-        let Tasks { choices, log, .. } = self.tasks;
-        let dialect = choices.rc.dialect;
+        let ReposContext { inputs, log, .. } = self.tasks;
+        let dialect = inputs.rc.dialect;
         let (subcommand, rest) = split(words, dialect).during(ReposStage::Arguments)?;
         let name = subcommand.and_then(|name| name.to_str()).unwrap_or_default();
-        let takes = takes(name, dialect).unwrap_or(Takes::Logging);
-        let defines = self
-            .defines(takes >= Takes::Configuration || name == "eval")
-            .during(ReposStage::Arguments)?;
+        let takes = takes(name, dialect).unwrap_or(OptionLevel::Logging);
+        let defines = self.defines(takes >= OptionLevel::Configuration || name == "eval");
+        let defines = defines.during(ReposStage::Arguments)?;
         let tool = self.tool().during(ReposStage::Configuration)?;
         let selection = RepositorySelection {
-            main: choices.flags.main.clone(),
+            main: inputs.flags.main.clone(),
             ..RepositorySelection::default()
         };
         // jst builds a lone workspace as it is.
         let has_repositories = dialect != Dialect::Jst
-            || choices.has_configuration().during(ReposStage::Configuration)?;
-        let set_up = (takes >= Takes::Configuration && has_repositories)
+            || inputs.has_configuration().during(ReposStage::Configuration)?;
+        let set_up = (takes >= OptionLevel::Configuration && has_repositories)
             .then(|| self.tasks.set_up(&selection))
             .transpose()?;
-        set_up.iter().for_each(|done| self.warn_of_imports(done, tool.as_ref()));
+        if let Some(done) = &set_up {
+            self.warn_of_imports(done, tool.as_ref());
+        }
 
-        let mut argv = Arguments(match &tool {
+        let mut argv = ArgumentList(match &tool {
             Some(tool) => vec![tool.into()],
             None => vec![
                 std::env::current_exe().during(ReposStage::Launch)?.into(),
@@ -102,14 +106,11 @@ impl Launch<'_> {
         argv.option("-C", set_up.as_ref().map(|done| &done.path));
         self.pass_on(name, takes, defines, tool.is_none(), &mut argv)
             .during(ReposStage::Configuration)?;
-        let defaults = choices.arguments_for(name, *log).during(ReposStage::Configuration)?;
-        argv.0.extend(defaults.into_iter().map(Into::into));
-        let record = InvocationLog::start(choices, takes, &mut argv, *log)
-            .during(ReposStage::Configuration)?;
+        let record = InvocationLog::start(inputs, takes, &mut argv, *log);
         argv.0.extend_from_slice(rest);
-        record
-            .iter()
-            .for_each(|record| record.finish(&argv, set_up.as_ref().map(|done| done.id), *log));
+        if let Some(record) = record.during(ReposStage::Configuration)? {
+            record.finish(&argv, set_up.map(|done| done.id), *log);
+        }
 
         log.info(&format!("Setup finished, exec {}", argv.to_json()));
         let error = Command::new(&argv.0[0]).args(&argv.0[1..]).exec();
@@ -120,7 +121,7 @@ impl Launch<'_> {
     fn tool(&self) -> Result<Option<PathBuf>> {
         match &self.flags.just {
             Some(tool) => Ok(Some(tool.clone())),
-            None => self.tasks.choices.program(self.tasks.choices.rc.key(PROGRAM), self.tasks.log),
+            None => self.tasks.inputs.program(self.tasks.inputs.rc.key(PROGRAM), self.tasks.log),
         }
     }
 
@@ -141,13 +142,9 @@ impl Launch<'_> {
         let mut variables = BTreeMap::new();
         for text in self.flags.defines.iter().filter(|_| are_taken) {
             let layer = JsonFile::parse("--defines", text.as_bytes(), self.tasks.log)?;
-            variables.extend(
-                layer
-                    .root()
-                    .members()?
-                    .into_iter()
-                    .map(|(name, value)| (name.to_owned(), value.to_json())),
-            );
+            for (name, value) in layer.root().members()? {
+                variables.insert(name.to_owned(), value.to_json());
+            }
         }
         Ok((!variables.is_empty()).then(|| json!(variables).to_string()))
     }
@@ -155,45 +152,45 @@ impl Launch<'_> {
     fn pass_on(
         &self,
         subcommand: &str,
-        takes: Takes,
+        takes: OptionLevel,
         defines: Option<String>,
         is_belljar: bool,
-        argv: &mut Arguments,
+        argv: &mut ArgumentList,
     ) -> Result<()> {
-        let (choices, rc) = (self.tasks.choices, &self.tasks.choices.rc);
-        if takes >= Takes::BuildRoot {
+        let (inputs, rc) = (self.tasks.inputs, &self.tasks.inputs.rc);
+        if takes >= OptionLevel::BuildRoot {
             // belljar would otherwise look in the usual rc file, which may not be the one in use.
             let ours = is_belljar.then(|| self.tasks.build_root.clone());
-            argv.option(
-                "--local-build-root",
-                choices.named_build_root(&choices.trusted_rc())?.or(ours),
-            );
+            let root = inputs.named_build_root(&inputs.trusted_rc)?;
+            argv.option("--local-build-root", root.or(ours));
         }
-        let launcher = choices.launcher(rc)?;
-        let runs_actions =
-            takes >= Takes::Analysis || (subcommand, takes) == ("execute", Takes::BuildRoot);
+        let launcher = inputs.launcher(rc)?;
+        let runs_actions = takes >= OptionLevel::Analysis
+            || (subcommand, takes) == ("execute", OptionLevel::BuildRoot);
         if runs_actions && launcher != DEFAULT_LAUNCHER {
             argv.option("--local-launcher", [json!(launcher).to_string()]);
         }
         self.pass_logging(argv);
-        if takes >= Takes::Configuration {
+        if takes >= OptionLevel::Configuration {
             argv.option("-c", rc.first_file(&[rc.key(FILES), "config"])?);
         }
         argv.option("-D", defines);
-        if takes >= Takes::Remote {
-            choices.pass_endpoint(argv, self.tasks.log)?;
+        if takes >= OptionLevel::Remote {
+            inputs.pass_endpoint(argv, self.tasks.log)?;
         }
-        if takes >= Takes::Configuration {
+        if takes >= OptionLevel::Configuration {
             // The set-up has given the warnings.
-            argv.option("-R", choices.serve(&Silent)?.remote_serve_address);
+            argv.option("-R", inputs.serve(&Silent)?.remote_serve_address);
         }
-        if takes >= Takes::Analysis {
-            choices.pass_dispatch(argv, self.tasks.log)?;
+        if takes >= OptionLevel::Analysis {
+            inputs.pass_dispatch(argv, self.tasks.log)?;
         }
+        let defaults = inputs.arguments_for(subcommand, self.tasks.log)?;
+        argv.0.extend(defaults.into_iter().map(Into::into));
         Ok(())
     }
 
-    fn pass_logging(&self, argv: &mut Arguments) {
+    fn pass_logging(&self, argv: &mut ArgumentList) {
         let log = self.log_options;
         argv.flag("--log-append", !log.log_file.is_empty());
         argv.option("-f", &log.log_file);
@@ -203,13 +200,13 @@ impl Launch<'_> {
     }
 }
 
-fn subcommands<'a>(dialect: Dialect) -> impl Iterator<Item = (&'a str, Takes)> {
+fn subcommands<'a>(dialect: Dialect) -> impl Iterator<Item = (&'a str, OptionLevel)> {
     SUBCOMMANDS
         .into_iter()
         .chain(JSTS_SUBCOMMANDS.into_iter().filter(move |_| dialect == Dialect::Jst))
 }
 
-fn takes(subcommand: &str, dialect: Dialect) -> Option<Takes> {
+fn takes(subcommand: &str, dialect: Dialect) -> Option<OptionLevel> {
     subcommands(dialect).find(|(name, _)| subcommand == *name).map(|(_, takes)| takes)
 }
 

@@ -7,7 +7,6 @@ mod ninja;
 
 use belljar_driver::Error;
 use clap::{Args, Parser};
-
 pub use just_mr::run as just_mr;
 pub use ninja::run as ninja;
 
@@ -29,19 +28,7 @@ struct Script<Command: Args> {
     log: LogOptions,
 }
 
-pub fn just_lock(line: &CommandLine) -> Outcome {
-    run_script(line, Compose::Lock)
-}
-
-pub fn just_import_git(line: &CommandLine) -> Outcome {
-    run_script(line, Compose::ImportGit)
-}
-
-pub fn just_deduplicate_repos(line: &CommandLine) -> Outcome {
-    run_script(line, Compose::Deduplicate)
-}
-
-fn run_script<Command: Args>(line: &CommandLine, wrap: fn(Command) -> Compose) -> Outcome {
+pub fn script<Command: Args>(line: &CommandLine, wrap: fn(Command) -> Compose) -> Outcome {
     let Script { command, log } = line.parse()?;
     let console = Console::new(&log).map_err(Error::input)?;
     console.report(wrap(command).run(&console, line.persona, line.dialect))

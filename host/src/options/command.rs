@@ -7,7 +7,8 @@ use anyhow::{Context, Result};
 use belljar_driver::{CommandRequest, Error};
 use belljar_report::{Diagnostic, Level, Log};
 
-use crate::exit::Outcome;
+use super::first_given;
+use crate::exit::{Outcome, refuse};
 
 /// Build tools obey these variables, so a product would differ unnoticed without them.
 const BUILD_VARIABLES: &str = "AR AS CC CFLAGS CMAKE_BUILD_TYPE CMAKE_GENERATOR CMAKE_PREFIX_PATH \
@@ -44,14 +45,12 @@ impl CommandOptions {
         if self.command.is_some() {
             return self.partial_request(log).map(Some);
         }
-        let given =
-            [("--produces", &self.produces), ("--env", &self.env), ("--include", &self.include)];
-        match given.iter().find(|(_, values)| !values.is_empty()) {
-            Some((option, _)) => {
-                Err(Error::request(Diagnostic::new(format!("{option} needs --command"))).into())
-            }
-            None => Ok(None),
-        }
+        let stray = first_given([
+            ("--produces", !self.produces.is_empty()),
+            ("--env", !self.env.is_empty()),
+            ("--include", !self.include.is_empty()),
+        ]);
+        stray.map_or(Ok(None), |it| refuse(Diagnostic::new(format!("{it} needs --command"))))
     }
 
     /// Returns as much of a request as was given. Without a command, its script is empty.

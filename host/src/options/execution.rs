@@ -4,18 +4,18 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use belljar_analysis::{EvaluatorLimits, EvaluatorSettings};
+use belljar_base::size::parse_size;
+use belljar_build::RunnerSettings;
+use belljar_build::reads::KeyPolicy;
 use belljar_driver::Error;
 use belljar_driver::tools::ToolFinder;
 use belljar_executor::{ActionLimits, SandboxLevel};
 use belljar_report::{Diagnostic, Log};
 use clap::{Args, ValueEnum};
 
-use belljar_base::size::parse_size;
-use belljar_build::RunnerSettings;
-use belljar_build::reads::KeyPolicy;
-
-use super::search_path;
 use super::user_settings::UserSettings;
+use super::{first_given, search_path};
 use crate::exit::Outcome;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -31,7 +31,7 @@ pub enum Sandbox {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Key {
+pub enum KeyOption {
     /// Only what the action read of its inputs, which needs a sandbox
     Read,
     /// All of its inputs, as under justbuild
@@ -47,7 +47,7 @@ pub struct ExecutionOptions {
 
     /// What must be unchanged for an action's cached result to be used [default: read]
     #[arg(long, value_name = "INPUTS")]
-    key: Option<Key>,
+    key: Option<KeyOption>,
 
     /// Let confined actions read this file or directory; may be given several times
     #[arg(long, value_name = "PATH")]
@@ -104,9 +104,9 @@ pub struct ExecutionOptions {
 }
 
 #[derive(Clone)]
-struct Launcher(Vec<String>);
+pub struct Launcher(pub Vec<String>);
 
-fn launcher(text: &str) -> Result<Launcher> {
+pub fn launcher(text: &str) -> Result<Launcher> {
     let words = serde_json::from_str(text)
         .map_err(|error| anyhow!("expected a JSON list of strings: {error}"))?;
     Ok(Launcher(words))
@@ -129,6 +129,7 @@ impl ExecutionOptions {
         };
         let exposed = self.expose.iter().map(existing).chain(grants.exposed.into_iter().map(Ok));
         let rootfs = self.rootfs.clone().or(grants.rootfs).filter(|_| !self.no_rootfs);
+        let usual = ActionLimits::default();
         let mut settings = RunnerSettings {
             level: self.level(rootfs.is_some()).map_err(Error::request)?,
             may_fall_back: self.sandbox == Sandbox::Auto && rootfs.is_none(),
@@ -137,17 +138,14 @@ impl ExecutionOptions {
             network: self.allow_network || grants.network,
             rootfs,
             failure_limit: if self.keep_going { usize::MAX } else { 1 },
-            key: match self.key {
-                Some(Key::Read) => KeyPolicy::Read,
-                Some(Key::Declared) => KeyPolicy::Declared,
-                None => grants.key.unwrap_or(KeyPolicy::Read),
+            key: match self.key.or(grants.key) {
+                Some(KeyOption::Read) | None => KeyPolicy::Read,
+                Some(KeyOption::Declared) => KeyPolicy::Declared,
             },
             limits: ActionLimits {
                 memory_bytes: self.action_memory_limit,
                 processes: self.action_process_limit,
-                output_bytes: self
-                    .action_output_limit
-                    .unwrap_or(ActionLimits::default().output_bytes),
+                output_bytes: self.action_output_limit.unwrap_or(usual.output_bytes),
             },
             timeout: self.action_timeout.map(|seconds| Duration::from_secs(seconds.into())),
             jobs: self.build_jobs.filter(|jobs| *jobs > 0).map_or_else(|| self.jobs(), usize::from),
@@ -165,19 +163,17 @@ impl ExecutionOptions {
 
     /// Refuses the options that would have no effect, for a build in which no action runs here.
     pub fn refuse_local_options(&self) -> Result<(), Diagnostic> {
-        let given = [
+        let usual = ActionLimits::default();
+        let given = first_given([
             ("--expose", !self.expose.is_empty()),
             ("--tool", !self.tool.is_empty()),
             ("--allow-network", self.allow_network),
             ("--rootfs", self.rootfs.is_some()),
             ("--action-memory-limit", self.action_memory_limit.is_some()),
-            (
-                "--action-process-limit",
-                self.action_process_limit != ActionLimits::default().processes,
-            ),
+            ("--action-process-limit", self.action_process_limit != usual.processes),
             ("--action-output-limit", self.action_output_limit.is_some()),
-        ];
-        let Some((option, _)) = given.iter().find(|(_, is_given)| *is_given) else { return Ok(()) };
+        ]);
+        let Some(option) = given else { return Ok(()) };
         Err(Diagnostic::new(format!("{option} has no say over actions that run remotely"))
             .help("set it where the service is started, or build without -r"))
     }
@@ -222,13 +218,13 @@ pub struct EvaluationOptions {
 }
 
 impl EvaluationOptions {
-    pub fn settings(&self) -> belljar_analysis::EvaluatorSettings {
-        let limits = belljar_analysis::EvaluatorLimits {
+    pub fn settings(&self) -> EvaluatorSettings {
+        let limits = EvaluatorLimits {
             steps: self.evaluator_step_limit,
             memory_bytes: (self.evaluator_memory_limit as usize) << 20,
             targets: self.evaluator_target_limit,
         };
-        belljar_analysis::EvaluatorSettings {
+        EvaluatorSettings {
             limits,
             value_limit: self.expression_log_limit,
             full_trace: self.full_trace,
@@ -236,6 +232,6 @@ impl EvaluationOptions {
     }
 }
 
-fn usual() -> belljar_analysis::EvaluatorSettings {
-    belljar_analysis::EvaluatorSettings::default()
+fn usual() -> EvaluatorSettings {
+    EvaluatorSettings::default()
 }

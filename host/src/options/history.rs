@@ -3,17 +3,15 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use belljar_driver::Error;
 use belljar_driver::targets::label::has_form;
+use belljar_history::History;
 use belljar_report::Diagnostic;
 use belljar_store::Store;
-
-use belljar_history::History;
 
 use super::store::StoreOptions;
 use super::working_directory;
 use super::workspace::RepositoryOptions;
-use crate::exit::Outcome;
+use crate::exit::{Outcome, refuse};
 
 #[derive(clap::Args)]
 pub struct HistoryOptions {
@@ -34,34 +32,29 @@ pub struct HistoryOptions {
 }
 
 /// The targets that a label stands for. Nothing is analysed, so this goes by their labels.
-pub enum LabelPattern {
+pub enum TargetFilter {
     One(String),
     /// A label matches if it begins with one of these.
     Starting(Vec<String>),
 }
 
 impl HistoryOptions {
-    pub fn targets(&self, label: &str) -> Outcome<LabelPattern> {
+    pub fn targets(&self, label: &str) -> Outcome<TargetFilter> {
         if self.ninja.is_some() && !label.starts_with("//") {
-            return Ok(LabelPattern::One(format!("//:{}", label.trim_start_matches(':'))));
+            return Ok(TargetFilter::One(format!("//:{}", label.trim_start_matches(':'))));
         }
         if label.starts_with(':') {
-            return Ok(LabelPattern::One(format!(
-                "//{}{label}",
-                self.current_module().unwrap_or_default()
-            )));
+            let module = self.current_module().unwrap_or_default();
+            return Ok(TargetFilter::One(format!("//{module}{label}")));
         }
         if !has_form(label) {
             let error = Diagnostic::new(format!("{label:?} is not a label"));
-            return Err(Error::request(
-                error.help("give //MODULE:TARGET, :TARGET or //DIRECTORY/..."),
-            )
-            .into());
+            return refuse(error.help("give //MODULE:TARGET, :TARGET or //DIRECTORY/..."));
         }
         Ok(match label.strip_suffix("/...") {
-            _ if label.contains(':') => LabelPattern::One(label.into()),
-            Some(above) => LabelPattern::Starting(vec![format!("{above}/"), format!("{above}:")]),
-            None => LabelPattern::Starting(vec![format!("{label}:")]),
+            _ if label.contains(':') => TargetFilter::One(label.into()),
+            Some(above) => TargetFilter::Starting(vec![format!("{above}/"), format!("{above}:")]),
+            None => TargetFilter::Starting(vec![format!("{label}:")]),
         })
     }
 
@@ -81,7 +74,7 @@ impl HistoryOptions {
     }
 }
 
-impl LabelPattern {
+impl TargetFilter {
     pub fn has(&self, target: &str) -> bool {
         match self {
             Self::One(label) => target == label,

@@ -21,9 +21,22 @@ pub mod store;
 pub mod user_settings;
 pub mod workspace;
 
+use std::fs::File;
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use belljar_report::{MAX_FILE_BYTES, read_limited};
+
+/// Returns the first of these options that was given.
+pub fn first_given<const N: usize>(options: [(&str, bool); N]) -> Option<&str> {
+    options.into_iter().find_map(|(name, is_given)| is_given.then_some(name))
+}
+
+pub fn read_stdin() -> Result<Vec<u8>> {
+    let file = std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
+    file.and_then(|file| read_limited(file, MAX_FILE_BYTES)).context("cannot read stdin")
+}
 
 pub fn working_directory() -> Result<PathBuf> {
     std::env::current_dir().context("cannot find the working directory")

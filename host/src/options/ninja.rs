@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use belljar_driver::ninja::{NinjaRequest, is_passed};
 
+use super::first_given;
+
 pub const MANIFEST: &str = "build.ninja";
 
 #[derive(clap::Args)]
@@ -38,12 +40,12 @@ impl NinjaOptions {
     /// Names an option that was given, although only a manifest can serve it and there is none.
     pub fn stray(&self) -> Option<&'static str> {
         let StepOptions { strict_deps, unconfined, pass_env } = &self.steps;
-        let given = [
+        let given = first_given([
             ("--strict-deps", *strict_deps),
             ("--unconfined", !unconfined.is_empty()),
             ("--pass-env", !pass_env.is_empty()),
-        ];
-        given.into_iter().find(|(_, is_given)| *is_given && self.ninja.is_none()).map(|it| it.0)
+        ]);
+        given.filter(|_| self.ninja.is_none())
     }
 }
 

@@ -33,14 +33,14 @@ struct RcLayer {
     from_project: bool,
 }
 
-pub struct Location {
+pub struct RcLocation {
     pub path: PathBuf,
-    /// Where the relative paths in that file start.
+    /// The relative paths in that file start here.
     pub base: PathBuf,
     pub in_workspace: bool,
 }
 
-type Parsed<T> = Result<T, Diagnostic>;
+type RcResult<T> = Result<T, Diagnostic>;
 
 pub fn in_home(name: &str) -> Option<PathBuf> {
     Some(std::env::home_dir().filter(|home| home.is_absolute())?.join(name))
@@ -51,7 +51,7 @@ impl RcFile {
         Self { layers: Vec::new(), workspace, dialect }
     }
 
-    /// The file at `path`, or else the one in the home directory, if there is one.
+    /// Reads the file at `path`, or else the one in the home directory, if there is one.
     pub fn read(
         path: Option<&Path>,
         workspace: Option<PathBuf>,
@@ -76,7 +76,7 @@ impl RcFile {
         Ok(())
     }
 
-    /// Without what the project supplies.
+    /// Returns the layers that the project does not supply.
     pub fn users(&self) -> Self {
         let layers = self.layers.iter().filter(|layer| !layer.from_project).cloned().collect();
         Self { layers, workspace: self.workspace.clone(), dialect: self.dialect }
@@ -93,8 +93,8 @@ impl RcFile {
         find(self.dialect.choose(names, |name| find(name).is_some()))
     }
 
-    /// The value at a key, or at a key within a key.
-    pub fn get(&self, keys: &[&str]) -> Parsed<Option<Field<'_>>> {
+    /// Returns the value at a key, or at a key within a key.
+    pub fn get(&self, keys: &[&str]) -> RcResult<Option<Field<'_>>> {
         let find = |layer| {
             let RcLayer { file, .. }: &RcLayer = layer;
             keys.iter().try_fold(Some(file.root()), |at, key| at.map_or(Ok(None), |at| at.get(key)))
@@ -102,15 +102,19 @@ impl RcFile {
         self.layers.iter().rev().find_map(|layer| find(layer).transpose()).transpose()
     }
 
-    pub fn string(&self, keys: &[&str]) -> Parsed<Option<String>> {
+    pub fn string(&self, keys: &[&str]) -> RcResult<Option<String>> {
         self.get(keys)?.map(|field| field.string().map(String::from)).transpose()
     }
 
-    pub fn strings(&self, keys: &[&str]) -> Parsed<Option<Vec<String>>> {
+    pub fn strings(&self, keys: &[&str]) -> RcResult<Option<Vec<String>>> {
         self.get(keys)?.map(Field::strings).transpose()
     }
 
-    pub fn count(&self, keys: &[&str]) -> Parsed<Option<u32>> {
+    pub fn flag(&self, keys: &[&str]) -> RcResult<bool> {
+        self.get(keys)?.map_or(Ok(false), Field::boolean)
+    }
+
+    pub fn count(&self, keys: &[&str]) -> RcResult<Option<u32>> {
         let count = |field: Field<'_>| match field.number()? {
             number if number == f64::from(number as u32) => Ok(number as u32),
             _ => Err(field.error("expected a whole number that is not negative")),
@@ -118,29 +122,29 @@ impl RcFile {
         self.get(keys)?.map(count).transpose()
     }
 
-    pub fn location(&self, keys: &[&str]) -> Parsed<Option<Location>> {
+    pub fn location(&self, keys: &[&str]) -> RcResult<Option<RcLocation>> {
         self.get(keys)?.map_or(Ok(None), |field| self.locate(field))
     }
 
-    pub fn path(&self, keys: &[&str]) -> Parsed<Option<PathBuf>> {
+    pub fn path(&self, keys: &[&str]) -> RcResult<Option<PathBuf>> {
         Ok(self.location(keys)?.map(|location| location.path))
     }
 
-    pub fn locations(&self, keys: &[&str]) -> Parsed<Vec<Location>> {
+    pub fn locations(&self, keys: &[&str]) -> RcResult<Vec<RcLocation>> {
         let items = self.get(keys)?.map(Field::items).transpose()?.unwrap_or_default();
         items.into_iter().filter_map(|item| self.locate(item).transpose()).collect()
     }
 
-    pub fn paths(&self, keys: &[&str]) -> Parsed<Vec<PathBuf>> {
+    pub fn paths(&self, keys: &[&str]) -> RcResult<Vec<PathBuf>> {
         Ok(self.locations(keys)?.into_iter().map(|location| location.path).collect())
     }
 
-    pub fn first_file(&self, keys: &[&str]) -> Parsed<Option<PathBuf>> {
+    pub fn first_file(&self, keys: &[&str]) -> RcResult<Option<PathBuf>> {
         Ok(self.paths(keys)?.into_iter().find(|path| path.is_file()))
     }
 
-    /// None if there is no such root at present.
-    pub fn below(&self, root: &str, path: &str, base: &str) -> Option<Location> {
+    /// Locates `path` below a root, unless there is no such root at present.
+    pub fn below(&self, root: &str, path: &str, base: &str) -> Option<RcLocation> {
         let top = match root {
             "workspace" => self.workspace.clone()?,
             "home" => in_home("")?,
@@ -152,10 +156,10 @@ impl RcFile {
         let is_inside =
             |workspace: &PathBuf| path.starts_with(workspace) && !top.starts_with(workspace);
         let in_workspace = root == "workspace" || self.workspace.as_ref().is_some_and(is_inside);
-        Some(Location { path, base, in_workspace })
+        Some(RcLocation { path, base, in_workspace })
     }
 
-    fn locate(&self, field: Field<'_>) -> Parsed<Option<Location>> {
+    fn locate(&self, field: Field<'_>) -> RcResult<Option<RcLocation>> {
         let root = field.require("root")?;
         if !ROOTS.contains(&root.string()?) {
             return Err(root.error(format!("expected one of {ROOTS:?}")));
@@ -164,7 +168,7 @@ impl RcFile {
         Ok(self.below(root.string()?, field.require("path")?.string()?, base))
     }
 
-    /// One file that says what all of them say.
+    /// Returns one file that says what all layers say.
     pub fn merged(&self) -> Value {
         let mut merged = Map::new();
         for layer in &self.layers {

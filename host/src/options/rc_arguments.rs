@@ -6,7 +6,7 @@
 use std::ffi::{OsStr, OsString};
 
 use anyhow::Result;
-use belljar_report::{Field, Log};
+use belljar_report::Log;
 
 use super::rc::FILES;
 use super::remote::{EndpointOptions, ServeAddress};
@@ -15,9 +15,9 @@ use super::set_up::SetUpInputs;
 const EXECUTION: &str = "remote execution";
 
 #[derive(Default)]
-pub struct Arguments(pub Vec<OsString>);
+pub struct ArgumentList(pub Vec<OsString>);
 
-impl Arguments {
+impl ArgumentList {
     /// Adds the option once for each value.
     pub fn option(&mut self, name: &str, values: impl IntoIterator<Item = impl AsRef<OsStr>>) {
         self.0.extend(values.into_iter().flat_map(|value| [name.into(), value.as_ref().into()]));
@@ -34,23 +34,19 @@ impl Arguments {
     /// Returns the arguments for a log, which must not have the headers that are given in full.
     pub fn to_json(&self) -> serde_json::Value {
         const SECRET: &str = "--remote-header";
-        let mut is_secret = false;
-        let shown = |word: &OsString| match (
-            word.to_string_lossy(),
-            std::mem::replace(&mut is_secret, word == SECRET),
-        ) {
-            (_, true) => "...".to_owned(),
-            (word, _) if word.starts_with(&format!("{SECRET}=")) => format!("{SECRET}=..."),
-            (word, _) => word.into_owned(),
+        let shown = |(at, word): (usize, &OsString)| match word.to_string_lossy() {
+            _ if at > 0 && self.0[at - 1] == SECRET => "...".to_owned(),
+            word if word.starts_with(&format!("{SECRET}=")) => format!("{SECRET}=..."),
+            word => word.into_owned(),
         };
-        self.0.iter().map(shown).collect()
+        self.0.iter().enumerate().map(shown).collect()
     }
 }
 
 impl SetUpInputs {
     /// Returns what `just-mr` would put before the user's own arguments of `command`.
     pub fn default_arguments(&self, command: &str, log: &dyn Log) -> Result<Vec<OsString>> {
-        let mut arguments = Arguments::default();
+        let mut arguments = ArgumentList::default();
         self.pass_endpoint(&mut arguments, log)?;
         arguments.option("-R", self.serve(log)?.remote_serve_address);
         self.pass_dispatch(&mut arguments, log)?;
@@ -62,40 +58,31 @@ impl SetUpInputs {
     }
 
     pub fn is_compatible(&self) -> Result<bool> {
-        let named = self.rc.get(&[EXECUTION, "compatible"])?.map(Field::boolean).transpose()?;
-        Ok(self.flags.compatible || named == Some(true))
+        let named = self.rc.flag(&[EXECUTION, "compatible"])?;
+        Ok(self.flags.compatible || named)
     }
 
     /// Returns the flags, and the rc file where they say nothing.
     pub fn endpoint(&self, log: &dyn Log) -> Result<EndpointOptions> {
-        let flags = self.flags.endpoint.clone();
         let text = |keys: &[&str]| anyhow::Ok(self.trusted_for(keys, log)?.string(keys)?);
         let file = |key| {
             let keys = ["authentication", key];
             anyhow::Ok(self.trusted_for(&keys, log)?.path(&keys)?)
         };
         let count = |key| self.rc.count(&[key]);
-        Ok(EndpointOptions {
-            remote_execution_address: flags
-                .remote_execution_address
-                .or(text(&[EXECUTION, "address"])?),
-            remote_instance_name: flags
-                .remote_instance_name
-                .or(text(&[EXECUTION, "instance name"])?),
-            tls_ca_cert: flags.tls_ca_cert.or(file("ca cert")?),
-            tls_client_cert: flags.tls_client_cert.or(file("client cert")?),
-            tls_client_key: flags.tls_client_key.or(file("client key")?),
-            remote_header_file: file("header file")?
-                .into_iter()
-                .chain(flags.remote_header_file)
-                .collect(),
-            max_attempts: flags.max_attempts.or(count("max attempts")?),
-            initial_backoff_seconds: flags
-                .initial_backoff_seconds
-                .or(count("initial backoff seconds")?),
-            max_backoff_seconds: flags.max_backoff_seconds.or(count("max backoff seconds")?),
-            ..flags
-        })
+        let stored = EndpointOptions {
+            remote_execution_address: text(&[EXECUTION, "address"])?,
+            remote_instance_name: text(&[EXECUTION, "instance name"])?,
+            tls_ca_cert: file("ca cert")?,
+            tls_client_cert: file("client cert")?,
+            tls_client_key: file("client key")?,
+            remote_header_file: file("header file")?.into_iter().collect(),
+            max_attempts: count("max attempts")?,
+            initial_backoff_seconds: count("initial backoff seconds")?,
+            max_backoff_seconds: count("max backoff seconds")?,
+            ..EndpointOptions::default()
+        };
+        Ok(self.flags.endpoint.clone().or(stored))
     }
 
     pub fn serve(&self, log: &dyn Log) -> Result<ServeAddress> {
@@ -106,7 +93,7 @@ impl SetUpInputs {
         })
     }
 
-    pub fn pass_endpoint(&self, argv: &mut Arguments, log: &dyn Log) -> Result<()> {
+    pub fn pass_endpoint(&self, argv: &mut ArgumentList, log: &dyn Log) -> Result<()> {
         let endpoint = self.endpoint(log)?;
         argv.flag("--compatible", self.is_compatible()?);
         argv.option("-r", endpoint.remote_execution_address);
@@ -124,9 +111,9 @@ impl SetUpInputs {
     }
 
     /// Passes on what decides where each action goes.
-    pub fn pass_dispatch(&self, argv: &mut Arguments, log: &dyn Log) -> Result<()> {
+    pub fn pass_dispatch(&self, argv: &mut ArgumentList, log: &dyn Log) -> Result<()> {
         let keys = [self.rc.key(FILES), "endpoint-configuration"];
-        let mut candidates = self.trusted_rc().locations(&keys)?.into_iter();
+        let mut candidates = self.trusted_rc.locations(&keys)?.into_iter();
         let trusted =
             candidates.find(|it| it.path.is_file() && (self.trusts_project || !it.in_workspace));
         let trusted = trusted.map(|location| location.path);

@@ -4,7 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
+use belljar_build::cas::Cas;
+use belljar_build::{RemoteBackend, RemoteCacheSettings};
 use belljar_driver::{Endpoints, Error};
 use belljar_remote::TlsFiles;
 use belljar_remote::client::{
@@ -13,11 +15,11 @@ use belljar_remote::client::{
 use belljar_report::{Diagnostic, JsonFile, Log};
 use belljar_store::Store;
 
-use belljar_build::cas::Cas;
-use belljar_build::{RemoteBackend, RemoteCacheSettings};
-
 use super::remote_cache::RemoteCacheOptions;
-use crate::exit::Outcome;
+use crate::exit::{Outcome, refuse};
+
+const BUILD_LOCALLY: &str =
+    "leave out -r, -R and --endpoint-configuration; --norc leaves out those of the rc file";
 
 #[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Remote execution")]
@@ -72,14 +74,22 @@ impl EndpointOptions {
         self.remote_execution_address.as_deref().map(parse_address).transpose()
     }
 
-    /// Takes the instance and the credentials from `other`, where these options have none.
-    pub fn or(self, other: Self) -> Self {
+    /// Fills in from `stored`, which is what a file says, all that these flags leave open.
+    pub fn or(self, stored: Self) -> Self {
         Self {
-            remote_instance_name: self.remote_instance_name.or(other.remote_instance_name),
-            tls_ca_cert: self.tls_ca_cert.or(other.tls_ca_cert),
-            tls_client_cert: self.tls_client_cert.or(other.tls_client_cert),
-            tls_client_key: self.tls_client_key.or(other.tls_client_key),
-            remote_header_file: [other.remote_header_file, self.remote_header_file].concat(),
+            remote_execution_address: self
+                .remote_execution_address
+                .or(stored.remote_execution_address),
+            remote_instance_name: self.remote_instance_name.or(stored.remote_instance_name),
+            tls_ca_cert: self.tls_ca_cert.or(stored.tls_ca_cert),
+            tls_client_cert: self.tls_client_cert.or(stored.tls_client_cert),
+            tls_client_key: self.tls_client_key.or(stored.tls_client_key),
+            remote_header_file: [stored.remote_header_file, self.remote_header_file].concat(),
+            max_attempts: self.max_attempts.or(stored.max_attempts),
+            initial_backoff_seconds: self
+                .initial_backoff_seconds
+                .or(stored.initial_backoff_seconds),
+            max_backoff_seconds: self.max_backoff_seconds.or(stored.max_backoff_seconds),
             ..self
         }
     }
@@ -196,7 +206,7 @@ pub struct RemoteOptions {
 }
 
 fn property(text: &str) -> Result<(String, String)> {
-    let (key, value) = text.split_once(':').ok_or_else(|| anyhow!("expected KEY:VALUE"))?;
+    let (key, value) = text.split_once(':').context("expected KEY:VALUE")?;
     Ok((key.to_owned(), value.to_owned()))
 }
 
@@ -221,17 +231,14 @@ impl RemoteOptions {
         log: &dyn Log,
     ) -> Outcome<Option<RemoteCacheSettings>> {
         if endpoints.backend.is_local() {
-            return Ok(self
-                .cache
-                .settings(&self.endpoint, workspace, log)
-                .map_err(Error::input)?);
+            let settings = self.cache.settings(&self.endpoint, workspace, log);
+            return Ok(settings.map_err(Error::input)?);
         }
         if !self.cache.is_named() {
             return Ok(None);
         }
-        let refusal = Diagnostic::new("--remote-cache is for builds whose actions all run here")
-            .help("leave out -r, -R and --endpoint-configuration; --norc leaves out those of the rc file");
-        Err(Error::request(refusal).into())
+        let refusal = Diagnostic::new("--remote-cache is for builds whose actions all run here");
+        refuse(refusal.help(BUILD_LOCALLY))
     }
 
     /// Refuses every endpoint, for a build that writes or verifies provenance.
@@ -239,14 +246,9 @@ impl RemoteOptions {
         if self.backend(log).map_err(Error::input)?.is_local() {
             return Ok(());
         }
-        let refusal = Diagnostic::new(
-            "provenance and SBOMs are written and verified only by local builds",
-        )
-        .note("an endpoint does not tell how it confines actions, or which tools they use")
-        .help(
-            "leave out -r, -R and --endpoint-configuration; --norc leaves out those of the rc file",
-        );
-        Err(Error::request(refusal).into())
+        let cause = "provenance and SBOMs are written and verified only by local builds";
+        let note = "an endpoint does not tell how it confines actions, or which tools they use";
+        refuse(Diagnostic::new(cause).note(note).help(BUILD_LOCALLY))
     }
 
     pub fn backend(&self, log: &dyn Log) -> Result<RemoteBackend> {

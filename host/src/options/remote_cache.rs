@@ -3,13 +3,13 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use belljar_build::RemoteCacheSettings;
 use belljar_remote::client::Address;
 use belljar_report::{Diagnostic, Field, Log, Silent};
 
 use super::remote::{EndpointOptions, parse_address};
-use super::user_settings::{UserSettings, anchored, warn_of_unknown_keys};
+use super::user_settings::{UserSettings, anchored_path, warn_of_unknown_keys};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Sharing results")]
@@ -59,9 +59,7 @@ impl RemoteCacheOptions {
             (Some(address), None) => (address, flags.clone(), false),
             (None, None) if self.remote_cache_upload => {
                 let refusal = Diagnostic::new("--remote-cache-upload needs a cache to upload to");
-                return Err(refusal
-                    .help("name one with --remote-cache, or in your settings")
-                    .into());
+                bail!(refusal.help("name one with --remote-cache, or in your settings"));
             }
             (None, None) => return Ok(None),
         };
@@ -90,20 +88,19 @@ impl StoredCache {
         let address =
             |it: Field| parse_address(it.string()?).map_err(|flaw| it.error(format!("{flaw:#}")));
         if setting.string().is_ok() {
-            return Ok(Self {
-                address: address(setting)?,
-                access: Default::default(),
-                uploads: false,
-            });
+            let (access, uploads) = Default::default();
+            return Ok(Self { address: address(setting)?, access, uploads });
         }
         warn_of_unknown_keys(setting, KEYS, log)?;
-        let path = |it: Field| anchored(it.string()?).map_err(|error| error.at(it.place()));
         let access = EndpointOptions {
             remote_instance_name: setting.optional("instance name", Field::string)?.map(Into::into),
-            tls_ca_cert: setting.optional("ca cert", path)?,
-            tls_client_cert: setting.optional("client cert", path)?,
-            tls_client_key: setting.optional("client key", path)?,
-            remote_header_file: setting.optional("header file", path)?.into_iter().collect(),
+            tls_ca_cert: setting.optional("ca cert", anchored_path)?,
+            tls_client_cert: setting.optional("client cert", anchored_path)?,
+            tls_client_key: setting.optional("client key", anchored_path)?,
+            remote_header_file: setting
+                .optional("header file", anchored_path)?
+                .into_iter()
+                .collect(),
             ..EndpointOptions::default()
         };
         let uploads = setting.optional("upload", Field::boolean)?.unwrap_or(false);

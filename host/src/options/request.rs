@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use belljar_driver::{Error, Request, TargetNames, merge_configurations};
 use belljar_report::{JsonFile, Log};
 
+use super::first_given;
 use super::workspace::WorkspaceOptions;
 use crate::exit::Outcome;
 use crate::persona::Persona;
@@ -65,12 +66,11 @@ impl RequestOptions {
 
     /// Names something that was given, and that only a description can serve.
     pub fn for_descriptions(&self) -> Option<&'static str> {
-        let given = [
+        first_given([
             ("target", !self.words.is_empty()),
             ("configuration", self.config.is_some() || !self.defines.is_empty()),
             ("--request-action-input", self.request_action_input.is_some()),
-        ];
-        given.into_iter().find(|(_, is_given)| *is_given).map(|(name, _)| name)
+        ])
     }
 
     /// Returns the files that say what to build with, besides the descriptions.

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use belljar_driver::Analysis;
+use belljar_driver::{Analysis, Caches};
 use belljar_graph::OriginListing;
 use belljar_report::Log;
 
@@ -48,6 +48,23 @@ impl ResultOptions {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum WriteStrategy {
+    /// They are, and their artifacts are downloaded
+    Sync,
+    /// The same, but large files are downloaded as chunks, which are kept
+    Split,
+    /// They are not
+    Disable,
+}
+
+impl WriteStrategy {
+    pub fn apply_to(self, caches: Caches) -> Caches {
+        let (writes_targets, splits_targets) = (self != Self::Disable, self == Self::Split);
+        Caches { writes_targets, splits_targets, ..caches }
+    }
+}
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Dumps")]
 pub struct GraphDumps {
@@ -89,12 +106,8 @@ impl GraphDumps {
         }
         self.dump_artifacts_to_build.iter().try_for_each(|path| {
             let (artifacts, runfiles) = analysis.outputs();
-            to_file(
-                path,
-                artifact_map(
-                    &graph.describe_staged(&runfiles.into_iter().chain(artifacts).collect()),
-                ),
-            )
+            let all = graph.describe_staged(&runfiles.into_iter().chain(artifacts).collect());
+            to_file(path, artifact_map(&all))
         })
     }
 }

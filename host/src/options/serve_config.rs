@@ -8,14 +8,16 @@ use belljar_driver::{Caches, Error};
 use belljar_remote::TlsFiles;
 use belljar_remote::client::{Address, ConnectionSettings};
 use belljar_remote::server::ListenSettings;
-use belljar_report::{Diagnostic, Field, Level, Log};
+use belljar_report::{Diagnostic, Field, Log};
 use belljar_server::serve::ServeSettings;
 use belljar_store::Scheme;
+use clap::ValueEnum;
 
 use super::execution::{EvaluationOptions, ExecutionOptions};
 use super::logging::LogOptions;
 use super::rc::RcFile;
 use super::remote::EndpointOptions;
+use super::results::WriteStrategy;
 use super::{default_build_root, search_path};
 use crate::exit::Outcome;
 use crate::persona::Dialect;
@@ -54,8 +56,8 @@ impl ServeConfig {
         options.log_limit = flags.log_limit.or(file.count(&["logging", "limit"])?);
         options.restrict_stderr_log_limit =
             flags.restrict_stderr_log_limit.or(file.count(&["logging", "restrict stderr limit"])?);
-        options.plain_log |= flag(file, &["logging", "plain"])?;
-        options.log_append |= flag(file, &["logging", "append"])?;
+        options.plain_log |= file.flag(&["logging", "plain"])?;
+        options.log_append |= file.flag(&["logging", "append"])?;
         Ok(options)
     }
 
@@ -75,7 +77,7 @@ impl ServeConfig {
         let read = || {
             let (endpoint, access, jobs) =
                 (address(file, "address")?, access(file)?, positive(&["jobs"])?);
-            let is_compatible = flag(file, &[ENDPOINT, "compatible"])?;
+            let is_compatible = file.flag(&[ENDPOINT, "compatible"])?;
             execution.masked = file.paths(&["repositories"])?;
             execution.jobs = positive(&["build", "build jobs"])?.or(jobs).unwrap_or(execution.jobs);
             execution.launcher =
@@ -103,22 +105,12 @@ impl ServeConfig {
 
 /// A misspelt key could leave a service open that was meant to have TLS.
 fn check(top: Field<'_>, log: &dyn Log) -> Result<(), Diagnostic> {
-    let warn_unless_among = |map: Field<'_>, key: &str, known: &[&str]| {
-        if !known.contains(&key) {
-            let warning = Diagnostic::new(format!("the key {key:?} means nothing here"));
-            let warning = warning.at(map.place_of_key(key)).suggest(key, known.iter().copied());
-            log.diagnostic(Level::Warning, &warning);
-        }
-    };
-    for (key, value) in top.members()? {
-        warn_unless_among(top, key, &KEYS.map(|(key, _)| key));
-        refuse_workspace(value)?;
-        let known = KEYS.iter().find(|(known, inner)| *known == key && !inner.is_empty());
-        if let Some((_, known)) = known.filter(|_| !value.node.is_null()) {
-            value.members()?.iter().for_each(|(inner, _)| warn_unless_among(value, inner, known));
-        }
+    let message = |key: &str| format!("the key {key:?} means nothing here");
+    top.warn_of_unknown_keys(&KEYS.map(|(key, _)| key), log, message)?;
+    for (key, known) in KEYS.into_iter().filter(|(_, known)| !known.is_empty()) {
+        top.optional(key, |section| section.warn_of_unknown_keys(known, log, message))?;
     }
-    Ok(())
+    top.members()?.into_iter().try_for_each(|(_, value)| refuse_workspace(value))
 }
 
 fn refuse_workspace(value: Field<'_>) -> Result<(), Diagnostic> {
@@ -129,10 +121,6 @@ fn refuse_workspace(value: Field<'_>) -> Result<(), Diagnostic> {
         refuse_workspace(inner)?;
     }
     value.items().unwrap_or_default().into_iter().try_for_each(refuse_workspace)
-}
-
-fn flag(file: &RcFile, keys: &[&str]) -> Result<bool, Diagnostic> {
-    file.get(keys)?.map_or(Ok(false), Field::boolean)
 }
 
 fn address(file: &RcFile, key: &str) -> Result<Option<Address>, Diagnostic> {
@@ -185,10 +173,7 @@ fn caches(file: &RcFile) -> Result<Caches, Diagnostic> {
     let Some(field) = file.get(&["build", "target-cache write strategy"])? else {
         return Ok(Caches::TARGETS);
     };
-    match field.string()? {
-        "sync" => Ok(Caches::TARGETS),
-        "split" => Ok(Caches { splits_targets: true, ..Caches::TARGETS }),
-        "disable" => Ok(Caches { writes_targets: false, ..Caches::TARGETS }),
-        _ => Err(field.error(r#"expected "sync", "split" or "disable""#)),
-    }
+    let strategy = WriteStrategy::from_str(field.string()?, false);
+    let strategy = strategy.map_err(|_| field.error(r#"expected "sync", "split" or "disable""#))?;
+    Ok(strategy.apply_to(Caches::TARGETS))
 }

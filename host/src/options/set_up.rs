@@ -7,7 +7,8 @@ use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
 use belljar_repos::{CheckoutLocations, DownloadTls, FetchSettings, GitProgram, ReposFile};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
-use super::rc::{ARGUMENTS, Location, RcFile, in_home};
+use super::execution::{Launcher, launcher};
+use super::rc::{ARGUMENTS, RcFile, RcLocation, in_home};
 use super::remote::{EndpointOptions, ServeAddress};
 use super::user_settings::UserSettings;
 use super::{default_build_root, working_directory};
@@ -85,8 +86,8 @@ pub struct SetUpOptions {
     pub fetch: FetchOptions,
 
     /// A JSON list of words to put before each command [default: ["env", "--"]]
-    #[arg(short = 'L', long, value_name = "JSON", value_parser = |text: &str| serde_json::from_str::<Vec<String>>(text))]
-    local_launcher: Option<std::vec::Vec<String>>,
+    #[arg(short = 'L', long, value_name = "JSON", value_parser = launcher)]
+    local_launcher: Option<Launcher>,
 
     /// How many repositories to work on at once [default: the number of cores, at least 8]
     #[arg(short, long, value_name = "NUM")]
@@ -109,6 +110,8 @@ pub struct SetUpOptions {
 pub struct SetUpInputs {
     pub flags: SetUpOptions,
     pub rc: RcFile,
+    /// This is the rc file as far as it may name commands, endpoints and places to write to.
+    pub trusted_rc: RcFile,
     /// Whether the user lets projects run commands outside the sandbox.
     pub trusts_project: bool,
 }
@@ -137,17 +140,13 @@ impl SetUpInputs {
         let settings = UserSettings::read(log)?;
         let trusts_project =
             flags.fetch.allow_fetch_commands || sandbox_is_off || settings.allow_fetch_commands;
-        Ok(Self { flags, rc, trusts_project })
-    }
-
-    /// Returns the rc file, as far as it may name commands.
-    pub fn trusted_rc(&self) -> RcFile {
-        if self.trusts_project { self.rc.clone() } else { self.rc.users() }
+        let trusted_rc = if trusts_project { rc.clone() } else { rc.users() };
+        Ok(Self { flags, rc, trusted_rc, trusts_project })
     }
 
     /// Returns the program that the rc file names under `key`, unless the project has a hand in that.
     pub fn program(&self, key: &str, log: &dyn Log) -> Result<Option<PathBuf>> {
-        let location = self.trusted_rc().location(&[key])?;
+        let location = self.trusted_rc.location(&[key])?;
         let trusted =
             location.filter(|it| self.trusts_project || !it.in_workspace).map(|it| it.path);
         if trusted != self.rc.path(&[key])? {
@@ -157,13 +156,12 @@ impl SetUpInputs {
     }
 
     /// Returns the trusted rc file, for a key that names a place to write to. Warns if the project's value is dropped.
-    pub fn trusted_for(&self, keys: &[&str], log: &dyn Log) -> Result<RcFile> {
-        let trusted = self.trusted_rc();
+    pub fn trusted_for(&self, keys: &[&str], log: &dyn Log) -> Result<&RcFile> {
         let value = |rc: &RcFile| anyhow::Ok(rc.get(keys)?.map(Field::to_json));
-        if value(&trusted)? != value(&self.rc)? {
+        if value(&self.trusted_rc)? != value(&self.rc)? {
             self.warn_of_distrust(keys, log)?;
         }
-        Ok(trusted)
+        Ok(&self.trusted_rc)
     }
 
     /// Returns the rc file's "just args". A project's are taken only if all of them stay within the build.
@@ -179,7 +177,7 @@ impl SetUpInputs {
     /// Returns the distdirs that `fetch` may write to. The project may choose among its own directories.
     pub fn writable_distdirs(&self, distdirs: &[PathBuf]) -> Result<Vec<PathBuf>> {
         let (named, trusted) =
-            (self.rc.paths(&["distdirs"])?, self.trusted_rc().paths(&["distdirs"])?);
+            (self.rc.paths(&["distdirs"])?, self.trusted_rc.paths(&["distdirs"])?);
         let is_projects_own = |path: &PathBuf| {
             let real = path.canonicalize().ok().zip(self.rc.workspace.as_ref());
             real.is_some_and(|(real, workspace)| {
@@ -216,12 +214,13 @@ impl SetUpInputs {
     }
 
     pub fn launcher(&self, rc: &RcFile) -> Result<Vec<String>> {
-        let named = self.flags.local_launcher.clone().or(rc.strings(&["local launcher"])?);
+        let named =
+            self.flags.local_launcher.clone().map(|it| it.0).or(rc.strings(&["local launcher"])?);
         Ok(named.unwrap_or_else(|| DEFAULT_LAUNCHER.map(String::from).into()))
     }
 
     /// Returns the files that the configuration is looked for in.
-    pub fn lookup_order(&self) -> Result<Vec<Location>> {
+    pub fn lookup_order(&self) -> Result<Vec<RcLocation>> {
         if self.rc.get(&["config lookup order"])?.is_some() {
             return Ok(self.rc.locations(&["config lookup order"])?);
         }
@@ -239,19 +238,17 @@ impl SetUpInputs {
             return Ok(ReposFile { file: JsonFile::read(path, log)?, base });
         }
         let candidates = self.lookup_order()?;
-        let found =
-            candidates.iter().find(|location| location.path.is_file()).ok_or_else(|| {
-                let paths: Vec<_> = candidates.iter().map(|location| &location.path).collect();
-                Diagnostic::new("there is no repository configuration")
-                    .note(format!("these do not exist: {paths:?}"))
-                    .help(
-                        "write a repos.json beside the workspace's ROOT file, or name one with -C",
-                    )
-            })?;
+        let Some(found) = candidates.iter().find(|location| location.path.is_file()) else {
+            let paths: Vec<_> = candidates.iter().map(|location| &location.path).collect();
+            let error = Diagnostic::new("there is no repository configuration")
+                .note(format!("these do not exist: {paths:?}"))
+                .help("write a repos.json beside the workspace's ROOT file, or name one with -C");
+            return Err(error.into());
+        };
         Ok(ReposFile { file: JsonFile::read(&found.path, log)?, base: found.base.clone() })
     }
 
-    pub fn options(&self, log: &dyn Log) -> Result<FetchSettings> {
+    pub fn fetch_settings(&self, log: &dyn Log) -> Result<FetchSettings> {
         let Self { flags, rc, .. } = self;
         let mut distdirs = [rc.paths(&["distdirs"])?, flags.fetch.distdir.clone()].concat();
         if distdirs.is_empty() {
@@ -266,10 +263,13 @@ impl SetUpInputs {
             locations.map(read).transpose()?.map(|file| CheckoutLocations::parse(file.root()));
         let absent =
             flags.fetch.absent.clone().or(rc.first_file(&["absent"])?).map(read).transpose()?;
+        let absent = absent.map(|file| file.root().strings()).transpose()?;
         let git = match &flags.fetch.git {
             Some(program) => program.clone(),
             None => self.program("git", log)?.unwrap_or_else(|| "git".into()),
         };
+        let launcher = self.launcher(&self.trusted_rc)?;
+        let launched = GitProgram { launcher, ..GitProgram::default() };
         Ok(FetchSettings {
             distdirs,
             locations: locations.transpose()?.unwrap_or_default(),
@@ -277,15 +277,9 @@ impl SetUpInputs {
                 skip_verification: flags.fetch.no_fetch_ssl_verify,
                 ca_bundle: flags.fetch.fetch_cacert.clone(),
             },
-            git: GitProgram {
-                launcher: self.launcher(&self.trusted_rc())?,
-                ..GitProgram::default()
-            }
-            .with_program(git, &working_directory()?),
+            git: launched.with_program(git, &working_directory()?),
             allow_commands: self.trusts_project,
-            absent: absent
-                .map(|file| file.root().strings().map(FromIterator::from_iter))
-                .transpose()?,
+            absent: absent.map(FromIterator::from_iter),
             fetch_absent: flags.fetch.fetch_absent,
             backup_to_remote: false,
             jobs: flags.jobs.filter(|jobs| *jobs > 0).map(usize::from),
@@ -294,7 +288,7 @@ impl SetUpInputs {
 }
 
 /// Returns the files that the configuration is looked for in, unless the rc file names others.
-pub fn usual_configurations(rc: &RcFile) -> Vec<Location> {
+pub fn usual_configurations(rc: &RcFile) -> Vec<RcLocation> {
     let locate = |(root, names): (&str, [&str; 2])| {
         let below = |path| rc.below(root, path, ".");
         below(rc.dialect.choose(names, |it| below(it).is_some_and(|it| it.path.is_file())))

@@ -7,9 +7,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use belljar_build::Rootfs;
-use belljar_build::reads::KeyPolicy;
 use belljar_driver::tools::{Tool, ToolFinder};
-use belljar_report::{Diagnostic, Field, JsonFile, Level, Log};
+use belljar_report::{Diagnostic, Field, JsonFile, Log};
+use clap::ValueEnum;
+
+use super::execution::KeyOption;
 
 const VERSION: f64 = 1.0;
 const TOP_KEYS: &[&str] = &["version", "allow fetch commands", "workspaces"];
@@ -29,7 +31,7 @@ pub struct Grants {
     pub exposed: Vec<PathBuf>,
     pub tools: Vec<Tool>,
     pub network: bool,
-    pub key: Option<KeyPolicy>,
+    pub key: Option<KeyOption>,
     pub rootfs: Option<PathBuf>,
 }
 
@@ -63,7 +65,7 @@ impl UserSettings {
             }
             let network = section.optional("allow network", Field::boolean)?;
             grants.network = network.unwrap_or(grants.network);
-            grants.key = section.optional("key", key_policy)?.or(grants.key);
+            grants.key = section.optional("key", key)?.or(grants.key);
             grants.rootfs = section.optional("rootfs", rootfs)?.or(grants.rootfs);
         }
         Ok(grants)
@@ -89,12 +91,7 @@ fn canonical(path: &Path) -> Option<PathBuf> {
 }
 
 pub fn warn_of_unknown_keys(map: Field, known: &[&str], log: &dyn Log) -> Result<()> {
-    for (key, _) in map.members()?.iter().filter(|(key, _)| !known.contains(key)) {
-        let warning = Diagnostic::new(format!("there is no setting {key:?}"));
-        let warning = warning.at(map.place_of_key(key)).suggest(key, known.iter().copied());
-        log.diagnostic(Level::Warning, &warning);
-    }
-    Ok(())
+    Ok(map.warn_of_unknown_keys(known, log, |key| format!("there is no setting {key:?}"))?)
 }
 
 fn workspaces(root: Field<'_>) -> Result<Vec<(PathBuf, Field<'_>)>, Diagnostic> {
@@ -106,16 +103,13 @@ fn workspaces(root: Field<'_>) -> Result<Vec<(PathBuf, Field<'_>)>, Diagnostic> 
     map.members()?.into_iter().map(section).collect()
 }
 
-fn key_policy(item: Field) -> Result<KeyPolicy, Diagnostic> {
-    match item.string()? {
-        "read" => Ok(KeyPolicy::Read),
-        "declared" => Ok(KeyPolicy::Declared),
-        _ => Err(item.error(r#"expected "read" or "declared""#)),
-    }
+fn key(item: Field) -> Result<KeyOption, Diagnostic> {
+    let key = KeyOption::from_str(item.string()?, false);
+    key.map_err(|_| item.error(r#"expected "read" or "declared""#))
 }
 
 fn exposed(item: Field) -> Result<PathBuf, Diagnostic> {
-    let path = anchored(item.string()?).map_err(|error| error.at(item.place()))?;
+    let path = anchored_path(item)?;
     match path.metadata() {
         Ok(_) => Ok(path),
         Err(error) => Err(item.error(format!("cannot expose {}: {error}", path.display()))),
@@ -123,7 +117,7 @@ fn exposed(item: Field) -> Result<PathBuf, Diagnostic> {
 }
 
 fn rootfs(item: Field) -> Result<PathBuf, Diagnostic> {
-    let given = anchored(item.string()?).map_err(|error| error.at(item.place()))?;
+    let given = anchored_path(item)?;
     match Rootfs::split(&given).0.metadata() {
         Ok(_) => Ok(given),
         Err(error) => Err(item.error(format!("cannot use {}: {error}", given.display()))),
@@ -132,14 +126,17 @@ fn rootfs(item: Field) -> Result<PathBuf, Diagnostic> {
 
 fn tool(item: Field, workspace: Option<&Path>) -> Result<Tool, Diagnostic> {
     let text = item.string()?;
-    let name = if text.contains('/') { anchored(text) } else { Ok(text.into()) };
-    let name = name.map_err(|error| error.at(item.place()))?;
+    let name = if text.contains('/') { anchored_path(item)? } else { text.into() };
     let tool = ToolFinder::new(&super::search_path()).find(&name, workspace);
     tool.map_err(|error| item.error(format!("{error:#}")))
 }
 
-/// A path that means the same in every working directory.
-pub fn anchored(text: &str) -> Result<PathBuf, Diagnostic> {
+pub fn anchored_path(item: Field) -> Result<PathBuf, Diagnostic> {
+    anchored(item.string()?).map_err(|error| error.at(item.place()))
+}
+
+/// Returns a path that means the same in every working directory.
+fn anchored(text: &str) -> Result<PathBuf, Diagnostic> {
     let in_home = Path::new(text).strip_prefix("~").ok().zip(std::env::home_dir());
     let path = in_home.map_or_else(|| text.into(), |(rest, home)| home.join(rest));
     let relative = || Diagnostic::new("expected a path that starts with `/` or `~/`");

@@ -12,7 +12,7 @@ use belljar_roots::MainOverrides;
 use clap::Args;
 
 use super::execution::{EvaluationOptions, ExecutionOptions, Sandbox};
-use super::rc::Location;
+use super::rc::RcLocation;
 use super::remote::RemoteOptions;
 use super::set_up::{FetchOptions, SetUpInputs, SetUpOptions};
 use super::store::StoreOptions;
@@ -91,11 +91,11 @@ impl WorkspaceOptions {
         log: &dyn Log,
     ) -> Outcome<Settings> {
         let mut settings = self.repository.settings(Some(&self.remote), &self.execution, log)?;
-        settings.execution.key = persona.key_policy(settings.execution.key);
+        persona.restrict(&mut settings.execution);
         if let (Some(RepositorySource::Directory), Some(options)) =
             (&repositories, &mut settings.rootfs_pin)
         {
-            let own = self.choices(log).and_then(|choices| choices.options(log));
+            let own = self.inputs(log).and_then(|inputs| inputs.fetch_settings(log));
             **options = own.during(ReposStage::Configuration)?;
         }
         Ok(Settings {
@@ -120,7 +120,7 @@ impl WorkspaceOptions {
             return Ok(Vec::new());
         }
         let arguments =
-            self.choices(&Silent).and_then(|choices| choices.default_arguments(command, log));
+            self.inputs(&Silent).and_then(|inputs| inputs.default_arguments(command, log));
         arguments.during(ReposStage::Configuration)
     }
 
@@ -129,7 +129,7 @@ impl WorkspaceOptions {
         if let Some(path) = &self.repository.repository_config {
             return Ok(Some(path.clone()));
         }
-        let found = self.choices(&Silent).and_then(|choices| find_description(&choices));
+        let found = self.inputs(&Silent).and_then(|inputs| find_description(&inputs));
         Ok(found.during(ReposStage::Configuration)?.map(|found| found.path))
     }
 
@@ -139,15 +139,15 @@ impl WorkspaceOptions {
     }
 
     fn description(&self, log: &dyn Log) -> Result<Option<RepositorySource>> {
-        let choices = self.choices(log)?;
-        let Some(Location { path, base, .. }) = find_description(&choices)? else {
+        let inputs = self.inputs(log)?;
+        let Some(RcLocation { path, base, .. }) = find_description(&inputs)? else {
             return Ok(None);
         };
         let configuration = ReposFile { file: JsonFile::read(&path, log)?, base };
-        Ok(Some(RepositorySource::Description((configuration, choices.options(log)?).into())))
+        Ok(Some(RepositorySource::Description((configuration, inputs.fetch_settings(log)?).into())))
     }
 
-    fn choices(&self, log: &dyn Log) -> Result<SetUpInputs> {
+    fn inputs(&self, log: &dyn Log) -> Result<SetUpInputs> {
         let workspace = match &self.repository.workspace_root {
             Some(path) => Path::new(".").join(path).canonicalize().ok(),
             None => enclosing_workspace(),
@@ -159,8 +159,8 @@ impl WorkspaceOptions {
     }
 }
 
-fn find_description(choices: &SetUpInputs) -> Result<Option<Location>> {
-    Ok(choices.lookup_order()?.into_iter().find(|it| it.in_workspace && it.path.is_file()))
+fn find_description(inputs: &SetUpInputs) -> Result<Option<RcLocation>> {
+    Ok(inputs.lookup_order()?.into_iter().find(|it| it.in_workspace && it.path.is_file()))
 }
 
 #[derive(Args)]
@@ -228,11 +228,9 @@ impl RepositoryOptions {
             // Like the other settings for the sandbox, it is for actions that run here.
             runner.rootfs = None;
         }
+        let named = self.repository_config.clone().map(RepositorySource::Configuration);
         Ok(Settings {
-            repositories: self
-                .repository_config
-                .clone()
-                .map_or(RepositorySource::None, RepositorySource::Configuration),
+            repositories: named.unwrap_or(RepositorySource::None),
             overrides: self.overrides(&DescriptionOptions::default()),
             execution: RunnerSettings { remote_cache: cache.transpose()?.flatten(), ..runner },
             rootfs_pin: (!execution.no_rootfs).then(Box::default),
@@ -251,16 +249,14 @@ impl RepositoryOptions {
         Ok(belljar_driver::workspace_root(&working_directory()?, self.workspace_root.as_deref()))
     }
 
-    pub fn overrides(&self, descriptions: &DescriptionOptions) -> MainOverrides {
-        let DescriptionOptions { target_root, rule_root, expression_root, .. } = descriptions;
-        let DescriptionOptions { target_file_name, rule_file_name, expression_file_name, .. } =
-            descriptions;
+    pub fn overrides(&self, of: &DescriptionOptions) -> MainOverrides {
         MainOverrides {
             main: self.main.clone(),
             root_places: Vec::new(),
             workspace_root: self.workspace_root.clone(),
-            roots: [target_root, rule_root, expression_root].map(Clone::clone),
-            file_names: [target_file_name, rule_file_name, expression_file_name].map(Clone::clone),
+            roots: [&of.target_root, &of.rule_root, &of.expression_root].map(Clone::clone),
+            file_names: [&of.target_file_name, &of.rule_file_name, &of.expression_file_name]
+                .map(Clone::clone),
         }
     }
 }

@@ -1,11 +1,10 @@
 //! Turns the report of an audit into messages.
 
+use belljar_audit::report::{AuditReport, CauseProof, Culprit, Finding, some_of, visibility};
 use belljar_base::text::count;
 use belljar_diff::escape;
 use belljar_report::Log;
 use serde_json::json;
-
-use belljar_audit::report::{AuditReport, CauseProof, Culprit, Finding, some_of, visibility};
 
 /// The findings after these get one line each.
 const FINDINGS_IN_FULL: usize = 10;
@@ -60,11 +59,8 @@ fn details(finding: &Finding) -> Vec<String> {
     let artifacts: Vec<_> = finding.routes.iter().map(|it| it.artifact.as_str()).collect();
     let (shown, more) = artifacts.split_at(artifacts.len().min(ROUTES_SHOWN));
     if !shown.is_empty() {
-        lines.push(format!(
-            "reaches {}{}",
-            shown.join(", "),
-            if more.is_empty() { "" } else { " and more" }
-        ));
+        let more = if more.is_empty() { "" } else { " and more" };
+        lines.push(format!("reaches {}{more}", shown.join(", ")));
     }
     for proof in &finding.evidence {
         lines.push(format!("{}: {}", proof.cause, proof.claim()));

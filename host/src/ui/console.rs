@@ -6,10 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
 use anyhow::{Context, Result, anyhow};
+use belljar_base::text::harmless;
 use belljar_report::{Diagnostic, Level, Log};
 use belljar_store::Store;
-
-use belljar_base::text::harmless;
 
 use super::screen::{self, Screen};
 use crate::exit::{Failure, Outcome};
@@ -74,16 +73,7 @@ impl Console {
 
     /// Returns the console for what goes wrong before the options are known.
     pub fn fallback() -> Self {
-        Self {
-            stderr_limit: DEFAULT_LIMIT,
-            file_limit: DEFAULT_LIMIT,
-            files: Vec::new(),
-            colour: wants_colour(),
-            is_terse: false,
-            screen: None,
-            retried_store: OnceLock::new(),
-            write_failure: OnceLock::new(),
-        }
+        Self::new(&LogOptions::default()).expect("there is no file to open")
     }
 
     /// Says what has gone wrong, unless that has been said. If nothing else has, a log file that
@@ -134,11 +124,7 @@ impl Console {
         let is_in_status =
             level == Level::Progress && self.screen.as_ref().is_some_and(Screen::has_status);
         if level as u32 <= self.stderr_limit && !is_in_status {
-            let tag = if self.colour {
-                format!("\x1b[1;{}m{}:\x1b[0m", colour(level), level.tag())
-            } else {
-                format!("{}:", level.tag())
-            };
+            let tag = tag(level.tag(), level, self.colour);
             self.print(&format!("{tag} {}\n", harmless(&text(self.colour))));
         }
         self.write_to_files(level, || text(false));
@@ -194,8 +180,10 @@ impl Log for Console {
     }
 }
 
-fn colour(level: Level) -> u8 {
-    [31, 33, 32, 36, 35, 34, 34][level as usize]
+/// Returns the `word` that opens a message of this level, with its colon.
+pub fn tag(word: &str, level: Level, has_colour: bool) -> String {
+    let colour = [31, 33, 32, 36, 35, 34, 34][level as usize];
+    if has_colour { format!("\x1b[1;{colour}m{word}:\x1b[0m") } else { format!("{word}:") }
 }
 
 pub fn wants_colour() -> bool {

@@ -39,12 +39,8 @@ impl Profile {
         let start = |path| {
             // What is wrong with the options is said when they are used.
             let remote = options.remote.backend(&Silent).unwrap_or_default().to_json();
-            (
-                path,
-                Mutex::new(
-                    json!({"subcommand": command, "subcommand args": words, "remote": remote}),
-                ),
-            )
+            let head = json!({"subcommand": command, "subcommand args": words, "remote": remote});
+            (path, Mutex::new(head))
         };
         let profile = Arc::new(Self(options.profile.clone().map(start)));
         profile.mark("start time");

@@ -9,7 +9,7 @@ use anyhow::Result;
 use belljar_executor::{ActionExit, AttachedStreams};
 use rustix::termios::{self, OptionalActions, Termios};
 
-/// Looking saves a handler for the signal that tells of a new size.
+/// Polling saves a handler for the signal that tells of a new size.
 const SIZE_CHECK_EVERY: Duration = Duration::from_millis(100);
 
 /// `run` returns when nothing is left that could write to its wiring.
@@ -18,7 +18,7 @@ pub fn through_pipes(
     run: impl FnOnce(AttachedStreams) -> Result<ActionExit>,
 ) -> Result<ActionExit> {
     let (wiring, input, [output, errors]) = AttachedStreams::pipes()?;
-    // Not waited for, since the user's input need not end with the shell.
+    // Nobody waits for this thread, since the user's input need not end with the shell.
     std::thread::spawn(move || carry(prelude.as_bytes().chain(io::stdin()), input));
     std::thread::scope(|scope| {
         scope.spawn(move || carry(output, io::stdout()));
@@ -53,7 +53,7 @@ pub fn through_terminal(
     })
 }
 
-/// Until either side ends. It holds nothing back, not even a part of a line.
+/// Copies until either side ends. It holds nothing back, not even a part of a line.
 fn carry(mut from: impl Read, mut to: impl Write) {
     let mut buffer = [0; 8192];
     while let Ok(count @ 1..) = from.read(&mut buffer) {

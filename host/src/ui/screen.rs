@@ -5,10 +5,9 @@
 
 use std::io::{self, IsTerminal, Write};
 
+use belljar_base::text::shortened;
 use parking_lot::Mutex;
 use rustix::termios;
-
-use belljar_base::text::shortened;
 
 #[derive(Default)]
 pub struct Screen {
@@ -33,7 +32,7 @@ impl Screen {
     }
 }
 
-/// Whether stderr is one that understands colours and the movements of a cursor.
+/// Whether stderr is a terminal that understands colours and the movements of a cursor.
 pub fn is_terminal() -> bool {
     io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
 }

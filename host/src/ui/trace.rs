@@ -3,19 +3,17 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use belljar_base::text::{command_line, count, printable, shortened};
+use belljar_build::{ActionVisit, Event, Observer};
+use belljar_graph::{ActionIndex, Graph, critical_path};
+use belljar_history::{ActionTitle, ActionTitles};
 use belljar_report::Log;
+use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::{Value, json};
 
-use belljar_base::text::{command_line, count, printable, shortened};
-use belljar_build::{ActionVisit, Event, Observer};
-use belljar_graph::critical_path;
-use belljar_graph::{ActionIndex, Graph};
-use belljar_history::{ActionTitle, ActionTitles};
-use parking_lot::Mutex;
-
 use crate::exit::Outcome;
-use crate::output::to_file_or_stdout;
+use crate::output::{to_file_or_stdout, verbatim};
 
 const STEPS_SHOWN: usize = 10;
 const COMMAND_CHARACTERS: usize = 2000;
@@ -90,7 +88,7 @@ impl Trace {
         );
         let file =
             json!({"displayTimeUnit": "ms", "otherData": {"format": 1}, "traceEvents": events});
-        to_file_or_stdout(&self.path, |out| Ok(writeln!(out, "{file}")?))
+        to_file_or_stdout(&self.path, verbatim(format_args!("{file}\n")))
     }
 
     fn slice(

@@ -1,17 +1,16 @@
 //! Turns the comparison of a statement with its rebuild into messages.
 //!
-//! Invariant: a statement is a stranger's text, so every line goes through [`text`].
+//! Invariant: a statement is a stranger's text, so every line goes through [`section`].
 
 use belljar_diff::{DiffInput, escape, explain};
 use belljar_driver::CommandRequest;
-use belljar_report::{Level, Log};
-use belljar_store::Store;
-use serde_json::json;
-
 use belljar_provenance::{
     CommandParameters, DependencyRole, Divergence, DivergenceReason, FileCheck, FileVerdict,
     Provenance, ProvenanceComparison, ResourceChange, SandboxParameters,
 };
+use belljar_report::{Level, Log};
+use belljar_store::Store;
+use serde_json::json;
 
 use crate::options::store::parse_object_id;
 
@@ -33,14 +32,11 @@ impl Verification<'_> {
         let (causes, total) = (self.causes(), self.stated.subjects.len());
         if subjects.is_empty() {
             if !causes.is_empty() {
-                log.warn(&section(
-                    "The artifacts were not built from just what is stated:",
-                    causes,
-                ));
+                let heading = "The artifacts were not built from just what is stated:";
+                log.warn(&section(heading, causes));
             }
-            return log.info(&format!(
-                "Verified: the artifacts match the statement ({total} of {total})."
-            ));
+            log.info(&format!("Verified: the artifacts match the statement ({total} of {total})."));
+            return;
         }
         let lines = some(subjects, |(name, change)| self.subject(name, *change));
         log.message(Level::Error, &section("These artifacts do not match the statement:", lines));
@@ -73,28 +69,20 @@ impl Verification<'_> {
 
     fn causes(&self) -> Vec<String> {
         let (stated, found) = (self.stated, self.found);
-        let of = |wanted: fn(DependencyRole) -> bool| {
+        let of = |wanted: &dyn Fn(&DependencyRole) -> bool| {
             let all = self.comparison.dependencies.iter();
-            let chosen: Vec<_> = all.filter(|((role, _), _)| wanted(*role)).collect();
-            some(&chosen, |((role, name), change)| {
-                changed(format!("{} {name}", role.name()), *change)
-            })
+            let chosen: Vec<_> = all.filter(|((role, _), _)| wanted(role)).collect();
+            some(&chosen, |((role, name), it)| changed(format!("{} {name}", role.name()), *it))
         };
-        let mut lines = of(|role| {
-            !matches!(
-                role,
-                DependencyRole::Root | DependencyRole::HostFile | DependencyRole::RootFileSystem
-            )
-        });
-        if !lines.is_empty() && stated.head() != found.head() {
-            lines.extend(
-                stated.head().map(|head| format!("(it was built in a checkout of {head})")),
-            );
+        let tools = [DependencyRole::RootFileSystem, DependencyRole::HostFile];
+        let mut lines = of(&|role| *role != DependencyRole::Root && !tools.contains(role));
+        if let Some(head) = stated.head().filter(|_| stated.head() != found.head())
+            && !lines.is_empty()
+        {
+            lines.push(format!("(it was built in a checkout of {head})"));
         }
-        lines.extend(of(|role| role == DependencyRole::Root));
-        lines.extend(of(|role| {
-            matches!(role, DependencyRole::RootFileSystem | DependencyRole::HostFile)
-        }));
+        lines.extend(of(&|role| *role == DependencyRole::Root));
+        lines.extend(of(&|role| tools.contains(role)));
         if stated.evaluator != found.evaluator {
             lines.push("belljar's evaluator has changed".to_owned());
             let side = |label, it: &Provenance| {
@@ -120,10 +108,8 @@ impl Verification<'_> {
             DivergenceReason::Definition => "its command or environment differs".to_owned(),
             DivergenceReason::Inputs => "its inputs differ".to_owned(),
             DivergenceReason::Tools(paths) => {
-                format!(
-                    "it uses host files that differ: {}",
-                    some(paths, |it| vec![it.clone()]).join(", ")
-                )
+                let paths = some(paths, |it| vec![it.clone()]).join(", ");
+                format!("it uses host files that differ: {paths}")
             }
         };
         if !divergence.reasons.is_empty() {
@@ -225,12 +211,9 @@ pub fn advise_on_sandbox(
 
 /// Returns one word for a shell, since what is suggested gets pasted.
 fn quoted(word: &str) -> String {
-    if word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-+".contains(&byte)) {
-        return word.to_owned();
-    }
-    let quoted = format!("'{}'", word.replace('\'', r"'\''"));
+    let quoted = belljar_base::text::quoted(word);
     // A line that was cut would lack the closing quote.
-    if quoted.len() < LINE_BYTES - 50 { quoted } else { "TOO-LONG-TO-SHOW".to_owned() }
+    if quoted.len() < LINE_BYTES - 50 { quoted.into() } else { "TOO-LONG-TO-SHOW".into() }
 }
 
 fn changed(subject: String, change: ResourceChange) -> Vec<String> {
@@ -256,13 +239,10 @@ fn indented(lines: Vec<String>) -> impl Iterator<Item = String> {
 }
 
 fn section(heading: &str, lines: Vec<String>) -> String {
-    text([heading.to_owned()].into_iter().chain(indented(lines)))
-}
-
-fn text(lines: impl Iterator<Item = String>) -> String {
     let safe = |line: String| {
         let end = line.floor_char_boundary(LINE_BYTES);
         escape(&line.as_bytes()[..end]) + if end < line.len() { "..." } else { "" }
     };
-    lines.map(safe).collect::<Vec<_>>().join("\n")
+    let lines: Vec<_> = [heading.to_owned()].into_iter().chain(indented(lines)).map(safe).collect();
+    lines.join("\n")
 }

@@ -1,9 +1,76 @@
 //! Puts the cause of an action's run into words, and into JSON.
 
-use belljar_base::text::shortened;
+use belljar_base::text::{count, printable, shortened};
 use belljar_build::RunRemark;
-use belljar_history::{ActionTitle, ChangeSubject, Consequences, RerunCause, ValueChange};
+use belljar_history::{
+    ActionTitle, ChangeSubject, Consequences, RerunCause, RerunReport, ValueChange,
+};
 use serde_json::{Value, json};
+
+const CAUSES_SHOWN: usize = 20;
+const ACTIONS_SHOWN: usize = 4;
+const VALUE_CHARACTERS: usize = 120;
+
+/// Says how many actions a build ran. The `share` is a label, and how many of them it has.
+pub fn heading(report: &RerunReport, share: Option<(&str, usize)>) -> String {
+    let share = share.map(|(label, ran)| format!(", {ran} of them for {label}"));
+    let ran = match report.ran().count() {
+        0 => "no action".into(),
+        all => count(all, "action") + &share.unwrap_or_default(),
+    };
+    format!("The last build ran {ran}.{}", if report.stopped { " It failed." } else { "" })
+}
+
+/// Makes the paragraphs below the heading.
+pub struct CauseListing {
+    /// Unless this is set, long lists and values are cut short.
+    pub is_complete: bool,
+}
+
+impl CauseListing {
+    pub fn causes(&self, causes: &[Consequences]) -> String {
+        self.list(causes, CAUSES_SHOWN, ["\n", ", which --all shows"], |it| {
+            let (number, cause) = (count(it.actions.len(), "action"), self.cause(it));
+            format!("\n{number}, because {cause}\n{}", self.actions(&it.actions))
+        })
+    }
+
+    pub fn unread(&self, changes: &[Consequences]) -> String {
+        let list = self.list(changes, CAUSES_SHOWN, ["  ", ", which --all shows"], |it| {
+            format!("  {} ({})\n", self.cause(it), count(it.actions.len(), "action"))
+        });
+        let heading = "These changes did not matter to actions that had not read the file:";
+        if list.is_empty() { list } else { format!("\n{heading}\n{list}") }
+    }
+
+    pub fn remark(&self, remark: &RunRemark, titles: &[&ActionTitle]) -> String {
+        let subject = if titles.len() == 1 { "This action" } else { "Each of these actions" };
+        format!("\n{subject} {}\n{}", printable(&remark.to_string()), self.actions(titles))
+    }
+
+    fn cause(&self, Consequences { cause, .. }: &Consequences) -> String {
+        printable(&describe(cause, if self.is_complete { usize::MAX } else { VALUE_CHARACTERS }))
+    }
+
+    fn actions(&self, titles: &[&ActionTitle]) -> String {
+        let line = |title: &&ActionTitle| format!("  {}\n", printable(&title.to_string()));
+        self.list(titles, ACTIONS_SHOWN, ["  ", ""], line)
+    }
+
+    /// The number of the items that are left out stands between `before` and `after`.
+    fn list<T>(
+        &self,
+        items: &[T],
+        limit: usize,
+        [before, after]: [&str; 2],
+        show: impl Fn(&T) -> String,
+    ) -> String {
+        let shown = if self.is_complete { items.len() } else { limit.min(items.len()) };
+        let more = items.len() - shown;
+        let rest = (more > 0).then(|| format!("{before}and {more} more{after}\n"));
+        items[..shown].iter().map(show).chain(rest).collect()
+    }
+}
 
 /// Returns what follows "because". No value in it is longer than `length`.
 pub fn describe(cause: &RerunCause, length: usize) -> String {

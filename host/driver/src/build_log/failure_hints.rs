@@ -26,18 +26,29 @@ const HINTS_SHOWN: usize = 3;
 /// Under Landlock an action has no shared memory, terminals or `/tmp` of its own.
 const ONLY_UNDER_STRICT: [&str; 5] = ["/dev/shm", "/dev/ptmx", "/dev/pts", "/tmp", "/var/tmp"];
 
-pub struct FailureHints<'a> {
-    pub session: &'a Session,
-    pub graph: &'a Graph,
-    pub action: ActionIndex,
-    pub run: &'a ActionRun,
+/// Says why an action that has printed `output` may have failed.
+pub fn failure_hints(
+    session: &Session,
+    graph: &Graph,
+    action: ActionIndex,
+    run: &ActionRun,
+    output: &str,
+) -> Vec<String> {
+    FailureHints { session, graph, action, run, output }.all()
+}
+
+struct FailureHints<'a> {
+    session: &'a Session,
+    graph: &'a Graph,
+    action: ActionIndex,
+    run: &'a ActionRun,
     /// This is as much of the action's output as the user is shown.
-    pub output: &'a str,
+    output: &'a str,
 }
 
 impl FailureHints<'_> {
     /// Returns the hints, the likeliest first.
-    pub fn all(&self) -> Vec<String> {
+    fn all(&self) -> Vec<String> {
         if matches!(self.run.exit, ActionExit::Exceeded(_)) {
             return Vec::new();
         }
@@ -174,9 +185,8 @@ impl FailureHints<'_> {
         if self.is_in_checkout() {
             return self.about_left_out(path);
         }
-        if self.session.runner.settings().root.is_some() {
-            let shown = path.display();
-            let is_there = self.session.runner.settings().root.as_ref()?.join(path).is_file();
+        if let Some(root) = &self.session.runner.settings().root {
+            let (shown, is_there) = (path.display(), root.join(path).is_file());
             return (is_there && self.complains_of(path)).then(|| {
                 format!("it looked for {shown}, which is the result of no step that it depends on")
             });
@@ -232,10 +242,8 @@ impl FailureHints<'_> {
     fn home(&self) -> Option<(&Root, String)> {
         let origin = self.graph.origins().iter().find(|it| it.actions.contains(&self.action))?;
         let [_, repository, module, _]: [String; 4] = serde_json::from_str(&origin.target).ok()?;
-        Some((
-            &self.session.repositories[self.session.repositories.find(&repository)?].workspace,
-            module,
-        ))
+        let repositories = &self.session.repositories;
+        Some((&repositories[repositories.find(&repository)?].workspace, module))
     }
 
     /// A shell exits with these codes if it cannot run a program, or cannot find it.

@@ -1,5 +1,6 @@
 //! Turns the events of a build into messages.
 
+mod attribution;
 mod failure_hints;
 mod hidden_paths;
 mod notices;
@@ -11,29 +12,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use belljar_base::json::configured_target;
+use attribution::{about_action, command, explain_conflict, is_echoed, requested, requests};
 use belljar_base::size::show_size;
-use belljar_base::text::shortened;
-use belljar_build::{ActionRun, BuildFailure, Event, Observer, OverlayConflict, Progress};
+use belljar_build::{ActionRun, BuildFailure, Event, Observer, Progress};
 use belljar_executor::{ActionExit, LimitedResource};
-use belljar_graph::{
-    Action, ActionIndex, BuildStep, Graph, Origin, OverlayIndex, Setting, string_map,
-};
+use belljar_graph::{Action, ActionIndex, BuildStep, Graph};
 use belljar_report::{Diagnostic, Level, ProgressPace};
 use belljar_store::{Kind, Object};
+pub use failure_hints::failure_hints;
+use failure_hints::hidden_launcher;
+pub use notices::BuildNotices;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use serde_json::json;
-
-use crate::editors::{self, SourceMap};
-use crate::session::Session;
-use failure_hints::{FailureHints, hidden_launcher};
-pub use notices::BuildNotices;
 pub use symptoms::unconfined_remedy;
 
-/// How much is shown from each end of what an action wrote, and of its command.
+use crate::editors::{self, CompiledSources};
+use crate::session::Session;
+
+/// So much is shown from each end of what an action wrote, and of its command.
 const EXCERPT_BYTES: u64 = 16 << 10;
-const ORIGINS_SHOWN: usize = 5;
 
 pub struct BuildLog {
     session: Session,
@@ -106,7 +104,7 @@ impl BuildLog {
             let outputs: Vec<_> = action.outputs().map(String::as_str).zip(outputs).collect();
             let listed = outputs.iter().map(|(path, object)| format!("\n{} {object}", json!(path)));
             let warning = Diagnostic::new(format!("{message} ({})", self.ending(run.exit)));
-            let mut warning = requested(warning, graph, |origin| position(&origin.actions, index));
+            let mut warning = requested(warning, requests(graph, index));
             // Nothing is wrong with the definition, so it is named and not quoted.
             let place = warning.labels.pop().map(|(place, _)| format!("defined at {place}"));
             let warning = (place.into_iter().fold(warning, Diagnostic::note))
@@ -117,7 +115,7 @@ impl BuildLog {
         }
     }
 
-    /// None if the test has passed.
+    /// Returns nothing if the test has passed.
     fn test_failure(
         &self,
         graph: &Graph,
@@ -207,9 +205,8 @@ impl BuildLog {
         }
         // A test names the sources that its program was compiled from.
         let output = match graph.action(action).may_fail {
-            Some(_) => {
-                SourceMap::behind([BuildStep::Action(action)], graph, repositories).rewrite(&output)
-            }
+            Some(_) => CompiledSources::behind([BuildStep::Action(action)], graph, repositories)
+                .rewrite(&output),
             None => output,
         };
         editors::with_own_paths(&output, graph, action, repositories)
@@ -239,7 +236,7 @@ impl BuildLog {
         self.sections([("Stdout", run.stdout), ("Stderr", run.stderr)].into_iter())
     }
 
-    /// Each text that is not empty, under its name.
+    /// Puts each text that is not empty under its name.
     fn sections<'a>(&self, texts: impl Iterator<Item = (&'a str, Object)>) -> Option<String> {
         texts
             .filter(|(_, text)| text.size > 0)
@@ -271,22 +268,6 @@ impl BuildLog {
     }
 }
 
-/// Whether the action is the user's own command, whose output is shown as it comes.
-fn is_echoed(action: &Action) -> bool {
-    action.setting.checkout_date().is_some()
-}
-
-/// Says why an action that has printed `output` may have failed.
-pub fn failure_hints(
-    session: &Session,
-    graph: &Graph,
-    action: ActionIndex,
-    run: &ActionRun,
-    output: &str,
-) -> Vec<String> {
-    FailureHints { session, graph, action, run, output }.all()
-}
-
 /// By convention, a test keeps what it prints in outputs of these names.
 fn kept_streams<'a>(
     action: &'a Action,
@@ -299,84 +280,6 @@ fn kept_streams<'a>(
         .filter(|(path, object)| matches!(*path, "stdout" | "stderr") && object.kind == Kind::File)
 }
 
-fn explain_conflict(
-    graph: &Graph,
-    overlay: OverlayIndex,
-    trees: &[Object],
-    OverlayConflict { path, first, second }: &OverlayConflict,
-) -> Diagnostic {
-    let [first, second] =
-        [first, second].map(|(hash, kind)| format!("[{hash}::{}]", kind.letter()));
-    let trees: String = trees.iter().map(|tree| format!("\n{tree}")).collect();
-    let error = Diagnostic::new(format!("the trees of a disjoint overlay conflict at {path:?}"))
-        .note(format!("one has {first}, another {second}"));
-    requested(error, graph, |origin| position(&origin.overlays, overlay))
-        .note(format!("overlay {} of{trees}", graph.overlay_id(overlay)))
-}
-
-fn about_action(graph: &Graph, action: ActionIndex, cause: String) -> Diagnostic {
-    if is_echoed(graph.action(action)) {
-        return Diagnostic::new(cause).help("`belljar shell` opens its sandbox");
-    }
-    if let Setting::BuildDirectory { .. } = graph.action(action).setting {
-        let place = requests(graph, |origin| position(&origin.actions, action)).next();
-        return Diagnostic::new(cause)
-            .label(place.and_then(|(origin, _)| origin.definition.clone()), "")
-            .note(format!("command {}", command(graph, action)))
-            .help("`belljar shell` with the same --ninja opens its sandbox");
-    }
-    requested(Diagnostic::new(cause), graph, |origin| position(&origin.actions, action))
-        .note(format!("command {}", command(graph, action)))
-        .help(format!(
-            "`belljar shell` opens its sandbox; its inputs can be installed with --request-action-input {}",
-            graph.action_id(action)
-        ))
-}
-
-/// Adds the targets that declared something, and points at the first.
-fn requested(
-    error: Diagnostic,
-    graph: &Graph,
-    find: impl Fn(&Origin) -> Option<usize>,
-) -> Diagnostic {
-    requests(graph, find).fold(error, |error, (origin, request)| {
-        let place = origin.definition.clone().filter(|_| error.labels.is_empty());
-        error.label(place, "").note(format!("requested by {request}"))
-    })
-}
-
-/// The first few targets for which `find` gives a number, each as `[target,configuration]#number`.
-fn requests(
-    graph: &Graph,
-    find: impl Fn(&Origin) -> Option<usize>,
-) -> impl Iterator<Item = (&Origin, String)> {
-    let describe = move |origin| {
-        let number = find(origin)?;
-        Some((
-            origin,
-            format!("{}#{number}", configured_target(&origin.target, &origin.configuration)),
-        ))
-    };
-    graph.origins().iter().filter_map(describe).take(ORIGINS_SHOWN)
-}
-
-fn position<T: PartialEq>(items: &[T], item: T) -> Option<usize> {
-    items.iter().position(|other| *other == item)
-}
-
-fn command(graph: &Graph, action: ActionIndex) -> String {
-    let action = graph.action(action);
-    if let (Setting::BuildDirectory { .. }, Some(script)) = (&action.setting, action.command.last())
-    {
-        return shortened(script, EXCERPT_BYTES as usize).into();
-    }
-    let mut words = json!(action.command).to_string();
-    if words.len() > EXCERPT_BYTES as usize {
-        words.replace_range(words.floor_char_boundary(EXCERPT_BYTES as usize).., "...");
-    }
-    format!("{words} in environment {}", string_map(&action.environment))
-}
-
 /// Whether a running command shows its own progress.
 fn speaks(graph: &Graph, progress: &Progress) -> bool {
     progress.running.iter().any(|(action, _)| is_echoed(graph.action(*action)))
@@ -385,9 +288,7 @@ fn speaks(graph: &Graph, progress: &Progress) -> bool {
 fn describe_progress(graph: &Graph, progress: &Progress) -> String {
     let Progress { needed, cached, executed, running } = progress;
     let percent = (100 * executed).checked_div(needed - cached).unwrap_or(0);
-    let oldest = running.first().and_then(|(action, _)| {
-        requests(graph, |origin| position(&origin.actions, *action)).next()
-    });
+    let oldest = running.first().and_then(|(action, _)| requests(graph, *action).next());
     let example = oldest.map(|(_, request)| {
         format!(" ({request}{})", if running.len() > 1 { ", ..." } else { "" })
     });

@@ -13,18 +13,17 @@ use indexmap::IndexSet;
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
+use super::attribution::name;
 use super::hidden_paths::{self, Remedy};
-use super::{is_echoed, position, requests};
-use crate::command::COMMAND_LABEL;
 use crate::session::Session;
 
 const PATHS_SHOWN: usize = 10;
 
 #[derive(Default)]
-pub struct BuildNotices(Mutex<Collected>);
+pub struct BuildNotices(Mutex<PendingNotices>);
 
 #[derive(Default)]
-struct Collected {
+struct PendingNotices {
     /// Many actions share a set of facts, which is searched only once.
     seen: FxHashSet<Sha256>,
     /// Each path has an action that missed it, unless that lies below a cached export target.
@@ -57,7 +56,7 @@ impl BuildNotices {
     }
 
     pub fn log(&self, session: &Session, graph: &Graph) {
-        let Collected { mut missed, remarks, .. } = std::mem::take(&mut *self.0.lock());
+        let PendingNotices { mut missed, remarks, .. } = std::mem::take(&mut *self.0.lock());
         for (remark, actions) in remarks {
             let Some(first) = actions.iter().min() else { continue };
             let others = match actions.len() - 1 {
@@ -98,16 +97,4 @@ fn warning(
     }
     let flags: Vec<_> = flags.into_iter().collect();
     warning.help(format!("`{}` would show what is named here", flags.join(" ")))
-}
-
-/// Names an action by the first target that asked for it, or else by its id.
-fn name(graph: &Graph, action: ActionIndex) -> String {
-    if is_echoed(graph.action(action)) {
-        return COMMAND_LABEL.into();
-    }
-    if let Some(step) = graph.action(action).setting.step() {
-        return format!("the step for '{step}'");
-    }
-    let request = requests(graph, |origin| position(&origin.actions, action)).next();
-    request.map_or_else(|| graph.action_id(action).to_string(), |(_, request)| request)
 }

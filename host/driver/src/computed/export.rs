@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use anyhow::anyhow;
 use belljar_analysis::{DescribeFormat, DescribeSubject, TargetName};
 use belljar_base::path;
 use belljar_remote::client::DownloadOptions;
@@ -43,18 +44,14 @@ pub fn compute(
                 "{title} cannot be built; see {} for details, a log that `install-cas` prints",
                 store_log()?.hash
             );
-            return Err(error
-                .diagnostic()
-                .cloned()
-                .unwrap_or_else(|| Diagnostic::new(failed))
-                .into());
+            return Err(error.diagnostic().cloned().unwrap_or(Diagnostic::new(failed)).into());
         }
     };
     outer.log.message(Level::Performance, &format!("Root {title} {source}"));
     Ok(tree)
 }
 
-/// Puts a built tree where a root has to be, and gives its git id.
+/// Puts a built tree where a root has to be, and returns its git id.
 fn place_root(session: &Session, tree: Object, is_absent: bool) -> anyhow::Result<Hash> {
     let mut root = tree.hash;
     // Only the content tells the git id that goes with another.
@@ -70,7 +67,7 @@ fn place_root(session: &Session, tree: Object, is_absent: bool) -> anyhow::Resul
     Ok(root)
 }
 
-/// The tree of the target's artifacts, and whether the target-level cache had them.
+/// Returns the tree of the target's artifacts, and whether the target-level cache had them.
 fn build_tree(
     session: &Session,
     target: &TargetName,
@@ -84,9 +81,7 @@ fn build_tree(
         .map_err(Error::analysis)?;
     if serde_json::from_str::<Value>(&description).unwrap_or_default()["type"] != "export" {
         let name = target.to_json(&session.repositories);
-        return Err(Error::analysis(Diagnostic::new(format!(
-            "the target {name} is not an export target"
-        ))));
+        return Err(Error::analysis(anyhow!("the target {name} is not an export target")));
     }
     session.log_exports(&result);
     let (mut graph, exports) = evaluator.finish();
@@ -94,11 +89,7 @@ fn build_tree(
     let layer = graph
         .add_layer(result.artifacts.iter().map(|(path, artifact)| (path::or_dot(path), *artifact)));
     let tree = graph.add_source_tree([layer].into()).1;
-    let finished = session.build(
-        Arc::new(graph),
-        [tree],
-        Some(&exports),
-        Arc::new(BuildLog::new(session, None)),
-    )?;
+    let observer = Arc::new(BuildLog::new(session, None));
+    let finished = session.build(Arc::new(graph), [tree], Some(&exports), observer)?;
     Ok((finished.get(tree).object, result.exports.uncached + result.exports.served == 0))
 }

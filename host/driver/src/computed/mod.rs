@@ -8,24 +8,25 @@ mod served;
 
 use std::sync::Arc;
 
-use crate::session::Session;
 use anyhow::{Context, Result};
+use belljar_analysis::delegation::{ServeDelegate, nobody_to_ask};
+use belljar_analysis::{self as analysis, TargetName};
+use belljar_build::scheduler::{self, TaskGraph, Workload};
 use belljar_report::{Diagnostic, Level, ProgressPace};
-use belljar_roots::structure;
+use belljar_roots::{
+    DerivedRoot, Repositories, RepositoryId, Root, RootDerivation, TreeRoot, structure,
+};
 use belljar_store::Hash;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
 
-use belljar_analysis::delegation::nobody_to_ask;
-use belljar_analysis::{self as analysis, TargetName};
-use belljar_build::scheduler::{self, TaskGraph, Workload};
-use belljar_roots::{DerivedRoot, Repositories, RepositoryId, Root, RootDerivation, TreeRoot};
+use crate::session::Session;
 
 /// Computes the derived roots that the main repository can reach, and returns the definition and
 /// the tree of each, in order.
 pub fn compute_roots(session: &Session) -> Result<Vec<(String, Hash)>> {
     let Session { repositories, log, jobs, .. } = session;
-    let mut search = Search {
+    let mut search = RootSearch {
         repositories,
         found: IndexMap::new(),
         path: Vec::new(),
@@ -44,7 +45,7 @@ pub fn compute_roots(session: &Session) -> Result<Vec<(String, Hash)>> {
         search.visit(root)?;
     }
     let roots = search.found.into_values().collect();
-    let work = Arc::new(Computation {
+    let work = Arc::new(RootWorkload {
         session: session.clone(),
         roots,
         running: Mutex::default(),
@@ -64,17 +65,17 @@ fn derived_roots(repositories: &Repositories, start: RepositoryId) -> Vec<&Arc<R
     by_definition.into_values().collect()
 }
 
-struct Search<'a> {
+struct RootSearch<'a> {
     repositories: &'a Repositories,
-    /// By definition. A root's position is its task's number.
+    /// The keys are the roots' definitions, and a root's position is its task's number.
     found: IndexMap<&'a str, Arc<Root>>,
     /// The roots that are being visited, each needing the next.
     path: Vec<&'a DerivedRoot>,
     order: TaskGraph,
 }
 
-impl<'a> Search<'a> {
-    /// The task for `root`, if it is derived.
+impl<'a> RootSearch<'a> {
+    /// Returns the task for `root`, if it is derived.
     fn visit(&mut self, root: &'a Arc<Root>) -> Result<Option<u32>, Diagnostic> {
         let Some(derived) = root.derived() else { return Ok(None) };
         if let Some(start) = self.path.iter().position(|open| std::ptr::eq(*open, derived)) {
@@ -110,29 +111,27 @@ fn draw_cycle(cycle: &[&DerivedRoot]) -> Diagnostic {
         .note(drawing + "\n└───╯")
 }
 
-struct Computation {
+struct RootWorkload {
     session: Session,
     roots: Vec<Arc<Root>>,
     running: Mutex<Vec<String>>,
     pace: ProgressPace,
 }
 
-impl Computation {
+impl RootWorkload {
     fn tree_of(&self, derived: &DerivedRoot) -> Result<Hash> {
-        let base = &self.session.repositories[derived.base];
+        let Session { repositories, delegate, store, log, .. } = &self.session;
+        let base = &repositories[derived.base];
         let not_fixed = |cause| {
-            let error = Diagnostic::new(format!(
-                "Repository {:?} is not content fixed: {cause}",
-                base.name
-            ));
-            error.help("a directory becomes content fixed with the pragma \"to_git\"")
+            Diagnostic::new(format!("Repository {:?} is not content fixed: {cause}", base.name))
+                .help("a directory becomes content fixed with the pragma \"to_git\"")
         };
-        if derived.is_absent && self.session.delegate.is_none() {
+        if derived.is_absent && delegate.is_none() {
             return Err(nobody_to_ask("the root is absent").into());
         }
         match &derived.derivation {
             RootDerivation::Computed { module, target, configuration } => {
-                self.session.repositories.canonical_description(derived.base).map_err(not_fixed)?;
+                repositories.canonical_description(derived.base).map_err(not_fixed)?;
                 let target = TargetName {
                     repository: derived.base,
                     module: module.clone(),
@@ -141,35 +140,24 @@ impl Computation {
                 export::compute(&self.session, &target, configuration, derived.is_absent)
             }
             RootDerivation::TreeStructure => {
-                let tree = base
-                    .workspace
-                    .fixed_tree()
-                    .ok_or_else(|| not_fixed("its workspace root is not a tree".into()))?;
-                if let Some(delegate) = &self.session.delegate {
-                    return served::structure_of(
-                        base,
-                        tree,
-                        derived.is_absent,
-                        &delegate.service,
-                        &*self.session.log,
-                    );
+                let no_tree = || not_fixed("its workspace root is not a tree".into());
+                let tree = base.workspace.fixed_tree().ok_or_else(no_tree)?;
+                if let Some(ServeDelegate { service, .. }) = delegate.as_deref() {
+                    return served::structure_of(base, tree, derived.is_absent, service, log);
                 }
                 let tree = base.workspace.as_tree().ok_or_else(|| {
                     nobody_to_ask(&format!("the workspace root of {:?} is absent", base.name))
                 })?;
-                let structure =
-                    structure::of(tree, base.workspace.ignores_special, &self.session.store)?;
-                self.session.log.message(
-                    Level::Performance,
-                    &format!("Root {} evaluated to {structure}", derived.definition),
-                );
+                let structure = structure::of(tree, base.workspace.ignores_special, store)?;
+                let report = format!("Root {} evaluated to {structure}", derived.definition);
+                log.message(Level::Performance, &report);
                 Ok(structure)
             }
         }
     }
 }
 
-impl Workload for Computation {
+impl Workload for RootWorkload {
     type Failure = anyhow::Error;
     type Stop = anyhow::Error;
 

@@ -3,13 +3,11 @@
 use anyhow::{Context, Result, ensure};
 use belljar_remote::serve::ServeEndpoint;
 use belljar_report::{Level, Log};
+use belljar_roots::{Repository, Root, TreeRoot, structure};
 use belljar_store::{Hash, Kind};
 use serde_json::json;
 
-use belljar_roots::structure;
-use belljar_roots::{Repository, Root, TreeRoot};
-
-/// The structure of the workspace root of `base`, which is `tree`. If it `is_absent`, the server
+/// Returns the structure of the workspace root of `base`, which is `tree`. If it `is_absent`, the server
 /// then has it, and otherwise the store does.
 pub fn structure_of(
     base: &Repository,
@@ -19,7 +17,7 @@ pub fn structure_of(
     log: &dyn Log,
 ) -> Result<Hash> {
     let (structure, how) = obtain(&base.workspace, tree, is_absent, service)?;
-    // In justbuild's words, which scripts look for.
+    // These are justbuild's words, which scripts look for.
     let (name, pragma) = (json!(base.name), if is_absent { r#", {"absent": true}"# } else { "" });
     log.message(
         Level::Performance,
@@ -28,7 +26,7 @@ pub fn structure_of(
     Ok(structure)
 }
 
-/// Also says how it was had.
+/// Returns the structure, and the words for where it came from.
 fn obtain(
     base: &Root,
     tree: Hash,

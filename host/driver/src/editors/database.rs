@@ -176,10 +176,8 @@ impl<'a> CompilationDatabase<'a> {
     }
 
     fn own_file(&self, artifact: ArtifactIndex) -> Option<PathBuf> {
-        let Artifact::Local { repository, path } = self.graph.artifact(artifact) else {
-            return None;
-        };
-        Some(self.repositories[*repository].workspace.directory()?.path().join(&**path))
+        let (root, path) = inputs::source(self.graph, self.repositories, artifact)?;
+        Some(root.directory()?.path().join(path))
     }
 }
 

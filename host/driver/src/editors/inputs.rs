@@ -4,6 +4,17 @@ use std::collections::BTreeMap;
 
 use belljar_base::path;
 use belljar_graph::{Action, Artifact, ArtifactIndex, Graph, LayerIndex, PathIndex};
+use belljar_roots::{Repositories, Root};
+
+/// Returns the root that a source is in, and its path there.
+pub fn source<'a>(
+    graph: &'a Graph,
+    repositories: &'a Repositories,
+    artifact: ArtifactIndex,
+) -> Option<(&'a Root, &'a str)> {
+    let Artifact::Local { repository, path } = graph.artifact(artifact) else { return None };
+    Some((&repositories[*repository].workspace, path))
+}
 
 /// Returns where among the inputs a path in the action's command leads.
 pub fn resolve(action: &Action, used: &str) -> Option<String> {

@@ -1,6 +1,6 @@
 //! Puts the user's own paths into a compiler's messages, so that an editor can jump to them.
 
-use belljar_graph::{ActionIndex, Artifact, Graph};
+use belljar_graph::{ActionIndex, Graph};
 use belljar_roots::Repositories;
 
 use super::inputs;
@@ -19,8 +19,7 @@ pub fn with_own_paths(
     let action = graph.action(action);
     let own = |used: &str| {
         let artifact = inputs::find(graph, &action.inputs, &inputs::resolve(action, used)?)?;
-        let Artifact::Local { repository, path } = graph.artifact(artifact) else { return None };
-        Some(repositories[*repository].workspace.name_of(path))
+        inputs::source(graph, repositories, artifact).map(|(root, path)| root.name_of(path))
     };
     output.split_inclusive('\n').map(|line| rewrite(line, own).unwrap_or(line.into())).collect()
 }

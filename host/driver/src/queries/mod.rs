@@ -7,7 +7,6 @@ mod portable;
 use std::path::PathBuf;
 
 use belljar_report::Diagnostic;
-
 pub use dependencies::{DependencyNode, action_dependencies, actions_behind, target_dependencies};
 pub use list::{ListedTarget, list};
 

@@ -4,15 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use belljar_json::{JsonNode, JsonValue, SourceText, TextRange};
-use belljar_report::{Diagnostic, MAX_FILE_BYTES, Place, SourceFile};
-use belljar_store::leads_upwards;
-
 use belljar_base::path;
 use belljar_graph::{Artifact, ArtifactIndex, DescriptionKind, Graph};
+use belljar_json::{JsonNode, JsonValue, SourceText, TextRange};
+use belljar_report::{Diagnostic, MAX_FILE_BYTES, Place, SourceFile};
 use belljar_roots::{Repositories, Root, RootEntry, RootEntryKind};
+use belljar_store::leads_upwards;
 
-/// Of one kind, in one file.
+/// So many uses of one extension are shown for each file.
 const PLACES_SHOWN: usize = 5;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,7 +25,7 @@ enum Extension {
 }
 
 impl Extension {
-    /// What it is, and what to do in its place.
+    /// Returns what it is called, and what to do in its place.
     fn words(self) -> (&'static str, &'static str) {
         match self {
             Self::Jst => ("jst's language", "`belljar eval --targets FILE` prints it as JSON"),
@@ -49,7 +48,7 @@ impl Extension {
 
 type Uses = BTreeMap<Extension, Vec<TextRange>>;
 
-/// In the `configurations`, and in all that the analysis of `graph` has read.
+/// Looks in the `configurations`, and in all that the analysis of `graph` has read.
 pub fn refusals(
     configurations: &[PathBuf],
     graph: &Graph,
@@ -138,7 +137,7 @@ fn scan(text: &str, uses: &mut Uses) {
     }
 }
 
-/// Of the string at the start of `text`, with its quotes.
+/// Returns the length of the string at the start of `text`, with its quotes.
 fn string_length(text: &str) -> usize {
     let mut at = 1;
     while let Some(byte) = text.as_bytes().get(at).filter(|byte| **byte != b'"') {

@@ -7,22 +7,21 @@
 //!
 //! Invariant: every target has a label, and what [`show`] writes [`parse`] reads back.
 
-use belljar_report::Diagnostic;
-use serde_json::Value;
-
 use belljar_analysis::TargetName;
 use belljar_base::path;
+use belljar_report::Diagnostic;
 use belljar_roots::{Repositories, RepositoryId};
+use serde_json::{Map, Value};
 
 pub struct Label<'a> {
-    /// What follows the first `@`, if there is one.
+    /// This is what follows the first `@`, if there is one.
     pub repository: Option<&'a str>,
-    /// None for that of the working directory.
+    /// Without one, the module is that of the working directory.
     pub module: Option<String>,
-    pub meaning: Meaning<'a>,
+    pub targets: LabelTargets<'a>,
 }
 
-pub enum Meaning<'a> {
+pub enum LabelTargets<'a> {
     Target(&'a str),
     /// Only the module is named.
     Default,
@@ -36,20 +35,20 @@ pub fn has_form(word: &str) -> bool {
 
 pub fn parse(word: &str) -> Result<Label<'_>, Diagnostic> {
     if let Some(name) = word.strip_prefix(':') {
-        return Ok(Label { repository: None, module: None, meaning: Meaning::Target(name) });
+        return Ok(Label { repository: None, module: None, targets: LabelTargets::Target(name) });
     }
     let (repository, rest) = word.split_once("//").filter(|_| has_form(word)).ok_or_else(|| {
         Diagnostic::new(format!("{word:?} is not a label"))
             .help("name each of several targets as //MODULE:TARGET or :TARGET")
     })?;
     let (module, name) = split_at_colon(rest);
-    let (module, meaning) = match (name, path::split(&module)) {
-        (Some(name), _) => (&*module, Meaning::Target(name)),
-        (None, (directory, "...")) => (directory, Meaning::AllBelow),
-        (None, _) => (&*module, Meaning::Default),
+    let (module, targets) = match (name, path::split(&module)) {
+        (Some(name), _) => (&*module, LabelTargets::Target(name)),
+        (None, (directory, "...")) => (directory, LabelTargets::AllBelow),
+        (None, _) => (&*module, LabelTargets::Default),
     };
     let module = Some(checked_module(module)?);
-    Ok(Label { repository: repository.strip_prefix('@'), module, meaning })
+    Ok(Label { repository: repository.strip_prefix('@'), module, targets })
 }
 
 pub fn checked_module(module: &str) -> Result<String, Diagnostic> {
@@ -57,7 +56,7 @@ pub fn checked_module(module: &str) -> Result<String, Diagnostic> {
         .map_err(|flaw| Diagnostic::new(format!("there is no such module: {flaw}")))
 }
 
-/// The repository that the main one knows as `open`.
+/// Finds the repository that the main one knows as `open`.
 pub fn bound_to(open: &str, repositories: &Repositories) -> Result<RepositoryId, Diagnostic> {
     let bindings = &repositories[repositories.main].bindings;
     bindings.get(open).and_then(|global| repositories.find(global)).ok_or_else(|| {
@@ -112,7 +111,7 @@ pub fn show_module(repository: RepositoryId, module: &str, repositories: &Reposi
     format!("{prefix}//{}", module.replace('\\', "\\\\").replace(':', "\\:"))
 }
 
-/// For a name as the evaluator writes it. An anonymous target has no label, and is shown as JSON.
+/// Shows a name that the evaluator has written. An anonymous target has no label, so it stays JSON.
 pub fn show_json(name: &Value, repositories: &Repositories) -> String {
     from_json(name, repositories).map_or_else(|| name.to_string(), |it| show(&it, repositories))
 }
@@ -124,7 +123,7 @@ pub fn from_json(name: &Value, repositories: &Repositories) -> Option<TargetName
     Some(TargetName { repository, module: module.into(), name: name.into() })
 }
 
-/// Each label. One that occurs more than once is followed by the variables that tell those apart.
+/// Returns each label, followed by the variables that tell it from others of the same name.
 pub fn tell_apart(targets: &[(String, Value)]) -> Vec<String> {
     let mut configurations = rustc_hash::FxHashMap::<_, Vec<_>>::default();
     for (label, configuration) in targets {
@@ -134,16 +133,13 @@ pub fn tell_apart(targets: &[(String, Value)]) -> Vec<String> {
         let differs = |(name, value): &(&String, &Value)| {
             !value.is_null() && configurations[label].iter().any(|other| other[name] != **value)
         };
-        let variables: Vec<_> =
-            configuration.as_object().into_iter().flatten().filter(differs).collect();
-        match variables.is_empty() {
-            true => label.clone(),
-            false => format!("{label} {}", Value::from_iter(variables.into_iter().map(owned))),
+        let variables = configuration.as_object().into_iter().flatten().filter(differs);
+        let variables: Map<_, _> = variables.map(|(name, it)| (name.clone(), it.clone())).collect();
+        if variables.is_empty() {
+            label.clone()
+        } else {
+            format!("{label} {}", Value::from(variables))
         }
     };
     targets.iter().map(show).collect()
-}
-
-fn owned((name, value): (&String, &Value)) -> (String, Value) {
-    (name.clone(), value.clone())
 }

@@ -3,15 +3,12 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use belljar_report::{Diagnostic, JsonFile};
-
 use belljar_analysis::{TargetName, read_targets};
 use belljar_base::path;
-use belljar_roots::{
-    Repositories, Repository, RepositoryId, RootEntryKind, RootError, WORKSPACE_MARKERS,
-};
+use belljar_report::{Diagnostic, JsonFile};
+use belljar_roots::{Repositories, Repository, RepositoryId, RootEntryKind, WORKSPACE_MARKERS};
 
-/// Of `directory` and all below it: module by module, and in each by name.
+/// Lists the targets of `directory` and all below it: module by module, and in each by name.
 pub fn targets_below(
     repositories: &Repositories,
     repository: RepositoryId,
@@ -52,7 +49,7 @@ fn modules_below(
     let root = &repository.targets.root;
     let (mut modules, mut pending) = (Vec::new(), vec![top.to_owned()]);
     while let Some(directory) = pending.pop() {
-        let entries = root.list(&directory).map_err(explain)?;
+        let entries = root.list(&directory).map_err(|it| Diagnostic::new(it.into_cause()))?;
         let is_foreign = entries.iter().any(|entry| WORKSPACE_MARKERS.contains(&&*entry.name))
             || root.directory().is_some_and(|it| foreign.contains(&*it.path().join(&directory)));
         if is_foreign && directory != top {
@@ -68,13 +65,9 @@ fn modules_below(
     Ok(modules)
 }
 
-/// The directories where the repositories other than `own` have their targets.
+/// Returns the directories where the repositories other than `own` have their targets.
 fn other_roots(repositories: &Repositories, own: RepositoryId) -> BTreeSet<&Path> {
     let all = (0..).map(RepositoryId).map_while(|id| Some((id, repositories.get(id)?)));
     let others = all.filter(|(id, _)| *id != own);
     others.filter_map(|(_, other)| Some(other.targets.root.directory()?.path())).collect()
-}
-
-fn explain(error: RootError) -> Diagnostic {
-    Diagnostic::new(error.into_cause())
 }

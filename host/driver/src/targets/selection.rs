@@ -5,15 +5,15 @@
 
 use std::path::Path;
 
-use belljar_report::Diagnostic;
-use rustc_hash::FxHashSet;
-
-use super::label::{self, Label, Meaning};
-use super::listing;
-use crate::request::TargetNames;
 use belljar_analysis::{Evaluator, TargetName};
 use belljar_base::path;
+use belljar_report::Diagnostic;
 use belljar_roots::{Repositories, RepositoryId};
+use rustc_hash::FxHashSet;
+
+use super::label::{self, Label, LabelTargets};
+use super::listing;
+use crate::request::TargetNames;
 
 struct Selector<'a> {
     repositories: &'a Repositories,
@@ -39,11 +39,8 @@ pub(crate) fn select(
                 ))
                 .help("run this in a checkout of the project, with -C if it was built with that")
             })?;
-            Ok(vec![TargetName {
-                repository,
-                module: label::checked_module(module)?,
-                name: name.clone(),
-            }])
+            let module = label::checked_module(module)?;
+            Ok(vec![TargetName { repository, module, name: name.clone() }])
         }
     }
 }
@@ -85,17 +82,19 @@ impl Selector<'_> {
     }
 
     fn expand(&mut self, word: &str) -> Result<Vec<TargetName>, Diagnostic> {
-        let Label { repository, module, meaning } = label::parse(word)?;
+        let Label { repository, module, targets } = label::parse(word)?;
         let repository = label::find_repository(repository, self.repositories)?;
         let module = module.unwrap_or_else(|| self.here.clone());
         let namesake = path::split(&module).1.to_owned();
-        Ok(match meaning {
-            Meaning::Target(name) => vec![TargetName { repository, module, name: name.into() }],
-            Meaning::Default if self.defines(repository, &module, &namesake) => {
+        Ok(match targets {
+            LabelTargets::Target(name) => {
+                vec![TargetName { repository, module, name: name.into() }]
+            }
+            LabelTargets::Default if self.defines(repository, &module, &namesake) => {
                 vec![TargetName { repository, module, name: namesake }]
             }
-            Meaning::Default => vec![self.first_of(repository, module)?],
-            Meaning::AllBelow => {
+            LabelTargets::Default => vec![self.first_of(repository, module)?],
+            LabelTargets::AllBelow => {
                 let found = listing::targets_below(self.repositories, repository, &module);
                 let found = found.map_err(|error| error.note(format!("while expanding {word}")))?;
                 if found.is_empty() {
@@ -122,11 +121,7 @@ impl Selector<'_> {
                 )));
             }
         };
-        Ok(TargetName {
-            repository,
-            module: label::checked_module(&module)?,
-            name: name.to_owned(),
-        })
+        Ok(TargetName { repository, module: label::checked_module(&module)?, name: name.into() })
     }
 
     fn first_of(
@@ -145,7 +140,7 @@ impl Selector<'_> {
     }
 }
 
-/// The nearest module at or above the working directory, or else the top one.
+/// Returns the nearest module at or above the working directory, or else the top one.
 pub fn current_module(repositories: &Repositories) -> String {
     let main = &repositories[repositories.main];
     let nearest = |root: &Path| {

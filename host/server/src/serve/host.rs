@@ -4,6 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use belljar_analysis::read_targets;
+use belljar_base::path;
+use belljar_driver::{retry_on_damage, with_evaluator_stack};
 use belljar_remote::client::{RemoteClient, unless_missing};
 use belljar_remote::serve::{
     self, DistdirEntry, ExportName, ExportRequest, ExportResult, ServeError, ServeErrorKind,
@@ -11,16 +14,12 @@ use belljar_remote::serve::{
 };
 use belljar_report::Log;
 use belljar_repos::LocalSources;
+use belljar_roots::{Root, RootBacking, TreeRoot, structure};
 use belljar_store::{Hash, Kind, Object, Scheme, Store, SymlinkPolicy};
 use serde_json::Value;
 
 use super::ServeSettings;
 use super::targets::TargetOrder;
-use belljar_analysis::read_targets;
-use belljar_base::path;
-use belljar_driver::{retry_on_damage, with_evaluator_stack};
-use belljar_roots::structure;
-use belljar_roots::{Root, RootBacking, TreeRoot};
 
 pub struct ServeHost {
     pub settings: Arc<ServeSettings>,
@@ -72,7 +71,7 @@ impl ServeHost {
         if found { Ok(()) } else { Err(unknown(hash)) }
     }
 
-    /// The git repository that has a root, which as a last resort comes from the shared store.
+    /// Returns the git repository that has a root, which as a last resort comes from the shared store.
     pub fn root(&self, tree: Hash) -> Result<&Path, ServeError> {
         if let Some(repository) = self.library.locate(tree)? {
             return Ok(repository);

@@ -15,9 +15,9 @@ use belljar_remote::serve;
 use belljar_remote::server::{ListenSettings, Routes};
 use belljar_report::Log;
 use belljar_store::Scheme;
+use host::ServeHost;
 
 use crate::execute::{self, KEPT_OPERATIONS};
-use host::ServeHost;
 
 /// An action at another endpoint gets this long, unless the settings say otherwise.
 const REMOTE_TIMEOUT: Duration = Duration::from_secs(300);

@@ -13,7 +13,7 @@ use clap::CommandFactory;
 use super::Cli;
 use crate::exit::Outcome;
 use crate::invocation::Context;
-use crate::output::to_stdout;
+use crate::output::print;
 
 const SCHEMAS: [(&str, &str); 5] = [
     ("targets.json", include_str!("../../../../schemas/targets.json")),
@@ -53,13 +53,9 @@ pub struct OutputDirectory {
 impl GenerateCommand {
     pub fn run(&self, _: &Context) -> Outcome {
         match self {
-            Self::Completions { shell } => {
-                to_stdout(|out| Ok(out.write_all(shell.script(Cli::command()).as_bytes())?))
-            }
+            Self::Completions { shell } => print(shell.script(Cli::command())),
             Self::Man(to) => to.fill(|path| clap_mangen::generate_to(Cli::command(), path)),
-            Self::Reference => {
-                to_stdout(|out| Ok(out.write_all(reference::markdown(Cli::command()).as_bytes())?))
-            }
+            Self::Reference => print(reference::markdown(Cli::command())),
             Self::Schemas(to) => to.fill(|path| {
                 SCHEMAS.iter().try_for_each(|(name, text)| fs::write(path.join(name), text))
             }),

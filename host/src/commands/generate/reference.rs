@@ -16,7 +16,7 @@ const GENERAL: &str = "General";
 /// Such an option counts as a command's own, unless this many commands have it.
 const COMMON: usize = 6;
 
-struct Entry {
+struct CommandSection {
     usage: String,
     about: String,
     rows: Vec<Row>,
@@ -40,7 +40,7 @@ pub fn markdown(mut top: Command) -> String {
     let mut groups = shared_groups(&entries);
 
     let mut page = String::from(INTRODUCTION);
-    for Entry { usage, about, rows } in &entries {
+    for CommandSection { usage, about, rows } in &entries {
         _ = write!(page, "\n## `{usage}`\n\n{about}.\n");
         page += &table(rows.iter().filter(|row| !groups.values().flatten().any(|it| it == row)));
         let links: Vec<_> = groups.values().filter_map(|group| link(group, rows)).collect();
@@ -58,7 +58,7 @@ pub fn markdown(mut top: Command) -> String {
     page
 }
 
-fn collect(parent: &Command, prefix: &str, entries: &mut Vec<Entry>) {
+fn collect(parent: &Command, prefix: &str, entries: &mut Vec<CommandSection>) {
     let is_shown = |it: &&Command| !it.is_hide_set() && it.get_name() != "help";
     for command in parent.get_subcommands().filter(is_shown) {
         let name = format!("{prefix}{}", command.get_name());
@@ -71,7 +71,7 @@ fn collect(parent: &Command, prefix: &str, entries: &mut Vec<Entry>) {
             format!("{usage} {}{it}", if it.is_last_set() { "-- " } else { "" })
         });
         let about = command.get_about().map(ToString::to_string).unwrap_or_default();
-        entries.push(Entry { usage, about: escaped(&about), rows: rows(command) });
+        entries.push(CommandSection { usage, about: escaped(&about), rows: rows(command) });
     }
 }
 
@@ -108,7 +108,7 @@ fn row(argument: &Arg) -> Row {
 }
 
 /// Returns the shared options by heading. Of those with one name, it takes the most common.
-fn shared_groups(entries: &[Entry]) -> BTreeMap<&str, Vec<&Row>> {
+fn shared_groups(entries: &[CommandSection]) -> BTreeMap<&str, Vec<&Row>> {
     let mut all: Vec<_> = entries.iter().flat_map(|entry| &entry.rows).collect();
     let users = |row: &Row| entries.iter().filter(|entry| entry.rows.contains(row)).count();
     all.retain(|row| users(row) >= if row.heading == GENERAL { COMMON } else { 2 });

@@ -4,15 +4,14 @@
 //! and only `-C` brings other repositories.
 
 use anyhow::Result;
+use belljar_base::path;
 use belljar_driver::Error;
-use belljar_driver::targets::label::{self, Label, Meaning};
+use belljar_driver::targets::label::{self, Label, LabelTargets};
 use belljar_driver::targets::listing;
 use belljar_driver::targets::selection::current_module;
 use belljar_report::{JsonFile, Silent};
-use clap::{ArgMatches, FromArgMatches};
-
-use belljar_base::path;
 use belljar_roots::Repositories;
+use clap::{ArgMatches, FromArgMatches};
 
 use crate::exit::{Failure, Outcome};
 use crate::options::store::StoreOptions;
@@ -42,11 +41,8 @@ fn parse(command: clap::Command, line: &str) -> Option<(String, ArgMatches)> {
     let mut command = command.ignore_errors(true);
     let (name, matches) = command.try_get_matches_from_mut(words).ok()?.remove_subcommand()?;
     let argument = command.find_subcommand(name)?.get_positionals().find(|argument| {
-        argument
-            .get_value_names()
-            .into_iter()
-            .flatten()
-            .any(|it| VALUE_NAMES.contains(&it.as_str()))
+        let names = argument.get_value_names().unwrap_or_default();
+        names.iter().any(|it| VALUE_NAMES.contains(&it.as_str()))
     })?;
     let last = matches.get_raw(argument.get_id().as_str())?.next_back()?;
     let typed = last.to_str()?.strip_suffix(CURSOR)?.to_owned();
@@ -64,14 +60,8 @@ fn repositories(matches: &ArgMatches) -> Outcome<Repositories> {
         };
         let file = options.repository_config.as_ref().map(|path| JsonFile::read(path, &Silent));
         let (file, overrides) = (file.transpose()?, options.overrides(&descriptions));
-        Repositories::configure(
-            file.as_ref().map(JsonFile::root),
-            &overrides,
-            &working_directory()?,
-            None,
-            &store,
-            &Silent,
-        )
+        let (file, here) = (file.as_ref().map(JsonFile::root), working_directory()?);
+        Repositories::configure(file, &overrides, &here, None, &store, &Silent)
     };
     Ok(configure().map_err(Error::input)?)
 }
@@ -86,10 +76,10 @@ fn candidates(typed: &str, repositories: &Repositories) -> Result<Vec<String>> {
     if !label::has_form(typed) {
         return in_module(repositories.main, &current_module(repositories), "");
     }
-    let Label { repository, module, meaning } = label::parse(typed)?;
+    let Label { repository, module, targets } = label::parse(typed)?;
     let repository = label::find_repository(repository, repositories)?;
     let module = module.unwrap_or_else(|| current_module(repositories));
-    if let Meaning::Target(name) = meaning {
+    if let LabelTargets::Target(name) = targets {
         return in_module(repository, &module, &typed[..typed.len() - name.len()]);
     }
     let directory = if typed.ends_with('/') { &module } else { path::split(&module).0 };

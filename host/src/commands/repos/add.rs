@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use belljar_base::path;
-use belljar_repos::{Addition, Pin, PinRequest};
+use belljar_repos::{Addition, Fetcher, Pin, PinRequest};
 use clap::builder::NonEmptyStringValueParser;
 
-use super::tasks::Tasks;
+use super::tasks::ReposContext;
 use crate::exit::{During, Outcome, ReposStage};
 use crate::options::set_up::SetUpInputs;
 use crate::options::working_directory;
@@ -36,20 +36,19 @@ pub struct Add {
 }
 
 impl Add {
-    pub fn run(&self, tasks: &Tasks) -> Outcome {
-        let (name, Tasks { choices, log, .. }) = (&self.name, tasks);
-        let file = file_to_edit(choices).during(ReposStage::Configuration)?;
-        let settings = choices.options(*log).during(ReposStage::Configuration)?;
-        let addition = Addition::begin(&file, name, choices.flags.main.as_deref(), *log);
+    pub fn run(&self, tasks: &ReposContext) -> Outcome {
+        let (name, ReposContext { inputs, log, .. }) = (&self.name, tasks);
+        let file = file_to_edit(inputs).during(ReposStage::Configuration)?;
+        let settings = inputs.fetch_settings(*log).during(ReposStage::Configuration)?;
+        let addition = Addition::begin(&file, name, inputs.flags.main.as_deref(), *log);
         let addition = addition.during(ReposStage::Configuration)?;
         let request = PinRequest {
             address: self.address.clone(),
             branch: self.branch.clone(),
             subdir: self.subdir.clone().unwrap_or_default(),
         };
-        let Pin { root, is_described } = tasks.with(&settings, ReposStage::Fetch, |fetcher| {
-            fetcher.pin(&request, &working_directory()?)
-        })?;
+        let pin = |fetcher: &Fetcher| fetcher.pin(&request, &working_directory()?);
+        let Pin { root, is_described } = tasks.with_fetcher(&settings, ReposStage::Fetch, pin)?;
         let pinned = ["commit", "sha256"].map(|key| Some(format!("{key} {}", root.text(key)?)));
         let pinned: String = pinned.into_iter().flatten().collect();
         let usual = (!is_described).then(|| format!("TARGETS.{name}"));
@@ -69,13 +68,13 @@ impl Add {
 }
 
 /// Returns the file of `-C`, or else the workspace's own, which need not exist.
-fn file_to_edit(choices: &SetUpInputs) -> Result<PathBuf> {
-    if let Some(path) = &choices.flags.repository_config {
+fn file_to_edit(inputs: &SetUpInputs) -> Result<PathBuf> {
+    if let Some(path) = &inputs.flags.repository_config {
         return Ok(path.clone());
     }
     let here = working_directory()?;
     let workspace = belljar_roots::find_workspace(&here)?;
-    let mut own = choices.lookup_order()?.into_iter().filter(|it| it.in_workspace);
+    let mut own = inputs.lookup_order()?.into_iter().filter(|it| it.in_workspace);
     let file = own.find(|it| it.path.is_file()).map_or(workspace.join("repos.json"), |it| it.path);
     Ok(file.strip_prefix(here).map_or(file.clone(), PathBuf::from))
 }

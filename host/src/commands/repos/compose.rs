@@ -1,15 +1,12 @@
 //! `repos lock`, `repos import-git` and `repos deduplicate`, which compose a `repos.json`.
 
-use std::fs::{self, Permissions};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use belljar_driver::Error;
 use belljar_lock::{CloneRequest, ConfigLocation, GitImport, ImportRequest, Importer};
-use belljar_report::{Diagnostic, JsonFile, Log, MAX_FILE_BYTES};
-use belljar_repos::{FetchSettings, GitProgram};
+use belljar_report::{Diagnostic, JsonFile, Log};
+use belljar_repos::{FetchSettings, GitProgram, replace_file};
 use belljar_store::Store;
 use clap::{Args, Subcommand};
 use serde_json::Value;
@@ -20,7 +17,7 @@ use crate::options::rc::RcFile;
 use crate::options::set_up::usual_configurations;
 use crate::options::store::StoreOptions;
 use crate::options::user_settings::UserSettings;
-use crate::options::{enclosing_workspace, working_directory};
+use crate::options::{enclosing_workspace, read_stdin, working_directory};
 use crate::output;
 use crate::persona::{Dialect, Persona};
 
@@ -85,7 +82,7 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// Gives the configuration if it is to be printed.
+    /// Returns the configuration if it is to be printed.
     fn run(self, log: &dyn Log, persona: Persona, dialect: Dialect) -> Result<Option<Value>> {
         let input = self.input.clone().or_else(|| in_workspace("repos.in.json"));
         let input = input.ok_or_else(|| not_found("repos.in.json"))?;
@@ -113,8 +110,7 @@ impl Lock {
         if output.as_os_str() == "-" {
             return Ok(Some(config));
         }
-        replace(&output, &format!("{config:#}\n"))
-            .with_context(|| format!("cannot write {}", output.display()))?;
+        replace_file(&output, format!("{config:#}\n").as_bytes())?;
         log.info(&format!("Wrote {}", output.display()));
         Ok(None)
     }
@@ -259,26 +255,5 @@ fn read_json(path: &Path, log: &dyn Log) -> Result<JsonFile> {
     if path.as_os_str() != "-" {
         return JsonFile::read(path, log);
     }
-    let mut text = Vec::new();
-    io::stdin().take(MAX_FILE_BYTES + 1).read_to_end(&mut text).context("cannot read stdin")?;
-    ensure!(text.len() as u64 <= MAX_FILE_BYTES, "stdin has over {} MiB", MAX_FILE_BYTES >> 20);
-    Ok(JsonFile::parse("<stdin>", &text, log)?)
-}
-
-/// Replaces a file's content in one step. The file keeps its mode, and a link to it stays a link.
-fn replace(path: &Path, content: &str) -> Result<()> {
-    let existing = fs::metadata(path).ok();
-    if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-        return Ok(fs::write(path, content)?);
-    }
-    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let mut new = tempfile::Builder::new()
-        .permissions(Permissions::from_mode(0o666))
-        .tempfile_in(path.parent().unwrap_or(&path))?;
-    new.write_all(content.as_bytes())?;
-    if let Some(existing) = existing {
-        new.as_file().set_permissions(existing.permissions())?;
-    }
-    new.as_file().sync_all()?;
-    Ok(new.persist(path).map(drop)?)
+    Ok(JsonFile::parse("<stdin>", &read_stdin()?, log)?)
 }

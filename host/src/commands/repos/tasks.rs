@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use belljar_remote::serve::ServeEndpoint;
-use belljar_report::{Level, Log, Silent};
+use belljar_report::{Log, Silent};
 use belljar_repos::{FetchSettings, Fetcher, ReposFile, RepositorySelection};
 use belljar_store::{Scheme, Store};
 use serde_json::json;
@@ -17,7 +17,7 @@ use crate::options::set_up::SetUpInputs;
 use crate::output::{print_json, to_stdout};
 
 #[derive(clap::Args)]
-pub struct Which {
+pub struct MainRepository {
     /// The main repository, as with --main
     #[arg(value_name = "MAIN")]
     repository: Option<String>,
@@ -30,7 +30,7 @@ pub struct Which {
 #[derive(clap::Args)]
 pub struct Fetch {
     #[command(flatten)]
-    which: Which,
+    which: MainRepository,
 
     /// Where to put the files [default: the first distdir that exists]
     #[arg(short, value_name = "PATH")]
@@ -55,14 +55,14 @@ pub struct Collect {
     drop_only: bool,
 }
 
-pub struct Tasks<'a> {
-    pub choices: &'a SetUpInputs,
+pub struct ReposContext<'a> {
+    pub inputs: &'a SetUpInputs,
     pub build_root: PathBuf,
     pub log: &'a Arc<dyn Log>,
 }
 
-impl Tasks<'_> {
-    pub fn print_set_up(&self, which: &Which, without_main_roots: bool) -> Outcome {
+impl ReposContext<'_> {
+    pub fn print_set_up(&self, which: &MainRepository, without_main_roots: bool) -> Outcome {
         let done =
             self.set_up(&RepositorySelection { without_main_roots, ..self.selection(which) })?;
         self.log.info("Setup completed");
@@ -70,10 +70,10 @@ impl Tasks<'_> {
     }
 
     pub fn set_up(&self, selection: &RepositorySelection) -> Outcome<belljar_repos::SetupResult> {
-        let (configuration, options) = self.inputs()?;
+        let (configuration, options) = self.read_configuration()?;
         self.log.info("Performing repositories setup");
-        let done =
-            self.with(&options, ReposStage::SetUp, |all| all.set_up(&configuration, selection))?;
+        let set_up = |all: &Fetcher| all.set_up(&configuration, selection);
+        let done = self.with_fetcher(&options, ReposStage::SetUp, set_up)?;
         self.log.info(&format!("Found {} repositories involved", done.repositories));
         if !done.absent.is_empty() {
             let names = json!(done.absent);
@@ -91,10 +91,10 @@ impl Tasks<'_> {
             );
             return Err(refusal).during(ReposStage::Arguments);
         }
-        let (configuration, options) = self.inputs()?;
+        let (configuration, options) = self.read_configuration()?;
         let options = FetchSettings { backup_to_remote: fetch.backup_to_remote, ..options };
         let writable =
-            self.choices.writable_distdirs(&options.distdirs).during(ReposStage::Configuration)?;
+            self.inputs.writable_distdirs(&options.distdirs).during(ReposStage::Configuration)?;
         let distdir = fetch.output.as_ref().or(writable.iter().find(|path| path.is_dir()));
         let distdir = distdir
             .context("no distdir exists; name a directory with -o")
@@ -102,10 +102,8 @@ impl Tasks<'_> {
         self.log.info("Performing repositories fetch");
         self.log.info(&format!("Fetching to {}", distdir.display()));
         let selection = self.selection(&fetch.which);
-        if self.with(&options, ReposStage::Fetch, |all| {
-            all.fetch(&configuration, &selection, distdir)
-        })? == 0
-        {
+        let fetch = |all: &Fetcher| all.fetch(&configuration, &selection, distdir);
+        if self.with_fetcher(&options, ReposStage::Fetch, fetch)? == 0 {
             self.log.info("No fetch required");
         }
         self.log.info("Fetch completed");
@@ -113,7 +111,7 @@ impl Tasks<'_> {
     }
 
     pub fn update(&self, update: &Update) -> Outcome {
-        let (configuration, options) = self.inputs()?;
+        let (configuration, options) = self.read_configuration()?;
         self.log.info("Performing repositories update");
         let updated =
             belljar_repos::update(&configuration, &update.repositories, &options, self.log);
@@ -133,15 +131,12 @@ impl Tasks<'_> {
         Ok(())
     }
 
-    fn selection(&self, which: &Which) -> RepositorySelection {
-        let flag = &self.choices.flags.main;
-        if let Some((word, _)) =
-            which.repository.as_ref().zip(flag.as_ref()).filter(|(a, b)| a != b)
+    fn selection(&self, which: &MainRepository) -> RepositorySelection {
+        let flag = &self.inputs.flags.main;
+        if let (Some(word), Some(flag)) = (&which.repository, flag)
+            && word != flag
         {
-            self.log.message(
-                Level::Warning,
-                &format!("Two main repositories are named; taking {word:?}"),
-            );
+            self.log.warn(&format!("Two main repositories are named; taking {word:?}"));
         }
         RepositorySelection {
             main: which.repository.clone().or(flag.clone()),
@@ -150,13 +145,13 @@ impl Tasks<'_> {
         }
     }
 
-    fn inputs(&self) -> Outcome<(ReposFile, FetchSettings)> {
-        let read =
-            || anyhow::Ok((self.choices.configuration(self.log)?, self.choices.options(self.log)?));
+    fn read_configuration(&self) -> Outcome<(ReposFile, FetchSettings)> {
+        let Self { inputs, log, .. } = *self;
+        let read = || anyhow::Ok((inputs.configuration(log)?, inputs.fetch_settings(log)?));
         read().during(ReposStage::Configuration)
     }
 
-    pub(super) fn with<T>(
+    pub(super) fn with_fetcher<T>(
         &self,
         options: &FetchSettings,
         stage: ReposStage,
@@ -170,10 +165,10 @@ impl Tasks<'_> {
     }
 
     fn service(&self, store: &Arc<Store>) -> Result<Option<ServeEndpoint>> {
-        let serve = self.choices.serve(self.log)?;
+        let serve = self.inputs.serve(self.log)?;
         let Some(address) = serve.address()? else { return Ok(None) };
-        let endpoint = serve.complete(self.choices.endpoint(&Silent)?);
-        let store = match self.choices.is_compatible()? {
+        let endpoint = serve.complete(self.inputs.endpoint(&Silent)?);
+        let store = match self.inputs.is_compatible()? {
             true => Arc::new(Store::open_as(&self.build_root, Scheme::Compatible)?),
             false => store.clone(),
         };
@@ -184,13 +179,9 @@ impl Tasks<'_> {
 
     /// Repositories are named by git's ids, so an endpoint that has others is of no use.
     fn endpoint(&self) -> Outcome<EndpointOptions> {
-        let usable = |is_compatible| {
-            if is_compatible {
-                Ok(EndpointOptions::default())
-            } else {
-                self.choices.endpoint(self.log)
-            }
-        };
-        self.choices.is_compatible().and_then(usable).during(ReposStage::Configuration)
+        if self.inputs.is_compatible().during(ReposStage::Configuration)? {
+            return Ok(EndpointOptions::default());
+        }
+        self.inputs.endpoint(self.log).during(ReposStage::Configuration)
     }
 }

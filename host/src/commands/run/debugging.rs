@@ -10,7 +10,7 @@ use std::process::{Child, ExitStatus};
 use anyhow::{Context, Result, ensure};
 use belljar_base::path;
 use belljar_driver::Plan;
-use belljar_driver::editors::{ACTION_DIRECTORY, SourceMap};
+use belljar_driver::editors::{ACTION_DIRECTORY, CompiledSources};
 use belljar_executor::ActionExit;
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
@@ -51,13 +51,13 @@ impl Wrapper {
 }
 
 /// Has the plan put the sources that are not the user's own files into [`SOURCES`].
-pub fn add_stored_sources(plan: &mut Plan, sources: &SourceMap) {
+pub fn add_stored_sources(plan: &mut Plan, sources: &CompiledSources) {
     let stored = sources.stored.iter();
     plan.runfiles.extend(stored.map(|(path, artifact)| (path::join(SOURCES, path), *artifact)));
 }
 
 /// Links the user's own files into `directory`. A debugger shows a file by where its link leads.
-pub fn link_own_sources(directory: &Path, sources: &SourceMap) -> Result<()> {
+pub fn link_own_sources(directory: &Path, sources: &CompiledSources) -> Result<()> {
     for (path, (_, file)) in &sources.own {
         let link = directory.join(path);
         fs::create_dir_all(link.with_file_name(""))
@@ -68,7 +68,7 @@ pub fn link_own_sources(directory: &Path, sources: &SourceMap) -> Result<()> {
 }
 
 /// Waits for a program whose standard error is piped, and passes that on with the user's paths.
-pub fn relay_errors(mut child: Child, sources: &SourceMap) -> Result<ActionExit> {
+pub fn relay_errors(mut child: Child, sources: &CompiledSources) -> Result<ActionExit> {
     let mut errors = child.stderr.take().expect("the caller has piped it");
     let (mut signals, pid) =
         (Signals::new([SIGHUP, SIGINT, SIGQUIT, SIGTERM])?, Pid::from_child(&child));

@@ -12,7 +12,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::Context as _;
 use belljar_base::path;
-use belljar_driver::editors::SourceMap;
+use belljar_driver::editors::CompiledSources;
 use belljar_driver::targets::label;
 use belljar_driver::{Build, Caches, Error};
 use belljar_executor::ActionExit;
@@ -23,7 +23,7 @@ use rustix::io::{FdFlags, fcntl_setfd};
 
 use self::debugging::{SOURCES, Wrapper};
 use self::test_program::TestProgram;
-use crate::exit::{Failure, Outcome};
+use crate::exit::{Failure, Outcome, refuse};
 use crate::invocation::{Context, Invocation};
 use crate::options::request::RequestOptions;
 use crate::ui::results::require_sound;
@@ -46,11 +46,11 @@ pub struct RunCommand {
     arguments: Vec<OsString>,
 }
 
-struct Launch {
+struct PreparedProgram {
     command: Command,
     /// This lock keeps the program's directory from being swept.
     in_use: File,
-    sources: SourceMap,
+    sources: CompiledSources,
 }
 
 impl RunCommand {
@@ -59,10 +59,10 @@ impl RunCommand {
     pub fn run(&self, context: &Context) -> Outcome {
         if self.request.workspace.follow.watch {
             let refusal = Diagnostic::new("`run` becomes the program, so it cannot --watch");
-            return Err(Error::request(refusal.help("`build`, `install` and `test` can")).into());
+            return refuse(refusal.help("`build`, `install` and `test` can"));
         }
         // The store is closed by the time that this returns.
-        let Launch { mut command, in_use, sources } =
+        let PreparedProgram { mut command, in_use, sources } =
             context.invoke("run", &self.request, |it| self.prepare(it))?;
         fcntl_setfd(&in_use, FdFlags::empty()).context("cannot hand a lock to the program")?;
         let started = match sources.has_sanitizer && self.under.is_none() {
@@ -77,7 +77,7 @@ impl RunCommand {
         }
     }
 
-    fn prepare(&self, invocation: &Invocation) -> Outcome<Launch> {
+    fn prepare(&self, invocation: &Invocation) -> Outcome<PreparedProgram> {
         // A cached export target would hide the sources that it was compiled from.
         let caches = if self.under.is_some() { Caches::ACTIONS } else { Caches::ALL };
         let (workspace, selection) = invocation.select(&self.request, caches)?;
@@ -87,7 +87,7 @@ impl RunCommand {
         let mut plan = invocation.analyse(&workspace, selection)?.into_plan();
         let test = self.program.is_none().then(|| TestProgram::take_from(&mut plan)).flatten();
         let goals = plan.goals().map(BuildStep::Artifact);
-        let sources = SourceMap::behind(goals, &plan.graph, workspace.repositories());
+        let sources = CompiledSources::behind(goals, &plan.graph, workspace.repositories());
         if self.under.is_some() {
             debugging::add_stored_sources(&mut plan, &sources);
             if !sources.ambiguous.is_empty() {
@@ -118,7 +118,7 @@ impl RunCommand {
         if let Some(test) = test {
             test.surround(&mut command, &directory)?;
         }
-        Ok(Launch { command, in_use, sources })
+        Ok(PreparedProgram { command, in_use, sources })
     }
 
     /// Returns the path of the program among the files that were installed to `directory`.

@@ -1,12 +1,11 @@
 //! Finds the action that a user means, among those on record.
 
+use belljar_base::text::{count, printable};
 use belljar_driver::Error;
 use belljar_driver::targets::label::has_form;
+use belljar_history::{ActionRecord, History};
 use belljar_report::Diagnostic;
 use rustc_hash::FxHashSet;
-
-use belljar_base::text::{count, printable};
-use belljar_history::{ActionRecord, History};
 
 use crate::exit::Outcome;
 use crate::options::history::HistoryOptions;
@@ -78,10 +77,8 @@ fn the_only(mut found: Vec<ActionRecord>, wanted: &str) -> Result<ActionRecord, 
         format!("\n{:.ID_DIGITS_SHOWN$} {}", title.id, printable(&title.to_string()))
     };
     let listed: String = found.iter().take(CANDIDATES_SHOWN).map(line).collect();
+    let which = if found.len() > CANDIDATES_SHOWN { "among them" } else { "they are" };
     Err(Diagnostic::new(format!("{wanted:?} matches {}", count(found.len(), "action")))
-        .note(format!(
-            "{}{listed}",
-            if found.len() > CANDIDATES_SHOWN { "among them" } else { "they are" }
-        ))
+        .note(format!("{which}{listed}"))
         .help("give the target and the output, or the id"))
 }

@@ -26,7 +26,7 @@ use crate::options::remote::EndpointOptions;
 use crate::options::remote_cache::RemoteCacheOptions;
 use crate::options::store::StoreOptions;
 use crate::options::{enclosing_workspace, search_path, working_directory};
-use crate::output::to_stdout;
+use crate::output::{print, to_stdout};
 use crate::persona::{CommandLine, Dialect, Persona};
 
 /// Generators choose the features of a manifest by this.
@@ -65,7 +65,7 @@ pub fn run(line: &CommandLine) -> Outcome {
 
 fn perform(arguments: &Arguments, status: &Arc<NinjaStatus>) -> Outcome {
     if arguments.wants_version {
-        return to_stdout(|out| Ok(writeln!(out, "{VERSION}")?));
+        return print(format!("{VERSION}\n"));
     }
     if arguments.wants_help {
         _ = std::io::stderr().write_all(USAGE.as_bytes());
@@ -133,13 +133,8 @@ fn own_options() -> Outcome<OwnOptions> {
     let words = words
         .ok_or_else(|| Error::request(anyhow!("{OPTIONS_VARIABLE} is not a list of words")))?;
     let arguments = words.into_iter().map(OsString::from).collect();
-    Ok(CommandLine {
-        persona: Persona::Ninja,
-        dialect: Dialect::Either,
-        name: OPTIONS_VARIABLE.into(),
-        arguments,
-    }
-    .parse()?)
+    let (persona, dialect, name) = (Persona::Ninja, Dialect::Either, OPTIONS_VARIABLE.into());
+    Ok(CommandLine { persona, dialect, name, arguments }.parse()?)
 }
 
 fn settings(

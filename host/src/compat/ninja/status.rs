@@ -12,7 +12,7 @@ use belljar_report::{Diagnostic, Level, Log};
 use parking_lot::Mutex;
 
 use super::arguments::Arguments;
-use crate::ui::console::wants_colour;
+use crate::ui::console::{tag, wants_colour};
 use crate::ui::why::describe;
 
 /// The current rate is that of this many steps.
@@ -201,15 +201,10 @@ impl StepStatus for NinjaStatus {
 
 impl Log for NinjaStatus {
     fn message(&self, level: Level, text: &str) {
-        let (tag, colour) = match level {
-            Level::Error => ("error", 31),
-            Level::Warning => ("warning", 33),
+        let tag = match level {
+            Level::Error => tag("error", level, wants_colour()),
+            Level::Warning => tag("warning", level, wants_colour()),
             _ => return,
-        };
-        let tag = if wants_colour() {
-            format!("\x1b[1;{colour}m{tag}:\x1b[0m")
-        } else {
-            format!("{tag}:")
         };
         let state = &mut *self.state.lock();
         print_below(state, b"");

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use belljar_base::path;
-use belljar_graph::{Artifact, ArtifactIndex, BuildStep, Graph, Staged};
+use belljar_graph::{ArtifactIndex, BuildStep, Graph, Staged};
 use belljar_roots::Repositories;
 
 use super::{compiler, inputs};
@@ -14,7 +14,7 @@ pub const ACTION_DIRECTORY: &str = "/action";
 
 /// The inputs of the compiles behind a program, by the paths under which they were staged.
 #[derive(Default)]
-pub struct SourceMap {
+pub struct CompiledSources {
     /// These are the user's files, each with what messages call it and with its absolute path.
     pub own: BTreeMap<String, (String, PathBuf)>,
     /// These are generated, or come from an archive or a commit.
@@ -24,7 +24,7 @@ pub struct SourceMap {
     pub has_sanitizer: bool,
 }
 
-impl SourceMap {
+impl CompiledSources {
     pub fn behind(
         starts: impl IntoIterator<Item = BuildStep>,
         graph: &Graph,
@@ -48,11 +48,8 @@ impl SourceMap {
             }
         }
         let own_file = |artifact: &ArtifactIndex| {
-            let Artifact::Local { repository, path } = graph.artifact(*artifact) else {
-                return None;
-            };
-            let root = &repositories[*repository].workspace;
-            Some((root.name_of(path), root.directory()?.path().join(&**path)))
+            let (root, path) = inputs::source(graph, repositories, *artifact)?;
+            Some((root.name_of(path), root.directory()?.path().join(path)))
         };
         for (path, artifacts) in &staged {
             // One directory cannot have both a file and something below it.
