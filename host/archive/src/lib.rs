@@ -9,17 +9,16 @@ mod tar;
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use belljar_store::{Hash, Kind, MAX_TREE_ENTRIES, TreeBuilder, TreeNode};
-use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
 
 /// The files of one archive may add up to this size.
-pub const MAX_UNPACKED_BYTES: u64 = 16 << 30;
+const MAX_UNPACKED_BYTES: u64 = 16 << 30;
 /// A decompressor may ask for this much memory.
 const MAX_WINDOW_KIB: u32 = 2 << 20;
 const MAX_LINK_BYTES: u64 = 4095;
@@ -72,28 +71,6 @@ fn put_blob(blobs: &Path, size: u64, mut content: &mut dyn Read) -> Result<Hash>
     let hash = Hash::copy_and_hash(Kind::File, size, &mut content, &mut copy)?;
     copy.persist(blobs.join(hash.to_string()))?;
     Ok(hash)
-}
-
-/// Unpacks into `destination`, which must be empty or not exist.
-pub fn unpack(archive: File, destination: &Path) -> Result<()> {
-    fs::create_dir_all(destination)?;
-    let blobs = tempfile::tempdir_in(destination)?;
-    let builder = read_into(archive, None, blobs.path())?;
-    let root = Dir::open_ambient_dir(destination, cap_std::ambient_authority())?;
-    let create = |path: &Path, content: &TreeNode| match content {
-        TreeNode::File(hash, kind) => {
-            let mode = if *kind == Kind::Executable { 0o777 } else { 0o666 };
-            let mut file =
-                root.open_with(path, OpenOptions::new().write(true).create_new(true).mode(mode))?;
-            io::copy(&mut File::open(blobs.path().join(hash.to_string()))?, &mut file).map(drop)
-        }
-        TreeNode::Link(target) => root.symlink_contents(target, path),
-        TreeNode::Directory(_) | TreeNode::Same(_) => root.create_dir(path),
-        TreeNode::Special(what) => Err(io::Error::other(format!("it is {what}"))),
-    };
-    builder.iter().try_for_each(|(path, content)| {
-        create(&path, content).with_context(|| format!("cannot unpack {path:?}"))
-    })
 }
 
 struct ArchiveReader<'a, 'b> {

@@ -3,6 +3,7 @@
 //! Invariant: nothing here knows of the store, of targets or of actions.
 
 pub mod bisimulation;
+pub mod checksum;
 pub mod fs;
 pub mod host_directory;
 pub mod json;

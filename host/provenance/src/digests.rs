@@ -4,10 +4,11 @@
 //! has the id that git gives it in a SHA-256 repository, which covers names, modes and links.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 
 use anyhow::Result;
+use belljar_base::checksum::HashWriter;
 use belljar_store::{Hash, Kind, Object, ObjectSink, Store, SymlinkPolicy, Tree, TreeBuilder};
 use rustc_hash::FxHashMap;
 use sha2::{Digest, Sha256};
@@ -69,7 +70,7 @@ impl<'a> Sha256Digests<'a> {
     }
 
     fn hash_after(&self, header: &str, hash: Hash, kind: Kind) -> Result<Hash> {
-        let mut hasher = Sha256Writer(Sha256::new_with_prefix(header));
+        let mut hasher = HashWriter(Sha256::new_with_prefix(header));
         self.store.copy_to(hash, kind, &mut hasher)?;
         Ok(Hash::Sha256(hasher.0.finalize().into()))
     }
@@ -92,21 +93,8 @@ impl ObjectSink for GitSha256Sink {
 
     fn put_file(&mut self, file: &mut File, _: bool) -> Result<Hash> {
         let header = format!("blob {}\0", file.metadata()?.len());
-        let mut hasher = Sha256Writer(Sha256::new_with_prefix(header));
+        let mut hasher = HashWriter(Sha256::new_with_prefix(header));
         io::copy(file, &mut hasher)?;
         Ok(Hash::Sha256(hasher.0.finalize().into()))
-    }
-}
-
-struct Sha256Writer(Sha256);
-
-impl Write for Sha256Writer {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.update(bytes);
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

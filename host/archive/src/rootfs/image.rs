@@ -11,9 +11,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use belljar_base::checksum;
 use belljar_store::{MAX_TREE_ENTRIES, TreeBuilder, TreeNode};
 use serde_json::Value;
-use sha2::{Digest, Sha256};
+use sha2::Sha256;
 
 use crate::FlatTree;
 
@@ -110,10 +111,9 @@ impl ImageFiles<'_> {
             let parsed = parse(file.try_clone()?);
             // A wrong digest explains any other error, so it is reported first.
             if let Some(digest) = blob.digest {
-                ensure!(
-                    sha256(&mut file)? == digest,
-                    "it does not have that digest, so it is damaged"
-                );
+                file.rewind()?;
+                let is_intact = checksum::of::<Sha256>(file)? == digest;
+                ensure!(is_intact, "it does not have that digest, so it is damaged");
             }
             parsed
         };
@@ -236,13 +236,4 @@ fn follow(archive: &TreeBuilder, path: &Path) -> PathBuf {
         }
     }
     followed
-}
-
-fn sha256(file: &mut File) -> Result<[u8; 32]> {
-    file.rewind()?;
-    let (mut hasher, mut buffer) = (Sha256::new(), vec![0; 1 << 16]);
-    while let length @ 1.. = file.read(&mut buffer)? {
-        hasher.update(&buffer[..length]);
-    }
-    Ok(hasher.finalize().into())
 }

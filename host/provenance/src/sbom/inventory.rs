@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use belljar_base::checksum;
 use belljar_build::host_files::Sha256;
-use md5::{Digest, Md5};
+use md5::Md5;
 use rustc_hash::FxHashSet;
 
 use super::system::{Distribution, System};
@@ -86,10 +86,5 @@ impl Inventory {
 }
 
 fn md5(system: &System, path: &Path) -> Option<String> {
-    let (mut file, mut hasher) = (system.open_file(path).ok()?, Md5::new());
-    let mut buffer = vec![0; 1 << 16];
-    while let length @ 1.. = file.read(&mut buffer).ok()? {
-        hasher.update(&buffer[..length]);
-    }
-    Some(hex::encode(hasher.finalize()))
+    system.open_file(path).and_then(checksum::of::<Md5>).ok().map(hex::encode)
 }

@@ -19,13 +19,14 @@ mod writer;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use belljar_base::host_directory;
 use belljar_store::root_cache::{self, DIRECTORY};
 use belljar_store::{GitObjects, Hash, Kind, Store};
 use git2::{Odb, OdbLookupFlags, Oid};
+use parking_lot::Mutex;
 
 use crate::git::init_bare;
 pub use check::check_cache;
@@ -75,7 +76,8 @@ impl RepositoryCache {
 
     /// Lets `fill` add objects. If it fails, none of them is kept.
     pub fn write<T>(&self, fill: impl FnOnce(&mut CacheWriter<'_>) -> Result<T>) -> Result<T> {
-        self.young.refresh_packs();
+        // A failure to find new packs only means that more objects are stored twice.
+        _ = self.young.database.refresh();
         let mut writer = CacheWriter::new(&self.young);
         let value = fill(&mut writer)?;
         writer.finish()?;
@@ -99,7 +101,7 @@ impl RepositoryCache {
         // What an older generation has lost is simply fetched again.
         let copy = |older: &CacheGeneration| self.copy_tree(tree, &older.objects).is_ok();
         if has(&self.young) {
-            self.trusted().push(tree);
+            self.trusted.lock().push(tree);
             return true;
         }
         self.older.iter().any(|older| has(older) && copy(older))
@@ -117,7 +119,7 @@ impl RepositoryCache {
         let _working = self.lock(key)?;
         let tree = self.lookup(key).map_or_else(make, Ok)?;
         // Even a new tree may rest on objects that the generation only seems to have.
-        self.trusted().push(tree);
+        self.trusted.lock().push(tree);
         let record = || {
             let mut file = temporary(&self.young.path)?;
             writeln!(file, "{tree}")?;
@@ -144,14 +146,10 @@ impl RepositoryCache {
     /// After a failed set-up, finds out whether a tree that it relied on is damaged. If so, the
     /// generation is marked, and a cache that is opened from now on does without it.
     pub fn find_damage(&self) -> Option<anyhow::Error> {
-        let trees = std::mem::take(&mut *self.trusted());
+        let trees = std::mem::take(&mut *self.trusted.lock());
         let damage = self.young.check_trees(trees).err()?;
         root_cache::mark_damaged(&self.young.path);
         Some(damage)
-    }
-
-    fn trusted(&self) -> MutexGuard<'_, Vec<Hash>> {
-        self.trusted.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn generations(&self) -> impl Iterator<Item = &CacheGeneration> {
@@ -175,11 +173,6 @@ impl CacheGeneration {
     pub fn has(&self, hash: Hash) -> bool {
         Oid::from_bytes(hash.as_bytes())
             .is_ok_and(|id| self.database.exists_ext(id, OdbLookupFlags::NO_REFRESH))
-    }
-
-    pub fn refresh_packs(&self) {
-        // A failure only means that more objects are stored twice.
-        _ = self.database.refresh();
     }
 
     pub fn cannot_write(&self) -> String {

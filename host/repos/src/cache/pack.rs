@@ -3,11 +3,11 @@
 //! Objects are stored whole. Looking for deltas would cost more time than the space is worth.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use belljar_base::checksum;
 use belljar_store::{Hash, Kind};
 use flate2::write::ZlibEncoder;
 use flate2::{Compression, CrcWriter};
@@ -82,7 +82,8 @@ impl PackWriter {
         let mut pack = self.file.into_inner()?;
         pack.as_file().set_len(self.length)?;
         pack.as_file().write_all_at(&(self.objects.len() as u32).to_be_bytes(), COUNT_OFFSET)?;
-        let checksum = checksum_of(pack.as_file_mut())?;
+        pack.rewind()?;
+        let checksum = checksum::of::<Sha1>(&mut pack)?;
         pack.write_all(&checksum)?;
         let mut index = temporary(&self.directory)?;
         index.write_all(&encode_index(&self.objects, &checksum))?;
@@ -113,17 +114,6 @@ fn entry_header(kind: Kind, size: u64) -> Vec<u8> {
     }
     header.push(byte);
     header
-}
-
-fn checksum_of(file: &mut File) -> io::Result<[u8; 20]> {
-    let (mut hasher, mut buffer) = (Sha1::new(), vec![0; 1 << 18]);
-    file.rewind()?;
-    loop {
-        match file.read(&mut buffer)? {
-            0 => return Ok(hasher.finalize().into()),
-            length => hasher.update(&buffer[..length]),
-        }
-    }
 }
 
 fn encode_index(objects: &BTreeMap<Hash, PackEntry>, pack_checksum: &[u8]) -> Vec<u8> {

@@ -1,9 +1,10 @@
 //! The checksums that a description gives for a download.
 
 use std::fs::File;
-use std::io::{Read, Seek};
+use std::io::Seek;
 
 use anyhow::{Result, ensure};
+use belljar_base::checksum;
 use belljar_report::{Diagnostic, Field};
 use sha2::{Digest, Sha256, Sha512};
 
@@ -33,10 +34,7 @@ impl Checksums {
 }
 
 fn sum<Sum: Digest>(file: &mut File) -> Result<String> {
-    let (mut sum, mut buffer) = (Sum::new(), vec![0; 1 << 16]);
-    while let length @ 1.. = file.read(&mut buffer)? {
-        sum.update(&buffer[..length]);
-    }
+    let sum = checksum::of::<Sum>(&*file)?;
     file.rewind()?;
-    Ok(hex::encode(sum.finalize()))
+    Ok(hex::encode(sum))
 }

@@ -49,10 +49,6 @@ fn every_format_gives_the_tree_that_tar_gives() {
     for name in FORMATS.into_iter().chain(["tar", "sfx", "two-members"]) {
         let source = with(&fixture.archive(name), json!({"subdir": "./pkg-1.0/"}));
         assert_eq!(fixture.tree(&source), expected, "{name}");
-        let unpacked = format!("unpacked-{name}");
-        archive::unpack(File::open(fixture.path(name)).unwrap(), &fixture.path(&unpacked)).unwrap();
-        assert_eq!(fs::read_dir(fixture.path(&unpacked)).unwrap().count(), 1);
-        assert_eq!(tree_of_directory(&fixture, &format!("{unpacked}/pkg-1.0")), expected, "{name}");
     }
 }
 
