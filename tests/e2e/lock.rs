@@ -127,6 +127,15 @@ fn a_git_import_follows_its_branch_unless_it_names_a_commit() {
 }
 
 #[test]
+fn git_sees_the_variables_of_an_import_also_when_it_asks_for_the_branch() {
+    let project = project_with_library();
+    write_input(&project, with(git_source(), "inherit env", json!(["GIT_TRACE"])));
+    let mut command = project.command(BELLJAR);
+    project.run(command.args(["repos", "lock"]).env("GIT_TRACE", project.path("trace"))).succeeds();
+    assert!(project.read("trace").contains("ls-remote"));
+}
+
+#[test]
 fn a_command_runs_only_if_it_is_allowed() {
     let project = Project::new(&[]);
     let script = format!("touch {:?}; cat", project.path("ran"));

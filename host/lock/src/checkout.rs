@@ -20,8 +20,6 @@ use crate::command::{ImportCommand, arguments};
 use crate::source::{ArchiveImport, CommandImport, ConfigLocation, GitImport, ImportOrigin};
 use crate::trees;
 
-const USUAL_CONFIG_FILES: [&str; 2] = ["repos.json", "etc/repos.json"];
-
 /// Imports the repositories of other projects.
 pub struct Importer<'a> {
     fetcher: Fetcher<'a>,
@@ -65,14 +63,9 @@ impl<'a> Importer<'a> {
     }
 
     pub(crate) fn branch(&self, source: &GitImport) -> Result<Checkout> {
-        let GitImport { url, branch, mirrors, .. } = source;
-        let head = || {
-            self.first_that_works(url, mirrors, |url| {
-                let is_relative = url == "." || url.starts_with("./") || url.starts_with("../");
-                let url = if is_relative { self.base.join(url) } else { url.into() };
-                self.settings.git.head_of(&url.to_string_lossy(), branch)
-            })
-        };
+        let GitImport { url, branch, mirrors, inherit, .. } = source;
+        let head_at = |url: &str| self.settings.head_of(url, branch, inherit, self.base);
+        let head = || self.first_that_works(url, mirrors, head_at);
         let commit = source.commit.map_or_else(head, Ok)?.to_string();
         let name = without_password(url);
         self.log.info(&format!("Importing the commit {commit} of {name}"));
@@ -81,7 +74,7 @@ impl<'a> Importer<'a> {
             .with("branch", &**branch)
             .with("commit", commit)
             .with_list("mirrors", mirrors)
-            .with_list("inherit env", &source.inherit);
+            .with_list("inherit env", inherit);
         let tree = self.tree_of(&root, ReposConfig::default())?;
         Ok(Checkout::Pinned { root, tree, subdir: String::new(), name })
     }
@@ -175,7 +168,7 @@ impl Checkout {
     /// Reads the project's own configuration.
     pub fn config(&self, file: &ConfigLocation, importer: &Importer) -> Result<JsonFile> {
         let candidates = match file {
-            ConfigLocation::Usual => USUAL_CONFIG_FILES.to_vec(),
+            ConfigLocation::Usual => ReposFile::USUAL_PATHS.to_vec(),
             ConfigLocation::At(path) => vec![path.as_str()],
             ConfigLocation::Plain { special } => {
                 let mut root = RootDescription::of_directory(".");

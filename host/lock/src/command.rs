@@ -2,7 +2,6 @@
 //! environment that the file asks for.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::fs::File;
 use std::io::{Seek, Write};
 use std::path::Path;
@@ -48,8 +47,7 @@ impl ImportCommand {
         let mut stdin = tempfile::tempfile()?;
         stdin.write_all(input.as_bytes())?;
         stdin.rewind()?;
-        let argv: Vec<OsString> =
-            settings.git.launcher.iter().chain(&self.argv).map(Into::into).collect();
+        let argv = [&settings.git.launcher[..], &self.argv].concat();
         let mut environment: CommandEnvironment =
             self.environment.iter().map(|(name, value)| (name.into(), value.into())).collect();
         environment.extend(command::inherited(self.inherit.iter().map(String::as_str)));

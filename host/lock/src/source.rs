@@ -2,6 +2,7 @@
 
 use belljar_report::{Diagnostic, Field, Place};
 use belljar_repos::Checksums;
+use belljar_repos::config::commit_id;
 use belljar_store::Hash;
 
 use crate::command::ImportCommand;
@@ -167,8 +168,4 @@ fn path(field: Field, key: &str) -> Result<String, Diagnostic> {
 
 fn id(field: Field) -> Result<Hash, Diagnostic> {
     field.string()?.parse().map_err(|error: anyhow::Error| field.error(error.to_string()))
-}
-
-fn commit_id(field: Field) -> Result<Hash, Diagnostic> {
-    belljar_repos::parse_git_id(field.string()?).map_err(|error| field.error(error.to_string()))
 }

@@ -52,12 +52,10 @@ impl Addition {
         let (content, _lock) = read().with_context(|| format!("cannot read {shown}"))?;
         let repos =
             ReposFile { file: JsonFile::parse(shown, &content, log)?, base: PathBuf::new() };
-        let (reader, named) = (ConfigReader::new(&repos)?, repos.file.root().get("main")?);
-        let main_name = match (main, named, reader.fields.keys().next()) {
-            (Some(main), ..) => reader.find(main, None)?,
-            (_, Some(main), _) => reader.find(main.string()?, Some(main.place()))?,
-            (.., Some(first)) => first,
-            _ => bail!(repos.file.root().error("there is no repository to bind the new one in")),
+        let reader = ConfigReader::new(&repos)?;
+        let named = reader.named_main(main)?;
+        let Some(main_name) = named.or(reader.fields.keys().next().copied()) else {
+            bail!(repos.file.root().error("there is no repository to bind the new one in"));
         };
         let taken = |what: &str, place| {
             let error = Diagnostic::new(format!("there is a {what} {name:?} already")).at(place);
@@ -72,7 +70,7 @@ impl Addition {
         {
             bail!(taken("binding", bindings.place_of_key(name)));
         }
-        let names_main = named.is_some() || main.is_some();
+        let names_main = named.is_some();
         let (name, main_name, main) =
             (name.into(), main_name.into(), RepositoryConfig::read(field)?);
         Ok(Self { name, path, content, main_name, main, names_main, _lock })
@@ -89,17 +87,11 @@ impl Addition {
             new.layers[0].get_or_insert(main_name.clone());
             new.other.insert(FILE_NAMES[0].0.into(), file_name.into());
         }
+        let (old, map) = (&self.content, ["repositories", main_name, "bindings"]);
         let mut content = match main.bindings {
-            Some(_) => {
-                insert(&self.content, &["repositories", main_name, "bindings"], name, &json!(name))
-            }
-            None => insert(
-                &self.content,
-                &["repositories", main_name],
-                "bindings",
-                &json!({name: name}),
-            ),
-        }?;
+            Some(_) => insert(old, &map, name, &json!(name))?,
+            None => insert(old, &map[..2], "bindings", &json!({name: name}))?,
+        };
         content = insert(&content, &["repositories"], name, &new.to_json())?;
         if !self.names_main && name < main_name {
             // The first name is the main repository's by default, and that is now another.

@@ -1,6 +1,6 @@
 //! Runs a program outside the sandbox, with only the environment that it is given.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::Path;
@@ -27,7 +27,7 @@ pub struct CommandOutput {
 }
 
 pub fn run(
-    argv: &[OsString],
+    argv: &[impl AsRef<OsStr>],
     environment: CommandEnvironment,
     directory: &Path,
     stdin: Stdio,
@@ -43,7 +43,7 @@ pub fn run(
         .stdout(stdout.try_clone()?)
         .stderr(stderr.try_clone()?)
         .status()
-        .with_context(|| format!("cannot run {program:?}"))?;
+        .with_context(|| format!("cannot run {:?}", program.as_ref()))?;
     Ok(CommandOutput { status, stdout, stderr })
 }
 

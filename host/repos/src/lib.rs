@@ -26,7 +26,7 @@ pub use config::rootfs::RootfsPin;
 pub use download::{Checksums, DownloadTls, Downloader};
 pub use fetcher::pin::{Pin, PinRequest};
 pub use fetcher::{Fetcher, PinnedRoot, SetupResult};
-pub use git::{CheckoutListing, GitProgram, init_bare, parse_id as parse_git_id};
+pub use git::{CheckoutListing, GitProgram};
 pub use local_sources::LocalSources;
 pub use settings::{CheckoutLocations, FetchSettings};
 pub use update::update;

@@ -10,7 +10,8 @@ use belljar_store::{GitObjects, Hash, Kind, Store, SymlinkPolicy};
 
 use crate::cache::RepositoryCache;
 use crate::config::source::Distfile;
-use crate::fetcher::trees::{DistfileEntry, subtree};
+use crate::fetcher::commit::commit_key;
+use crate::fetcher::trees::{DistfileEntry, archive_key, subtree};
 use crate::{FetchSettings, Fetcher};
 
 pub struct LocalSources {
@@ -52,7 +53,7 @@ impl LocalSources {
 
     /// Returns the tree at `subdir` in a commit. Here and below, `subdir` must be normalised.
     pub fn commit_tree(&self, commit: Hash, subdir: &Path) -> Result<Option<Hash>> {
-        if let Some(tree) = self.cache.lookup(&format!("commit-{commit}")) {
+        if let Some(tree) = self.cache.lookup(&commit_key(commit)) {
             return subtree(&self.cache.young.objects, tree, subdir).map(Some);
         }
         for repository in &self.repositories {
@@ -66,7 +67,7 @@ impl LocalSources {
 
     /// Says whether [`archive_tree`](Self::archive_tree) can do without the archive itself.
     pub fn has_unpacked(&self, archive: Hash) -> bool {
-        self.cache.lookup(&format!("archive-{archive}")).is_some()
+        self.cache.lookup(&archive_key(archive)).is_some()
     }
 
     /// Returns the tree at `subdir` in an archive, which must be stored or unpacked already.

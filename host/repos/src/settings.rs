@@ -1,11 +1,13 @@
 //! The user's choices on how to fetch. None of them may come from a project.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use belljar_base::parallel;
 use belljar_report::{Diagnostic, Field};
+use belljar_store::Hash;
 
+use crate::config::source::absolute_url;
 use crate::{DownloadTls, GitProgram, url};
 
 #[derive(Clone, Debug, Default)]
@@ -35,8 +37,21 @@ impl FetchSettings {
         self.jobs.unwrap_or_else(|| parallel::processors().max(AT_LEAST))
     }
 
+    /// Returns the commit of a branch or a tag. A relative `url` starts at `base`, and git also
+    /// sees the variables that `inherit` names.
+    pub fn head_of(
+        &self,
+        url: &str,
+        branch: &str,
+        inherit: &[String],
+        base: &Path,
+    ) -> anyhow::Result<Hash> {
+        self.git_inheriting(inherit).head_of(&absolute_url(url, base), branch)
+    }
+
     pub(crate) fn git_inheriting(&self, names: &[String]) -> GitProgram {
-        self.git.inheriting(names).inheriting(&self.locations.extra_inherit)
+        let inherit = [&self.git.inherit, names, &self.locations.extra_inherit].concat();
+        GitProgram { inherit, ..self.git.clone() }
     }
 }
 

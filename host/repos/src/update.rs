@@ -6,8 +6,8 @@ use belljar_report::{Field, Log};
 use serde_json::Value;
 
 use crate::config::plan::{ConfigReader, ReadScope, in_repository};
+use crate::config::source::absolute_url;
 use crate::fetcher::all_or_report;
-use crate::fetcher::commit::local_path;
 use crate::{FetchSettings, ReposFile, url};
 
 /// Returns the configuration with the current commit for each of the named repositories.
@@ -42,10 +42,7 @@ fn head(repos: &ReposFile, repository: Field<'_>, settings: &FetchSettings) -> R
     }
     let (address, branch) =
         (root.require("repository")?.string()?, root.require("branch")?.string()?);
-    let local = local_path(address, &repos.base);
-    let address = local.as_ref().map_or(address.into(), |path| path.to_string_lossy());
-    let head = settings.git_inheriting(&root.strings_at("inherit env")?).head_of(&address, branch);
-    Ok(head
-        .with_context(|| format!("cannot update from {}", url::without_password(&address)))?
-        .to_string())
+    let head = settings.head_of(address, branch, &root.strings_at("inherit env")?, &repos.base);
+    let shown = url::without_password(&absolute_url(address, &repos.base));
+    Ok(head.with_context(|| format!("cannot update from {shown}"))?.to_string())
 }

@@ -2,10 +2,6 @@
 
 use std::ops::Range;
 
-pub fn scheme(url: &str) -> Option<&str> {
-    Some(url.split_once("://")?.0)
-}
-
 /// Returns the host of a URL, or of git's short form `user@host:path`.
 pub fn host(url: &str) -> &str {
     let authority = &url[authority(url)];
@@ -31,6 +27,6 @@ fn authority(url: &str) -> Range<usize> {
 }
 
 /// Says what went wrong at `url`, with its password hidden in the error's own text too.
-pub fn failure_at(url: &str, error: &anyhow::Error) -> String {
+pub(crate) fn failure_at(url: &str, error: &anyhow::Error) -> String {
     format!("{url}: {error:#}").replace(url, &without_password(url))
 }

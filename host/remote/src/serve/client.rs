@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use belljar_base::path::or_dot;
 use belljar_report::Log;
 use belljar_store::{Hash, Kind, Object, Scheme, SymlinkPolicy};
 use tonic::Code;
@@ -134,8 +135,8 @@ impl ServeClient {
         Ok(())
     }
 
-    /// Asks for the tree of a commit. Here and below, `None` means that the server does not know
-    /// the object, and `sync` asks for a copy in the shared store.
+    /// Asks for the tree of a commit, and with `sync` for a copy of it in the shared store. Here and
+    /// below, `None` means that the server does not know the object.
     pub fn commit_tree(
         &self,
         commit: Hash,
@@ -143,7 +144,7 @@ impl ServeClient {
         sync: bool,
     ) -> Result<Option<ServedTree>> {
         let what = format!("get the tree of the commit {commit}");
-        let (commit, subdir) = (commit.to_string(), or_dot(subdir));
+        let (commit, subdir) = (commit.to_string(), or_dot(subdir).to_owned());
         let request = proto::ServeCommitTreeRequest { commit, subdir, sync_tree: sync };
         let reply = call!(self, &what, SourceTreeClient::serve_commit_tree, request)?;
         let status = reply.status().as_str_name();
@@ -156,7 +157,6 @@ impl ServeClient {
         packing: ArchiveFormat,
         subdir: &str,
         links: SymlinkPolicy,
-        sync: bool,
     ) -> Result<Option<ServedTree>> {
         let what = format!("get the tree of the archive {archive}");
         let archive_type =
@@ -170,17 +170,16 @@ impl ServeClient {
         let request = proto::ServeArchiveTreeRequest {
             content: archive.to_string(),
             archive_type: archive_type.into(),
-            subdir: or_dot(subdir),
+            subdir: or_dot(subdir).to_owned(),
             resolve_symlinks: resolve_symlinks.into(),
-            sync_tree: sync,
+            sync_tree: false,
         };
         let reply = call!(self, &what, SourceTreeClient::serve_archive_tree, request)?;
-        let status = reply.status().as_str_name();
-        self.served_tree(&what, status, &reply.tree, reply.digest.filter(|_| sync))
+        self.served_tree(&what, reply.status().as_str_name(), &reply.tree, None)
     }
 
     /// A foreign file is a distdir with one entry.
-    pub fn distdir_tree(&self, files: &[DistdirEntry], sync: bool) -> Result<Option<ServedTree>> {
+    pub fn distdir_tree(&self, files: &[DistdirEntry]) -> Result<Option<ServedTree>> {
         let what = "get the tree of a distdir";
         let distfiles = files.iter().map(|file| proto::serve_distdir_tree_request::Distfile {
             name: file.name.clone(),
@@ -188,10 +187,9 @@ impl ServeClient {
             executable: file.executable,
         });
         let request =
-            proto::ServeDistdirTreeRequest { distfiles: distfiles.collect(), sync_tree: sync };
+            proto::ServeDistdirTreeRequest { distfiles: distfiles.collect(), sync_tree: false };
         let reply = call!(self, what, SourceTreeClient::serve_distdir_tree, request)?;
-        let status = reply.status().as_str_name();
-        self.served_tree(what, status, &reply.tree, reply.digest.filter(|_| sync))
+        self.served_tree(what, reply.status().as_str_name(), &reply.tree, None)
     }
 
     /// Has the server copy a blob to the shared store.
@@ -331,8 +329,4 @@ impl std::fmt::Display for ExportName {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{:?} in {:?} of the tree {}", self.name, self.targets_file, self.target_root)
     }
-}
-
-fn or_dot(subdir: &str) -> String {
-    if subdir.is_empty() { "." } else { subdir }.to_owned()
 }

@@ -16,7 +16,7 @@ const KEY_ORDER: [&str; 7] =
 /// Replaces a range of the decoded text.
 type Edit = (Range<usize>, String);
 
-enum Layout<'a> {
+enum MapLayout<'a> {
     OneLine,
     /// Each line starts with its brace or comma, as in justbuild's own files.
     CommaFirst,
@@ -48,10 +48,10 @@ pub fn insert(
 /// Returns the edits in the order of the text. Each starts and ends just after an ASCII character.
 fn edits(text: &str, map: Field, key: &str, value: &Value) -> Result<Vec<Edit>, Diagnostic> {
     let insertion = |at: usize, new: String| (at..at, new);
-    let on_one_line = member(key, value, &Layout::OneLine, "");
+    let on_one_line = member(key, value, &MapLayout::OneLine, "");
     let members = map.node.as_object().ok_or_else(|| map.expected("a map"))?;
     if let Some(null) = map.node.member(key) {
-        return Ok(vec![(null.value.span.range(), render(value, &Layout::OneLine, ""))]);
+        return Ok(vec![(null.value.span.range(), render(value, &MapLayout::OneLine, ""))]);
     }
     let braces = map.node.span.range();
     let Some(last) = members.iter().max_by_key(|member| member.key_span.start) else {
@@ -69,11 +69,11 @@ fn edits(text: &str, map: Field, key: &str, value: &Value) -> Result<Vec<Edit>, 
     let probe = format!("[[]{}[]]", &text[end..close]);
     let has_comma = JsonFile::parse("", probe.as_bytes(), &Silent).is_ok();
     if !has_comma && matches!(before_key.trim(), "{" | ",") {
-        let new = member(key, value, &Layout::CommaFirst, indent);
+        let new = member(key, value, &MapLayout::CommaFirst, indent);
         return Ok(vec![insertion(new_line, format!("{indent}, {new}\n"))]);
     }
     let step = indent.strip_prefix(before_close).filter(|step| !step.is_empty());
-    let new = member(key, value, &Layout::CommaLast(step.unwrap_or("  ")), indent);
+    let new = member(key, value, &MapLayout::CommaLast(step.unwrap_or("  ")), indent);
     Ok(match has_comma {
         true => vec![insertion(new_line, format!("{indent}{new},\n"))],
         false => vec![insertion(end, ",".into()), insertion(new_line, format!("{indent}{new}\n"))],
@@ -85,10 +85,10 @@ fn line_up_to(text: &str, at: usize) -> &str {
 }
 
 /// Writes a member whose line starts with `indent`.
-fn member(key: &str, value: &Value, layout: &Layout, indent: &str) -> String {
+fn member(key: &str, value: &Value, layout: &MapLayout, indent: &str) -> String {
     let key = Value::from(key);
     match layout {
-        Layout::CommaFirst if !is_short(value) => {
+        MapLayout::CommaFirst if !is_short(value) => {
             let indent = format!("{indent}  ");
             format!("{key}:\n{indent}{}", render(value, layout, &indent))
         }
@@ -96,7 +96,7 @@ fn member(key: &str, value: &Value, layout: &Layout, indent: &str) -> String {
     }
 }
 
-fn render(value: &Value, layout: &Layout, indent: &str) -> String {
+fn render(value: &Value, layout: &MapLayout, indent: &str) -> String {
     let Value::Object(map) = value else { return value.to_string() };
     let mut entries: Vec<_> = map.iter().collect();
     let rank = |key: &str| KEY_ORDER.iter().position(|it| *it == key).unwrap_or(usize::MAX);
@@ -105,12 +105,12 @@ fn render(value: &Value, layout: &Layout, indent: &str) -> String {
         let all = entries.iter().map(|(key, value)| member(key, value, layout, indent));
         all.collect::<Vec<_>>().join(separator)
     };
-    match if is_short(value) { &Layout::OneLine } else { layout } {
-        Layout::OneLine => format!("{{{}}}", members("", ", ")),
-        Layout::CommaFirst => {
+    match if is_short(value) { &MapLayout::OneLine } else { layout } {
+        MapLayout::OneLine => format!("{{{}}}", members("", ", ")),
+        MapLayout::CommaFirst => {
             format!("{{ {}\n{indent}}}", members(indent, &format!("\n{indent}, ")))
         }
-        Layout::CommaLast(step) => {
+        MapLayout::CommaLast(step) => {
             let inner = format!("{indent}{step}");
             format!("{{\n{inner}{}\n{indent}}}", members(&inner, &format!(",\n{inner}")))
         }

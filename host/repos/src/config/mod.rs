@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use belljar_report::{Diagnostic, Field, Place};
 use serde_json::{Map, Value};
 
-pub use source::resolve_path;
+pub use source::{commit_id, resolve_path};
 
 /// These keys name the repositories that descriptions come from. Each defaults to the one before.
 pub const LAYERS: [&str; 3] = ["target_root", "rule_root", "expression_root"];

@@ -67,9 +67,12 @@ pub fn in_repository(name: &str, place: Place, error: impl Into<anyhow::Error>) 
 }
 
 impl ReposFile {
+    /// A project has its file at the first of these paths that exists.
+    pub const USUAL_PATHS: [&str; 2] = ["repos.json", "etc/repos.json"];
+
     /// Returns the path of a workspace's own file, if it has one.
     pub fn find(workspace: &Path) -> Option<PathBuf> {
-        let candidates = ["repos.json", "etc/repos.json"].map(|name| workspace.join(name));
+        let candidates = Self::USUAL_PATHS.map(|name| workspace.join(name));
         candidates.into_iter().find(|path| path.is_file())
     }
 
@@ -79,11 +82,7 @@ impl ReposFile {
         log: &dyn Log,
     ) -> Result<SetupPlan<'_>> {
         let mut reader = ConfigReader::new(self)?;
-        let named_main = match (&selection.main, self.file.root().get("main")?) {
-            (Some(name), _) => Some(reader.find(name, None)?),
-            (None, Some(name)) => Some(reader.find(name.string()?, Some(name.place()))?),
-            (None, None) => None,
-        };
+        let named_main = reader.named_main(selection.main.as_deref())?;
         let main = named_main.or(reader.fields.keys().next().copied());
         let selected = if selection.all {
             reader.fields.keys().copied().collect()
@@ -137,6 +136,7 @@ pub enum ReadScope {
 
 /// Reads as much of a `repos.json` as some repositories need.
 pub struct ConfigReader<'a> {
+    root: Field<'a>,
     map: Field<'a>,
     pub fields: BTreeMap<&'a str, Field<'a>>,
     scopes: BTreeMap<&'a str, ReadScope>,
@@ -145,9 +145,20 @@ pub struct ConfigReader<'a> {
 
 impl<'a> ConfigReader<'a> {
     pub fn new(file: &'a ReposFile) -> Result<Self> {
-        let map = file.file.root().require("repositories")?;
+        let root = file.file.root();
+        let map = root.require("repositories")?;
         let fields = map.members()?.into_iter().collect();
-        Ok(Self { map, fields, scopes: BTreeMap::new(), config: ReposConfig::default() })
+        Ok(Self { root, map, fields, scopes: BTreeMap::new(), config: ReposConfig::default() })
+    }
+
+    /// Returns the main repository, if the user has `chosen` one or the file names one.
+    pub fn named_main(&self, chosen: Option<&str>) -> Result<Option<&'a str>> {
+        match chosen {
+            Some(name) => self.find(name, None).map(Some),
+            None => {
+                self.root.optional("main", |name| self.find(name.string()?, Some(name.place())))
+            }
+        }
     }
 
     /// Returns `name` as the file has it. An error points at `place`, where the name is used.

@@ -234,7 +234,8 @@ fn id(field: Field<'_>) -> Result<Hash, Diagnostic> {
     })
 }
 
-fn commit_id(field: Field<'_>) -> Result<Hash, Diagnostic> {
+/// Reads the id of a commit, in either of git's formats.
+pub fn commit_id(field: Field<'_>) -> Result<Hash, Diagnostic> {
     crate::git::parse_id(field.string()?).map_err(|error| field.error(error.to_string()))
 }
 
@@ -263,4 +264,16 @@ fn is_file_name(name: &str) -> bool {
 pub fn resolve_path(base: &Path, path: &str) -> PathBuf {
     let path = base.join(path);
     path.to_str().map(|text| belljar_path::normalise(text).as_ref().into()).unwrap_or(path)
+}
+
+/// Returns the directory that the address of a git repository names, if it names one.
+pub fn local_path(url: &str, base: &Path) -> Option<PathBuf> {
+    let is_path = url == "." || ["/", "./", "../"].iter().any(|start| url.starts_with(start));
+    let path = url.strip_prefix("file://").or(is_path.then_some(url))?;
+    Some(resolve_path(base, path))
+}
+
+/// Returns an address that means the same to git in any directory.
+pub fn absolute_url(url: &str, base: &Path) -> String {
+    local_path(url, base).map_or_else(|| url.into(), |path| path.to_string_lossy().into())
 }

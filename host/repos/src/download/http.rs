@@ -41,10 +41,10 @@ pub(super) struct HttpClient {
     proxies: HashMap<&'static str, String>,
 }
 
-type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
+type VariableLookup<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 impl HttpClient {
-    pub fn new(tls: &DownloadTls, variable: Variables) -> Result<Self> {
+    pub fn new(tls: &DownloadTls, variable: VariableLookup) -> Result<Self> {
         // This fails only if it was done before.
         #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds quickly")]
         let _ = rustls::crypto::ring::default_provider().install_default();
@@ -138,7 +138,7 @@ fn redirected(from: &Url, location: &[u8]) -> Result<Url> {
 }
 
 /// Unlike reqwest's own reading of these variables, this one prefers the lower case, as curl does.
-fn proxies(variable: Variables) -> Result<Vec<(&'static str, String, Proxy)>> {
+fn proxies(variable: VariableLookup) -> Result<Vec<(&'static str, String, Proxy)>> {
     let setting = |scheme: &str| {
         let name = format!("{scheme}_proxy");
         [name.clone(), name.to_uppercase()]
@@ -161,7 +161,7 @@ fn proxies(variable: Variables) -> Result<Vec<(&'static str, String, Proxy)>> {
     Ok(proxies)
 }
 
-fn netrc(variable: Variables) -> Netrc {
+fn netrc(variable: VariableLookup) -> Netrc {
     let path = variable("NETRC").or_else(|| Some(variable("HOME")? + "/.netrc"));
     let bytes = path.and_then(|path| std::fs::read(path).ok()).unwrap_or_default();
     Netrc::parse(&String::from_utf8_lossy(&bytes))

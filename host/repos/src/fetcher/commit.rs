@@ -4,7 +4,7 @@
 //! fetched into a scratch repository, of which only the commit's tree is kept.
 
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use belljar_report::{Diagnostic, Level};
@@ -12,7 +12,7 @@ use belljar_store::{GitObjects, Hash, SymlinkPolicy, TreeBuilder};
 
 use super::trees::{LocatedTree, subtree};
 use crate::Fetcher;
-use crate::config::source::{GitCommit, resolve_path};
+use crate::config::source::{GitCommit, absolute_url, local_path};
 use crate::git::{GitCheckout, GitDirectory, GitProgram, init_bare_for};
 
 impl Fetcher<'_> {
@@ -22,20 +22,21 @@ impl Fetcher<'_> {
             return Ok(LocatedTree { tree, repository });
         }
         let cache = self.cache()?;
-        let tree = cache.lookup_or_insert(&key(commit), || {
+        let tree = cache.lookup_or_insert(&commit_key(commit.id), || {
             let mut failure = Diagnostic::new(format!("cannot fetch the commit {}", commit.id));
-            self.fetch_commit_from_serve(commit.id).or_else(|cause| {
-                failure.notes.extend(cause);
-                let fetch = |url: &str| self.fetch_commit(commit, url, base);
-                self.try_each(commit.url, &commit.mirrors, failure, fetch)
-            })
+            if let Some(tree) = self.fetch_commit_from_serve(commit.id, &mut failure.notes) {
+                return Ok(tree);
+            }
+            let fetch = |url: &str| self.fetch_commit(commit, url, base);
+            self.try_each(commit.url, &commit.mirrors, failure, fetch)
         })?;
         self.cached(subtree(&cache.young.objects, tree, &commit.subdir)?)
     }
 
     /// Says whether the commit's tree can be had without fetching.
     pub(super) fn has_commit(&self, commit: &GitCommit<'_>, base: &Path) -> Result<bool> {
-        Ok(self.in_place(commit, base).is_some() || self.cache()?.lookup(&key(commit)).is_some())
+        Ok(self.in_place(commit, base).is_some()
+            || self.cache()?.lookup(&commit_key(commit.id)).is_some())
     }
 
     /// Finds the commit's whole tree in a repository on this machine.
@@ -52,12 +53,13 @@ impl Fetcher<'_> {
     }
 
     fn fetch_commit(&self, commit: &GitCommit<'_>, url: &str, base: &Path) -> Result<Hash> {
-        let local = local_path(url, base);
         // Whatever this cannot read is left to git, which also knows bundles and newer formats.
-        if let Some(Ok(Some(tree))) = local.as_ref().map(|path| self.copy_commit(path, commit.id)) {
+        if let Some(Ok(Some(tree))) =
+            local_path(url, base).map(|it| self.copy_commit(&it, commit.id))
+        {
             return Ok(tree);
         }
-        let url = local.map_or(url.into(), |path| path.to_string_lossy().into_owned());
+        let url = absolute_url(url, base);
         let git = self.settings.git_inheriting(&commit.inherit);
         let fetch = |what: &str, shallow| {
             self.in_scratch(|scratch| {
@@ -157,13 +159,7 @@ impl Fetcher<'_> {
     }
 }
 
-fn key(commit: &GitCommit<'_>) -> String {
-    format!("commit-{}", commit.id)
-}
-
-/// Returns the directory that `url` names, if it names one.
-pub fn local_path(url: &str, base: &Path) -> Option<PathBuf> {
-    let is_path = url == "." || ["/", "./", "../"].iter().any(|start| url.starts_with(start));
-    let path = url.strip_prefix("file://").or(is_path.then_some(url))?;
-    Some(resolve_path(base, path))
+/// Returns the key under which the cache has the tree of a commit.
+pub fn commit_key(commit: Hash) -> String {
+    format!("commit-{commit}")
 }

@@ -86,10 +86,11 @@ impl Fetcher<'_> {
                 }
             }
         }
-        let Err(cause) = self.fetch_from_serve(file.content, Kind::File) else { return Ok(()) };
-        failure.notes.extend(cause);
-        let Err(cause) = self.fetch_from_endpoint(file.content, Kind::File) else { return Ok(()) };
-        failure.notes.extend(cause);
+        if self.fetch_from_serve(file.content, Kind::File, &mut failure.notes)
+            || self.fetch_from_endpoint(file.content, Kind::File, &mut failure.notes)
+        {
+            return Ok(());
+        }
         let downloader = self.downloader()?;
         self.in_scratch(|scratch| {
             let mut download = tempfile::tempfile_in(scratch)?;

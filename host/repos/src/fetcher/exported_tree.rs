@@ -1,7 +1,6 @@
 //! The tree of a `"git tree"` repository, which a command exports.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -21,16 +20,17 @@ impl Fetcher<'_> {
             if cache.has_tree(tree.id) {
                 return Ok(());
             }
-            if self.store.find(tree.id, Kind::Tree)?.is_none()
-                && let Err(cause) = self.fetch_from_endpoint(tree.id, Kind::Tree)
-                && let Err(other) = self.fetch_from_serve(tree.id, Kind::Tree)
+            let mut notes = Vec::new();
+            if self.store.find(tree.id, Kind::Tree)?.is_some()
+                || self.fetch_from_endpoint(tree.id, Kind::Tree, &mut notes)
+                || self.fetch_from_serve(tree.id, Kind::Tree, &mut notes)
             {
-                for cause in cause.iter().chain(&other) {
-                    self.log.message(Level::Progress, cause);
-                }
-                return self.in_scratch(|scratch| self.export(tree, scratch));
+                return cache.copy_tree_from_store(tree.id, self.store);
             }
-            cache.copy_tree_from_store(tree.id, self.store)
+            for note in notes {
+                self.log.message(Level::Progress, &note);
+            }
+            self.in_scratch(|scratch| self.export(tree, scratch))
         };
         cache.lookup_or_insert(&format!("tree-{}", tree.id), || make().map(|()| tree.id)).map(drop)
     }
@@ -54,7 +54,6 @@ impl Fetcher<'_> {
             tree.environment.iter().map(|(name, value)| (name.into(), value.into())).collect();
         let inherit = tree.inherit.iter().chain(&self.settings.locations.extra_inherit);
         environment.extend(command::inherited(inherit.map(String::as_str)));
-        let argv: Vec<OsString> = argv.into_iter().map(Into::into).collect();
         let finished = command::run(&argv, environment, scratch, Stdio::null())?;
         let mut trees = TreeCollector::default();
         let top = TreeBuilder::of_directory(scratch, &mut trees)?

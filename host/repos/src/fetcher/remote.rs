@@ -30,7 +30,7 @@ impl<'a> Fetcher<'a> {
         let inner = subdir.to_string_lossy();
         self.absent_root(
             self.store.find(file.content, Kind::File)?.is_some(),
-            |server| server.archive_tree(file.content, packing, &inner, links, false),
+            |server| server.archive_tree(file.content, packing, &inner, links),
             || self.archive(file, subdir, links),
         )
     }
@@ -71,7 +71,7 @@ impl<'a> Fetcher<'a> {
             };
         let (server, distfiles) = (service.client()?, Vec::from_iter(files.iter().map(distfile)));
         let is_served = server.has_root(tree)?
-            || server.distdir_tree(&distfiles, false)?.is_some_and(|served| served.tree == tree);
+            || server.distdir_tree(&distfiles)?.is_some_and(|served| served.tree == tree);
         if !is_served {
             self.ensure_root(&self.collection(files)?)?;
         }
@@ -95,15 +95,19 @@ impl<'a> Fetcher<'a> {
         service.ensure_root(root.tree).context("cannot hand its root over")
     }
 
-    /// Gets an object from the serve endpoint into the store. The error has the cause, or `None` if
-    /// there is no such endpoint.
-    pub(super) fn fetch_from_serve(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
-        self.try_serve(|service| Ok(service.fetch(hash, kind)?.then_some(())))
+    /// Gets an object from the serve endpoint into the store, and says whether it did. Here and
+    /// below, an endpoint that fails adds the cause to `notes`.
+    pub(super) fn fetch_from_serve(&self, hash: Hash, kind: Kind, notes: &mut Vec<String>) -> bool {
+        self.try_serve(notes, |service| Ok(service.fetch(hash, kind)?.then_some(()))).is_some()
     }
 
     /// Gets the tree of a commit from the serve endpoint. Nothing but the server vouches for it.
-    pub(super) fn fetch_commit_from_serve(&self, commit: Hash) -> Result<Hash, Option<String>> {
-        self.try_serve(|service| {
+    pub(super) fn fetch_commit_from_serve(
+        &self,
+        commit: Hash,
+        notes: &mut Vec<String>,
+    ) -> Option<Hash> {
+        self.try_serve(notes, |service| {
             let Some(served) = service.client()?.commit_tree(commit, "", true)? else {
                 return Ok(None);
             };
@@ -116,11 +120,13 @@ impl<'a> Fetcher<'a> {
 
     fn try_serve<T>(
         &self,
+        notes: &mut Vec<String>,
         get: impl FnOnce(&ServeEndpoint) -> Result<Option<T>>,
-    ) -> Result<T, Option<String>> {
-        let service = self.serve.ok_or(None)?;
+    ) -> Option<T> {
+        let service = self.serve?;
         let found = get(service).and_then(|found| found.context("it does not have it"));
-        found.map_err(|error| Some(format!("the serve endpoint {}: {error:#}", service.address())))
+        let address = service.address();
+        found.map_err(|error| notes.push(format!("the serve endpoint {address}: {error:#}"))).ok()
     }
 
     /// What the store lacks is asked of `client` before any address or command is tried.
@@ -128,11 +134,15 @@ impl<'a> Fetcher<'a> {
         Self { endpoint: client, ..self }
     }
 
-    /// Gets an object from the execution endpoint into the store. The error has the cause, or
-    /// `None` if there is no such endpoint.
-    pub(super) fn fetch_from_endpoint(&self, hash: Hash, kind: Kind) -> Result<(), Option<String>> {
-        let fetched = self.endpoint.ok_or(None)?.fetch(&[Object { hash, size: 0, kind }]);
-        fetched.map(drop).map_err(|error| Some(format!("{error:#}")))
+    pub(super) fn fetch_from_endpoint(
+        &self,
+        hash: Hash,
+        kind: Kind,
+        notes: &mut Vec<String>,
+    ) -> bool {
+        let Some(endpoint) = self.endpoint else { return false };
+        let fetched = endpoint.fetch(&[Object { hash, size: 0, kind }]);
+        fetched.map_err(|error| notes.push(format!("{error:#}"))).is_ok()
     }
 
     pub(super) fn back_up(&self, hash: Hash, kind: Kind) -> Result<()> {

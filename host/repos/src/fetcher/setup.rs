@@ -155,56 +155,53 @@ impl Fetcher<'_> {
         absent: bool,
         base: &Path,
     ) -> Result<ResolvedRoot> {
-        let (origin, links) = (&definition.source.origin, &definition.source.links);
+        let (origin, links) = (&definition.source.origin, definition.source.links);
         // These types keep their tree, and leave it to the build to overlook what is special.
-        let tag = |name| {
-            if *links == SymlinkPolicy::Drop { format!("{name} ignore-special") } else { name }
-        };
-        let by_id = |tag: String, tree: Hash| json!([tag, tree.to_string()]);
-        let present = |tag: String, found: LocatedTree| match absent {
-            true => Ok(by_id(tag, found.tree)),
+        let keeps_tree = matches!(origin, RootOrigin::Commit(_) | RootOrigin::ExportedTree(_))
+            || definition.source.is_live_directory();
+        let suffix =
+            if keeps_tree && links == SymlinkPolicy::Drop { " ignore-special" } else { "" };
+        let tag = format!("git tree{suffix}");
+        let by_id = |tree: Hash| json!([tag, tree.to_string()]);
+        let located = |found: LocatedTree| match absent {
+            true => Ok(by_id(found.tree)),
             false => anyhow::Ok(json!([tag, found.tree.to_string(), text_of(&found.repository)?])),
         };
-        let git_tree = || "git tree".to_owned();
         let collection = |files: &[DistfileEntry]| match absent {
-            true => Ok(by_id(git_tree(), self.absent_collection(files)?)),
-            false => present(git_tree(), self.collection(files)?),
+            true => Ok(by_id(self.absent_collection(files)?)),
+            false => located(self.collection(files)?),
         };
         let mut imported = None;
         let description = match origin {
             RootOrigin::Directory { path, to_git: false } => {
-                json!([tag("file".into()), text_of(path)?])
+                json!([format!("file{suffix}"), text_of(path)?])
             }
             RootOrigin::Directory { path, to_git: true } => {
-                let found = match self.committed(path, *links)? {
+                let found = match self.committed(path, links)? {
                     Some(found) => found,
-                    None => self.imported(imported.insert(path.clone()), *links)?,
+                    None => self.imported(imported.insert(path.clone()), links)?,
                 };
                 // A serve endpoint has no other way to get it.
                 self.ensure_root(&found)?;
-                present(git_tree(), found)?
+                located(found)?
             }
             RootOrigin::Archive { file, packing, subdir } if absent => {
-                by_id(git_tree(), self.absent_archive(file, *packing, subdir, *links)?)
+                by_id(self.absent_archive(file, *packing, subdir, links)?)
             }
             RootOrigin::Archive { file, subdir, .. } => {
-                present(git_tree(), self.archive(file, subdir, *links)?)?
+                located(self.archive(file, subdir, links)?)?
             }
             RootOrigin::ForeignFile { file, name, executable } => {
                 let (path, kind) = (Path::new(name), Kind::of_file(*executable));
                 collection(&[DistfileEntry { path, file, kind }])?
             }
             RootOrigin::Distdir { .. } => collection(&distdir(plan, &definition.members)?)?,
-            RootOrigin::Commit(commit) if absent => {
-                by_id(tag(git_tree()), self.absent_commit(commit, base)?)
-            }
-            RootOrigin::Commit(commit) => present(tag(git_tree()), self.commit(commit, base)?)?,
-            RootOrigin::ExportedTree(tree) if absent => {
-                by_id(tag(git_tree()), self.absent_tree(tree)?)
-            }
+            RootOrigin::Commit(commit) if absent => by_id(self.absent_commit(commit, base)?),
+            RootOrigin::Commit(commit) => located(self.commit(commit, base)?)?,
+            RootOrigin::ExportedTree(tree) if absent => by_id(self.absent_tree(tree)?),
             RootOrigin::ExportedTree(tree) => {
                 self.exported_tree(tree)?;
-                present(tag(git_tree()), self.cached(tree.id)?)?
+                located(self.cached(tree.id)?)?
             }
             RootOrigin::Derived(parts) => {
                 parts.iter().cloned().chain(absent.then(|| json!({"absent": true}))).collect()

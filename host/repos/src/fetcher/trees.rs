@@ -58,7 +58,7 @@ impl Fetcher<'_> {
             });
             tree.with_context(|| format!("cannot unpack {:?}", file.name))
         };
-        let key = format!("archive-{}", file.content);
+        let key = archive_key(file.content);
         let complete = || cache.lookup_or_insert(&key, || unpack(SymlinkPolicy::Keep));
         if !may_drop {
             return complete();
@@ -112,6 +112,11 @@ impl Fetcher<'_> {
         };
         self.cached(cache.lookup_or_insert(&format!("tree-{tree}"), make)?)
     }
+}
+
+/// Returns the key under which the cache has the tree of a whole archive.
+pub fn archive_key(archive: Hash) -> String {
+    format!("archive-{archive}")
 }
 
 /// Computes the id of the tree of these files, without reading them.

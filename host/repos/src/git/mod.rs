@@ -66,10 +66,6 @@ impl GitProgram {
         Self { program: if is_path { base.join(program) } else { program }, ..self }
     }
 
-    pub fn inheriting(&self, names: &[String]) -> Self {
-        Self { inherit: [&self.inherit, names].concat(), ..self.clone() }
-    }
-
     /// Fetches a branch, a tag or a commit into the repository at `directory`, as `FETCH_HEAD`.
     /// A `shallow` fetch leaves out the history, which not every server can do.
     pub(crate) fn fetch(
@@ -86,7 +82,7 @@ impl GitProgram {
     }
 
     /// Returns the commit of `branch`, or else of the tag of that name. `url` must be absolute.
-    pub fn head_of(&self, url: &str, branch: &str) -> Result<Hash> {
+    pub(crate) fn head_of(&self, url: &str, branch: &str) -> Result<Hash> {
         let tag = format!("refs/tags/{branch}");
         let names = [format!("refs/heads/{branch}"), format!("{tag}^{{}}"), tag];
         let listing = self.list_remote(&["--", url, &names[0], &names[1], &names[2]])?;
