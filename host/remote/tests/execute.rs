@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
+use belljar_remote::client::{CacheClient, CacheEntry};
 use belljar_remote::execute::{self, ExecutionJob, JobError, JobExit, JobResult, JobRunner};
 use belljar_remote::runtime;
 use belljar_remote::server::ListenSettings;
@@ -15,7 +16,7 @@ use belljar_remote::wire::re::action_cache_client::ActionCacheClient;
 use belljar_remote::wire::re::content_addressable_storage_client::ContentAddressableStorageClient;
 use belljar_remote::wire::re::execution_client::ExecutionClient;
 use belljar_remote::wire::{self, re};
-use belljar_report::{Level, Log};
+use belljar_report::Silent;
 use belljar_store::{Kind, Object, Record, Scheme, Store, Tree};
 use futures_util::TryStreamExt;
 use prost::Message;
@@ -49,14 +50,9 @@ impl JobRunner for CountingRunner {
     }
 }
 
-struct NullLog;
-
-impl Log for NullLog {
-    fn message(&self, _: Level, _: &str) {}
-}
-
 struct TestServer {
     scheme: Scheme,
+    address: String,
     channel: Channel,
     jobs: Arc<JobGate>,
     _build_root: tempfile::TempDir,
@@ -78,23 +74,28 @@ fn refused<T: std::fmt::Debug>(outcome: Result<T, Status>, code: Code, text: &st
 
 impl TestServer {
     fn start(scheme: Scheme) -> Self {
+        Self::start_with(scheme, false)
+    }
+
+    fn start_with(scheme: Scheme, accepts_results: bool) -> Self {
         let (build_root, jobs) = (tempfile::tempdir().unwrap(), Arc::<JobGate>::default());
         let (path, counted) = (build_root.path().to_owned(), jobs.clone());
         let open = move || -> Result<Box<dyn JobRunner>> {
             Ok(Box::new(CountingRunner(Arc::new(Store::open_as(&path, scheme)?), counted.clone())))
         };
         let settings = execute::ExecutionServerSettings {
-            accepts_results: false,
+            accepts_results,
             jobs: 1,
             kept_operations: 1,
             upward_links: Default::default(),
         };
-        let routes = execute::routes(open, &settings, Arc::new(NullLog)).unwrap();
+        let routes = execute::routes(open, &settings, Arc::new(Silent)).unwrap();
         let listener = ListenSettings::default().bind().unwrap();
-        let endpoint = Channel::from_shared(format!("http://127.0.0.1:{}", listener.port()));
-        std::thread::spawn(move || listener.serve("test", routes, &NullLog));
+        let address = format!("127.0.0.1:{}", listener.port());
+        let endpoint = Channel::from_shared(format!("http://{address}"));
+        std::thread::spawn(move || listener.serve("test", routes, &Silent));
         let channel = runtime().block_on(endpoint.unwrap().connect()).unwrap();
-        Self { scheme, channel, jobs, _build_root: build_root }
+        Self { scheme, address, channel, jobs, _build_root: build_root }
     }
 
     fn cas(&self) -> ContentAddressableStorageClient<Channel> {
@@ -258,6 +259,19 @@ fn messages_are_bounded_and_the_action_cache_is_read_only() {
     let mut cache = ActionCacheClient::new(service.channel.clone());
     let update = cache.update_action_result(re::UpdateActionResultRequest::default());
     refused(wait(update), Code::PermissionDenied, "run itself");
+}
+
+#[test]
+fn two_keys_of_a_cache_may_have_one_value_that_is_not_inline() {
+    let service = TestServer::start_with(Scheme::Compatible, true);
+    let build_root = tempfile::tempdir().unwrap();
+    let store = Arc::new(Store::open(build_root.path()).unwrap());
+    let (address, patience) = (service.address.parse().unwrap(), Duration::from_secs(60));
+    let cache = CacheClient::new(&address, &Default::default(), patience, store).unwrap();
+    let (keys, value) = ([[1; 32], [2; 32]], vec![7; 200 << 10]);
+    let entries = keys.map(|key| CacheEntry { key, value: value.clone(), blobs: Vec::new() });
+    cache.put(&entries, Default::default()).unwrap();
+    assert!(cache.get(&keys).unwrap() == [Some(value.clone()), Some(value)]);
 }
 
 #[test]

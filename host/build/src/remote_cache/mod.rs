@@ -66,13 +66,13 @@ pub struct RemoteCache {
     defers_downloads: AtomicBool,
     is_given_up: AtomicBool,
     has_warned: AtomicBool,
-    tally: Mutex<Tally>,
+    counts: Mutex<LookupCounts>,
     log: Arc<dyn Log>,
 }
 
 /// This is what the look-ups of one build have come to.
 #[derive(Default)]
-struct Tally {
+struct LookupCounts {
     was_asked: bool,
     /// The server had an index for some action.
     knows_an_action: bool,
@@ -112,7 +112,7 @@ impl RemoteCache {
             defers_downloads: settings.defers_downloads.into(),
             is_given_up: false.into(),
             has_warned: false.into(),
-            tally: Mutex::default(),
+            counts: Mutex::default(),
             settings,
             store,
             log,
@@ -133,7 +133,7 @@ impl RemoteCache {
         }
         let found = self.try_find(action, index, host, ask_inputs);
         let hit = found.inspect_err(|error| self.note_failure(error)).ok()??;
-        self.tally.lock().hits += 1;
+        self.counts.lock().hits += 1;
         Some(hit)
     }
 
@@ -165,9 +165,9 @@ impl RemoteCache {
     }
 
     fn note_index(&self, runs: &[Questions]) {
-        let mut tally = self.tally.lock();
-        tally.was_asked = true;
-        tally.knows_an_action |= !runs.is_empty();
+        let mut counts = self.counts.lock();
+        counts.was_asked = true;
+        counts.knows_an_action |= !runs.is_empty();
     }
 
     fn answer_new_questions(&self, runs: &[Questions], host: &HostFiles) -> Result<()> {
@@ -228,7 +228,7 @@ impl RemoteCache {
     pub(crate) fn stop_deferring(&self) {
         self.defers_downloads.store(false, Ordering::Relaxed);
         self.deferred.clear();
-        self.tally.lock().hits = 0;
+        self.counts.lock().hits = 0;
     }
 
     /// Has a result uploaded beside the build, unless the server has it.
@@ -251,7 +251,8 @@ impl RemoteCache {
         if let Err(error) = outcome {
             self.warn("not all results were uploaded to the remote cache", &error);
         }
-        let Tally { was_asked, knows_an_action, hits } = std::mem::take(&mut *self.tally.lock());
+        let LookupCounts { was_asked, knows_an_action, hits } =
+            std::mem::take(&mut *self.counts.lock());
         let rest = match (hits, knows_an_action) {
             _ if self.settings.uploads => format!(", {sent} uploaded."),
             (0, true) => ". It has results only for other inputs or tools.".into(),

@@ -24,7 +24,7 @@ use tonic::Code;
 use super::calls::{ServerFeatures, Transfer, action_cache};
 use super::claims::TransferClaims;
 use super::headers::about_action;
-use super::patience::Patience;
+use super::silence::SilenceBudget;
 use super::{Address, Channel, ConnectionSettings, RemoteClient, RetryPolicy, unless_missing};
 use crate::wire::{self, CACHE_ENTRY_SALT, re};
 
@@ -63,7 +63,6 @@ pub trait DeferredContent {
 
 pub struct CacheClient {
     client: RemoteClient,
-    patience: Arc<Patience>,
     downloads: TransferClaims,
     /// Many threads begin at once, and only one of them greets the server.
     greeting: OnceLock<Result<(), String>>,
@@ -79,15 +78,9 @@ impl CacheClient {
     ) -> Result<Self> {
         let access = ConnectionSettings { retry: RETRY, ..access.clone() };
         let mut client = RemoteClient::new(address, &access, store, Arc::new(Silent))?;
-        let patience = Arc::new(Patience::new(patience));
-        client.endpoint.patience = Some(patience.clone());
+        client.endpoint.budget = Some(Arc::new(SilenceBudget::new(patience)));
         client.takes_any_scheme = true;
-        Ok(Self {
-            client,
-            patience,
-            downloads: TransferClaims::default(),
-            greeting: OnceLock::new(),
-        })
+        Ok(Self { client, downloads: TransferClaims::default(), greeting: OnceLock::new() })
     }
 
     /// Returns the server's name for a blob.
@@ -109,6 +102,7 @@ impl CacheClient {
     /// Returns the value of each key that has one.
     pub fn get(&self, keys: &[CacheKey]) -> Result<Vec<Option<Vec<u8>>>> {
         let scheme = self.scheme()?;
+        let note_progress = self.client.endpoint.progress_signal();
         let ask = async |channel: Channel, key: &CacheKey| {
             let action = scheme.object(Kind::File, &action_for(scheme, key));
             let request = re::GetActionResultRequest {
@@ -119,7 +113,7 @@ impl CacheClient {
             };
             let answer =
                 action_cache(channel).get_action_result(about_action(action, request)).await;
-            self.patience.note_progress();
+            note_progress();
             match answer {
                 Err(status) if status.code() == Code::NotFound => Ok(None),
                 answer => answer.map(|answer| Some(answer.into_inner())),
@@ -139,9 +133,9 @@ impl CacheClient {
                 elsewhere.push((value, blob));
             }
         }
-        let mut read = self.read(elsewhere.iter().map(|(_, blob)| *blob))?;
+        let read = self.read(elsewhere.iter().map(|(_, blob)| *blob))?;
         for (value, blob) in elsewhere {
-            *value = read.remove(&blob);
+            *value = read.get(&blob).cloned();
         }
         Ok(values)
     }
@@ -182,11 +176,12 @@ impl CacheClient {
             requests.push((action, request));
         }
         self.upload(&blobs)?;
+        let note_progress = self.client.endpoint.progress_signal();
         let write =
             async |channel: Channel, (action, request): &(_, re::UpdateActionResultRequest)| {
                 let request = about_action(*action, request.clone());
                 let answer = action_cache(channel).update_action_result(request).await;
-                self.patience.note_progress();
+                note_progress();
                 answer.map(drop)
             };
         self.client.endpoint.call("store a result", async |channel| {

@@ -138,7 +138,7 @@ impl RemoteClient {
         let (small, others): (Vec<_>, Vec<_>) = objects.into_iter().partition(is_small);
         parallel::try_map(CALLS_AT_ONCE, others.chunks(1).chain(features.batches(&small)), |part| {
             let bytes = part.iter().map(|object| object.size).sum();
-            let _in_flight = self.endpoint.patience.as_ref().and_then(|it| it.reserve(bytes));
+            let _in_flight = self.endpoint.budget.as_ref().and_then(|it| it.reserve(bytes));
             make(match *part {
                 [only] if !is_small(&only) => Transfer::Stream(only),
                 _ => Transfer::Batch(part),

@@ -12,7 +12,7 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::{Code, Status};
 
 use super::headers::HeaderInterceptor;
-use super::patience::Patience;
+use super::silence::SilenceBudget;
 use super::{Address, ConnectionSettings, RetryPolicy};
 use crate::tls::identity_error;
 use crate::{runtime, wire, with_certificate_advice};
@@ -31,7 +31,7 @@ pub struct Endpoint {
     retry: RetryPolicy,
     has_answered: AtomicBool,
     /// This bounds the wait for all calls together, for a client that can do without the server.
-    pub(super) patience: Option<Arc<Patience>>,
+    pub(super) budget: Option<Arc<SilenceBudget>>,
     log: Arc<dyn Log>,
 }
 
@@ -45,7 +45,7 @@ impl Endpoint {
             channel: InterceptedService::new(channel, HeaderInterceptor::new(access)),
             retry: access.retry,
             has_answered: AtomicBool::new(false),
-            patience: None,
+            budget: None,
             log,
         })
     }
@@ -70,8 +70,12 @@ impl Endpoint {
 
     /// Returns what a stream calls for each of its pieces.
     pub(super) fn progress_signal(&self) -> impl Fn() + Send + 'static {
-        let patience = self.patience.clone();
-        move || patience.iter().for_each(|patience| patience.note_progress())
+        let budget = self.budget.clone();
+        move || {
+            if let Some(budget) = &budget {
+                budget.note_progress();
+            }
+        }
     }
 
     /// Blocks on `attempt`, and repeats it while the server is unavailable or overloaded.
@@ -84,8 +88,8 @@ impl Endpoint {
         let mut attempts = 0;
         loop {
             attempts += 1;
-            let outcome = match &self.patience {
-                Some(patience) => runtime().block_on(patience.wait(attempt(self.channel()))),
+            let outcome = match &self.budget {
+                Some(budget) => runtime().block_on(budget.wait(attempt(self.channel()))),
                 None => runtime().block_on(attempt(self.channel())),
             };
             let status = match outcome {
@@ -96,7 +100,7 @@ impl Endpoint {
                 Err(status) => status,
             };
             let is_final = !is_transient(&status)
-                || self.patience.as_ref().is_some_and(|patience| patience.is_exhausted());
+                || self.budget.as_ref().is_some_and(|budget| budget.is_exhausted());
             // A server that says when to come back is not down.
             let is_up = is_final || wire::retry_delay(&status).is_some();
             let has_answered = self.has_answered.fetch_or(is_up, Ordering::Relaxed) || is_up;

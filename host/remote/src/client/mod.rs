@@ -13,8 +13,8 @@ mod download;
 mod endpoint;
 mod headers;
 mod outcome;
-mod patience;
 mod presence;
+mod silence;
 mod trees;
 mod upload;
 

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use super::action::DeclaredOutput;
 use super::trees::{children_first, subtrees};
 use super::{PreparedAction, RemoteClient};
-use crate::wire::{self, FlatTree, protobuf, re};
+use crate::wire::{self, TreeMessage, protobuf, re};
 
 pub struct RemoteResult {
     /// There is no exit code if the action timed out.
@@ -77,7 +77,7 @@ impl RemoteClient {
             }
             (Some(Directory(it)), true) => {
                 let message = wire::object_of(scheme, Kind::File, it.tree_digest.as_ref())?;
-                return self.unflatten(FlatTree::decode(&*self.read_whole(message)?)?).map(Ok);
+                return self.unflatten(TreeMessage::decode(&*self.read_whole(message)?)?).map(Ok);
             }
         };
         self.presence.add_outputs([object]);
@@ -86,7 +86,7 @@ impl RemoteClient {
 
     /// The directories are encoded anew, so that a tree has the id that a local build gives it.
     /// The server need not have them under any id, so they are sent when they are needed.
-    fn unflatten(&self, FlatTree { root, children }: FlatTree) -> Result<Object> {
+    fn unflatten(&self, TreeMessage { root, children }: TreeMessage) -> Result<Object> {
         let (root, scheme) = (root.unwrap_or_default(), Scheme::Compatible);
         let mut directories = FxHashMap::<_, Tree>::default();
         for bytes in children.iter().chain([&root, &Vec::new()]) {

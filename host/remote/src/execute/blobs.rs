@@ -11,7 +11,7 @@ use crate::server::{internal, invalid};
 use crate::wire::{self, re};
 
 /// The limit on what has to be read whole: a directory, an action or a command.
-pub const MAX_DECODED_BYTES: u64 = 64 << 20;
+const MAX_DECODED_BYTES: u64 = 64 << 20;
 
 /// Returns the object that a digest names. Only git's ids tell a tree from a blob.
 pub fn named(store: &Store, digest: Option<&re::Digest>) -> Result<Object, Status> {

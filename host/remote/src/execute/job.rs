@@ -135,9 +135,9 @@ struct Violation {
 
 /// Makes the error on which a client uploads the inputs again.
 fn missing(objects: &[Object]) -> Status {
-    let violations = objects.iter().take(MAX_MISSING_NAMED).map(|object| {
-        let re::Digest { hash, size_bytes } = wire::digest(*object);
-        Violation { r#type: "MISSING".into(), subject: format!("blobs/{hash}/{size_bytes}") }
+    let violations = objects.iter().take(MAX_MISSING_NAMED).map(|object| Violation {
+        r#type: "MISSING".into(),
+        subject: wire::read_resource("", *object),
     });
     let failure = PreconditionFailure { violations: violations.collect() };
     let example = objects.first().map(Object::to_string).unwrap_or_default();

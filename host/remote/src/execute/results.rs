@@ -10,7 +10,7 @@ use tonic::Status;
 
 use super::{ExecutionJob, JobExit, JobResult, JobRunner};
 use crate::server::rpc_status;
-use crate::wire::{self, FlatTree, protobuf, re};
+use crate::wire::{self, TreeMessage, protobuf, re};
 
 /// Starts every key. Its number is the version of the record, whose data is an `ActionResult`.
 const KEY_PREFIX: &[u8] = b"execute 1 ";
@@ -120,7 +120,7 @@ fn add_output(
     Ok(vec![object])
 }
 
-fn flatten(store: &Store, root: Object) -> Result<FlatTree> {
+fn flatten(store: &Store, root: Object) -> Result<TreeMessage> {
     let (mut pending, mut seen, mut directories) = (vec![root.hash], FxHashSet::default(), vec![]);
     while let Some(hash) = pending.pop() {
         let bytes = store.read(hash, Kind::Tree)?;
@@ -130,7 +130,7 @@ fn flatten(store: &Store, root: Object) -> Result<FlatTree> {
         directories.push(bytes);
     }
     let children = directories.split_off(1);
-    Ok(FlatTree { root: directories.pop(), children })
+    Ok(TreeMessage { root: directories.pop(), children })
 }
 
 fn metadata(took: Duration) -> re::ExecutedActionMetadata {

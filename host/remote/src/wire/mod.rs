@@ -52,7 +52,7 @@ pub(crate) fn retry_delay(status: &Status) -> Option<Duration> {
 
 /// A `Tree` message, with each `Directory` left in the bytes that its digest is of.
 #[derive(Message)]
-pub struct FlatTree {
+pub struct TreeMessage {
     #[prost(bytes = "vec", optional, tag = "1")]
     pub root: Option<Vec<u8>>,
     #[prost(bytes = "vec", repeated, tag = "2")]

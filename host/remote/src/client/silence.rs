@@ -22,7 +22,7 @@ const MAX_BYTES_IN_FLIGHT: u32 = 8 << 20;
 /// A stream reports progress before it has more than this in flight.
 const MAX_BYTES_OF_A_CALL: u32 = 4 << 20;
 
-pub struct Patience {
+pub struct SilenceBudget {
     limit: Duration,
     /// This has a permit for each further byte that may be in flight.
     room: Semaphore,
@@ -35,7 +35,7 @@ struct Silence {
     counted_until: Instant,
 }
 
-impl Patience {
+impl SilenceBudget {
     /// Allows for this much silence, in all calls together.
     pub fn new(limit: Duration) -> Self {
         let now = Instant::now();
