@@ -308,10 +308,12 @@ fn host_file_state(answer: &HostState) -> Option<String> {
         HostState::Directory { listing: None, .. }
         | HostState::Libraries(_)
         | HostState::Destination(_)
-        | HostState::Processor(_) => return None,
+        | HostState::Processor(_)
+        | HostState::Hidden { .. }
+        | HostState::View(_)
+        | HostState::Accepted => return None,
         HostState::Link(target) => format!("a link to {}", target.display()),
         HostState::Missing => "nothing".into(),
-        HostState::Hidden { .. } | HostState::View(_) | HostState::Accepted => return None,
         HostState::Denied | HostState::Unreadable(_) => "no permission to read it".into(),
         HostState::Special { .. } => "a device, pipe or socket".into(),
     })

@@ -1,6 +1,6 @@
 //! Draws the report as one page, which has no scripts and loads nothing.
 
-use belljar_base::text::count;
+use belljar_base::text::{command_line, count};
 use belljar_diff::{DiffLine, DiffSide, Difference, Explanation};
 use serde_json::Value;
 
@@ -73,7 +73,7 @@ fn summary(page: &mut HtmlWriter, report: &AuditReport) {
         &["Output", "Target", "Causes"],
         findings.iter().zip(1..),
         |page, (finding, number)| {
-            page.element("td class=path", |page| page.link(number, outputs(finding)));
+            page.element("td class=path", |page| page.link(number, some_of(&finding.outputs)));
             page.leaf("td class=path", name(&finding.target));
             page.element("td", |page| finding.evidence.iter().for_each(|proof| cause(page, proof)));
         },
@@ -109,7 +109,7 @@ fn findings(page: &mut HtmlWriter, heading: &str, findings: &[Finding], first_nu
 }
 
 fn finding(page: &mut HtmlWriter, finding: &Finding) {
-    page.leaf("h3 class=path", outputs(finding));
+    page.leaf("h3 class=path", some_of(&finding.outputs));
     page.element("dl", |page| {
         page.leaf("dt", "Target");
         page.element("dd", |page| {
@@ -119,7 +119,7 @@ fn finding(page: &mut HtmlWriter, finding: &Finding) {
             }
         });
         page.leaf("dt", "Command");
-        page.leaf("dd class='path command'", shell_words(&finding.command));
+        page.leaf("dd class='path command'", command_line(&finding.command));
         page.leaf("dt", "Action");
         page.leaf("dd class='path quiet'", &finding.action);
         if !finding.routes.is_empty() {
@@ -159,9 +159,12 @@ fn culprit(page: &mut HtmlWriter, culprit: &Culprit) {
     page.element("dd", |page| {
         page.element("details", |page| {
             page.leaf("summary class=path", culprit.deed());
-            page.leaf("div class='path command'", shell_words(&culprit.command));
+            page.leaf("div class='path command'", command_line(&culprit.command));
             for parent in &culprit.parents {
-                page.leaf("div class='path quiet'", format_args!("run by {}", shell_words(parent)));
+                page.leaf(
+                    "div class='path quiet'",
+                    format_args!("run by {}", command_line(parent)),
+                );
             }
         });
         page.element("ol class=route", |page| {
@@ -319,19 +322,4 @@ fn name(target: &Value) -> String {
         [1, 2, 3].map(|part| target[part].as_str().unwrap_or_default());
     let name = if name.is_empty() { r#""""# } else { name };
     format!("{}{repository}//{module}:{name}", if repository.is_empty() { "" } else { "@" })
-}
-
-fn outputs(finding: &Finding) -> String {
-    some_of(&finding.outputs)
-}
-
-/// Quotes the words of a command for a shell. Unlike `text::command_line`, it quotes all that is
-/// not ASCII.
-fn shell_words(words: &[String]) -> String {
-    let is_plain = |it: char| it.is_ascii_alphanumeric() || "%+,-./:=@_".contains(it);
-    let quoted = |word: &String| match word.chars().all(is_plain) && !word.is_empty() {
-        true => word.clone(),
-        false => format!("'{}'", word.replace('\'', r"'\''")),
-    };
-    words.iter().map(quoted).collect::<Vec<_>>().join(" ")
 }

@@ -2,10 +2,10 @@
 //!
 //! Names, commands and paths are as the build has them. Whoever shows one has to escape it.
 
-use std::io::ErrorKind;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use belljar_base::fs::remove_tree;
 use belljar_base::text::{command_line, count, shortened};
 use belljar_build::install::Installer;
 use belljar_diff::Explanation;
@@ -251,9 +251,7 @@ pub fn save_differences(report: &AuditReport, store: &Store, directory: &Path) -
     for finding in report.findings.iter().chain(&report.allowed) {
         // A tree would be merged into that of an earlier audit, and differ in more than it does.
         let earlier = directory.join(&finding.action);
-        std::fs::remove_dir_all(&earlier)
-            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
-            .with_context(|| format!("cannot replace {}", earlier.display()))?;
+        remove_tree(&earlier).with_context(|| format!("cannot replace {}", earlier.display()))?;
         for proof in &finding.evidence {
             for differing in &proof.differences {
                 for (side, version) in ["first", "second"].iter().zip(differing.versions) {

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use belljar_base::{parallel, path};
-use belljar_build::{ActionRun, RunConditions, RunError, Runner, StagedContent};
+use belljar_build::{ActionRun, RunConditions, Runner, StagedContent};
 use belljar_diff::{ClueKind, DiffInput, Difference, explain};
 use belljar_executor::{ActionExit, UnappliedVariation, Variation, Variations};
 use belljar_graph::Action;
@@ -70,11 +70,7 @@ impl ActionReruns<'_> {
     }
 
     fn execute(&self, conditions: RunConditions) -> Result<ActionRun> {
-        let run = self.runner.execute(self.action, self.inputs.clone(), conditions);
-        run.map_err(|error| match error {
-            RunError::CannotStart(cause) => anyhow!(cause),
-            RunError::Environment(error) => error,
-        })
+        Ok(self.runner.execute(self.action, self.inputs.clone(), conditions)?)
     }
 
     fn diagnose(&self, evidence: &Evidence) -> Result<Diagnosis> {

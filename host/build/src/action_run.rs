@@ -120,6 +120,15 @@ pub enum RunError {
     Environment(anyhow::Error),
 }
 
+impl From<RunError> for anyhow::Error {
+    fn from(error: RunError) -> Self {
+        match error {
+            RunError::CannotStart(cause) => Self::msg(cause),
+            RunError::Environment(error) => error,
+        }
+    }
+}
+
 impl From<anyhow::Error> for RunError {
     fn from(error: anyhow::Error) -> Self {
         Self::Environment(error)

@@ -146,10 +146,8 @@ impl BuildParameters {
             }
         }
         let target = parameters.require("target")?;
-        let words =
-            target.items()?.into_iter().map(plain).collect::<Result<Vec<_>, Diagnostic>>()?;
-        let Ok(["@", repository, module, name]) =
-            <[&str; 4]>::try_from(words.iter().map(String::as_str).collect::<Vec<_>>())
+        let words = plain_list(target)?;
+        let ["@", repository, module, name] = Vec::from_iter(words.iter().map(String::as_str))[..]
         else {
             return Err(target.error(r#"expected ["@", REPOSITORY, MODULE, NAME]"#));
         };
@@ -163,8 +161,7 @@ impl BuildParameters {
             file_names: [targets?, rules?, expressions?],
             action_input: parameters.optional("actionInput", plain)?,
             compatible: parameters.require("compatible")?.boolean()?,
-            ninja_targets: parameters
-                .optional("ninjaTargets", |it| it.items()?.into_iter().map(plain).collect())?,
+            ninja_targets: parameters.optional("ninjaTargets", plain_list)?,
             command: parameters.optional("command", CommandParameters::read)?,
         })
     }
@@ -172,14 +169,11 @@ impl BuildParameters {
 
 impl CommandParameters {
     fn read(command: Field) -> Result<Self, Diagnostic> {
-        let patterns = |key| -> Result<_, Diagnostic> {
-            command.require(key)?.items()?.into_iter().map(plain).collect()
-        };
         Ok(Self {
             script: command.require("script")?.string()?.to_owned(),
-            products: patterns("produces")?,
-            environment: strings(command.require("environment")?)?,
-            included: patterns("include")?,
+            products: plain_list(command.require("produces")?)?,
+            environment: command.require("environment")?.string_map()?,
+            included: plain_list(command.require("include")?)?,
             date: command.require("sourceDate")?.number()? as i64,
         })
     }
@@ -215,8 +209,8 @@ impl ResourceDescriptor {
 
     fn read(descriptor: Field) -> Result<Self, Diagnostic> {
         Ok(Self {
-            digest: descriptor.optional("digest", strings)?.unwrap_or_default(),
-            annotations: descriptor.optional("annotations", strings)?.unwrap_or_default(),
+            digest: descriptor.optional("digest", Field::string_map)?.unwrap_or_default(),
+            annotations: descriptor.optional("annotations", Field::string_map)?.unwrap_or_default(),
         })
     }
 }
@@ -250,11 +244,6 @@ fn resources<K: Ord>(
     Ok(resources)
 }
 
-fn strings(map: Field) -> Result<BTreeMap<String, String>, Diagnostic> {
-    let entry = |(key, it): (&str, Field)| Ok((key.to_owned(), it.string()?.to_owned()));
-    map.members()?.into_iter().map(entry).collect()
-}
-
 fn name(descriptor: Field) -> Result<String, Diagnostic> {
     Ok(descriptor.require("name")?.string()?.to_owned())
 }
@@ -276,6 +265,10 @@ fn expect(parent: Field, key: &str, expected: &str) -> Result<(), Diagnostic> {
 
 fn plain(field: Field) -> Result<String, Diagnostic> {
     without_controls(field, field.string()?.to_owned())
+}
+
+fn plain_list(list: Field) -> Result<Vec<String>, Diagnostic> {
+    list.items()?.into_iter().map(plain).collect()
 }
 
 /// Refuses control characters, because a build's messages quote its parameters and trust them as

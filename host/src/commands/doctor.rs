@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow, ensure};
-use belljar_build::{ActionRun, RunError, Runner, RunnerSettings};
+use anyhow::{Context as _, Result, ensure};
+use belljar_build::{Runner, RunnerSettings};
 use belljar_executor::SandboxLevel::{self, Landlock, Off, Strict};
 use belljar_store::Store;
 
@@ -96,7 +96,7 @@ fn examine(
         ..RunnerSettings::default()
     };
     let runner = Runner::new(store.clone(), settings, console.clone())?;
-    let plain = try_script(&runner, "exit 0")?;
+    let plain = runner.try_script("exit 0")?;
     ensure!(plain.succeeded(), "a shell that does nothing ended with {:?}", plain.exit);
     let mut caveats = Vec::new();
     if plain.facts.is_none() {
@@ -104,17 +104,10 @@ fn examine(
     }
     // Signal 0 only asks whether a signal could be sent.
     let signal_us = format!("kill -0 {}", std::process::id());
-    if level == Landlock && try_script(&runner, &signal_us)?.succeeded() {
+    if level == Landlock && runner.try_script(&signal_us)?.succeeded() {
         caveats.push("Here, an action can signal your other processes; Linux 6.12 prevents that.");
     }
     Ok(caveats)
-}
-
-fn try_script(runner: &Runner, script: &str) -> Result<ActionRun> {
-    runner.try_script(script).map_err(|not_run| match not_run {
-        RunError::CannotStart(cause) => anyhow!(cause),
-        RunError::Environment(error) => error,
-    })
 }
 
 fn apparmor_profile(program: &Path) -> Result<String> {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use belljar_remote::wire::longrunning::{Operation, operation};
-use belljar_remote::wire::{self, FlatTree, bytestream, protobuf, re, rpc};
+use belljar_remote::wire::{self, TreeMessage, bytestream, protobuf, re, rpc};
 use belljar_store::{Kind, Object, Scheme};
 use prost::Message;
 use serde_json::json;
@@ -318,7 +318,7 @@ fn directory(scheme: Scheme, name: &str, target: &str) -> Vec<(Object, Vec<u8>)>
     }
     let link = re::SymlinkNode { name: name.into(), target: target.into(), ..Default::default() };
     let root = re::Directory { symlinks: vec![link], ..Default::default() }.encode_to_vec();
-    vec![blob(Kind::File, FlatTree { root: Some(root), children: Vec::new() }.encode_to_vec())]
+    vec![blob(Kind::File, TreeMessage { root: Some(root), children: Vec::new() }.encode_to_vec())]
 }
 
 #[test]

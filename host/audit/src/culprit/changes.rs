@@ -33,13 +33,13 @@ pub struct RecordChanges {
 }
 
 /// How often a run has each of its facts.
-type Tally = FxHashMap<u64, usize>;
+type FactCounts = FxHashMap<u64, usize>;
 
 impl RecordChanges {
     pub fn new(RecordedRuns { first, second, repeat }: RecordedRuns) -> Self {
-        let ([own, other], again) = ([first, second].map(tally), repeat.map(tally));
+        let ([own, other], again) = ([first, second].map(count_facts), repeat.map(count_facts));
         let change = |fact: u64| {
-            let lacks = |tally: &Tally| tally.get(&fact) < own.get(&fact);
+            let lacks = |counts: &FactCounts| counts.get(&fact) < own.get(&fact);
             match (again.as_ref().is_some_and(lacks), lacks(&other)) {
                 (true, _) => Change::Noisy,
                 (false, true) => Change::Changed,
@@ -75,15 +75,15 @@ impl RecordChanges {
     }
 }
 
-fn tally(record: &ProcessRecord) -> Tally {
-    let mut tally = Tally::default();
+fn count_facts(record: &ProcessRecord) -> FactCounts {
+    let mut counts = FactCounts::default();
     for process in &record.processes {
         let writes = process.writes.iter().flat_map(|write| write_facts(record, process, write));
         for fact in start_facts(process).into_iter().chain(writes) {
-            *tally.entry(fact).or_default() += 1;
+            *counts.entry(fact).or_default() += 1;
         }
     }
-    tally
+    counts
 }
 
 /// The facts are the arguments, the same without temporary names, and the environment.

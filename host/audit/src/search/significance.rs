@@ -68,7 +68,8 @@ impl<S: Rerunnable> HypothesisTest<'_, '_, S> {
             let groups = self.groups();
             let [controls, treateds] = [control, treated].map(|it| &groups[&(it & self.suspects)]);
             let counts = self.count_changes(treateds)?;
-            let Some(contrast) = self.witness(counts, |count| count == treateds.len())? else {
+            let Some(contrast) = self.find_contrast(counts, |count| count == treateds.len())?
+            else {
                 break;
             };
             if round == 0 && !self.trials.subject.corroborates(variation, &contrast)? {
@@ -98,7 +99,7 @@ impl<S: Rerunnable> HypothesisTest<'_, '_, S> {
             // Each noisy spot had its own chance to look steady by luck.
             let limit = SIGNIFICANCE / (self.noise()?.len() + 1) as f64;
             let contrast =
-                self.witness(counts, |count| by_chance(count, treateds, controls) < limit)?;
+                self.find_contrast(counts, |count| by_chance(count, treateds, controls) < limit)?;
             let is_gone = most == 0 || (most == 1 && treateds >= RUNS_TO_RECUR);
             if contrast.is_some() || is_gone || treateds.min(controls) >= MAX_RUNS {
                 return Ok(contrast);
@@ -155,7 +156,7 @@ impl<S: Rerunnable> HypothesisTest<'_, '_, S> {
     }
 
     /// Finds a treated run that differs in one of the spots whose count `is_enough`.
-    fn witness(
+    fn find_contrast(
         &mut self,
         counts: BTreeMap<Spot, usize>,
         is_enough: impl Fn(usize) -> bool,

@@ -15,7 +15,7 @@ mod tree;
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use self::archive::ArchiveFormat;
+use self::archive::ArchiveKind;
 use crate::clues::{self, RawClue};
 use crate::escape::{excerpt, excerpt_around};
 use crate::limits::{DiffLimits, LimitKind, MAX_LINES};
@@ -26,7 +26,7 @@ use crate::{PartKind, PathSegment};
 /// A format that can be taken apart.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum FileFormat {
-    Archive(ArchiveFormat),
+    Archive(ArchiveKind),
     Elf,
     Rpm,
     PythonModule,
@@ -42,7 +42,7 @@ impl FileFormat {
             [0xCA, 0xFE, 0xBA, 0xBE, _, _, 0, 45..=255, ..] => Some(Self::JavaClass),
             // The version, from that of Python 3.7 on, comes before the flags.
             [_, 0x0D..=0x0F, b'\r', b'\n', ..=3, 0, 0, 0, ..] => Some(Self::PythonModule),
-            _ => ArchiveFormat::of(content).map(Self::Archive),
+            _ => ArchiveKind::of(content).map(Self::Archive),
         }
     }
 

@@ -7,9 +7,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use belljar_base::text::{printable, shortened};
-use belljar_build::{RunError, Runner};
+use belljar_build::Runner;
 
 use super::inventory::{Inventory, Package};
 use super::system::System;
@@ -26,9 +26,8 @@ pub fn claim(system: &System, inventory: &mut Inventory, runner: &Runner) -> Res
     let Some(database) = files.find(|file| system.resolve(file.as_ref()).is_ok()) else {
         return Ok(false);
     };
-    let answer = query(&database, runner);
-    let answer =
-        answer.map_err(|it| it.context(format!("cannot ask the {}'s rpm", system.label)))?;
+    let answer = query(&database, runner)
+        .with_context(|| format!("cannot ask the {}'s rpm", system.label))?;
     let mut package = None;
     for line in answer.split(|byte| *byte == b'\n') {
         match (&line.splitn(4, |byte| *byte == b'\t').collect::<Vec<_>>()[..], &package) {
@@ -48,10 +47,7 @@ pub fn claim(system: &System, inventory: &mut Inventory, runner: &Runner) -> Res
 fn query(database: &str, runner: &Runner) -> Result<Vec<u8>> {
     // rpm wants to write beside its database even to read it, so it gets a copy.
     let script = format!(r#"cp {database}* . && rpm --dbpath "$PWD" -qa --qf '{QUERY}'"#);
-    let run = runner.try_script(&script).map_err(|error| match error {
-        RunError::CannotStart(cause) => anyhow!(cause),
-        RunError::Environment(error) => error,
-    })?;
+    let run = runner.try_script(&script)?;
     let [stdout, stderr] = [run.stdout, run.stderr].map(|it| runner.store().read(it.hash, it.kind));
     let (stdout, stderr) = (stdout?, stderr?);
     let complaint = printable(&shortened(String::from_utf8_lossy(&stderr).trim(), 300));

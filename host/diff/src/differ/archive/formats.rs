@@ -16,7 +16,7 @@ use crate::remedies::Producer;
 use crate::{ClueKind, PartKind, escape};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum ArchiveFormat {
+pub enum ArchiveKind {
     Ar,
     Tar,
     Zip,
@@ -35,7 +35,7 @@ fn has_tar_checksum(content: &[u8]) -> bool {
     header.cksum().is_ok_and(|stated| summed.cksum().is_ok_and(|sum| sum == stated))
 }
 
-impl ArchiveFormat {
+impl ArchiveKind {
     pub fn of(content: &[u8]) -> Option<Self> {
         Some(match content {
             _ if content.get(257..262) == Some(b"ustar") => Self::Tar,

@@ -2,7 +2,7 @@
 
 mod formats;
 
-pub use formats::ArchiveFormat;
+pub use formats::ArchiveKind;
 
 use crate::ClueKind;
 use crate::differ::Differ;
@@ -23,7 +23,7 @@ pub struct MemberAttribute {
 
 impl Differ<'_> {
     /// Returns `None` if an archive is damaged or a limit cut the comparison short.
-    pub fn compare_archives(&mut self, format: ArchiveFormat, contents: [&[u8]; 2]) -> Option<()> {
+    pub fn compare_archives(&mut self, format: ArchiveKind, contents: [&[u8]; 2]) -> Option<()> {
         let members = [format.members(contents[0], self)?, format.members(contents[1], self)?];
         let pairs = match_parts([&members[0], &members[1]]);
         let packager = self.producer.filter(|it| it.is_packager());
@@ -33,16 +33,12 @@ impl Differ<'_> {
             this.compare_attributes(format, &pairs.both);
         });
         // A packager writes the layers of a package down to the archive of its files, but not those.
-        let holds_layers = format == ArchiveFormat::Ar || format.is_compression();
+        let holds_layers = format == ArchiveKind::Ar || format.is_compression();
         let inner = producer.filter(|it| holds_layers && it.is_packager());
         self.written_by(inner, |this| this.compare_members(format, &pairs.both))
     }
 
-    fn compare_members(
-        &mut self,
-        format: ArchiveFormat,
-        pairs: &[[&ArchivedFile; 2]],
-    ) -> Option<()> {
+    fn compare_members(&mut self, format: ArchiveKind, pairs: &[[&ArchivedFile; 2]]) -> Option<()> {
         for [first, second] in pairs {
             if self.should_stop() || self.is_overdue() {
                 return None;
@@ -59,7 +55,7 @@ impl Differ<'_> {
     }
 
     /// An attribute that differs in a thousand members is one flaw, and is reported once.
-    fn compare_attributes(&mut self, format: ArchiveFormat, pairs: &[[&ArchivedFile; 2]]) {
+    fn compare_attributes(&mut self, format: ArchiveKind, pairs: &[[&ArchivedFile; 2]]) {
         let Some([sample, _]) = pairs.first() else { return };
         for (index, MemberAttribute { name, meaning, .. }) in sample.attributes.iter().enumerate() {
             let mut differing = pairs.iter().filter_map(|pair| {
