@@ -30,6 +30,7 @@ from typing import Any
 
 SOURCES, HEADERS, GROUP, TREE_READERS = 10, 4, 50, 20
 SCENARIOS = ["analyse", "cold", "noop", "edit", "bigtree"]
+NAMES = {"ninja": "Ninja", "just": "justbuild"}
 Json = Any
 
 
