@@ -116,7 +116,7 @@ impl Evaluator {
         }
         let results = afresh(self)?;
         // Without the snapshot, the next build only takes longer.
-        let checksum = self.save(&name, context, &results);
+        let checksum = self.save(&name, context, &results, jobs);
         self.store.data_mut().graph.saved_as =
             checksum.map(|checksum| SnapshotId { name, checksum });
         Ok(results)
@@ -181,6 +181,7 @@ impl Evaluator {
         name: &[u8],
         context: [u8; 32],
         results: &[AnalysisResult],
+        jobs: usize,
     ) -> Option<[u8; 32]> {
         let host = self.store.data_mut();
         let lookups = std::mem::take(&mut host.lookups).all;
@@ -191,7 +192,7 @@ impl Evaluator {
         let mut files = PlaceTable::default();
         let header = SnapshotHeader {
             context,
-            reads: host.repositories.take_reads(),
+            reads: host.repositories.take_reads(jobs),
             lookups,
             warnings: host.warnings.iter().map(|it| SavedWarning::save(it, &mut files)).collect(),
             results: results.iter().map(SavedResult::save).collect(),

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use belljar_base::fs::is_escape;
-use belljar_base::{path, stamp};
+use belljar_base::path;
+use belljar_base::stamp::{self, StampTrust};
 use cap_fs_ext::{DirExt, FollowSymlinks, OpenOptionsFollowExt, OpenOptionsSyncExt};
 use cap_std::ambient_authority;
 use cap_std::fs::{Dir, DirEntry, Metadata, OpenOptions};
@@ -51,9 +52,18 @@ impl DirectoryRoot {
     /// Returns the stamp of an entry. This `stat` may follow links out of the root, which makes it
     /// quick. That is safe: a stamp only matches that of a file that was once opened inside the root.
     pub fn stamp(&self, path: &str) -> Option<Vec<u8>> {
-        let status =
-            rustix::fs::statat(self.handle().as_ref().ok()?, path, AtFlags::SYMLINK_NOFOLLOW);
-        Some(stamp::of_stat(&status.ok()?))
+        let (root, path) = (self.handle().as_ref().ok()?, path::or_dot(path));
+        Some(stamp::of_stat(&rustix::fs::statat(root, path, AtFlags::SYMLINK_NOFOLLOW).ok()?))
+    }
+
+    /// Returns the stamp of a file or directory, if any later change is bound to change it.
+    pub(super) fn trusted_stamp(&self, path: &str) -> Option<Vec<u8>> {
+        let (root, path) = (self.handle().as_ref().ok()?, path::or_dot(path));
+        // Opening a device may have effects.
+        root.symlink_metadata(path).ok().filter(|it| it.is_file() || it.is_dir())?;
+        let file = root.open_with(path, &for_reading()).ok()?.into_std();
+        let status = Metadata::from_file(&file).ok()?;
+        (stamp::trust(&file, &status) == StampTrust::Full).then(|| stamp::stamp(&status))
     }
 
     fn handle(&self) -> &io::Result<Dir> {
@@ -77,10 +87,7 @@ impl DirectoryRoot {
     /// Opens a regular file. A pipe in its place is an error, and not a wait without end.
     pub fn open(&self, path: &str) -> Result<File, RootError> {
         self.at(path, |root| {
-            let file = root.open_with(
-                path,
-                OpenOptions::new().read(true).follow(FollowSymlinks::No).nonblock(true),
-            )?;
+            let file = root.open_with(path, &for_reading())?;
             if file.metadata()?.is_file() {
                 Ok(file.into_std())
             } else {
@@ -125,6 +132,10 @@ impl DirectoryRoot {
             _ => RootError::Unusable(format!("cannot read {name}: {error}")),
         }
     }
+}
+
+fn for_reading() -> OpenOptions {
+    OpenOptions::new().read(true).follow(FollowSymlinks::No).nonblock(true).clone()
 }
 
 fn describe(entry: &DirEntry) -> io::Result<RootEntry> {

@@ -1,7 +1,7 @@
 //! Records what has been read from roots on the file system, so that it can be checked later.
 //!
-//! A read is repeated in full and compared by content. Descriptions are small, so trusting
-//! their times would save little.
+//! A read holds if a stamp vouches for it, as for a source. Otherwise it is repeated, and compared
+//! by content.
 
 use belljar_base::key::KeyEncoder;
 use belljar_report::MAX_FILE_BYTES;
@@ -23,6 +23,7 @@ pub struct RootRead {
     kind: ReadKind,
     path: String,
     answer: [u8; 32],
+    stamp: Option<Vec<u8>>,
 }
 
 #[derive(Default)]
@@ -67,14 +68,27 @@ impl ReadJournal {
         path: &str,
         answer: Result<T, RootError>,
     ) -> Result<T, RootError> {
-        let read = RootRead { kind, path: path.into(), answer: digest(&answer) };
+        let read = RootRead { kind, path: path.into(), answer: digest(&answer), stamp: None };
         self.0.lock().push(read);
         answer
     }
 }
 
 impl RootRead {
+    /// Adds a stamp, if one can vouch for this read. That takes repeating it, after the stamp.
+    pub(crate) fn stamped(self, directory: &DirectoryRoot) -> Self {
+        let stamp =
+            directory.trusted_stamp(&self.path).filter(|_| self.comes_out_the_same(directory));
+        Self { stamp, ..self }
+    }
+
     pub(crate) fn holds_in(&self, directory: &DirectoryRoot) -> bool {
+        directory.watch(&self.path);
+        (self.stamp.is_some() && self.stamp == directory.stamp(&self.path))
+            || self.comes_out_the_same(directory)
+    }
+
+    fn comes_out_the_same(&self, directory: &DirectoryRoot) -> bool {
         self.answer
             == match self.kind {
                 ReadKind::Listing => digest(&directory.list(&self.path)),

@@ -99,12 +99,14 @@ impl Repositories {
     }
 
     /// Takes all that has been read so far.
-    pub fn take_reads(&self) -> RootReads {
+    pub fn take_reads(&self, jobs: usize) -> RootReads {
         let mut reads = Vec::new();
         for (number, root) in (0..).zip(self.all.iter().flat_map(Repository::roots)) {
-            reads.extend(root.journal.take().into_iter().map(|read| (number, read)));
+            let Some(directory) = root.directory() else { continue };
+            reads.extend(root.journal.take().into_iter().map(|read| (number, directory, read)));
         }
-        reads
+        let stamp = |(number, directory, read): (_, _, RootRead)| (number, read.stamped(directory));
+        belljar_base::parallel::map(jobs, reads, stamp)
     }
 
     /// Returns whether each read would come out the same now.
