@@ -2,19 +2,24 @@
 //!
 //! Invariant: a path is added before it is read, so no change can fall between the two.
 //!
-//! The list is checked by polling, which works on every file system and for any number of files.
+//! Only the stamps decide what has changed, and inotify says when to look at them. It misses changes
+//! over a network or behind a link, and has a limit on its watches, so they are looked at now and
+//! then in any case.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::fs::{self, FileType};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use belljar_base::stamp::stamp;
 use cap_std::fs::Metadata;
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
-const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 /// An editor may take several steps to save a file.
 const TIME_TO_SETTLE: Duration = Duration::from_millis(50);
 
@@ -36,18 +41,37 @@ impl Watchlist {
 
     /// Waits until something is not as it was read, and gives all that is not.
     pub fn wait(&self) -> Vec<PathBuf> {
+        let events = self.subscribe();
         loop {
             let start = Instant::now();
-            if !self.changed().is_empty() {
+            let (has_changed, took) = (!self.changed().is_empty(), start.elapsed());
+            if has_changed {
                 std::thread::sleep(TIME_TO_SETTLE);
                 // What an editor has put there only for a moment is gone by now.
                 if let changed @ [_, ..] = &self.changed()[..] {
                     return changed.into();
                 }
             }
-            // However much there is, looking takes a twentieth of one processor.
-            std::thread::sleep(SHORTEST_PAUSE.max(20 * start.elapsed()));
+            // However much there is and however often it is touched, looking leaves the processor
+            // mostly idle.
+            std::thread::sleep(TIME_TO_SETTLE.max(4 * took));
+            sleep_until_event(events.as_ref(), SHORTEST_PAUSE.max(100 * took));
         }
+    }
+
+    /// Asks for the events of each directory that is on the list or holds something that is.
+    fn subscribe(&self) -> Option<OwnedFd> {
+        let events = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
+        let reads = WatchFlags::ACCESS | WatchFlags::OPEN | WatchFlags::CLOSE_NOWRITE;
+        let list = self.0.lock();
+        let listed = list.iter().filter(|(_, state)| state.listing.is_some()).map(|it| &**it.0);
+        let directories: BTreeSet<_> =
+            listed.chain(list.keys().flat_map(|it| it.parent())).collect();
+        for directory in directories {
+            // A directory without a watch is left to the regular look.
+            _ = inotify::add_watch(&events, directory, WatchFlags::ALL_EVENTS - reads);
+        }
+        Some(events)
     }
 
     fn changed(&self) -> Vec<PathBuf> {
@@ -70,6 +94,12 @@ impl Watchlist {
         changed.dedup();
         changed
     }
+}
+
+fn sleep_until_event(events: Option<&OwnedFd>, limit: Duration) {
+    let mut fds = Vec::from_iter(events.map(|events| PollFd::new(events, PollFlags::IN)));
+    _ = rustix::event::poll(&mut fds, Timespec::try_from(limit).ok().as_ref());
+    while events.is_some_and(|events| rustix::io::read(events, &mut [0; 4096]).is_ok()) {}
 }
 
 impl WatchedState {
