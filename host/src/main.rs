@@ -22,6 +22,7 @@ use persona::{CommandLine, Persona};
 use ui::console::Console;
 
 fn main() -> ExitCode {
+    belljar_base::heap::grow_in_large_steps();
     let outcome = belljar_driver::run(dispatch).unwrap_or_else(|error| Err(error.into()));
     exit::code(&Console::fallback().report(outcome)).into()
 }

@@ -5,6 +5,7 @@
 pub mod bisimulation;
 pub mod checksum;
 pub mod fs;
+pub mod heap;
 pub mod host_directory;
 pub mod json;
 pub mod key;

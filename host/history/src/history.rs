@@ -16,6 +16,8 @@ use crate::report::RerunReport;
 /// position, so it must be raised if one that they hold is reordered.
 const FORMAT: u8 = 1;
 const HASH_BYTES_IN_A_KEY: usize = 12;
+/// Encoding all rows of a large build at once would double the memory that they take.
+const ROWS_AT_ONCE: usize = 512;
 
 /// A workspace's history has these sections. Their numbers are part of the stored keys.
 #[derive(Clone, Copy)]
@@ -100,12 +102,11 @@ impl History {
         let record = |row: &HistoryRow| {
             anyhow::Ok(Record { objects: Vec::new(), data: postcard::to_allocvec(row)? })
         };
-        let records: Vec<_> =
-            rows.map(|(key, row)| Ok((key, record(row)?))).collect::<Result<_>>()?;
-        if records.is_empty() {
-            return Ok(());
+        for rows in Vec::from_iter(rows).chunks(ROWS_AT_ONCE) {
+            let records: Vec<_> = rows.iter().map(|(_, row)| record(row)).collect::<Result<_>>()?;
+            self.store.insert(Table::History, rows.iter().map(|(key, _)| *key).zip(&records))?;
         }
-        self.store.insert(Table::History, records.iter().map(|(key, record)| (*key, record)))
+        Ok(())
     }
 
     pub(crate) fn key(&self, ActionName { origin, output, namesakes }: &ActionName) -> RowKey {
