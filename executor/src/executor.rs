@@ -1,7 +1,7 @@
 //! The executor, which hands each action to the idle worker that has the least to stage for it.
 
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -10,7 +10,7 @@ use cap_std::fs::Dir;
 use parking_lot::Mutex;
 
 use crate::action::{
-    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, InputAccess,
+    ActionExit, ActionOutcome, ActionSpec, AttachedStreams, Footprint, InputAccess, InputAccesses,
 };
 use crate::error::{ExecutorError, PathContext};
 use crate::files;
@@ -18,8 +18,9 @@ use crate::incomplete::{RetryReason, UnwatchedReason};
 use crate::inputs::{BaseLayers, InputSource, InputTree, TreeLoader};
 use crate::objects::ObjectStore;
 use crate::protocol::{StagingMethod, WorkerMode, WorkerRequest, WorkerSetup};
+use crate::remover::BackgroundRemover;
 use crate::settings::{ExecutorSettings, SandboxLevel};
-use crate::slot::{BackgroundRemover, RunAttempt, WorkerSlot};
+use crate::slot::{HostReadHook, RunAttempt, WorkerSlot};
 use crate::variation::Variations;
 
 /// Runs actions, any number at once.
@@ -30,8 +31,8 @@ pub struct Executor<O: ObjectStore> {
     settings: ExecutorSettings,
     objects: Arc<O>,
     trees: TreeLoader<O::Id>,
-    bases: BaseLayers<O::Id>,
-    scratch_area: Mutex<Option<Arc<ScratchArea>>>,
+    on_host_read: Box<HostReadHook>,
+    scratch_area: Mutex<Option<Arc<ScratchArea<O::Id>>>>,
     idle: Mutex<Vec<WorkerSlot<O::Id>>>,
     /// The sockets of all workers, including the busy ones, so that `cancel` can reach them.
     sockets: Mutex<Vec<Weak<UnixStream>>>,
@@ -41,9 +42,10 @@ pub struct Executor<O: ObjectStore> {
 }
 
 /// The executor's part of the scratch directory. It holds the slots and the base layers.
-struct ScratchArea {
+struct ScratchArea<Id> {
     path: PathBuf,
     dir: Dir,
+    bases: BaseLayers<Id>,
     slots: AtomicUsize,
     /// This is all that one action's fallback tells the others, and it decides only their speed.
     overlays_work: AtomicBool,
@@ -56,7 +58,7 @@ impl<O: ObjectStore> Executor<O> {
     /// Creates an executor without touching the disk or starting a process.
     pub fn new(settings: ExecutorSettings, objects: Arc<O>) -> Self {
         Self {
-            bases: BaseLayers::new(),
+            on_host_read: Box::new(|_| {}),
             settings,
             objects,
             trees: TreeLoader::new(),
@@ -66,6 +68,13 @@ impl<O: ObjectStore> Executor<O> {
             cancelled: AtomicBool::new(false),
             first_variations: OnceLock::new(),
         }
+    }
+
+    /// Has `hook` called with each large file of the host that an action opens, in a thread of
+    /// its own, so that work on the footprint can start while the action runs.
+    pub fn on_host_read(mut self, hook: impl Fn(&Path) + Send + Sync + 'static) -> Self {
+        self.on_host_read = Box::new(hook);
+        self
     }
 
     /// Finds out whether the sandbox level is available here, by starting the first worker.
@@ -155,13 +164,7 @@ impl<O: ObjectStore> Executor<O> {
         let mut restarts = Vec::new();
         loop {
             let reason = match self.attempt(&area, mode, action, &tree)? {
-                Ok(mut outcome) => {
-                    if let Ok(Footprint { inputs, .. }) = &mut outcome.footprint {
-                        action.add_own_accesses(inputs);
-                        inputs.extend(area.ignores_case.then(|| ("".into(), InputAccess::Whole)));
-                    }
-                    return Ok(ActionOutcome { restarts, ..outcome });
-                }
+                Ok(outcome) => return Ok(ActionOutcome { restarts, ..outcome }),
                 Err(reason) => reason,
             };
             if reason == RetryReason::NoOverlay {
@@ -174,7 +177,7 @@ impl<O: ObjectStore> Executor<O> {
 
     fn first_mode(
         &self,
-        area: &ScratchArea,
+        area: &ScratchArea<O::Id>,
         variations: Option<Variations>,
         checkout_date: Option<i64>,
     ) -> Result<WorkerMode, ExecutorError> {
@@ -203,7 +206,7 @@ impl<O: ObjectStore> Executor<O> {
 
     fn attempt(
         &self,
-        area: &ScratchArea,
+        area: &ScratchArea<O::Id>,
         mode: WorkerMode,
         action: &ActionSpec<O::Id>,
         tree: &Arc<InputTree<O::Id>>,
@@ -211,7 +214,7 @@ impl<O: ObjectStore> Executor<O> {
         let source = InputSource { objects: &*self.objects, cancelled: &self.cancelled };
         let base = match mode.staging {
             StagingMethod::Overlay => {
-                self.bases.get(&area.dir, tree, mode.input_style(), &source)?
+                area.bases.get(tree, mode.input_style(), &source, &self.trees)?
             }
             StagingMethod::Copies => None,
         };
@@ -225,7 +228,17 @@ impl<O: ObjectStore> Executor<O> {
             base: base.as_ref().map(|base| base.name.clone()),
             ..self.request(action)
         };
-        let attempt = slot.run(action, tree, &request, source.objects)?;
+        let attempt = slot.run(action, tree, &request, source.objects, &self.on_host_read)?;
+        let attempt = attempt.and_then(|mut outcome| {
+            let everything = InputAccesses::from([("".into(), InputAccess::Whole)]);
+            if let Ok(Footprint { inputs, .. }) = &mut outcome.footprint {
+                action.add_own_accesses(inputs);
+                inputs.extend(everything.clone().into_iter().filter(|_| area.ignores_case));
+            }
+            let used = outcome.footprint.as_ref().map_or(&everything, |it| &it.inputs);
+            let is_sound = base.is_none_or(|base| area.bases.verify(&base, used, source.objects));
+            is_sound.then_some(outcome).ok_or(RetryReason::DamagedInputs)
+        });
         // An audit tries many sets of variations, but returns only to the empty and the full one.
         let varied = mode.variations.filter(|it| !it.is_empty());
         let is_rare = varied.is_some_and(|it| it != *self.first_variations.get_or_init(|| it));
@@ -249,7 +262,7 @@ impl<O: ObjectStore> Executor<O> {
 
     fn start_slot(
         &self,
-        area: &ScratchArea,
+        area: &ScratchArea<O::Id>,
         mode: WorkerMode,
     ) -> Result<WorkerSlot<O::Id>, ExecutorError> {
         let name = area.slots.fetch_add(1, Ordering::Relaxed).to_string();
@@ -271,7 +284,7 @@ impl<O: ObjectStore> Executor<O> {
         Ok(slot)
     }
 
-    fn scratch_area(&self) -> Result<Arc<ScratchArea>, ExecutorError> {
+    fn scratch_area(&self) -> Result<Arc<ScratchArea<O::Id>>, ExecutorError> {
         let mut area = self.scratch_area.lock();
         if let Some(area) = &*area {
             return Ok(area.clone());
@@ -292,13 +305,13 @@ impl<O: ObjectStore> Drop for Executor<O> {
         area.remover.finish();
         let slots = std::mem::take(&mut *self.idle.lock());
         parallel::for_each(slots, drop);
-        self.bases.clear(&area.dir, &*self.objects);
+        area.bases.keep(&*self.objects);
         // What cannot be removed is left to the owner of the scratch directory.
         let _ = files::remove_tree(&area.path);
     }
 }
 
-impl ScratchArea {
+impl<Id: Clone + Eq + std::hash::Hash + Send + Sync> ScratchArea<Id> {
     fn create(settings: &ExecutorSettings) -> std::io::Result<Self> {
         static EXECUTORS: AtomicUsize = AtomicUsize::new(0);
         let scratch = settings.scratch.canonicalize()?;
@@ -310,6 +323,7 @@ impl ScratchArea {
         let overlays_work = settings.level == SandboxLevel::Strict && supports_overlays(&dir);
         Ok(Self {
             ignores_case: parent.exists(name.to_uppercase()),
+            bases: BaseLayers::new(&scratch.join(&name), dir.try_clone()?),
             path: scratch.join(name),
             dir,
             slots: AtomicUsize::new(0),

@@ -42,4 +42,6 @@ pub enum RetryReason {
     RenamesInput,
     #[error("it watches its own processes, which only one party can do")]
     WatchesItself,
+    #[error("the copy of its inputs that an earlier build had left was damaged")]
+    DamagedInputs,
 }

@@ -21,6 +21,7 @@ mod objects;
 mod process_record;
 mod products;
 mod protocol;
+mod remover;
 mod sandbox;
 mod settings;
 mod slot;

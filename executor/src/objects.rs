@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::hash::Hash;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// The type of an entry in a stored directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,4 +47,21 @@ pub trait ObjectStore: Send + Sync {
 
     /// Stores a directory whose entries are stored already. They come in any order.
     fn put_directory(&self, entries: Vec<StoredEntry<Self::Id>>) -> io::Result<Self::Id>;
+
+    /// Says whether a file, open at its start, has the content that `id` names.
+    fn is_content_of(&self, file: &mut File, id: &Self::Id) -> io::Result<bool>;
+
+    /// Offers the `directory` in which `tree` is staged, to be moved away and kept for later. The
+    /// `style` is a word for the dates and modes in it.
+    fn keep_staged(&self, _style: &str, _tree: &Self::Id, _directory: &Path) {}
+
+    /// Lists the trees that are kept in this style.
+    fn staged_trees(&self, _style: &str) -> Vec<Self::Id> {
+        Vec::new()
+    }
+
+    /// Moves a kept tree to the new path `directory`, unless it has gone since it was listed.
+    fn take_staged(&self, _style: &str, _tree: &Self::Id, _directory: &Path) -> bool {
+        false
+    }
 }

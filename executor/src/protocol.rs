@@ -1,6 +1,6 @@
 //! The messages between the executor and a worker, which travel over the worker's standard input.
 //!
-//! The executor sends a [`WorkerSetup`], then one [`WorkerRequest`] at a time; each gets one
+//! The executor sends a [`WorkerSetup`], then one [`WorkerRequest`] at a time; each gets one final
 //! answer. When the socket closes, for whatever reason, the worker kills what it runs and exits.
 //! Both ends are the same program file, so messages need no version.
 
@@ -111,9 +111,11 @@ impl WorkerRequest {
     }
 }
 
-/// A worker sends its reply only when no process of the action is left.
+/// A worker sends its last reply to a request only when no process of the action is left.
 #[derive(Serialize, Deserialize)]
 pub enum WorkerReply {
+    /// The action has opened this large file of the host. Another reply follows.
+    Reading(OsString),
     /// This reply comes with descriptors for the action's root, standard output and standard error.
     Ended(ActionExit, Box<Observations>),
     CannotStart {
@@ -143,13 +145,13 @@ impl Observations {
 impl RetryReason {
     /// Whether the action had begun to run.
     pub(crate) fn is_restart(self) -> bool {
-        matches!(self, Self::RenamesInput | Self::WatchesItself)
+        matches!(self, Self::RenamesInput | Self::WatchesItself | Self::DamagedInputs)
     }
 
     /// The fastest mode, starting from `mode`, that avoids this problem.
     pub(crate) fn next_mode(self, mode: WorkerMode) -> WorkerMode {
         let unwatched = match self {
-            Self::NoOverlay | Self::RenamesInput => mode.unwatched,
+            Self::NoOverlay | Self::RenamesInput | Self::DamagedInputs => mode.unwatched,
             Self::NoTracer => Some(UnwatchedReason::NoTracer),
             Self::WatchesItself => Some(UnwatchedReason::WatchesItself),
         };

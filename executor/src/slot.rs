@@ -9,14 +9,11 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::sync::{Arc, Weak};
-use std::thread::JoinHandle;
+use std::thread::Builder;
 
 use cap_std::fs::Dir;
 use rustix::fs::Timestamps;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
 use crate::action::{
     ActionExit, ActionOutcome, ActionSpec, AttachedStreams, LineSink, MissedPaths,
@@ -30,6 +27,7 @@ use crate::protocol::{
     self, Observations, StagingMethod, WORKER_NAME, WorkerMode, WorkerReply, WorkerRequest,
     WorkerSetup, names,
 };
+use crate::remover::BackgroundRemover;
 use crate::view::{FileIdentity, HostView};
 use crate::{collect, files, sys};
 
@@ -49,6 +47,7 @@ pub struct WorkerSlot<Id> {
     socket: Arc<UnixStream>,
 }
 
+pub type HostReadHook = dyn Fn(&Path) + Send + Sync;
 pub type RunAttempt<Id> = Result<ActionOutcome<Id>, RetryReason>;
 
 impl<Id: Clone + Eq> WorkerSlot<Id> {
@@ -63,7 +62,11 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         };
         let socket = Arc::new(socket);
         let mut slot = Self { path, dir, mode, mounted, stage, runs: 0, process, socket };
-        slot.round_trip::<Result<(), SandboxUnavailable>>(setup, &[])?.0?;
+        let entered: Result<(), SandboxUnavailable> = slot.talk(|socket| {
+            protocol::send(socket, setup, &[])?;
+            Ok(protocol::receive(socket)?.0)
+        })?;
+        entered?;
         if mode.staging == StagingMethod::Overlay {
             files::create_directory(&slot.dir, names::WORK).during("prepare", &slot.path)?;
         }
@@ -99,11 +102,12 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         tree: &InputTree<Id>,
         request: &WorkerRequest,
         objects: &impl ObjectStore<Id = Id>,
+        on_read: &HostReadHook,
     ) -> Result<RunAttempt<Id>, ExecutorError> {
         self.prepare(action, tree)?;
         let reply = match action.echo {
-            Some(echo) => self.round_trip_with_echo(request, echo)?,
-            None => self.round_trip(request, &[])?,
+            Some(echo) => self.round_trip_with_echo(request, echo, on_read)?,
+            None => self.round_trip(request, &[], on_read)?,
         };
         match reply {
             (WorkerReply::Ended(exit, observed), fds) => {
@@ -112,11 +116,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
             (WorkerReply::Retry(reason), _) if reason.next_mode(self.mode) != self.mode => {
                 Ok(Err(reason))
             }
-            (WorkerReply::Retry(reason), _) => {
-                Err(self.worker_error(format!("it reports {reason:?} in vain")))
-            }
-            (WorkerReply::CannotStart { errno }, _) => Err(cannot_start(request, errno)),
-            (WorkerReply::Broken(cause), _) => Err(self.worker_error(cause)),
+            (reply, _) => Err(self.failure(request, reply)),
         }
     }
 
@@ -129,13 +129,20 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         attached: &AttachedStreams,
     ) -> Result<ActionExit, ExecutorError> {
         self.prepare(action, tree)?;
-        match self.round_trip(request, &attached.ends())?.0 {
+        match self.round_trip(request, &attached.ends(), &|_| {})?.0 {
             WorkerReply::Ended(exit, _) => Ok(exit),
+            reply => Err(self.failure(request, reply)),
+        }
+    }
+
+    fn failure(&self, request: &WorkerRequest, reply: WorkerReply) -> ExecutorError {
+        match reply {
+            WorkerReply::CannotStart { errno } => cannot_start(request, errno),
+            WorkerReply::Broken(cause) => self.worker_error(cause),
             WorkerReply::Retry(reason) => {
-                Err(self.worker_error(format!("it reports {reason:?} in vain")))
+                self.worker_error(format!("it reports {reason:?} in vain"))
             }
-            WorkerReply::CannotStart { errno } => Err(cannot_start(request, errno)),
-            WorkerReply::Broken(cause) => Err(self.worker_error(cause)),
+            _ => self.worker_error("it answers out of turn".into()),
         }
     }
 
@@ -223,13 +230,34 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         Ok(())
     }
 
-    fn round_trip<T: DeserializeOwned>(
+    /// Sends a request, and returns the last reply to it.
+    fn round_trip(
         &mut self,
-        message: &impl Serialize,
+        request: &WorkerRequest,
         fds: &[BorrowedFd],
-    ) -> Result<(T, Vec<OwnedFd>), ExecutorError> {
-        let sent = protocol::send(&self.socket, message, fds);
-        sent.and_then(|()| protocol::receive(&self.socket)).map_err(|error| {
+        on_read: &HostReadHook,
+    ) -> Result<(WorkerReply, Vec<OwnedFd>), ExecutorError> {
+        self.talk(|socket| {
+            protocol::send(socket, request, fds)?;
+            std::thread::scope(|scope| {
+                loop {
+                    match protocol::receive(socket)? {
+                        // The hook only works ahead, so it can be left out if no thread starts.
+                        (WorkerReply::Reading(path), _) => {
+                            _ = Builder::new().spawn_scoped(scope, move || on_read(path.as_ref()));
+                        }
+                        last => return Ok(last),
+                    }
+                }
+            })
+        })
+    }
+
+    fn talk<T>(
+        &mut self,
+        exchange: impl FnOnce(&UnixStream) -> io::Result<T>,
+    ) -> Result<T, ExecutorError> {
+        exchange(&self.socket).map_err(|error| {
             let cause = match self.stop() {
                 Ok(status) if !status.success() => format!("it ended with {status}"),
                 _ => format!("it stopped answering ({error})"),
@@ -242,11 +270,12 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         &mut self,
         request: &WorkerRequest,
         echo: LineSink,
+        on_read: &HostReadHook,
     ) -> Result<(WorkerReply, Vec<OwnedFd>), ExecutorError> {
         let (reader, writer) = io::pipe().during("create a pipe for", &self.path)?;
         std::thread::scope(|scope| {
             scope.spawn(|| for_each_line(reader, echo));
-            let reply = self.round_trip(request, &[writer.as_fd()]);
+            let reply = self.round_trip(request, &[writer.as_fd()], on_read);
             // The thread ends once the worker has closed its copy too.
             drop(writer);
             reply
@@ -336,46 +365,4 @@ fn cannot_start(request: &WorkerRequest, errno: i32) -> ExecutorError {
             ExecutorError::CommandTooLong { length, limit: limits.total }
         }
     }
-}
-
-/// This many paths may wait for removal, which bounds the disk space that they hold.
-const BACKLOG: usize = 16;
-
-/// Removes what actions have left, while the next ones run.
-///
-/// Freeing blocks can wait for the disk: on a file system mounted with `discard`, removing an
-/// overlay's few directories takes as long as a small command.
-pub struct BackgroundRemover {
-    running: Option<(SyncSender<PathBuf>, JoinHandle<()>)>,
-}
-
-impl BackgroundRemover {
-    pub fn start() -> io::Result<Self> {
-        let (queue, paths) = mpsc::sync_channel(BACKLOG);
-        let thread =
-            std::thread::Builder::new().spawn(|| paths.into_iter().for_each(remove_quietly))?;
-        Ok(Self { running: Some((queue, thread)) })
-    }
-
-    /// Queues a path that will never be used again, or removes it now if the queue is full.
-    pub fn remove(&self, path: PathBuf) {
-        if let Some((queue, _)) = &self.running
-            && let Err(TrySendError::Full(path)) = queue.try_send(path)
-        {
-            remove_quietly(path);
-        }
-    }
-
-    /// Waits until every queued path has been removed.
-    pub fn finish(&mut self) {
-        if let Some((queue, thread)) = self.running.take() {
-            drop(queue);
-            let _ = thread.join();
-        }
-    }
-}
-
-fn remove_quietly(path: PathBuf) {
-    // A path that stays does no harm, and is tried again with the executor's whole directory.
-    let _ = files::remove_tree(&path);
 }

@@ -7,6 +7,7 @@
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::fmt;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::os::fd::AsFd;
@@ -35,20 +36,32 @@ impl Default for InputStyle {
     }
 }
 
+impl InputStyle {
+    pub fn mode(self, executable: bool) -> Mode {
+        Mode::from_raw_mode(if executable { self.permissions } else { self.permissions & 0o666 })
+    }
+}
+
+impl fmt::Display for InputStyle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{:o}", self.date, self.permissions)
+    }
+}
+
 /// Copies a stored file to a new name, and returns the copy.
 pub fn copy(
     stored: &Path,
     dir: &Dir,
     name: &OsStr,
     executable: bool,
-    InputStyle { date, permissions }: InputStyle,
+    style: InputStyle,
 ) -> io::Result<File> {
-    let mode = Mode::from_raw_mode(if executable { permissions } else { permissions & 0o666 });
+    let mode = style.mode(executable);
     let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     let copy = File::from(fs::openat(dir, name, flags, mode)?);
     belljar_base::sparse::copy(&File::open(stored)?, &copy)?;
     fs::fchmod(&copy, mode)?;
-    fs::futimens(&copy, &files::timestamps(date))?;
+    fs::futimens(&copy, &files::timestamps(style.date))?;
     if !executable {
         return Ok(copy);
     }

@@ -7,6 +7,7 @@ mod bases;
 mod copies;
 mod stage;
 mod tree;
+mod verify;
 
 pub use bases::BaseLayers;
 pub use copies::{InputStyle, same_content};

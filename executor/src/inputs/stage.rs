@@ -42,6 +42,16 @@ impl<Id: Clone + Eq> InputStage<Id> {
         Self { name: name.into(), tree: None, stamps: Some(CopyStamps::new(style)), style }
     }
 
+    /// Takes the stage's directory to hold `tree` already.
+    pub fn holding(self, tree: Option<Arc<InputTree<Id>>>) -> Self {
+        Self { tree, ..self }
+    }
+
+    /// The stored tree that the stage holds, if it holds one.
+    pub fn id(&self) -> Option<&Id> {
+        self.tree.as_ref()?.id.as_ref()
+    }
+
     /// How many entries [`Self::update`] would remove and add.
     pub fn distance(&self, wanted: &InputTree<Id>) -> usize {
         self.tree.as_ref().map_or(wanted.size(), |tree| tree.distance(wanted))

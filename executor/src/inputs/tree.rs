@@ -13,6 +13,7 @@ use std::sync::{Arc, Weak};
 
 use belljar_base::fs::MAX_TREE_DEPTH;
 use parking_lot::Mutex;
+use rustix::fs::FileType;
 
 use crate::action::is_name;
 use crate::error::{ExecutorError, PathContext};
@@ -20,11 +21,12 @@ use crate::objects::{ObjectStore, StoredKind};
 
 pub struct InputTree<Id> {
     /// This is `None` for a tree that is not in the store.
-    id: Option<Id>,
+    pub(super) id: Option<Id>,
     /// The entries are sorted by name.
     entries: Vec<(OsString, StageNode<Id>)>,
     /// The number of entries at all levels.
     size: usize,
+    has_links: bool,
 }
 
 #[derive(Clone)]
@@ -42,8 +44,8 @@ pub enum StageNode<Id> {
 /// An entry that two trees do not share: its name, its old node and its new one.
 pub type EntryChange<'a, Id> = (&'a OsStr, Option<&'a StageNode<Id>>, Option<&'a StageNode<Id>>);
 
-/// From this many entries on, a tree is worth sharing between workers and between threads.
-pub const LARGE: usize = 2000;
+/// From this many entries on, a tree is worth sharing between workers, builds and threads.
+pub const LARGE: usize = 500;
 
 impl<Id: Clone + Eq> InputTree<Id> {
     pub fn empty() -> Self {
@@ -53,7 +55,11 @@ impl<Id: Clone + Eq> InputTree<Id> {
     /// Creates a tree of `entries`, which must be sorted by name.
     fn new(entries: Vec<(OsString, StageNode<Id>)>) -> Self {
         let size = entries.iter().map(|(_, node)| node.size()).fold(0, usize::saturating_add);
-        Self { id: None, entries, size }
+        let has_links = entries.iter().any(|(_, node)| match node {
+            StageNode::Directory(tree) => tree.has_links,
+            node => matches!(node, StageNode::Link(_)),
+        });
+        Self { id: None, entries, size, has_links }
     }
 
     /// Returns a tree of the `kept` entries, which come in any order. If nothing was lost, that is
@@ -66,6 +72,33 @@ impl<Id: Clone + Eq> InputTree<Id> {
 
     pub fn size(&self) -> usize {
         self.size
+    }
+
+    /// The number of entries at the top level.
+    pub fn width(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn directory(&self, path: &Path) -> Option<&Self> {
+        path.iter().try_fold(self, |tree, name| match tree.get(name)? {
+            StageNode::Directory(child) => Some(&**child),
+            _ => None,
+        })
+    }
+
+    /// Returns this tree with a whiteout in place of each link, which any update then replaces.
+    pub fn without_links(self: &Arc<Self>) -> Arc<Self> {
+        if !self.has_links {
+            return self.clone();
+        }
+        let replace = |(name, node): &(OsString, StageNode<Id>)| match node {
+            StageNode::Link(_) => (name.clone(), StageNode::Whiteout),
+            StageNode::Directory(tree) => {
+                (name.clone(), StageNode::Directory(tree.without_links()))
+            }
+            _ => (name.clone(), node.clone()),
+        };
+        Arc::new(Self::new(self.entries.iter().map(replace).collect()))
     }
 
     pub fn get(&self, name: &OsStr) -> Option<&StageNode<Id>> {
@@ -141,6 +174,15 @@ impl<Id: Clone + Eq> StageNode<Id> {
         match self {
             Self::Directory(tree) => tree.size.saturating_add(1),
             _ => 1,
+        }
+    }
+
+    pub fn file_type(&self) -> FileType {
+        match self {
+            Self::File { .. } => FileType::RegularFile,
+            Self::Link(_) => FileType::Symlink,
+            Self::Directory(_) => FileType::Directory,
+            Self::Whiteout => FileType::CharacterDevice,
         }
     }
 

@@ -60,7 +60,7 @@ pub enum ViewAccess {
 }
 
 /// What a view adds at a path to the root that every action has.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Appearance {
     Nothing,
     /// The path is the host's.
@@ -158,9 +158,17 @@ impl HostView {
         matches!(self.enclosing(path), Some(Visibility::System | Visibility::Exposed))
     }
 
-    /// Whether an action finds at `path` what the host has there. No link may lead to `path`.
+    /// Whether an action finds at `path` what the host has there. The path must be canonical,
+    /// but for its last name.
     pub fn shows(&self, path: &Path) -> bool {
-        self.is_mounted(path) || self.system.iter().any(|system| system == path)
+        // This is asked for each fact of each action, and bytes compare faster than components.
+        let holds = |top: &Path| {
+            let rest = path.as_os_str().as_bytes().strip_prefix(top.as_os_str().as_bytes());
+            matches!(rest, Some([] | [b'/', ..]))
+        };
+        let nearest = self.paths.iter().rfind(|(top, _)| holds(top));
+        matches!(nearest, Some((_, Visibility::System | Visibility::Exposed)))
+            || self.system.iter().any(|system| system == path)
     }
 
     /// Says how much of what an action learns by this `access` depends on the view.

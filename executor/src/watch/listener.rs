@@ -12,6 +12,7 @@ use rustix::process::{self, Pid, Signal};
 
 use super::calls::{self, HeldCall};
 use super::recorder::FootprintRecorder;
+use super::spin::Spinner;
 use crate::bpf;
 use crate::sys::{self, trace};
 
@@ -33,10 +34,12 @@ pub struct SeccompListener {
 impl SeccompListener {
     /// Returns `None` if there can be no listener, as when a container's runtime has the only one.
     pub fn new(recorder: SharedRecorder) -> Option<Self> {
-        let (handles, first_handle) = mpsc::channel::<Arc<OwnedFd>>();
+        let (handles, first_handle) = mpsc::channel::<(Arc<OwnedFd>, _)>();
         let (requests, attach_requests) = mpsc::channel();
         // The listening thread starts before the filter is installed, so it is not subject to it.
-        let serve = move || first_handle.recv().map(|it| listen(&it, &recorder, &requests));
+        let serve = move || {
+            first_handle.recv().map(|(it, spinner)| listen(&it, spinner, &recorder, &requests))
+        };
         let thread = std::thread::Builder::new().spawn(serve).ok()?;
         let filter = bpf::compile(&calls::rules(&bpf::answer(libc::SECCOMP_RET_USER_NOTIF)));
         let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER;
@@ -45,12 +48,10 @@ impl SeccompListener {
             let _ = thread.join();
             return None;
         };
-        if !sys::poses_as_old_kernel() {
-            // If the kernel lacks this, held calls are merely slower.
-            let _ = trace::enable_sync_wake_up(&handle);
-        }
+        let wakes_in_place =
+            !sys::poses_as_old_kernel() && trace::enable_sync_wake_up(&handle).is_ok();
         let listener = Self { handle: Arc::new(handle), attach_requests };
-        handles.send(listener.handle.clone()).ok()?;
+        handles.send((listener.handle.clone(), (!wakes_in_place).then(Spinner::default))).ok()?;
         listener.flush();
         Some(listener)
     }
@@ -72,10 +73,18 @@ impl SeccompListener {
     }
 }
 
-fn listen(handle: &OwnedFd, recorder: &SharedRecorder, requests: &mpsc::Sender<AttachRequest>) {
+fn listen(
+    handle: &OwnedFd,
+    mut spinner: Option<Spinner>,
+    recorder: &SharedRecorder,
+    requests: &mpsc::Sender<AttachRequest>,
+) {
     let worker = process::getpid();
     let wake_main_thread = || _ = process::kill_process(worker, Signal::CHILD);
     loop {
+        if let Some(spinner) = &mut spinner {
+            spinner.wait(handle);
+        }
         let held = match trace::next_held_call(handle) {
             Ok(held) => held,
             Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) => {

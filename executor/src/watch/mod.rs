@@ -13,6 +13,7 @@
 //! This is no security boundary: the mounts enforce, and the record only informs. An action that
 //! deceives the watcher, say by changing a path after we have read it, only gets a stale result.
 
+mod announcer;
 mod audit;
 mod caller;
 mod calls;
@@ -24,6 +25,7 @@ mod processes;
 mod recorder;
 mod rewrite;
 mod signals;
+mod spin;
 mod tracer;
 mod unshown;
 
@@ -32,6 +34,7 @@ use std::path::Path;
 
 use rustix::process::{Pid, WaitStatus};
 
+pub use self::announcer::ReadAnnouncer;
 pub use self::caller::ProcFs;
 #[cfg(test)]
 pub use self::calls::names_with_paths;

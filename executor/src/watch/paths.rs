@@ -12,7 +12,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::fs::{self, FileType};
 use rustix::io::Errno;
 use rustix::process::Pid;
@@ -51,6 +51,9 @@ pub struct PathResolver {
     pub classifier: Arc<PathClassifier>,
     /// This caches the paths that an action cannot change. Those of the host also have their use.
     known: FxHashMap<Vec<u8>, (PathTarget, PathClass, Option<PathUse>)>,
+    /// These paths among the inputs are directories. Once the action has begun to remove or move
+    /// directories, there is no telling when each call takes effect, and none is remembered.
+    directories: Option<FxHashSet<Vec<u8>>>,
     pub inputs: UsedInputs,
     pub unshown: UnshownPaths,
     pub unshown_links: BTreeMap<OsString, OsString>,
@@ -66,7 +69,16 @@ impl ResolvedPath {
 impl PathResolver {
     pub fn new(classifier: Arc<PathClassifier>) -> Self {
         let (known, inputs, unshown, unshown_links) = Default::default();
-        Self { classifier, known, inputs, unshown, unshown_links }
+        let directories = Some(FxHashSet::default());
+        Self { classifier, known, directories, inputs, unshown, unshown_links }
+    }
+
+    /// Prepares for a call that changes or removes what is at `end`.
+    pub fn expect_change(&mut self, end: Option<&ResolvedPath>) {
+        if end.is_none_or(|it| (it.class, &it.node) == (PathClass::Inputs, &PathTarget::Directory))
+        {
+            self.directories = None;
+        }
     }
 
     /// Resolves `path` from `start`, which must contain no link. Returns `None` if the path runs
@@ -164,6 +176,9 @@ impl PathResolver {
         if let Some((node, class, _)) = self.known.get(path) {
             return Ok((node.clone(), *class));
         }
+        if self.directories.as_ref().is_some_and(|known| known.contains(path)) {
+            return Ok((PathTarget::Directory, PathClass::Inputs));
+        }
         let (class, inner) = self.classifier.locate(path);
         let (node, found) = match path {
             b"/proc/self" | b"/proc/thread-self" => link_to(caller.to_string().into()),
@@ -175,6 +190,9 @@ impl PathResolver {
             // An action that has locked us out of a directory may itself be working inside it.
             if found == FoundFile::Denied {
                 self.inputs.record_all();
+            }
+            if let Some(known) = self.directories.as_mut().filter(|it| it.len() < MAX_PATHS) {
+                known.extend((node == PathTarget::Directory).then(|| path.to_vec()));
             }
         }
         // Landlock does not keep a link from being followed.

@@ -14,6 +14,7 @@ use rustix::io::Errno;
 use rustix::process::Pid;
 use rustix::time::ClockId;
 
+use super::announcer::ReadAnnouncer;
 use super::caller::{HeldThread, ProcFs};
 use super::calls::{HeldCall, PathArgument, SocketAddress};
 use super::interpreter::{interpreter_of, why_unstartable};
@@ -39,6 +40,7 @@ const NATIVE_OPTIONS: [&str; 5] =
 pub struct FootprintRecorder {
     proc: ProcFs,
     paths: PathResolver,
+    announcer: Arc<ReadAnnouncer>,
     /// The lower layers of the overlay that holds the inputs.
     layers: Vec<PathBuf>,
     started: SystemTime,
@@ -57,11 +59,17 @@ pub struct FootprintRecorder {
 }
 
 impl FootprintRecorder {
-    pub fn new(proc: ProcFs, classifier: Arc<PathClassifier>, layers: Vec<PathBuf>) -> Self {
+    pub fn new(
+        proc: ProcFs,
+        classifier: Arc<PathClassifier>,
+        announcer: Arc<ReadAnnouncer>,
+        layers: Vec<PathBuf>,
+    ) -> Self {
         let now = rustix::time::clock_gettime(ClockId::RealtimeCoarse);
         Self {
             proc,
             paths: PathResolver::new(classifier),
+            announcer,
             layers,
             started: SystemTime::UNIX_EPOCH + Duration::try_from(now).unwrap_or_default(),
             libraries: BTreeSet::new(),
@@ -137,6 +145,7 @@ impl FootprintRecorder {
             HeldCall::Change(name) => {
                 let end = self.resolve_argument(caller, name)?;
                 self.paths.use_input(end.as_ref(), InputAccess::Content);
+                self.paths.expect_change(end.as_ref());
             }
             HeldCall::Link([from, to]) => {
                 let from = self.resolve_argument(caller, from)?;
@@ -147,6 +156,8 @@ impl FootprintRecorder {
                 let from = self.resolve_argument(caller, from)?;
                 let to = self.resolve_argument(caller, to)?;
                 self.paths.use_input(to.as_ref(), InputAccess::Content);
+                self.paths.expect_change(from.as_ref());
+                self.paths.expect_change(to.as_ref());
                 let to = to.filter(|_| exchanges);
                 self.paths.use_input(from.as_ref(), InputAccess::Whole);
                 self.paths.use_input(to.as_ref(), InputAccess::Whole);
@@ -333,6 +344,9 @@ impl FootprintRecorder {
 
     fn read(&mut self, end: &ResolvedPath) {
         self.paths.read(end);
+        if (end.class, &end.node) == (PathClass::Host, &PathTarget::File) {
+            self.announcer.announce(&end.path);
+        }
         if end.class == PathClass::Denied && end.node != PathTarget::Missing {
             self.miss(end);
         }

@@ -16,7 +16,6 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cap_std::fs::Dir;
 use rustix::fs::{Mode, OFlags};
 
 use self::processes::Supervisor;
@@ -29,7 +28,7 @@ use crate::sandbox::{WorkerPaths, WorkerSandbox};
 use crate::settings::{ActionLimits, LimitedResource, SandboxLevel};
 use crate::sys;
 use crate::view::{self, HostView};
-use crate::watch::{FootprintRecorder, PathClassifier, ProcFs, Watcher};
+use crate::watch::{FootprintRecorder, PathClassifier, ProcFs, ReadAnnouncer, Watcher};
 
 /// Serves an [`Executor`](crate::Executor) and exits, if this process was started as its worker.
 /// Otherwise does nothing.
@@ -50,7 +49,7 @@ fn serve() -> io::Result<()> {
     rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
 
     let (setup, _): (WorkerSetup, _) = protocol::receive(&socket)?;
-    let mut worker = match Worker::new(&setup)? {
+    let mut worker = match Worker::new(&setup, &socket)? {
         Ok(worker) => worker,
         Err(unavailable) => return protocol::send(&socket, &Err::<(), _>(unavailable), &[]),
     };
@@ -66,7 +65,8 @@ fn serve() -> io::Result<()> {
 }
 
 struct Worker {
-    dir: Dir,
+    /// These nameless files take what each action prints.
+    captures: [File; 2],
     paths: WorkerPaths,
     search_path: Vec<PathBuf>,
     limits: ActionLimits,
@@ -81,11 +81,15 @@ struct Worker {
 struct Isolation {
     sandbox: WorkerSandbox,
     classifier: Arc<PathClassifier>,
+    announcer: Arc<ReadAnnouncer>,
     proc: ProcFs,
 }
 
 impl Worker {
-    fn new(setup: &WorkerSetup) -> io::Result<Result<Self, SandboxUnavailable>> {
+    fn new(
+        setup: &WorkerSetup,
+        executor: &UnixStream,
+    ) -> io::Result<Result<Self, SandboxUnavailable>> {
         let (confined, paths, search_path) = match &setup.confinement {
             None => (
                 None,
@@ -99,13 +103,15 @@ impl Worker {
                     Err(unavailable) => return Ok(Err(unavailable)),
                 };
                 let classifier = Arc::new(sandbox.classifier(&paths, &view));
-                let confined = Isolation { sandbox, classifier, proc: ProcFs::open(&paths.proc)? };
+                let announcer = Arc::new(ReadAnnouncer::new(executor.try_clone()?));
+                let proc = ProcFs::open(&paths.proc)?;
+                let confined = Isolation { sandbox, classifier, announcer, proc };
                 (Some(confined), paths, view.search_path())
             }
         };
         let machine = setup.mode.variations.unwrap_or_default().machine_profile();
         Ok(Ok(Self {
-            dir: Dir::from_std_file(File::open(&paths.own)?),
+            captures: [streams::capture(&paths.own)?, streams::capture(&paths.own)?],
             search_path,
             limits: setup.limits,
             login: setup.mode.checkout_date.map(|_| machine.user),
@@ -122,8 +128,8 @@ impl Worker {
         attached: &[OwnedFd],
         socket: &UnixStream,
     ) -> io::Result<(WorkerReply, Vec<OwnedFd>)> {
-        let mut streams =
-            [CapturedStream::new(&self.dir, "stdout")?, CapturedStream::new(&self.dir, "stderr")?];
+        let [stdout, stderr] = self.captures.each_ref().map(CapturedStream::new);
+        let mut streams = [stdout?, stderr?];
         if let [echo] = attached {
             streams[0].echo = Some(echo.try_clone()?.into());
         }
@@ -162,8 +168,9 @@ impl Worker {
         socket: &UnixStream,
     ) -> io::Result<Result<WorkerReply, AbortReason>> {
         let (watcher, confined) = (&mut self.watcher, self.confined.as_ref());
-        let recorder = confined
-            .map(|it| FootprintRecorder::new(it.proc.clone(), it.classifier.clone(), layers));
+        let recorder = confined.map(|Isolation { proc, classifier, announcer, .. }| {
+            FootprintRecorder::new(proc.clone(), classifier.clone(), announcer.clone(), layers)
+        });
         let started = watcher.start(recorder, |launch| {
             let launch_confined = |program, words: &[&String]| {
                 let mut command =

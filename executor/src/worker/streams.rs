@@ -4,13 +4,10 @@
 //! anew and truncate it.
 
 use std::fs::File;
-use std::io::{self, PipeReader, PipeWriter, Read, Write};
-
-use cap_std::fs::Dir;
-use rustix::fs::{Mode, OFlags};
+use std::io::{self, PipeReader, PipeWriter, Read, Seek, Write};
+use std::path::Path;
 
 use crate::error::StepContext;
-use crate::files;
 
 pub struct CapturedStream {
     pub file: File,
@@ -21,13 +18,24 @@ pub struct CapturedStream {
     pub echo: Option<PipeWriter>,
 }
 
+/// Creates a nameless file in `directory`, which serves for all the actions of a worker.
+pub fn capture(directory: &Path) -> io::Result<File> {
+    let path = directory.join("capture");
+    let file = File::create_new(&path).context("create a file for what actions print")?;
+    std::fs::remove_file(path).map(|()| file)
+}
+
 impl CapturedStream {
-    pub fn new(dir: &Dir, name: &str) -> io::Result<Self> {
-        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        files::remove(dir, name)?;
-        let file = rustix::fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR);
-        let file = file.context(format_args!("create a file for {name}"))?.into();
-        let (reader, writer) = io::pipe().context(format_args!("create a pipe for {name}"))?;
+    /// Starts to capture into a file that the executor has finished reading.
+    pub fn new(capture: &File) -> io::Result<Self> {
+        let mut file = capture.try_clone()?;
+        // Truncating a file makes ext4 write it out when it is closed, so an empty one is left alone.
+        if file.metadata()?.len() > 0 {
+            file.set_len(0)
+                .and_then(|()| file.rewind())
+                .context("empty the file for its output")?;
+        }
+        let (reader, writer) = io::pipe().context("create a pipe for its output")?;
         // The action can open the reading end too and empty the pipe first, so we must not wait.
         rustix::io::ioctl_fionbio(&reader, true)?;
         Ok(Self { file, reader, writer, echo: None })

@@ -147,6 +147,11 @@ impl ObjectStore for TestStore {
         Ok(self.blob(content))
     }
 
+    fn is_content_of(&self, file: &mut File, id: &TestId) -> io::Result<bool> {
+        let mut content = Vec::new();
+        file.read_to_end(&mut content).map(|_| self.blob(content) == *id)
+    }
+
     fn put_link(&self, target: &OsStr) -> io::Result<TestId> {
         Ok(self.blob(target.as_encoded_bytes()))
     }

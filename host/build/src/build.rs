@@ -44,7 +44,7 @@ pub fn build(
             last.replay(&steps, &runner);
         }
         let outcome = scheduler::run(tasks, runner.jobs(), &steps);
-        if let (Some(last), Err(_)) = (&last, &outcome) {
+        if let Some(last) = last.take_if(|_| outcome.is_err()) {
             last.save_as_it_is(&runner);
         }
         // What was learnt about sources is worth keeping even after a failure.

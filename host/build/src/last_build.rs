@@ -7,23 +7,26 @@
 use std::sync::Arc;
 
 use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, BuildStep, Graph, SnapshotId};
-use belljar_store::{Object, Store};
-use rustc_hash::{FxHashMap, FxHashSet};
+use belljar_store::{Hash, Object, Store};
+use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 
 use crate::action_run::ActionRun;
-use crate::host_files::{HostFacts, Sha256};
+use crate::host_files::{FactTable, FactTableBuilder, HostFacts, Sha256};
 use crate::runner::Runner;
 use crate::scheduler::TaskGraph;
 use crate::sources::{SourceImporter, SourceStamp};
 use crate::steps::{StepRunner, plan};
+
+/// A snapshot's name starts with this. It holds a [`FactTable`], the context, and the results.
+const FORMAT: &[u8] = b"results 2 of ";
 
 pub struct LastBuild {
     name: Vec<u8>,
     /// This hashes what the results were made for: the graph, the goals and the confinement.
     context: Sha256,
     results: SavedResults,
-    /// This has each set of facts in `results` that still held at the start of the build.
+    /// This has each set of facts that `results` rest on, unless it no longer holds.
     facts: Vec<Option<Arc<HostFacts>>>,
     /// This is set if the snapshot is out of date, even if no step is taken.
     is_outdated: bool,
@@ -35,10 +38,6 @@ struct SavedResults {
     /// does.
     artifacts: Vec<Option<(Object, Option<SourceStamp>)>>,
     actions: Vec<Option<SavedRun>>,
-    /// These are the ids of the sets of facts that the actions rest on.
-    facts: Vec<Sha256>,
-    #[serde(skip)]
-    positions: FxHashMap<Sha256, u32>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,7 +45,8 @@ struct SavedRun {
     outputs: Vec<Object>,
     /// These are standard output and standard error, unless both are empty.
     streams: Option<Box<[Object; 2]>>,
-    /// This is a position in [`SavedResults::facts`].
+    read_set: Option<Hash>,
+    /// This is a position among the sets of facts.
     facts: u32,
 }
 
@@ -61,16 +61,19 @@ impl LastBuild {
         let SnapshotId { name, checksum } = graph.saved_as.as_ref()?;
         let context =
             postcard::to_allocvec(&(checksum, goals, runner.cache().confinement()?)).ok()?;
-        let (name, context) = ([b"results of ", &name[..]].concat(), Sha256::of(&context));
+        let (name, context) = ([FORMAT, name].concat(), Sha256::of(&context));
         let snapshot = runner.store().snapshot(&name);
-        let body = snapshot.as_ref().and_then(|snapshot| snapshot.content.strip_prefix(&context.0));
+        let saved = snapshot.as_ref().and_then(|it| postcard::take_from_bytes(&it.content).ok());
+        let (table, rest): (FactTable, &[u8]) = saved.unwrap_or_default();
+        // Even if the graph is another, most of its actions will be found with these facts.
+        let facts = runner.host_files().check_table(table, runner.jobs());
+        let body = rest.strip_prefix(&context.0);
         let mut results: SavedResults =
             body.and_then(|body| postcard::from_bytes(body).ok()).unwrap_or_default();
         results.artifacts.resize_with(graph.counts().artifacts, || None);
         results.actions.resize_with(graph.counts().actions, || None);
-        let facts: Vec<_> =
-            results.facts.iter().map(|id| runner.host_files().holding(*id)).collect();
-        let is_outdated = results.check_sources(graph, sources, runner.jobs());
+        let is_outdated = results.check_sources(graph, sources, runner.jobs())
+            || runner.host_files().has_new_stamps();
         results.spread_changes(graph, &facts);
         Some(Self { name, context, results, facts, is_outdated })
     }
@@ -109,12 +112,10 @@ impl LastBuild {
         }
         let silence = [runner.no_output(); 2];
         for (action, ran) in (0..).map(ActionIndex).zip(&self.results.actions) {
-            let Some(SavedRun { outputs, streams, facts }) = ran else { continue };
+            let Some(SavedRun { outputs, streams, read_set, facts }) = ran else { continue };
             let streams = streams.as_deref().copied().unwrap_or(silence);
-            steps.replay(
-                action,
-                &ActionRun::cached(outputs, streams, self.facts[*facts as usize].clone()),
-            );
+            let run = ActionRun::cached(outputs, streams, self.facts[*facts as usize].clone());
+            steps.replay(action, &ActionRun { read_set: *read_set, ..run });
         }
     }
 
@@ -127,7 +128,7 @@ impl LastBuild {
         for step in &steps.plan {
             match *step {
                 BuildStep::Artifact(artifact) => self.results.add_artifact(artifact, steps),
-                BuildStep::Action(action) => self.results.add_action(action, steps),
+                BuildStep::Action(action) => self.add_action(action, steps),
                 BuildStep::Layer(_) => {}
             }
         }
@@ -136,11 +137,27 @@ impl LastBuild {
 
     /// Saves the results as they are. This is done after a failure too: if its cause is taken back,
     /// the next build then visits the same actions, and its observers learn of them.
-    pub fn save_as_it_is(&self, runner: &Runner) {
+    pub fn save_as_it_is(mut self, runner: &Runner) {
+        let mut table = FactTableBuilder::default();
+        for run in self.results.actions.iter_mut().flatten() {
+            let facts = self.facts[run.facts as usize].as_ref();
+            run.facts = table.add(facts.expect("a result goes when its facts no longer hold"));
+        }
+        let table = runner.host_files().finish_table(table);
         // Without the snapshot, the next build only takes longer.
-        if let Ok(content) = postcard::to_extend(&self.results, self.context.0.to_vec()) {
+        if let Ok(content) = postcard::to_allocvec(&(table, self.context, &self.results)) {
             _ = runner.store().insert_snapshot(&self.name, content);
         }
+    }
+
+    fn add_action(&mut self, index: ActionIndex, steps: &StepRunner) {
+        let Some(run) = steps.result(index) else { return };
+        let Some((outputs, set)) = run.cacheable(steps.graph().action(index)) else { return };
+        let has_printed = run.stdout.size + run.stderr.size > 0;
+        let streams = has_printed.then(|| Box::new([run.stdout, run.stderr]));
+        let (read_set, facts) = (run.read_set, self.facts.len() as u32);
+        self.facts.push(Some(set));
+        self.results.actions[index.index()] = Some(SavedRun { outputs, streams, read_set, facts });
     }
 }
 
@@ -154,25 +171,6 @@ impl SavedResults {
             _ => None,
         };
         self.artifacts[index.index()] = Some((object, stamp));
-    }
-
-    fn add_action(&mut self, index: ActionIndex, steps: &StepRunner) {
-        let Some(run) = steps.result(index) else { return };
-        let Some((outputs, facts)) = run.cacheable(steps.graph().action(index)) else { return };
-        let has_printed = run.stdout.size + run.stderr.size > 0;
-        let streams = has_printed.then(|| Box::new([run.stdout, run.stderr]));
-        let facts = self.position_of(facts.id());
-        self.actions[index.index()] = Some(SavedRun { outputs, streams, facts });
-    }
-
-    fn position_of(&mut self, facts: Sha256) -> u32 {
-        if self.positions.is_empty() {
-            self.positions = self.facts.iter().copied().zip(0..).collect();
-        }
-        *self.positions.entry(facts).or_insert_with(|| {
-            self.facts.push(facts);
-            self.facts.len() as u32 - 1
-        })
     }
 
     /// Drops each source whose content has changed. Tells whether another has a new stamp.

@@ -190,11 +190,10 @@ impl LocalSandbox {
             rootfs: rootfs.as_ref().map(|unpacked| unpacked.path().to_owned()),
             ..self.settings.for_executor(level, store)
         };
-        Ok(StartedExecutor {
-            level,
-            executor: Executor::new(settings, self.objects.clone()),
-            _rootfs: rootfs,
-        })
+        let host_files = self.host_files.clone();
+        let executor = Executor::new(settings, self.objects.clone())
+            .on_host_read(move |path| host_files.hash_ahead(path));
+        Ok(StartedExecutor { level, executor, _rootfs: rootfs })
     }
 }
 

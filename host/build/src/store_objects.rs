@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use belljar_executor::{self as executor, ObjectStore, StoredEntry};
@@ -67,6 +67,27 @@ impl ObjectStore for StoreObjects {
             .and_then(|entries| self.0.put_tree(&entries))
             .map(StagedContent::Stored)
             .map_err(to_io)
+    }
+
+    fn is_content_of(&self, file: &mut File, id: &StagedContent) -> io::Result<bool> {
+        let (hash, size) = (id.object().hash, file.metadata()?.len());
+        let found = hash.scheme().copy_and_hash_exact(Kind::File, size, file, &mut io::sink())?;
+        Ok(found == Some(hash))
+    }
+
+    fn keep_staged(&self, style: &str, tree: &StagedContent, directory: &Path) {
+        if !self.0.has_met_full_disk() {
+            // Without the copy, the next build only takes longer.
+            _ = tree.save(&self.0).and_then(|tree| self.0.keep_staged(style, tree.hash, directory));
+        }
+    }
+
+    fn staged_trees(&self, style: &str) -> Vec<StagedContent> {
+        self.0.staged_trees(style).into_iter().map(StagedContent::Stored).collect()
+    }
+
+    fn take_staged(&self, style: &str, tree: &StagedContent, directory: &Path) -> bool {
+        self.0.take_staged(style, tree.object().hash, directory)
     }
 }
 

@@ -93,8 +93,8 @@ impl<'a> Collection<'a> {
         abandoned.iter().try_for_each(|(_claim, path)| self.move_to_trash(path))
     }
 
-    /// Earlier releases kept input trees staged, as links that would keep removed objects on the
-    /// disk. Unlinking them at once gives their objects the change time that marks them as used.
+    /// Removes the staged trees. Those of earlier releases are links to objects, and unlinking them
+    /// at once gives these the change time that marks them as used.
     fn unstage(&mut self) -> Result<()> {
         self.move_to_trash(&self.layout.staged_path())?;
         Ok(belljar_base::fs::remove_tree(&self.trash.path.join(self.trashed.to_string()))?)

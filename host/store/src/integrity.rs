@@ -23,6 +23,9 @@ use crate::{Hash, Kind};
 /// A long-running process hashes an object again once this much time has passed.
 const VERIFICATION_LIFETIME: Duration = Duration::from_secs(600);
 
+const SMALL_TREE_BYTES: usize = 256;
+const MAX_SMALL_TREES: usize = 100_000;
+
 /// What this process knows of the objects in the youngest generation.
 #[derive(Default)]
 pub struct Integrity {
@@ -38,6 +41,8 @@ struct Verified {
     objects: FxHashSet<(Hash, Kind)>,
     /// Everything below these trees has been verified.
     complete_trees: FxHashSet<Hash>,
+    /// The result of a build step is a chain of tiny trees, and each overlay reads them all again.
+    small_trees: FxHashMap<Hash, Vec<u8>>,
 }
 
 impl Integrity {
@@ -47,7 +52,19 @@ impl Integrity {
 
     pub fn verify_all_reads(&self) {
         self.verifies_all_reads.store(true, Ordering::Relaxed);
-        self.verified().objects.clear();
+        *self.verified() = Verified::default();
+    }
+
+    pub fn small_tree(&self, hash: Hash) -> Option<Vec<u8>> {
+        self.verified().small_trees.get(&hash).cloned()
+    }
+
+    /// Keeps the verified `bytes` of a tree in memory, if they are few.
+    pub fn keep_if_small(&self, hash: Hash, bytes: &[u8]) {
+        let trees = &mut self.verified().small_trees;
+        if bytes.len() <= SMALL_TREE_BYTES && trees.len() < MAX_SMALL_TREES {
+            trees.insert(hash, bytes.into());
+        }
     }
 
     pub fn is_verified(&self, hash: Hash, kind: Kind) -> bool {

@@ -10,7 +10,7 @@
 //!         notes/              snapshots
 //!         expired, dropped    marks that `gc` leaves for later
 //!     reserve/                empty directories, which `gc` gives up on a full disk
-//!     staged/                 links to objects that earlier releases left, until `gc`
+//!     staged/STYLE-TREE/      copies of large input trees, until `gc`
 //!     scratch/NAME/           one process's unfinished work
 //! ```
 //!

@@ -23,6 +23,7 @@ pub mod loader_cache;
 mod object;
 mod reserve;
 pub mod root_cache;
+mod staged;
 mod store;
 mod tree;
 mod unpacked;

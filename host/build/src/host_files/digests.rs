@@ -1,7 +1,7 @@
 //! Hashes the host's files and directories, reading each only if its stamp is new.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Seek};
+use std::io::{self, ErrorKind, Seek};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use belljar_base::stamp::{StampTrust, is_settled, stamp, trust};
 use belljar_store::{Record, Store, Table};
 use cap_std::fs::Metadata;
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 use rustix::fs::{Mode, OFlags};
-use sha2::Digest;
 
 use super::Sha256;
 use crate::memo::Memo;
@@ -21,17 +21,39 @@ use crate::memo::Memo;
 /// A stored record starts with this. Those without it were made under a laxer policy for stamps.
 const FORMAT: &[u8] = b"digest-2";
 
+/// A stamp that is fit to be stored, with the hash that it vouches for.
+pub type StampedDigest = (Vec<u8>, Sha256);
+
 pub struct HostDigests {
     store: Arc<Store>,
     /// This lasts for one build, so it also has the stamps that are not fit to be stored.
     by_stamp: Memo<Vec<u8>, Result<Sha256, ErrorKind>>,
+    /// These have come from the last build, and spare a query of the index each.
+    inherited: Mutex<FxHashMap<Vec<u8>, Sha256>>,
+    /// This build has used these, and passes them on.
+    stamped: Mutex<Vec<StampedDigest>>,
     /// These records wait to be saved under their paths. Losing them costs only a second reading.
     unsaved: Mutex<Vec<(Vec<u8>, Record)>>,
 }
 
 impl HostDigests {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, by_stamp: Memo::default(), unsaved: Mutex::default() }
+        let (by_stamp, inherited, stamped, unsaved) = Default::default();
+        Self { store, by_stamp, inherited, stamped, unsaved }
+    }
+
+    pub fn add_stamped(&self, digests: Vec<StampedDigest>) {
+        self.inherited.lock().extend(digests);
+    }
+
+    pub fn stamped(&self) -> Vec<StampedDigest> {
+        self.stamped.lock().clone()
+    }
+
+    /// Whether this build has used a stamp that the last one did not pass on.
+    pub fn has_new_stamps(&self) -> bool {
+        let inherited = self.inherited.lock();
+        self.stamped.lock().iter().any(|(stamp, _)| !inherited.contains_key(stamp))
     }
 
     /// Returns the hash of a regular file's content, or of a directory's listing, as it was with
@@ -50,6 +72,7 @@ impl HostDigests {
     /// Forgets the hashes that are not in the store.
     pub fn look_again(&self) {
         self.by_stamp.clear();
+        self.stamped.lock().clear();
     }
 
     pub fn save(&self) -> Result<()> {
@@ -61,14 +84,21 @@ impl HostDigests {
     }
 
     fn lookup(&self, path: &Path, stamp: &[u8]) -> Option<Sha256> {
-        let record = self.store.lookup(Table::HostFiles, path.as_os_str().as_bytes()).ok()??;
-        Some(Sha256(record.data.strip_prefix(FORMAT)?.strip_prefix(stamp)?.try_into().ok()?))
+        let inherited = self.inherited.lock().get(stamp).copied();
+        let digest = inherited.or_else(|| {
+            let record =
+                self.store.lookup(Table::HostFiles, path.as_os_str().as_bytes()).ok()??;
+            Some(Sha256(record.data.strip_prefix(FORMAT)?.strip_prefix(stamp)?.try_into().ok()?))
+        })?;
+        self.stamped.lock().push((stamp.into(), digest));
+        Some(digest)
     }
 
     fn read_and_queue(&self, path: &Path, status: &Metadata) -> io::Result<Sha256> {
         let (digest, trust) = read(path, status)?;
         if trust == StampTrust::Full {
             let data = [FORMAT, &stamp(status), &digest.0].concat();
+            self.stamped.lock().push((stamp(status), digest));
             let key = path.as_os_str().as_bytes().to_vec();
             self.unsaved.lock().push((key, Record { objects: Vec::new(), data }));
         }
@@ -101,13 +131,7 @@ fn read(path: &Path, status: &Metadata) -> io::Result<(Sha256, StampTrust)> {
 /// Hashes the whole file, wherever its position is.
 pub fn hash_open_file(file: &mut File) -> io::Result<Sha256> {
     file.rewind()?;
-    let (mut hasher, mut buffer) = (sha2::Sha256::new(), vec![0; 64 << 10]);
-    loop {
-        match file.read(&mut buffer)? {
-            0 => return Ok(Sha256(hasher.finalize().into())),
-            length => hasher.update(&buffer[..length]),
-        }
-    }
+    Ok(Sha256(belljar_base::checksum::of::<sha2::Sha256>(file)?.into()))
 }
 
 /// Hashes the names in a directory, and which of them are directories, links and regular files.

@@ -22,7 +22,7 @@ impl fmt::Display for Sha256 {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct HostFact {
     pub question: HostQuery,
     pub answer: HostState,
@@ -55,7 +55,7 @@ pub enum HostQuery {
 
 /// A state is the host's answer to a query. Times, owners and inode numbers are no part of it, so
 /// touching a file changes none. As in a query, new variants go last.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum HostState {
     Missing,
     /// A directory on the way may not be entered.

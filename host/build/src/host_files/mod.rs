@@ -9,10 +9,10 @@ mod facts;
 mod inspector;
 mod processor;
 mod set;
+mod table;
 mod view;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsString;
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -22,8 +22,7 @@ use belljar_executor::{
     PathUse,
 };
 use belljar_store::{Record, Store, Table};
-use parking_lot::{Mutex, RwLock};
-use rustc_hash::FxHashSet;
+use parking_lot::RwLock;
 
 use inspector::HostInspector;
 use set::FactChunk;
@@ -33,6 +32,7 @@ use crate::memo::Memo;
 pub use digests::hash_open_file;
 pub use facts::{HostFact, HostQuery, HostState, Sha256};
 pub use set::HostFacts;
+pub(crate) use table::{FactTable, FactTableBuilder};
 
 /// A tool has few large files, so more threads would not help.
 const HASHING_THREADS: usize = 4;
@@ -57,8 +57,6 @@ struct HostSurvey {
     /// A set that does not hold, or is not in the store, has `None`.
     checked: Memo<Sha256, Option<Arc<HostFacts>>>,
     checked_chunks: Memo<Sha256, Option<Arc<FactChunk>>>,
-    /// Actions have read these paths.
-    met: Mutex<FxHashSet<OsString>>,
     /// These sets and chunks have been written to the store.
     kept: Memo<Sha256, Arc<HostFacts>>,
     kept_chunks: Memo<Sha256, Arc<FactChunk>>,
@@ -90,7 +88,6 @@ impl HostFiles {
         &self,
         footprint: &Footprint,
     ) -> Result<Result<Arc<HostFacts>, IncompleteRecord>> {
-        self.hash_ahead(&footprint.used);
         let facts = self.facts_of(footprint);
         self.inspector.digests.save()?;
         match facts {
@@ -157,22 +154,10 @@ impl HostFiles {
         }
     }
 
-    /// Hashes, several at a time, the files that no action of this build has read before. The
-    /// first use of a compiler brings hundreds of megabytes, and the build waits for them.
-    fn hash_ahead(&self, used: &BTreeMap<OsString, PathUse>) {
-        let survey = self.survey();
-        let mut met = survey.met.lock();
-        let read =
-            used.iter().filter(|(_, it)| it.access == PathAccess::Read).map(|(path, _)| path);
-        let new: Vec<_> = read.filter(|path| !met.contains(*path)).cloned().collect();
-        met.extend(new.iter().cloned());
-        drop(met);
-        if new.len() > 1 {
-            let jobs = belljar_base::parallel::processors();
-            let ask =
-                |path: &OsString| self.inspector.answer(&HostQuery::Content(path.clone()), None);
-            belljar_base::parallel::map(jobs.min(HASHING_THREADS), &new, ask);
-        }
+    /// Hashes a file that a running action has opened, so that its facts need not wait for that.
+    /// The first use of a compiler brings hundreds of megabytes.
+    pub(crate) fn hash_ahead(&self, path: &Path) {
+        self.answer(&self.survey(), &HostQuery::Content(path.into()), None);
     }
 
     /// Stores a set, so that [`Self::holding`] can find it, and gives the one copy that all share.
@@ -214,6 +199,25 @@ impl HostFiles {
         })
     }
 
+    /// Works like [`holding`](Self::holding) for each set of a table, without asking the store. The
+    /// build remembers the outcome, so any later look-up of these sets is quick.
+    pub(crate) fn check_table(&self, table: FactTable, jobs: usize) -> Vec<Option<Arc<HostFacts>>> {
+        let survey = self.survey();
+        let sets = table.check(&self.inspector.digests, jobs, |fact| self.holds(fact, &survey));
+        // A store that cannot be written fails the build where that matters.
+        _ = self.inspector.digests.save();
+        sets.into_iter().map(|(id, set)| survey.checked.get(&id, || set)).collect()
+    }
+
+    pub(crate) fn finish_table(&self, builder: FactTableBuilder) -> FactTable {
+        builder.finish(&self.inspector.digests)
+    }
+
+    /// Whether the stamp of a file has become fit to vouch for its hash during this build.
+    pub(crate) fn has_new_stamps(&self) -> bool {
+        self.inspector.digests.has_new_stamps()
+    }
+
     /// Returns the facts of a set that no longer hold, each with the present state if that can
     /// be known. A set that the store has lost yields nothing.
     pub fn outdated(&self, id: Sha256) -> Vec<(HostFact, Option<HostState>)> {
@@ -226,10 +230,10 @@ impl HostFiles {
             survey.checked_chunks.get(id, || self.holding_chunk(*id, &survey)).is_none()
         });
         let facts = broken.filter_map(|id| Some(FactChunk::decode(id, &self.read(id)?)?.facts));
-        let check = |fact: HostFact| {
+        let check = |fact: Arc<HostFact>| {
             let ask = || self.answer(&survey, &fact.question, None);
             let now = survey.answers.get(&fact.question, ask);
-            (now.as_ref() != Some(&fact.answer)).then_some((fact, now))
+            (now.as_ref() != Some(&fact.answer)).then(|| (Arc::unwrap_or_clone(fact), now))
         };
         facts.flatten().filter_map(check).collect()
     }
@@ -270,11 +274,12 @@ impl HostFiles {
 
     fn holding_chunk(&self, id: Sha256, survey: &HostSurvey) -> Option<Arc<FactChunk>> {
         let chunk = FactChunk::decode(id, &self.read(id)?)?;
-        let holds = |HostFact { question, answer }: &HostFact| {
-            let ask = || self.answer(survey, question, None);
-            survey.answers.with(question, ask, |now| now.as_ref() == Some(answer))
-        };
-        chunk.facts.iter().all(holds).then(|| Arc::new(chunk))
+        chunk.facts.iter().all(|fact| self.holds(fact, survey)).then(|| Arc::new(chunk))
+    }
+
+    fn holds(&self, HostFact { question, answer }: &HostFact, survey: &HostSurvey) -> bool {
+        let ask = || self.answer(survey, question, None);
+        survey.answers.with(question, ask, |now| now.as_ref() == Some(answer))
     }
 
     fn read(&self, id: Sha256) -> Option<Vec<u8>> {
@@ -325,6 +330,7 @@ fn key(id: Sha256) -> Vec<u8> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
     use std::os::unix::fs::symlink;
     use std::time::{Duration, SystemTime};
 

@@ -29,18 +29,20 @@ pub struct HostFacts {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct FactChunk {
     pub id: Sha256,
-    pub facts: Vec<HostFact>,
+    pub facts: Vec<Arc<HostFact>>,
 }
 
 impl HostFacts {
     pub(super) fn new(facts: BTreeSet<HostFact>) -> Self {
-        let ends_a_chunk = |fact: &HostFact| {
+        let ends_a_chunk = |fact: &Arc<HostFact>| {
             let hash = Sha256::of(fact.question.subject().as_encoded_bytes());
             hash.0[0].is_multiple_of(FACTS_PER_CHUNK)
         };
-        let facts: Vec<_> = facts.into_iter().collect();
-        let chunk =
-            |facts: &[HostFact]| FactChunk { id: Sha256::of(&encode(facts)), facts: facts.into() };
+        let facts: Vec<_> = facts.into_iter().map(Arc::new).collect();
+        let chunk = |facts: &[Arc<HostFact>]| FactChunk {
+            id: Sha256::of(&encode_facts(facts)),
+            facts: facts.into(),
+        };
         Self::of_chunks(facts.split_inclusive(ends_a_chunk).map(chunk).map(Arc::new).collect())
     }
 
@@ -64,7 +66,7 @@ impl HostFacts {
         }
         let chunks = distinct(sets.iter().flat_map(|set| &set.chunks), |chunk| chunk.id);
         let facts: BTreeSet<_> = chunks.iter().flat_map(|chunk| &chunk.facts).collect();
-        Arc::new(Self::new(facts.into_iter().cloned().collect()))
+        Arc::new(Self::new(facts.into_iter().map(|fact| (**fact).clone()).collect()))
     }
 
     /// Returns the set that has the chunks of these `parts`, in their order.
@@ -110,7 +112,7 @@ impl HostFacts {
     }
 
     pub fn all(&self) -> impl Iterator<Item = &HostFact> {
-        self.chunks.iter().flat_map(|chunk| &chunk.facts)
+        self.chunks.iter().flat_map(|chunk| &chunk.facts).map(Arc::as_ref)
     }
 
     /// Lists the paths outside the shown ones that actions looked for in vain.
@@ -142,17 +144,21 @@ impl HostFacts {
 
 impl FactChunk {
     pub fn encode(&self) -> Vec<u8> {
-        encode(&self.facts)
+        encode_facts(&self.facts)
     }
 
     pub fn decode(id: Sha256, bytes: &[u8]) -> Option<Self> {
-        Some(Self { id, facts: decode(bytes)? })
+        Some(Self { id, facts: decode(bytes)?.into_iter().map(Arc::new).collect() })
     }
 }
 
 fn distinct<T>(items: impl Iterator<Item = T>, id: impl Fn(&T) -> Sha256) -> Vec<T> {
     let mut seen = rustc_hash::FxHashSet::default();
     items.filter(|item| seen.insert(id(item))).collect()
+}
+
+fn encode_facts(facts: &[Arc<HostFact>]) -> Vec<u8> {
+    encode(&facts.iter().map(Arc::as_ref).collect::<Vec<&HostFact>>())
 }
 
 fn encode_ids(chunks: &[Arc<FactChunk>]) -> Vec<u8> {

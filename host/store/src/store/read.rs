@@ -101,7 +101,11 @@ impl Store {
     /// Reads one level of a tree. Its entries are not promoted, and only [`find`](Self::find) tells
     /// whether all of them are still there.
     pub fn read_tree(&self, hash: Hash) -> Result<Tree> {
+        if let Some(bytes) = self.integrity.small_tree(hash) {
+            return self.decode_tree(hash.scheme(), &bytes);
+        }
         let bytes = self.peek_tree(hash)?.ok_or_else(|| self.report_missing(hash, Kind::Tree))?;
+        self.integrity.keep_if_small(hash, &bytes);
         self.decode_tree(hash.scheme(), &bytes)
     }
 
