@@ -58,7 +58,7 @@ impl Session {
         );
         notices.log(self, &graph);
         let finished = finished?;
-        if !self.caches.reads_targets {
+        if !self.caches.reads_targets && !self.caches.last_build {
             self.ledger.add(&finished, &wanted);
         }
         let progress = finished.progress();

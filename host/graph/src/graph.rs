@@ -6,6 +6,7 @@ use std::sync::Arc;
 use belljar_store::{Hash, Kind, Scheme};
 use indexmap::{IndexMap, IndexSet};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use sha2::{Digest, Sha256};
 
 use crate::definitions::{
     Action, ActionIndex, Artifact, ArtifactIndex, DefinitionId, Layer, LayerIndex, Origin,
@@ -18,7 +19,7 @@ pub(crate) type FxIndexMap<K, V> = IndexMap<K, V, FxBuildHasher>;
 pub struct Graph {
     /// This is empty in a graph that was restored from the store.
     pub analysis_inputs: AnalysisInputs,
-    /// This is set if a later build can restore this very graph, with the same indices.
+    /// This is set if a later build may have this very graph, with the same indices.
     pub saved_as: Option<SnapshotId>,
     /// Pools only decide when an action runs, so they are no part of its definition.
     pub pools: FxHashMap<ActionIndex, Pool>,
@@ -136,6 +137,13 @@ impl Graph {
             .collect()
     }
 
+    /// Returns a hash that is the same only for a graph with the same artifacts and actions at the
+    /// same indices.
+    pub fn fingerprint(&self) -> [u8; 32] {
+        let ids = self.artifacts.values().chain(self.actions.keys());
+        ids.fold(Sha256::new(), |hasher, id| hasher.chain_update(id.0)).finalize().into()
+    }
+
     pub fn counts(&self) -> GraphCounts {
         GraphCounts {
             artifacts: self.artifacts.len(),
@@ -158,8 +166,8 @@ pub struct GraphCounts {
     pub blobs: usize,
 }
 
-/// This identifies a saved graph by the name of its snapshot in the store, and that snapshot's
-/// checksum.
+/// This identifies a graph across builds. Graphs that succeed each other have the same name, and
+/// only equal ones the same checksum.
 #[derive(Clone)]
 pub struct SnapshotId {
     pub name: Vec<u8>,

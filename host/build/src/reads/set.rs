@@ -70,13 +70,12 @@ impl ReadSet {
 
     /// Returns the set that is stored under this hash, if the store still has it.
     pub fn load(store: &Store, hash: Hash) -> Option<Self> {
-        store.has_intact(hash, Kind::File).ok().filter(|is_intact| *is_intact)?;
-        Self::decode(&store.read(hash, Kind::File).ok()?)
+        Self::decode(&read(store, hash)?)
     }
 
-    /// Lists the paths that the action asked about, whether or not it found anything there.
-    pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.0.keys().map(PathBuf::as_path)
+    /// Lists the paths of a stored set, whether or not its action found anything there.
+    pub fn load_paths(store: &Store, hash: Hash) -> Option<Vec<PathBuf>> {
+        entries(&read(store, hash)?)?.map(|entry| Some(entry?.0.to_owned())).collect()
     }
 
     /// Returns a key that is the same for all inputs that answer this set's questions alike.
@@ -169,13 +168,27 @@ impl ReadSet {
 
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let mut set = Self(BTreeMap::new());
-        for entry in bytes.strip_prefix(HEADER)?.strip_suffix(b"\0")?.split(|byte| *byte == 0) {
-            let (letter, path) = entry.split_first()?;
-            let (access, _) = LETTERS.iter().find(|it| it.1 == *letter)?;
-            set.add(Path::new(OsStr::from_bytes(path)), *access);
+        for entry in entries(bytes)? {
+            let (path, access) = entry?;
+            set.add(path, access);
         }
         Some(set)
     }
+}
+
+fn read(store: &Store, hash: Hash) -> Option<Vec<u8>> {
+    store.has_intact(hash, Kind::File).ok().filter(|is_intact| *is_intact)?;
+    store.read(hash, Kind::File).ok()
+}
+
+/// Lists the entries of an encoded set. One that is malformed is `None`.
+fn entries(bytes: &[u8]) -> Option<impl Iterator<Item = Option<(&Path, InputAccess)>>> {
+    let entries = bytes.strip_prefix(HEADER)?.strip_suffix(b"\0")?.split(|byte| *byte == 0);
+    Some(entries.map(|entry| {
+        let (letter, path) = entry.split_first()?;
+        let (access, _) = LETTERS.iter().find(|it| it.1 == *letter)?;
+        Some((Path::new(OsStr::from_bytes(path)), *access))
+    }))
 }
 
 #[cfg(test)]

@@ -23,6 +23,9 @@ pub struct Ledger {
     pub steps: BTreeMap<String, String>,
     pub files: BTreeMap<String, PlacedFile>,
     pub edges: BTreeSet<LearntEdge>,
+    /// This hashes the results that were put into the directory last, if the stamps above vouch for
+    /// all of their files and no step lacked an edge. The same results then need no second look.
+    pub concluded: Option<String>,
 }
 
 /// A file, link or directory that a step has made.

@@ -17,6 +17,7 @@ mod supervision;
 mod survey;
 mod unconfined;
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -25,8 +26,9 @@ use anyhow::Context;
 use belljar_analysis::ninja::NinjaParser;
 pub use belljar_analysis::ninja::{Node, Step};
 use belljar_analysis::{EvaluatorLimits, TargetName};
+use belljar_base::key::KeyEncoder;
 use belljar_executor::SandboxLevel;
-use belljar_graph::Staged;
+use belljar_graph::{SnapshotId, Staged};
 use belljar_report::{Diagnostic, Log};
 use belljar_roots::MainOverrides;
 use belljar_store::{Store, UpwardLinks};
@@ -152,6 +154,7 @@ impl BuildDirectory {
         execution.root = Some(directory.clone());
         execution.exposed.extend(self.source.clone());
         execution.shims.extend(alias.clone().map(|alias| (alias, directory.clone())));
+        let Caches { actions, last_build, .. } = settings.caches;
         let settings = Settings {
             repositories: RepositorySource::None,
             source_tree: self.source.as_ref().and_then(|path| path.canonicalize().ok()),
@@ -160,7 +163,7 @@ impl BuildDirectory {
                 workspace_root: Some(directory.clone()),
                 ..Default::default()
             },
-            caches: Caches { actions: settings.caches.actions, ..Caches::NONE },
+            caches: Caches { actions, last_build, ..Caches::NONE },
             shows_source_paths: false,
             keeps_history: settings.keeps_history,
             execution,
@@ -204,6 +207,8 @@ struct Planner<'a> {
     done: FxHashSet<StepId>,
     earlier: Arc<Mutex<EarlierBuilds>>,
     has_run_unconfined: bool,
+    /// The ledger is read again only after a step has been taken.
+    ledger: OnceCell<Ledger>,
 }
 
 impl<'a> Planner<'a> {
@@ -212,7 +217,7 @@ impl<'a> Planner<'a> {
         workspace: Option<&'a Workspace>,
         request: &'a NinjaRequest,
     ) -> Self {
-        let (unconfined, forced, done, earlier) = Default::default();
+        let (unconfined, forced, done, earlier, ledger) = Default::default();
         Self {
             directory,
             workspace,
@@ -222,6 +227,7 @@ impl<'a> Planner<'a> {
             done,
             earlier,
             has_run_unconfined: false,
+            ledger,
         }
     }
 
@@ -357,10 +363,10 @@ impl<'a> Planner<'a> {
             return;
         }
         let manifest = &mut self.directory.manifest;
-        let ledger = Ledger::load(&manifest.directory);
+        let ledger = self.ledger.get_or_init(|| Ledger::load(&manifest.directory));
         for edge in &ledger.edges {
             if !manifest.learnt.contains(edge)
-                && let Some((consumer, producer)) = missing::ends(manifest, &ledger, edge)
+                && let Some((consumer, producer)) = missing::ends(manifest, ledger, edge)
             {
                 Arc::make_mut(manifest).learn(consumer, producer, edge.clone());
             }
@@ -417,6 +423,7 @@ impl<'a> Planner<'a> {
         }
         let has_succeeded = unconfined::run(manifest, step)?;
         self.has_run_unconfined = true;
+        self.ledger.take();
         if let Some(workspace) = self.workspace {
             workspace.runner().host_files().look_again();
         }
@@ -434,9 +441,10 @@ impl<'a> Planner<'a> {
         }
     }
 
-    fn plan(&self, workspace: &Workspace, order: &[StepId]) -> Result<Plan> {
+    fn plan(&mut self, workspace: &Workspace, order: &[StepId]) -> Result<Plan> {
         let (manifest, request) = (&self.directory.manifest, self.request);
-        let (store, mut ledger) = (&workspace.session.store, Ledger::load(&manifest.directory));
+        let store = &workspace.session.store;
+        let mut ledger = self.ledger.take().unwrap_or_else(|| Ledger::load(&manifest.directory));
         ledger.edges.retain(|_| !request.has_strict_deps);
         let survey = Survey::take(manifest, &self.unconfined, &ledger, store.build_root())?;
         let mut environment = request.environment.clone();
@@ -456,7 +464,13 @@ impl<'a> Planner<'a> {
                 None => lowering.add(*step).map_err(Error::analysis)?,
             }
         }
-        let (graph, results, steps) = lowering.finish();
+        let (mut graph, results, steps) = lowering.finish();
+        let checksum = graph.fingerprint();
+        if let Some(last) = order.last().filter(|_| workspace.session.caches.last_build) {
+            let directory = manifest.directory.as_os_str().as_encoded_bytes();
+            let name = KeyEncoder::new("manifest 1").field(directory).field(manifest.name(*last));
+            graph.saved_as = Some(SnapshotId { name: name.finish().into(), checksum });
+        }
         let planned = PlannedSteps {
             manifest: manifest.clone(),
             earlier: self.earlier.clone(),
@@ -465,6 +479,7 @@ impl<'a> Planner<'a> {
             survey,
             ledger,
             steps,
+            checksum,
         };
         let (repository, name) = (workspace.repositories().main, self.directory.file.clone());
         let requested = json!(["@", workspace.repositories()[repository].name, "", name]);

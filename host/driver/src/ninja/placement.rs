@@ -49,11 +49,12 @@ impl<'a> Placer<'a> {
     }
 
     /// Places the `results` of steps. Of two that have written the same path, the later one wins.
+    /// Returns whether the `ledger` now vouches for every file.
     pub fn place(
         &mut self,
         results: &[(StepId, &WrittenFiles)],
         ledger: &mut Ledger,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let manifest = self.manifest;
         let mut wanted = BTreeMap::new();
         for (id, files) in results {
@@ -73,13 +74,14 @@ impl<'a> Placer<'a> {
             // A directory stays if something else is in it.
             _ = self.top.remove_file(path).or_else(|_| self.top.remove_dir(path));
         }
+        let mut is_vouched_for = true;
         for (path, (step, (hash, kind))) in wanted {
             let placed = self.place_one(path, step, hash, kind, ledger);
-            placed.with_context(|| {
+            is_vouched_for &= placed.with_context(|| {
                 format!("cannot write {}", manifest.directory.join(path).display())
             })?;
         }
-        Ok(())
+        Ok(is_vouched_for)
     }
 
     fn place_one(
@@ -89,7 +91,7 @@ impl<'a> Placer<'a> {
         hash: Hash,
         kind: Kind,
         ledger: &mut Ledger,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let (name, id) = (path.to_string_lossy(), format!("{hash}:{}", kind.letter()));
         let before = ledger.files.get(&*name);
         let vouched = before.filter(|_| self.survey.intact.contains(&*name));
@@ -105,10 +107,12 @@ impl<'a> Placer<'a> {
             }
         };
         // A plain file stays one if a step changes it. Otherwise the step would not find it again.
-        if before.is_some() || !self.survey.is_plain(&name) {
+        let is_result = before.is_some() || !self.survey.is_plain(&name);
+        let is_vouched_for = content.as_ref().is_none_or(|it| is_result && it.is_settled);
+        if is_result {
             ledger.files.insert(name.into(), PlacedFile { step: step.into(), content });
         }
-        Ok(())
+        Ok(is_vouched_for)
     }
 
     fn has(&self, path: &Path, hash: Hash, kind: Kind) -> Result<bool> {

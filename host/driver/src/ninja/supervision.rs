@@ -2,15 +2,17 @@
 //! directory, and learns the edges that the manifest lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use belljar_base::key::KeyEncoder;
+use belljar_base::parallel;
 use belljar_build::reads::ReadSet;
 use belljar_build::{ActionRun, BuildFailure, Event, FinishedBuild, Observer};
 use belljar_graph::{ActionIndex, Graph};
 use belljar_history::RerunReport;
 use belljar_report::Level;
-use belljar_store::{Hash, Object, Store};
+use belljar_store::{Hash, Object};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -39,6 +41,8 @@ pub struct PlannedSteps {
     pub survey: Survey,
     pub ledger: Ledger,
     pub steps: LoweredSteps,
+    /// This is the graph's fingerprint.
+    pub checksum: [u8; 32],
     pub earlier: Arc<Mutex<EarlierBuilds>>,
     pub has_strict_deps: bool,
     pub status: Option<Arc<dyn StepStatus>>,
@@ -73,12 +77,7 @@ impl BuildSupervisor for Arc<PlannedSteps> {
             left.for_each(|(_, step)| status.finish(&StepReport::of(&self.manifest, step.id)));
             return finished;
         }
-        let mut ledger = self.ledger.clone();
-        let concluded = self.conclude(&session.store, &results, lacking, &mut ledger);
-        if ledger != self.ledger {
-            ledger.save(&self.manifest.directory)?;
-        }
-        let Edges { new, mut confirmed } = concluded?;
+        let Edges { new, mut confirmed } = self.conclude(session, &results, lacking)?;
         if self.has_strict_deps && !new.is_empty() {
             self.show_edges(session, Level::Error, &new);
         } else if !new.is_empty() && !has_failed {
@@ -107,6 +106,7 @@ impl BuildSupervisor for Arc<PlannedSteps> {
 }
 
 /// These are the missing dependencies of one build.
+#[derive(Default)]
 struct Edges {
     /// The graph lacked these.
     new: BTreeSet<LearntEdge>,
@@ -115,34 +115,76 @@ struct Edges {
 }
 
 impl PlannedSteps {
-    /// Brings the build directory and the `ledger` up to date, also after a failure.
+    /// Brings the build directory and its ledger up to date, also after a failure.
     fn conclude(
         &self,
-        store: &Store,
+        session: &Session,
+        results: &BTreeMap<Position, StepResult>,
+        lacking: BTreeSet<LearntEdge>,
+    ) -> anyhow::Result<Edges> {
+        let fingerprint = Some(self.fingerprint(results));
+        let is_untouched = self.survey.intact.len() == self.ledger.files.len();
+        if self.ledger.concluded == fingerprint && is_untouched && lacking.is_empty() {
+            return Ok(Edges::default());
+        }
+        let mut ledger = self.ledger.clone();
+        ledger.concluded = None;
+        let concluded = self.place_and_check(session, results, lacking, &mut ledger);
+        if let Ok((edges, true)) = &concluded
+            && edges.new.is_empty()
+            && ledger.edges.is_empty()
+        {
+            ledger.concluded = fingerprint;
+        }
+        if ledger != self.ledger {
+            ledger.save(&self.manifest.directory)?;
+        }
+        Ok(concluded?.0)
+    }
+
+    /// Hashes all that decides which files are placed and which edges are missing.
+    fn fingerprint(&self, results: &BTreeMap<Position, StepResult>) -> String {
+        let add = |key: KeyEncoder, (position, result): (&Position, &StepResult)| {
+            let step = &self.manifest.steps[self.steps.all[*position].id];
+            let key = key.number(*position as u64).field(&step.depfile).number(step.has_deps);
+            key.field(result.tree.hash.as_bytes()).list(result.read_set.iter().map(Hash::as_bytes))
+        };
+        hex::encode(
+            results.iter().fold(KeyEncoder::new("results 1").field(self.checksum), add).finish(),
+        )
+    }
+
+    /// Places the results and looks for missing edges. Also returns whether the `ledger` vouches for
+    /// every file.
+    fn place_and_check(
+        &self,
+        Session { store, jobs, .. }: &Session,
         results: &BTreeMap<Position, StepResult>,
         mut new: BTreeSet<LearntEdge>,
         ledger: &mut Ledger,
-    ) -> anyhow::Result<Edges> {
+    ) -> anyhow::Result<(Edges, bool)> {
         let read = |(position, result): (&Position, &StepResult)| {
-            Ok((self.steps.all[*position].id, written_files(store, result.tree.hash)?))
+            let reads = result.read_set.and_then(|hash| ReadSet::load_paths(store, hash));
+            let written = written_files(store, result.tree.hash)?;
+            anyhow::Ok((self.steps.all[*position].id, written, reads))
         };
-        let written = results.iter().map(read).collect::<anyhow::Result<Vec<_>>>()?;
-        let borrowed: Vec<_> = written.iter().map(|(step, files)| (*step, files)).collect();
-        Placer::new(&self.manifest, &self.survey, store)?.place(&borrowed, ledger)?;
+        let stored = parallel::try_map(*jobs, results, read)?;
+        let written: Vec<_> = stored.iter().map(|(step, files, _)| (*step, files)).collect();
+        let is_vouched_for =
+            Placer::new(&self.manifest, &self.survey, store)?.place(&written, ledger)?;
 
         let mut confirmed = BTreeSet::new();
-        for ((position, result), (step, written)) in results.iter().zip(&written) {
+        for ((position, result), (step, written, reads)) in results.iter().zip(&stored) {
             let name = self.manifest.name(*step);
             ledger.steps.insert(name.into(), result.tree.hash.to_string());
-            let reads = result.read_set.and_then(|hash| ReadSet::load(store, hash));
-            let looked = reads.iter().flat_map(ReadSet::paths);
+            let looked = reads.iter().flatten().map(PathBuf::as_path);
             let found =
                 self.finder(ledger).find(&self.steps.all[*position], looked, written, false);
             new.extend(found);
             let first = LearntEdge { consumer: name.into(), producer: "".into(), path: "".into() };
             for edge in self.ledger.edges.range(first..).take_while(|edge| edge.consumer == name) {
                 let is_used =
-                    reads.as_ref().is_none_or(|it| it.paths().any(|path| path == &edge.path));
+                    reads.as_ref().is_none_or(|it| it.iter().any(|path| *path == *edge.path));
                 if is_used && self.manifest.learnt.contains(edge) {
                     confirmed.insert(edge.clone());
                 } else {
@@ -153,7 +195,7 @@ impl PlannedSteps {
         if !self.has_strict_deps {
             ledger.edges.extend(new.iter().cloned());
         }
-        Ok(Edges { new, confirmed })
+        Ok((Edges { new, confirmed }, is_vouched_for))
     }
 
     fn finder<'a>(&'a self, ledger: &'a Ledger) -> EdgeFinder<'a> {
@@ -257,13 +299,14 @@ impl StepWatcher {
     /// Whether a result changes nothing in the build directory. A step that leaves its output
     /// missing is never up to date, as in Ninja, so what it has printed is shown again.
     fn is_in_place(&self, action: ActionIndex, tree: Hash, run: &ActionRun) -> bool {
-        let PlannedSteps { manifest, ledger, steps, .. } = &*self.plan;
+        let PlannedSteps { manifest, ledger, steps, survey, .. } = &*self.plan;
         let step = steps.of_action(action).id;
         let name = manifest.name(step);
         run.took.is_none()
             && ledger.steps.get(name) == Some(&tree.to_string())
             && !self.disturbed.contains(name)
-            && manifest.directory.join(name).symlink_metadata().is_ok()
+            && (survey.intact.contains(name)
+                || manifest.directory.join(name).symlink_metadata().is_ok())
     }
 
     fn report(&self, action: ActionIndex, run: &ActionRun) -> StepReport<'_> {

@@ -13,7 +13,7 @@ use anyhow::{Context, anyhow};
 use belljar_driver::ninja::{
     BuildDirectory, IN_STEP_VARIABLE, NinjaRequest, is_part_of_configuring,
 };
-use belljar_driver::{Error, ErrorKind, Settings, retry_on_damage};
+use belljar_driver::{Caches, Error, ErrorKind, Settings, retry_on_damage};
 use belljar_report::{Level, Log};
 use clap::Parser;
 
@@ -153,5 +153,10 @@ fn settings(
     if let Some(failures) = arguments.failures {
         execution.failure_limit = if failures == 0 { usize::MAX } else { failures };
     }
-    Ok(Settings { execution, search_path: search_path(), ..Settings::default() })
+    Ok(Settings {
+        execution,
+        search_path: search_path(),
+        caches: Caches::ALL,
+        ..Settings::default()
+    })
 }
