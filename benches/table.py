@@ -104,6 +104,7 @@ class Bench:
                 peaks[name] = max(peak, peaks.get(name, 0))
             seconds = figures["belljar"][0], figures[peer.name][0]
             yield Row(f"Generated, {scenario}", race.NAMES[peer.name], aim, *seconds)
+        peaks["just"] = max(peaks["just"], race.measure([just], "cold", 1)["just"][1])
         yield Row("Generated, memory", "justbuild", 0.15, peaks["belljar"], peaks["just"], "MiB")
 
     def scale(self) -> Iterator[Row]:

@@ -228,17 +228,22 @@ impl<O: ObjectStore> Executor<O> {
             base: base.as_ref().map(|base| base.name.clone()),
             ..self.request(action)
         };
-        let attempt = slot.run(action, tree, &request, source.objects, &self.on_host_read)?;
-        let attempt = attempt.and_then(|mut outcome| {
-            let everything = InputAccesses::from([("".into(), InputAccess::Whole)]);
-            if let Ok(Footprint { inputs, .. }) = &mut outcome.footprint {
+        let mut attempt = slot.run(action, tree, &request, source.objects, &self.on_host_read);
+        self.check_cancelled()?;
+        let everything = InputAccesses::from([("".into(), InputAccess::Whole)]);
+        let used = match &mut attempt {
+            Ok(Ok(ActionOutcome { footprint: Ok(Footprint { inputs, .. }), .. })) => {
                 action.add_own_accesses(inputs);
-                inputs.extend(everything.clone().into_iter().filter(|_| area.ignores_case));
+                inputs.extend(everything.into_iter().filter(|_| area.ignores_case));
+                &*inputs
             }
-            let used = outcome.footprint.as_ref().map_or(&everything, |it| &it.inputs);
-            let is_sound = base.is_none_or(|base| area.bases.verify(&base, used, source.objects));
-            is_sound.then_some(outcome).ok_or(RetryReason::DamagedInputs)
-        });
+            // Damage may also be why a program does not start.
+            _ => &everything,
+        };
+        if base.is_some_and(|base| !area.bases.verify(&base, used, source.objects)) {
+            return Ok(Err(RetryReason::DamagedInputs));
+        }
+        let attempt = attempt?;
         // An audit tries many sets of variations, but returns only to the empty and the full one.
         let varied = mode.variations.filter(|it| !it.is_empty());
         let is_rare = varied.is_some_and(|it| it != *self.first_variations.get_or_init(|| it));

@@ -62,6 +62,55 @@ fn no_damage_reaches_an_action_through_a_large_tree() {
     }
 }
 
+/// Each action gets a large tree, and runs the `script` that the tree holds.
+fn project_with_a_large_tree(script: &str) -> Project {
+    let rules = r#"{"run": {"target_fields": ["deps"], "expression": {"type": "RESULT", "artifacts":
+        {"type": "ACTION", "cmd": ["sdk/tool"], "outs": ["out"], "env": {"type": "singleton_map", "key": "PATH", "value": "/usr/bin:/bin"},
+         "inputs": {"type": "map_union", "$1": {"type": "foreach", "range": {"type": "FIELD", "name": "deps"},
+                    "body": {"type": "DEP_ARTIFACTS", "dep": {"type": "var", "name": "_"}}}}}}}}"#;
+    let targets = r#"{"": {"type": "run", "deps": [["TREE", null, "sdk"], "salt"]}}"#;
+    let tool = format!("#!/bin/sh\nread salt <salt; cd sdk; ({script}) >../out\n");
+    let project = Project::new(&[("RULES", rules), ("TARGETS", targets), ("sdk/tool", &tool)]);
+    project.shell(
+        "echo >salt; cd sdk; chmod +x tool; mkdir many d; (cd many; seq 600 | xargs touch)
+         echo whole >d/a; echo whole >d/b; ln -s a d/link",
+    );
+    project
+}
+
+const KEPT_TREE: &str = "~/.cache/belljar/*/staged/*/sdk";
+
+#[test]
+fn a_large_tree_is_staged_once_for_all_builds() {
+    let project = project_with_a_large_tree("cat d/link; stat -c %X d d/a d/link many/1");
+    let inode = || project.shell(&format!("stat -c '%i %z' {KEPT_TREE}/many/1"));
+    let first = project.belljar(&["build", "-p"]).succeeds().stdout;
+    let kept = inode();
+    for change in ["echo 1 >salt", "echo 2 >salt; echo other >sdk/d/b"] {
+        project.shell(change);
+        let ran = project.belljar(&["build", "-p"]).logs("0 cache hits").prints(&first);
+        assert!(!ran.stderr.contains("restarted"), "{}", ran.stderr);
+        assert_eq!(inode(), kept, "{change}");
+    }
+}
+
+#[test]
+fn no_damage_reaches_a_result_through_a_tree_that_was_kept_staged() {
+    let project = project_with_a_large_tree("cat d/link; ls d; stat -c '%a %Y' d/b; ls gone || :");
+    let right = project.belljar(&["build", "-p"]).succeeds().stdout;
+    let others = ["touch d/new", "rm d/b", "touch d/b", "chmod +x d/b", "touch gone", "rm tool"];
+    for how in DAMAGES.iter().chain(&others).chain(&["rm -r d", "mv d e; ln -s e d"]) {
+        // The dates of the directories would give most of these away.
+        let hide = "touch -chd @$date . d";
+        project.shell(&format!("cd {KEPT_TREE}; date=$(stat -c %Y .) f=d/a; {how}; {hide}"));
+        project.write("salt", how);
+        heals(project.belljar(&["build", "-p"])).prints(&right);
+        project.write("salt", format!("after {how}"));
+        let ran = heals(project.belljar(&["build", "-p"])).prints(&right);
+        assert!(!ran.stderr.contains("restarted"), "{how}: {}", ran.stderr);
+    }
+}
+
 #[test]
 fn no_damage_is_installed_or_printed() {
     for mode in [&[][..], &["--compatible"]] {

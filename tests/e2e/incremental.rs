@@ -102,6 +102,25 @@ fn each_incremental_result_equals_a_build_from_nothing() {
 }
 
 #[test]
+fn a_change_to_a_description_is_noticed_whatever_its_date() {
+    let changes = [
+        "sed s/0/1/ TARGETS >../new; touch -r TARGETS ../new; cat ../new >TARGETS; touch -r ../new TARGETS",
+        "touch -r glob ../date; echo new >glob/new.c; touch -r ../date glob",
+    ];
+    let worlds = changes.map(|_| World::new());
+    // Only a stamp of this age is kept with an analysis.
+    std::thread::sleep(Duration::from_millis(2100));
+    for (world, change) in worlds.iter().zip(changes) {
+        let before = world.build("../kept").json();
+        world.build("../kept").logs(REUSED);
+        world.project.shell(change);
+        let after = world.build("../kept").json();
+        assert_ne!(after, before, "{change}");
+        assert_eq!(after, world.build("../fresh").json(), "{change}");
+    }
+}
+
+#[test]
 fn a_reused_build_says_all_that_the_first_one_said() {
     let project = Project::with_targets(
         r#"{"": {"type": "generic", "outs": ["out"], "deps": ["in"], "comment": "",

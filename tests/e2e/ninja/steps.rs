@@ -70,6 +70,31 @@ fn outputs_come_back_from_the_store_and_stale_ones_go() {
 }
 
 #[test]
+fn each_change_is_noticed_after_builds_with_nothing_to_do() {
+    let manifest = "build a: run\n  cmd = cat ../in plain > a; cp a side\n\
+                    build b: run a\n  cmd = cat a side > b\n";
+    let changes = [
+        ("touch -r in date; echo 2 >in; touch -r date in", "2\np\n", "a\nb\n"),
+        ("echo q >b/plain", "1\nq\n", "a\nb\n"),
+        ("rm b/side", "1\np\n", "a\n"),
+        ("touch -r b/b date; tr p x <b/b >x; cat x >b/b; touch -r date b/b", "1\np\n", "b\n"),
+        ("sed -i 's/in plain/in/' b/build.ninja", "1\n", "a\nb\n"),
+    ];
+    let projects = changes.map(|_| project(manifest, &[("in", "1\n"), ("b/plain", "p\n")]));
+    projects.iter().for_each(|project| _ = project.ninja(&[]).succeeds());
+    // The times of a file are trusted only once they are this old.
+    std::thread::sleep(std::time::Duration::from_millis(2100));
+    for (project, (change, half, steps)) in projects.iter().zip(changes) {
+        project.ninja(&[]).prints(NO_WORK);
+        assert!(project.read("b/.belljar_ledger").contains(r#""concluded":""#));
+        project.ninja(&[]).prints(NO_WORK);
+        project.shell(change);
+        project.ninja(&[]).succeeds().prints(steps);
+        assert_eq!(project.shell("cat b/side b/b") + "\n", half.repeat(3), "{change}");
+    }
+}
+
+#[test]
 fn a_later_step_may_change_the_output_of_an_earlier_one() {
     let project = project(
         "build a: run\n  cmd = echo 1 > a\nbuild b: run a\n  cmd = echo 2 >> a; touch b\n\
