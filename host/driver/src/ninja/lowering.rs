@@ -75,7 +75,7 @@ impl LoweredSteps {
     }
 }
 
-pub struct Lowering<'a> {
+pub struct StepLowering<'a> {
     manifest: &'a Manifest,
     survey: &'a Survey,
     environment: &'a [(String, String)],
@@ -92,7 +92,7 @@ pub struct Lowering<'a> {
     inputs: FxHashMap<Arc<[Position]>, ArtifactIndex>,
 }
 
-impl<'a> Lowering<'a> {
+impl<'a> StepLowering<'a> {
     /// The main one of the `repositories` is the build directory.
     pub fn new(
         manifest: &'a Manifest,
