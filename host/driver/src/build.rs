@@ -8,7 +8,7 @@ use belljar_build::{BuiltArtifact, FinishedBuild, Progress};
 use belljar_graph::Staged;
 use belljar_remote::client::DownloadOptions;
 use belljar_report::Diagnostic;
-use belljar_store::{Kind, Store};
+use belljar_store::Store;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Plan, PlannedTarget};
@@ -111,26 +111,15 @@ impl Build {
     }
 }
 
-/// Replaces each tree with the files, links and empty directories in it. A directory stays whole if
-/// a name in it is not text.
+/// Replaces each tree with its [leaves](Store::leaves).
 pub(crate) fn files_in(
     store: &Store,
-    mut pending: Vec<(String, BuiltArtifact)>,
+    products: Vec<(String, BuiltArtifact)>,
 ) -> anyhow::Result<Vec<(String, BuiltArtifact)>> {
     let mut files = Vec::new();
-    while let Some((at, built)) = pending.pop() {
-        let is_tree = built.object.kind == Kind::Tree;
-        let entries =
-            if is_tree { store.read_tree(built.object.hash)?.entries } else { Vec::new() };
-        let is_opened = path::is_top(&at) || !entries.is_empty();
-        if !is_opened || entries.iter().any(|entry| entry.name.to_str().is_none()) {
-            files.push((at, built));
-            continue;
-        }
-        for entry in entries {
-            let inner = path::join(&at, &entry.name.to_string_lossy());
-            let object = store.require(entry.hash, entry.kind)?;
-            pending.push((inner, BuiltArtifact { object, ..built }));
+    for (at, built) in products.iter().filter(|it| !path::is_top(&it.0) || it.1.object.size > 0) {
+        for leaf in store.leaves(at, built.object) {
+            files.push(leaf.map(|(inner, object)| (inner, BuiltArtifact { object, ..*built }))?);
         }
     }
     files.sort_by(|a, b| a.0.cmp(&b.0));

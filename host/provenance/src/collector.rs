@@ -1,5 +1,6 @@
 //! Gathers the provenance of a build, and of those behind its computed roots.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use belljar_build::{FinishedBuild, Runner};
 use belljar_executor::{InputAccess, SandboxLevel};
 use belljar_graph::{ActionIndex, Artifact, ArtifactIndex, DescriptionKind, Graph};
 use belljar_roots::{Repositories, RepositoryId, Root};
-use belljar_store::{Kind, MAX_TREE_ENTRIES, Object, Store};
+use belljar_store::{MAX_TREE_ENTRIES, Object, Store};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use serde_json::json;
@@ -235,9 +236,7 @@ impl ProvenanceBuilder<'_> {
     }
 }
 
-/// Describes each product, and each file, link and empty directory in those that are trees.
-///
-/// A directory stays whole if a name in it is not text, since no subject could have that name.
+/// Describes each product, and the [leaves](Store::leaves) of those that are trees.
 fn describe_products<'a>(
     products: impl Iterator<Item = (&'a str, Object)>,
     store: &Store,
@@ -246,23 +245,12 @@ fn describe_products<'a>(
     let mut subjects = BTreeMap::new();
     for (product, object) in products {
         let product = path::or_dot(product);
-        let mut pending = vec![(product.to_owned(), object)];
-        while let Some((name, object)) = pending.pop() {
-            let is_tree = object.kind == Kind::Tree;
-            let mut entries =
-                if is_tree { store.read_tree(object.hash)?.entries } else { Vec::new() };
-            if entries.iter().any(|entry| entry.name.to_str().is_none()) {
-                entries.clear();
-            }
-            for entry in &entries {
-                let inner = path::join(&name, &entry.name.to_string_lossy());
-                pending.push((inner, store.require(entry.hash, entry.kind)?));
-            }
-            if name == product {
-                subjects.insert(name, digests.describe(object)?.with(key::OBJECT, object));
-            } else if entries.is_empty() {
+        subjects.insert(product.to_owned(), digests.describe(object)?.with(key::OBJECT, object));
+        for leaf in store.leaves(product, object) {
+            let (name, object) = leaf?;
+            if let Entry::Vacant(vacant) = subjects.entry(name) {
                 let subject = digests.describe(object)?.with(key::OBJECT, object);
-                subjects.entry(name).or_insert(subject.with(key::IN_TREE, product));
+                vacant.insert(subject.with(key::IN_TREE, product));
             }
             ensure!(
                 subjects.len() <= MAX_TREE_ENTRIES,

@@ -25,11 +25,11 @@ pub struct FsckReport {
     pub objects: u64,
     pub bytes: u64,
     /// Each finding has been repaired. The paths are relative to the store.
-    pub findings: Vec<(PathBuf, Flaw)>,
+    pub findings: Vec<(PathBuf, StoreFlaw)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum Flaw {
+pub enum StoreFlaw {
     #[error("its content was damaged; removed")]
     Content,
     #[error("its mode or date was changed; set right")]
@@ -59,12 +59,12 @@ pub fn check(build_root: &Path, waiting: &dyn Fn(&Path)) -> Result<FsckReport> {
         for generation in store.generations() {
             check.objects(generation)?;
             if generation.remove_index_if_damaged(&layout)? {
-                check.found(&generation.path, Flaw::Index);
+                check.found(&generation.path, StoreFlaw::Index);
             }
         }
         check.trees()?;
         if let count @ 1.. = store.remove_dangling_records()? {
-            check.found(&store.young.path, Flaw::DanglingRecords { count });
+            check.found(&store.young.path, StoreFlaw::DanglingRecords { count });
         }
         check.unpacked()?;
         let mut report = std::mem::take(&mut check.progress.lock().report);
@@ -105,7 +105,7 @@ impl Checker<'_> {
         checked.map(drop)
     }
 
-    fn object(&self, generation: &Generation, path: &Path) -> io::Result<Option<Flaw>> {
+    fn object(&self, generation: &Generation, path: &Path) -> io::Result<Option<StoreFlaw>> {
         let remove = |flaw| match generation.dir.symlink_metadata(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Ok(status) if status.is_dir() => {
@@ -113,12 +113,12 @@ impl Checker<'_> {
             }
             _ => generation.dir.remove_file(path).map(|()| Some(flaw)),
         };
-        let Some((hash, kind)) = object_at(path) else { return remove(Flaw::Stray) };
-        let Some(mut file) = generation.open(path)? else { return remove(Flaw::Content) };
+        let Some((hash, kind)) = object_at(path) else { return remove(StoreFlaw::Stray) };
+        let Some(mut file) = generation.open(path)? else { return remove(StoreFlaw::Content) };
         let status = file.metadata()?;
         if !self.progress.lock().sound_inodes.contains(&(status.ino(), hash)) {
             if !has_content(status.len(), &mut file, hash, kind)? {
-                return remove(Flaw::Content);
+                return remove(StoreFlaw::Content);
             }
             let mut progress = self.progress.lock();
             progress.sound_inodes.insert((status.ino(), hash));
@@ -128,7 +128,7 @@ impl Checker<'_> {
         if generation.stat(hash, kind).is_some() {
             return Ok(None);
         }
-        seal(&file, kind).map(|()| Some(Flaw::ModeOrDate))
+        seal(&file, kind).map(|()| Some(StoreFlaw::ModeOrDate))
     }
 
     /// A build stores a tree after its entries, so a tree that is listed here has had them.
@@ -144,11 +144,11 @@ impl Checker<'_> {
         verifying.verify_all_reads();
         for ((hash, kind), path) in lacking {
             if verifying.find(hash, kind)?.is_some() {
-                self.found(&young.path.join(path), Flaw::Restored);
+                self.found(&young.path.join(path), StoreFlaw::Restored);
                 continue;
             }
             for tree in young.remove_ancestors(&mut parent_trees, path.clone()) {
-                self.found(&young.path.join(tree), Flaw::Hole(path.clone()));
+                self.found(&young.path.join(tree), StoreFlaw::Hole(path.clone()));
             }
         }
         Ok(())
@@ -160,12 +160,12 @@ impl Checker<'_> {
             let trash = self.store.scratch_directory()?.join("damaged");
             let _lock = self.store.layout.lock()?;
             fs::rename(&place, trash)?;
-            self.found(&place, Flaw::Content);
+            self.found(&place, StoreFlaw::Content);
         }
         Ok(())
     }
 
-    fn found(&self, path: &Path, flaw: Flaw) {
+    fn found(&self, path: &Path, flaw: StoreFlaw) {
         let path = path.strip_prefix(self.store.path()).unwrap_or(path).to_owned();
         self.progress.lock().report.findings.push((path, flaw));
     }

@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
+use belljar_base::path;
 use belljar_base::sparse::SparseWriter;
 
 use super::Store;
@@ -107,6 +108,31 @@ impl Store {
         let bytes = self.peek_tree(hash)?.ok_or_else(|| self.report_missing(hash, Kind::Tree))?;
         self.integrity.keep_if_small(hash, &bytes);
         self.decode_tree(hash.scheme(), &bytes)
+    }
+
+    /// Lists the files, links and empty directories of an object that lies at `path`, in no order.
+    /// A directory stays whole if a name in it is not text.
+    pub fn leaves(
+        &self,
+        path: &str,
+        top: Object,
+    ) -> impl Iterator<Item = Result<(String, Object)>> {
+        let mut pending = vec![(path.to_owned(), top)];
+        let mut next = move || {
+            while let Some((at, object)) = pending.pop() {
+                let is_tree = object.kind == Kind::Tree;
+                let entries = if is_tree { self.read_tree(object.hash)?.entries } else { vec![] };
+                if entries.is_empty() || entries.iter().any(|it| it.name.to_str().is_none()) {
+                    return Ok(Some((at, object)));
+                }
+                for entry in entries {
+                    let inner = path::join(&at, &entry.name.to_string_lossy());
+                    pending.push((inner, self.require(entry.hash, entry.kind)?));
+                }
+            }
+            Ok(None)
+        };
+        std::iter::from_fn(move || next().transpose())
     }
 
     /// Returns the bytes of a tree, whether or not its entries are available.

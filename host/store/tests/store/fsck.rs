@@ -1,13 +1,13 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 
-use belljar_store::fsck::{Flaw, check};
+use belljar_store::fsck::{StoreFlaw, check};
 
 use crate::damage::{overwrite, path_of};
 use crate::*;
 
 /// Returns what a check finds, and asserts that a second one finds nothing.
-fn flaws(root: &BuildRoot) -> Vec<Flaw> {
+fn flaws(root: &BuildRoot) -> Vec<StoreFlaw> {
     let [first, second] = [(); 2].map(|()| check(root.path(), &|_| {}).unwrap().findings);
     assert_eq!(second, []);
     let mut flaws: Vec<_> = first.into_iter().map(|(_, flaw)| flaw).collect();
@@ -25,9 +25,9 @@ fn nest(store: &Store) -> [Object; 3] {
     [leaf, inner, outer]
 }
 
-fn hole(store: &Store, lost: Object) -> Flaw {
+fn hole(store: &Store, lost: Object) -> StoreFlaw {
     let generation = store.path().join("generations/0");
-    Flaw::Hole(path_of(store, lost).strip_prefix(generation).unwrap().into())
+    StoreFlaw::Hole(path_of(store, lost).strip_prefix(generation).unwrap().into())
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn a_damaged_file_goes_with_all_that_vouched_for_it() {
         let hole = hole(&store, leaf);
         assert_eq!(
             flaws(&root),
-            [Flaw::Content, hole.clone(), hole, Flaw::DanglingRecords { count: 1 }]
+            [StoreFlaw::Content, hole.clone(), hole, StoreFlaw::DanglingRecords { count: 1 }]
         );
         assert!(lookup(&store, "outer").is_none() && lookup(&store, "other").is_some());
     }
@@ -65,7 +65,7 @@ fn a_lost_tree_takes_its_holders_along() {
     let store = root.open();
     let [_, inner, _] = nest(&store);
     fs::remove_file(path_of(&store, inner)).unwrap();
-    assert_eq!(flaws(&root), [hole(&store, inner), Flaw::DanglingRecords { count: 1 }]);
+    assert_eq!(flaws(&root), [hole(&store, inner), StoreFlaw::DanglingRecords { count: 1 }]);
 }
 
 #[test]
@@ -77,7 +77,7 @@ fn what_can_be_set_right_is_kept() {
     fs::remove_file(path_of(&store, leaf)).unwrap();
     fs::set_permissions(path_of(&store, inner), Permissions::from_mode(0o666)).unwrap();
     fs::write(path_of(&store, leaf).with_extension("orig"), "").unwrap();
-    assert_eq!(flaws(&root), [Flaw::ModeOrDate, Flaw::Stray, Flaw::Restored]);
+    assert_eq!(flaws(&root), [StoreFlaw::ModeOrDate, StoreFlaw::Stray, StoreFlaw::Restored]);
     assert!(lookup(&store, "outer").is_some());
 }
 
@@ -90,7 +90,7 @@ fn older_generations_are_checked_too() {
     let index = root.open().path().join("generations/0/index.sqlite");
     let index = fs::File::options().write(true).open(index).unwrap();
     index.write_all_at(&noise(0, 4096), 4096).unwrap();
-    assert_eq!(flaws(&root), [Flaw::Content, Flaw::Index]);
+    assert_eq!(flaws(&root), [StoreFlaw::Content, StoreFlaw::Index]);
 }
 
 #[test]
@@ -118,6 +118,6 @@ fn an_unpacked_directory_that_has_changed_is_made_anew() {
     let path = tool();
     assert_eq!(flaws(&root), []);
     fs::write(path, "evil").unwrap();
-    assert_eq!(flaws(&root), [Flaw::Content]);
+    assert_eq!(flaws(&root), [StoreFlaw::Content]);
     assert_eq!(fs::read_to_string(tool()).unwrap(), "good");
 }
