@@ -66,7 +66,14 @@ class BuildDirectory:
         self.environment = {"XDG_CACHE_HOME": f"{self.path}-cache"}
 
     def configure(self, source: Path, options: Words) -> None:
-        words = ["cmake", "-G", "Ninja", "-B", self.path, f"-DCMAKE_MAKE_PROGRAM={self.ninja}"]
+        words: Words = [
+            "cmake",
+            "-G",
+            "Ninja",
+            "-B",
+            self.path,
+            f"-DCMAKE_MAKE_PROGRAM={self.ninja}",
+        ]
         run([*words, *options], source, self.environment)
 
     def build(self) -> float:
@@ -151,8 +158,8 @@ def lua(archives: Path, source: Path) -> Path:
 def debian_package(archives: Path, top: Path, belljar: Path, rounds: int) -> list[float]:
     """Builds cJSON's packages from a fresh copy: with `--command` and an empty store, and plainly."""
     command = "dpkg-buildpackage -us -uc -b"
-    store = ["--local-build-root", top / "store"]
-    confined = [belljar, "install", *store, "-o", "..", "--command", command]
+    store: Words = ["--local-build-root", top / "store"]
+    confined: Words = [belljar, "install", *store, "-o", "..", "--command", command]
 
     def build(words: Words) -> float:
         remove(top)

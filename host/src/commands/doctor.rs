@@ -1,19 +1,15 @@
-//! `doctor`: runs an action at each sandbox level, and says what that level gives here.
+//! `doctor`: says what each sandbox level gives here.
 
 use std::path::Path;
-use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::{Context as _, Result, ensure};
-use belljar_build::{Runner, RunnerSettings};
-use belljar_executor::SandboxLevel::{self, Landlock, Off, Strict};
-use belljar_store::Store;
+use anyhow::{Context as _, Result};
+use belljar_driver::examine_sandbox;
+use belljar_executor::SandboxLevel::{Landlock, Off, Strict};
 
 use crate::exit::{Failure, Outcome};
 use crate::invocation::Context;
 use crate::options::store::StoreOptions;
 use crate::output::print;
-use crate::ui::console::Console;
 
 const APPARMOR_PROFILE: &str = include_str!("../../../packaging/apparmor/belljar");
 const USUAL_PLACES: &str = "/usr/{,local/}bin/belljar";
@@ -63,7 +59,7 @@ impl DoctorCommand {
         let levels = [(Strict, STRICT), (Landlock, LANDLOCK), (Off, OFF)];
         let mut works = Vec::new();
         for (level, promise) in levels {
-            let examined = examine(level, &store, console);
+            let examined = examine_sandbox(level, store.clone(), console.clone());
             works.push(examined.is_ok());
             let (verdict, details) = match examined {
                 Ok(caveats) => ("works", [promise, &caveats.join("\n")].join("\n")),
@@ -79,35 +75,6 @@ impl DoctorCommand {
                 .and(Err(Failure::NoSandbox)),
         }
     }
-}
-
-/// Returns what the level lacks on this machine, if it works at all.
-fn examine(
-    level: SandboxLevel,
-    store: &Arc<Store>,
-    console: &Arc<Console>,
-) -> Result<Vec<&'static str>> {
-    let settings = RunnerSettings {
-        level,
-        may_fall_back: false,
-        launcher: Vec::new(),
-        timeout: Some(Duration::from_secs(60)),
-        jobs: 1,
-        ..RunnerSettings::default()
-    };
-    let runner = Runner::new(store.clone(), settings, console.clone())?;
-    let plain = runner.try_script("exit 0")?;
-    ensure!(plain.succeeded(), "a shell that does nothing ended with {:?}", plain.exit);
-    let mut caveats = Vec::new();
-    if plain.facts.is_none() {
-        caveats.push("Here, actions cannot be watched, so no result is cached.");
-    }
-    // Signal 0 only asks whether a signal could be sent.
-    let signal_us = format!("kill -0 {}", std::process::id());
-    if level == Landlock && runner.try_script(&signal_us)?.succeeded() {
-        caveats.push("Here, an action can signal your other processes; Linux 6.12 prevents that.");
-    }
-    Ok(caveats)
 }
 
 fn apparmor_profile(program: &Path) -> Result<String> {

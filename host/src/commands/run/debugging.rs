@@ -1,7 +1,6 @@
 //! Leads a debugger and the sanitizers to the user's files.
 
 use std::ffi::OsString;
-use std::fs;
 use std::io::{self, Read, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
@@ -9,15 +8,11 @@ use std::process::{Child, ExitStatus};
 
 use anyhow::{Context, Result, ensure};
 use belljar_base::path;
-use belljar_driver::Plan;
 use belljar_driver::editors::{ACTION_DIRECTORY, CompiledSources};
 use belljar_executor::ActionExit;
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::iterator::Signals;
-
-/// This directory among the program's files has the sources as the compiler saw them.
-pub const SOURCES: &str = ".belljar-sources";
 
 /// The command that `--under` puts before the program.
 #[derive(Clone)]
@@ -48,23 +43,6 @@ impl Wrapper {
         }
         Ok(words.into_iter().map(OsString::from).collect())
     }
-}
-
-/// Has the plan put the sources that are not the user's own files into [`SOURCES`].
-pub fn add_stored_sources(plan: &mut Plan, sources: &CompiledSources) {
-    let stored = sources.stored.iter();
-    plan.runfiles.extend(stored.map(|(path, artifact)| (path::join(SOURCES, path), *artifact)));
-}
-
-/// Links the user's own files into `directory`. A debugger shows a file by where its link leads.
-pub fn link_own_sources(directory: &Path, sources: &CompiledSources) -> Result<()> {
-    for (path, (_, file)) in &sources.own {
-        let link = directory.join(path);
-        fs::create_dir_all(link.with_file_name(""))
-            .and_then(|()| std::os::unix::fs::symlink(file, &link))
-            .with_context(|| format!("cannot make {}", link.display()))?;
-    }
-    Ok(())
 }
 
 /// Waits for a program whose standard error is piped, and passes that on with the user's paths.

@@ -1,28 +1,24 @@
 //! `run`: builds a target, and becomes its program.
 
 mod debugging;
-mod test_program;
 
 use std::ffi::OsString;
-use std::fs::{File, Metadata};
-use std::os::unix::fs::MetadataExt;
+use std::fs::File;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::Context as _;
 use belljar_base::path;
 use belljar_driver::editors::CompiledSources;
+use belljar_driver::running::{self, SOURCES, TestProgram};
 use belljar_driver::targets::label;
-use belljar_driver::{Build, Caches, Error};
+use belljar_driver::{Caches, Error};
 use belljar_executor::ActionExit;
 use belljar_graph::BuildStep;
 use belljar_report::{Diagnostic, Log};
-use belljar_store::Kind;
 use rustix::io::{FdFlags, fcntl_setfd};
 
-use self::debugging::{SOURCES, Wrapper};
-use self::test_program::TestProgram;
+use self::debugging::Wrapper;
 use crate::exit::{Failure, Outcome, refuse};
 use crate::invocation::{Context, Invocation};
 use crate::options::request::RequestOptions;
@@ -89,7 +85,7 @@ impl RunCommand {
         let goals = plan.goals().map(BuildStep::Artifact);
         let sources = CompiledSources::behind(goals, &plan.graph, workspace.repositories());
         if self.under.is_some() {
-            debugging::add_stored_sources(&mut plan, &sources);
+            running::add_stored_sources(&mut plan, &sources);
             if !sources.ambiguous.is_empty() {
                 let paths = &sources.ambiguous;
                 invocation.console.warn(&format!(
@@ -104,13 +100,15 @@ impl RunCommand {
         let directory = build.install(&directory)?;
         let mut words = Vec::new();
         if let Some(wrapper) = &self.under {
-            debugging::link_own_sources(&directory.join(SOURCES), &sources)?;
+            running::link_own_sources(&directory.join(SOURCES), &sources)?;
             words = wrapper.words(&directory.join(SOURCES))?;
         }
         words.extend(match &test {
             Some(test) => test.words(&directory).map_err(Error::input)?,
             None => {
-                vec![self.program(&label, &target.name, &build, &directory).map_err(Error::input)?]
+                let wanted = self.program.as_deref();
+                let found = running::program(wanted, &label, &target.name, &build, &directory);
+                vec![found.map_err(Error::input)?.into()]
             }
         });
         let mut command = Command::new(&words[0]);
@@ -119,38 +117,5 @@ impl RunCommand {
             test.surround(&mut command, &directory)?;
         }
         Ok(PreparedProgram { command, in_use, sources })
-    }
-
-    /// Returns the path of the program among the files that were installed to `directory`.
-    fn program(
-        &self,
-        label: &str,
-        name: &str,
-        build: &Build,
-        directory: &Path,
-    ) -> Result<OsString, Diagnostic> {
-        let program = self.program.clone().map_or_else(|| choose(label, name, build), Ok)?;
-        let is_runnable = |it: Metadata| it.is_file() && it.mode() & 0o100 != 0;
-        if !directory.join(&program).metadata().is_ok_and(is_runnable) {
-            let paths = build.products().map(|(path, _)| path.as_str());
-            let error = Diagnostic::new(format!("{label} has no executable file {program:?}"));
-            return Err(error.suggest(&program, paths));
-        }
-        Ok(directory.join(program).into())
-    }
-}
-
-/// Returns the only executable artifact, or else the only one that has the target's `name`.
-fn choose(label: &str, name: &str, build: &Build) -> Result<String, Diagnostic> {
-    let executables =
-        build.artifacts.iter().filter(|(_, built)| built.object.kind == Kind::Executable);
-    let all: Vec<_> = executables.map(|(path, _)| path).collect();
-    let namesakes: Vec<_> = all.iter().filter(|path| path::split(path).1 == name).collect();
-    match (&all[..], &namesakes[..]) {
-        ([only], _) | (_, &[only]) => Ok((*only).clone()),
-        ([], _) => Err(Diagnostic::new(format!("{label} has no executable artifact"))
-            .help("--program PATH names a runfile, or a file inside a tree")),
-        _ => Err(Diagnostic::new(format!("{label} has several executable artifacts: {all:?}"))
-            .help("choose one with --program PATH")),
     }
 }

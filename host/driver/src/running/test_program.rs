@@ -9,8 +9,9 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use belljar_driver::Plan;
 use belljar_graph::{BuildStep, Staged};
+
+use crate::plan::Plan;
 
 const PROGRAM: &str = "test";
 const SCRIPT: &str = "test.sh";
