@@ -104,7 +104,7 @@ fn each_incremental_result_equals_a_build_from_nothing() {
 #[test]
 fn a_change_to_a_description_is_noticed_whatever_its_date() {
     let changes = [
-        "sed s/0/1/ TARGETS >../new; touch -r TARGETS ../new; cat ../new >TARGETS; touch -r ../new TARGETS",
+        "sed 's/echo 0/echo 1/' TARGETS >../t; touch -r TARGETS ../t; cp -p ../t TARGETS",
         "touch -r glob ../date; echo new >glob/new.c; touch -r ../date glob",
     ];
     let worlds = changes.map(|_| World::new());
@@ -118,6 +118,17 @@ fn a_change_to_a_description_is_noticed_whatever_its_date() {
         assert_ne!(after, before, "{change}");
         assert_eq!(after, world.build("../fresh").json(), "{change}");
     }
+}
+
+#[test]
+fn a_description_that_has_moved_behind_a_link_out_of_its_root_is_refused() {
+    let project =
+        Project::new(&[("a/m/TARGETS", r#"{"": {"type": "file_gen", "name": "f", "data": ""}}"#)]);
+    project.write("TARGETS", r#"{"": {"type": "install", "deps": [["a/m", ""]]}}"#);
+    std::thread::sleep(Duration::from_millis(2100));
+    project.belljar(&["build"]).succeeds();
+    project.shell("mv a ../a; ln -s ../a a");
+    project.belljar(&["build"]).exits(8).logs("leads out of its root");
 }
 
 #[test]

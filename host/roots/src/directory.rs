@@ -52,7 +52,7 @@ impl DirectoryRoot {
     /// Returns the stamp of an entry. This `stat` may follow links out of the root, which makes it
     /// quick. That is safe: a stamp only matches that of a file that was once opened inside the root.
     pub fn stamp(&self, path: &str) -> Option<Vec<u8>> {
-        let (root, path) = (self.handle().as_ref().ok()?, path::or_dot(path));
+        let root = self.handle().as_ref().ok()?;
         Some(stamp::of_stat(&rustix::fs::statat(root, path, AtFlags::SYMLINK_NOFOLLOW).ok()?))
     }
 

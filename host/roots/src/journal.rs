@@ -4,6 +4,8 @@
 //! by content.
 
 use belljar_base::key::KeyEncoder;
+use belljar_base::path::or_dot;
+use belljar_base::stamp::stamp;
 use belljar_report::MAX_FILE_BYTES;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -83,8 +85,8 @@ impl RootRead {
     }
 
     pub(crate) fn holds_in(&self, directory: &DirectoryRoot) -> bool {
-        directory.watch(&self.path);
-        (self.stamp.is_some() && self.stamp == directory.stamp(&self.path))
+        let status = || directory.metadata(or_dot(&self.path));
+        self.stamp.as_ref().is_some_and(|old| status().is_ok_and(|now| stamp(&now) == *old))
             || self.comes_out_the_same(directory)
     }
 

@@ -52,9 +52,8 @@ impl Watchlist {
                     return changed.into();
                 }
             }
-            // However much there is and however often it is touched, looking leaves the processor
-            // mostly idle.
-            std::thread::sleep(TIME_TO_SETTLE.max(4 * took));
+            // However many events come, looking takes at most a twentieth of one processor.
+            std::thread::sleep(TIME_TO_SETTLE.max(20 * took));
             sleep_until_event(events.as_ref(), SHORTEST_PAUSE.max(100 * took));
         }
     }
