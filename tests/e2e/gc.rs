@@ -92,6 +92,16 @@ fn a_large_tree_counts_as_used_by_each_build() {
 }
 
 #[test]
+fn a_tree_that_was_kept_staged_counts_as_freed() {
+    let project = Project::with_targets(
+        r#"{"": {"type": "generic", "outs": ["out"], "cmds": [":>out"], "deps": [["TREE", null, "d"]]}}"#,
+    );
+    project.shell("mkdir d; for n in $(seq 600); do echo text >d/$n; done");
+    project.belljar(&["build"]).succeeds();
+    gc(&project, &["--no-rotate", "--max-size", "1G"]).logs("in 600 files");
+}
+
+#[test]
 fn trees_that_an_earlier_release_kept_staged_are_tolerated_and_collected() {
     let project = Project::with_targets(TARGETS);
     build(&project, "b");

@@ -39,10 +39,9 @@ impl ObjectStore for StoreObjects {
     }
 
     fn file(&self, id: &StagedContent, executable: bool) -> io::Result<PathBuf> {
-        let path = self.0.file(id.object().hash, Kind::of_file(executable)).map_err(to_io)?;
-        // This changes only the ctime, by which `gc --max-size` tells what was used last. If it
-        // fails, the object is merely removed sooner.
-        _ = std::os::unix::fs::chown(&path, None, None);
+        let (hash, kind) = (id.object().hash, Kind::of_file(executable));
+        let path = self.0.file(hash, kind).map_err(to_io)?;
+        self.0.mark_as_used(hash, kind);
         Ok(path)
     }
 

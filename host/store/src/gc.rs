@@ -15,7 +15,7 @@ use anyhow::{Context, Result};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::layout::{GenerationMark, LayoutLock, ScratchDirectory, StoreLayout, claim};
-use crate::unpacked;
+use crate::{Store, unpacked};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GcMode {
@@ -48,6 +48,10 @@ pub fn collect(
     let collect = || {
         let mut collection = Collection::start(build_root, waiting)?;
         collection.sweep()?;
+        if max_size.is_some() && collection.layout.staged_path().exists() {
+            // If this fails, as on a full disk, those objects are merely removed sooner.
+            _ = Store::open(build_root).map(|store| store.mark_staged_as_used());
+        }
         if mode != GcMode::Sweep || max_size.is_some() {
             collection.unstage()?;
         }
@@ -97,7 +101,9 @@ impl<'a> Collection<'a> {
     /// at once gives these the change time that marks them as used.
     fn unstage(&mut self) -> Result<()> {
         self.move_to_trash(&self.layout.staged_path())?;
-        Ok(belljar_base::fs::remove_tree(&self.trash.path.join(self.trashed.to_string()))?)
+        let trashed = self.trash.path.join(self.trashed.to_string());
+        self.freed.count(&files_below(&trashed));
+        Ok(belljar_base::fs::remove_tree(&trashed)?)
     }
 
     fn rotate(&mut self, mode: GcMode) -> Result<()> {

@@ -10,7 +10,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::{Hash, Kind, Object, Store};
+use crate::layout::object_path;
+use crate::{Hash, Kind, Object, Scheme, Store};
 
 const MAX_STAGED_TREES: usize = 4;
 
@@ -30,17 +31,33 @@ impl Store {
 
     /// Lists the stored trees of which a copy is kept in this `style`.
     pub fn staged_trees(&self, style: &str) -> Vec<Object> {
-        let tree = |entry: fs::DirEntry| {
+        let fitting = self.staged().filter(|it| it.0 == style && it.1.scheme() == self.scheme());
+        fitting.filter_map(|(_, hash)| self.find(hash, Kind::Tree).ok()?).collect()
+    }
+
+    /// Builds have used these trees without staging their objects again, which would have marked them.
+    pub(crate) fn mark_staged_as_used(&self) {
+        let trees = self.staged().filter_map(|(_, hash)| self.find(hash, Kind::Tree).ok()?);
+        for (_, leaf) in trees.flat_map(|tree| self.leaves("", tree)).flatten() {
+            self.mark_as_used(leaf.hash, leaf.kind);
+        }
+    }
+
+    /// Changes only an object's ctime, by which `gc --max-size` tells what was used last.
+    pub fn mark_as_used(&self, hash: Hash, kind: Kind) {
+        // If this fails, the object is merely removed sooner.
+        _ = std::os::unix::fs::chown(self.young.path.join(object_path(hash, kind)), None, None);
+    }
+
+    /// Lists the style and the tree of each copy.
+    fn staged(&self) -> impl Iterator<Item = (String, Hash)> {
+        let parse = |entry: fs::DirEntry| {
             let name = entry.file_name();
-            let hash = name.to_str()?.strip_prefix(style)?.strip_prefix('-')?;
-            self.find(self.scheme().parse(hash).ok()?, Kind::Tree).ok()?
+            let (style, tree) = name.to_str()?.rsplit_once('-')?;
+            let hash = Scheme::Git.parse(tree).or_else(|_| Scheme::Compatible.parse(tree));
+            Some((style.to_owned(), hash.ok()?))
         };
-        fs::read_dir(self.layout.staged_path())
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(tree)
-            .collect()
+        fs::read_dir(self.layout.staged_path()).into_iter().flatten().flatten().filter_map(parse)
     }
 
     /// Moves a kept copy to `directory`, and says whether it was still there.
