@@ -234,7 +234,8 @@ fn a_damaged_index_costs_only_the_cache() {
     let project = copying_project();
     project.belljar(&["build"]).succeeds();
     project.shell(
-        "yes | dd of=$(find ~/.cache -name index.sqlite) bs=4096 seek=1 count=1 conv=notrunc",
+        "yes | dd of=$(find ~/.cache -name index.sqlite) bs=4096 seek=1 count=1 conv=notrunc
+         rm -r $(find ~/.cache -name notes)",
     );
     project.belljar(&["build", "-p"]).succeeds().logs("0 cache hits").prints("one");
     project.belljar(&["build"]).succeeds().logs("1 cache hits");

@@ -122,24 +122,18 @@ impl PlannedSteps {
         results: &BTreeMap<Position, StepResult>,
         lacking: BTreeSet<LearntEdge>,
     ) -> anyhow::Result<Edges> {
-        let fingerprint = Some(self.fingerprint(results));
         let is_untouched = self.survey.intact.len() == self.ledger.files.len();
-        if self.ledger.concluded == fingerprint && is_untouched && lacking.is_empty() {
+        let is_concluded = self.ledger.concluded == Some(self.fingerprint(results));
+        if is_concluded && is_untouched && lacking.is_empty() {
             return Ok(Edges::default());
         }
         let mut ledger = self.ledger.clone();
         ledger.concluded = None;
-        let concluded = self.place_and_check(session, results, lacking, &mut ledger);
-        if let Ok((edges, true)) = &concluded
-            && edges.new.is_empty()
-            && ledger.edges.is_empty()
-        {
-            ledger.concluded = fingerprint;
-        }
+        let edges = self.place_and_check(session, results, lacking, &mut ledger);
         if ledger != self.ledger {
             ledger.save(&self.manifest.directory)?;
         }
-        Ok(concluded?.0)
+        edges
     }
 
     /// Hashes all that decides which files are placed and which edges are missing.
@@ -154,15 +148,14 @@ impl PlannedSteps {
         )
     }
 
-    /// Places the results and looks for missing edges. Also returns whether the `ledger` vouches for
-    /// every file.
+    /// Places the results and looks for missing edges.
     fn place_and_check(
         &self,
         Session { store, jobs, .. }: &Session,
         results: &BTreeMap<Position, StepResult>,
         mut new: BTreeSet<LearntEdge>,
         ledger: &mut Ledger,
-    ) -> anyhow::Result<(Edges, bool)> {
+    ) -> anyhow::Result<Edges> {
         let read = |(position, result): (&Position, &StepResult)| {
             let reads = result.read_set.and_then(|hash| ReadSet::load_paths(store, hash));
             let written = written_files(store, result.tree.hash)?;
@@ -195,7 +188,9 @@ impl PlannedSteps {
         if !self.has_strict_deps {
             ledger.edges.extend(new.iter().cloned());
         }
-        Ok((Edges { new, confirmed }, is_vouched_for))
+        let is_concluded = is_vouched_for && new.is_empty() && ledger.edges.is_empty();
+        ledger.concluded = is_concluded.then(|| self.fingerprint(results));
+        Ok(Edges { new, confirmed })
     }
 
     fn finder<'a>(&'a self, ledger: &'a Ledger) -> EdgeFinder<'a> {
