@@ -70,8 +70,8 @@ impl<O: ObjectStore> Executor<O> {
         }
     }
 
-    /// Has `hook` called with each large file of the host that an action opens, in a thread of
-    /// its own, so that work on the footprint can start while the action runs.
+    /// Has `hook` called with each large file of the host that an action opens, in another
+    /// thread, so that work on the footprint can start while the action runs.
     pub fn on_host_read(mut self, hook: impl Fn(&Path) + Send + Sync + 'static) -> Self {
         self.on_host_read = Box::new(hook);
         self

@@ -3,16 +3,18 @@
 //! Invariant: a slot serves again only after `stage`, `run` and `clean` have all succeeded. After
 //! an error it is dropped, which ends the worker and removes the directory.
 
+use std::ffi::OsString;
 use std::io::{self, BufRead, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Weak, mpsc};
 use std::thread::Builder;
 
 use cap_std::fs::Dir;
+use parking_lot::Mutex;
 use rustix::fs::Timestamps;
 
 use crate::action::{
@@ -46,6 +48,9 @@ pub struct WorkerSlot<Id> {
     process: Child,
     socket: Arc<UnixStream>,
 }
+
+/// A tool has few large files, so more threads for one action would not help.
+const READ_AHEAD_THREADS: usize = 4;
 
 pub type HostReadHook = dyn Fn(&Path) + Send + Sync;
 pub type RunAttempt<Id> = Result<ActionOutcome<Id>, RetryReason>;
@@ -239,16 +244,24 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
     ) -> Result<(WorkerReply, Vec<OwnedFd>), ExecutorError> {
         self.talk(|socket| {
             protocol::send(socket, request, fds)?;
+            let (announce, announced) = mpsc::channel::<OsString>();
+            let announced = Mutex::new(announced);
+            let next = || announced.lock().recv().ok();
+            let read_ahead = || std::iter::from_fn(next).for_each(|path| on_read(path.as_ref()));
             std::thread::scope(|scope| {
-                loop {
-                    match protocol::receive(socket)? {
-                        // The hook only works ahead, so it can be left out if no thread starts.
-                        (WorkerReply::Reading(path), _) => {
-                            _ = Builder::new().spawn_scoped(scope, move || on_read(path.as_ref()));
-                        }
-                        last => return Ok(last),
+                let mut threads = 0..READ_AHEAD_THREADS;
+                let last = loop {
+                    match protocol::receive(socket) {
+                        Ok((WorkerReply::Reading(path), _)) => _ = announce.send(path),
+                        last => break last,
                     }
-                }
+                    // The hook only works ahead, so it can be left out if no thread starts.
+                    _ = threads.next().map(|_| Builder::new().spawn_scoped(scope, read_ahead));
+                };
+                drop(announce);
+                // A cancelled build does not wait for what is left.
+                while last.is_err() && next().is_some() {}
+                last
             })
         })
     }

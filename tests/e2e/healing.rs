@@ -92,14 +92,19 @@ fn a_large_tree_is_staged_once_for_all_builds() {
         assert!(!ran.stderr.contains("restarted"), "{}", ran.stderr);
         assert_eq!(inode(), kept, "{change}");
     }
+    project.shell("du ~/.cache; echo 3 >salt");
+    let ran = project.belljar(&["build", "-p"]).prints(&first);
+    assert!(!ran.stderr.contains("restarted"), "{}", ran.stderr);
 }
 
 #[test]
 fn no_damage_reaches_a_result_through_a_tree_that_was_kept_staged() {
-    let project = project_with_a_large_tree("cat d/link; ls d; stat -c '%a %Y' d/b; ls gone || :");
+    let project =
+        project_with_a_large_tree("cat d/link; ls d; stat -c '%a %h %y' d/b; ls gone || :");
     let right = project.belljar(&["build", "-p"]).succeeds().stdout;
     let others = ["touch d/new", "rm d/b", "touch d/b", "chmod +x d/b", "touch gone", "rm tool"];
-    for how in DAMAGES.iter().chain(&others).chain(&["rm -r d", "mv d e; ln -s e d"]) {
+    let wider = ["rm -r d", "mv d e; ln -s e d", "ln d/b ~/b", "touch -d @$date.5 d/b"];
+    for how in DAMAGES.iter().chain(&others).chain(&wider) {
         // The dates of the directories would give most of these away.
         let hide = "touch -chd @$date . d";
         project.shell(&format!("cd {KEPT_TREE}; date=$(stat -c %Y .) f=d/a; {how}; {hide}"));

@@ -16,7 +16,7 @@ use super::copies::InputStyle;
 use super::stage::{InputSource, InputStage};
 use super::tree::{InputTree, LARGE, TreeLoader};
 use super::verify::StageVerifier;
-use crate::action::InputAccesses;
+use crate::action::{InputAccess, InputAccesses};
 use crate::error::ExecutorError;
 use crate::objects::ObjectStore;
 
@@ -92,8 +92,12 @@ impl<Id: Clone + Eq + std::hash::Hash + Send + Sync> BaseLayers<Id> {
         let (tree, id) = kept.min_by_key(|(tree, _)| tree.distance(wanted))?;
         let is_taken = tree.distance(wanted) <= wanted.size() / 2
             && objects.take_staged(&style.to_string(), &id, &self.path.join(name));
+        // Whoever has gone through the store, as `du` does, has changed the atimes from the top down.
+        let top = [(&"".into(), &InputAccess::Type)];
+        let is_usable =
+            is_taken && StageVerifier { objects, style }.all(&self.dir, name, &tree, &top);
         // Checking a link would change its atime, so links are made anew.
-        is_taken.then(|| tree.without_links())
+        is_usable.then(|| tree.without_links())
     }
 
     /// Says whether an action has found in `base` what it should have, by these `accesses`. If not,

@@ -9,6 +9,7 @@ use std::path::Path;
 use belljar_base::parallel;
 use cap_std::fs::Dir;
 use rustix::fs::{self, FileType, Mode, OFlags, ResolveFlags};
+use rustix::process::{getegid, geteuid};
 
 use super::copies::InputStyle;
 use super::tree::{InputTree, StageNode};
@@ -106,6 +107,9 @@ impl<O: ObjectStore> StageVerifier<'_, O> {
     fn has_status(&self, dir: &Dir, name: &OsStr, kind: FileType, mode: Mode) -> io::Result<bool> {
         let status = files::status(dir, name)?;
         Ok(status.st_mode == kind.as_raw_mode() | mode.as_raw_mode()
-            && [status.st_mtime, status.st_atime] == [self.style.date; 2])
+            && (kind == FileType::Directory || status.st_nlink == 1)
+            && (status.st_uid, status.st_gid) == (geteuid().as_raw(), getegid().as_raw())
+            && [status.st_mtime, status.st_atime] == [self.style.date; 2]
+            && [status.st_mtime_nsec, status.st_atime_nsec] == [0; 2])
     }
 }
