@@ -15,7 +15,7 @@ fn targets(greeting: u8) -> String {
                "env": {"type": "env", "vars": ["N", "TOOL"]}})
     };
     json!({
-        "": {"type": "install", "deps": ["all.out", "tool.out", ["TREE", null, "tree"]]},
+        "": {"type": "install", "deps": [["TREE", null, "tree"]], "files": {"all": "all.out", "tool": "tool.out"}},
         "all.out": generic("all.out", json!([["glob", "glob.out"], "tree.out", "first.out"]), "cat *.out 2>&-; true"),
         "tree.out": generic("tree.out", json!([["TREE", null, "tree"]]), "ls -RF tree; grep -r . tree | sort"),
         "first.out": generic("first.out", json!(["a"]), &format!("echo {greeting} $N; head -c1 a")),
@@ -47,7 +47,7 @@ impl World {
         let defines = json!({"N": self.number.to_string(), "TOOL": tool}).to_string();
         let options = ["-D", &defines, "--expose", &tool, "--local-build-root", store];
         let shown = ["build", "--dump-artifacts", "-", "--log-limit", "5"];
-        self.project.belljar(&[&shown[..], &options].concat()).succeeds()
+        self.project.belljar(&[&shown[..], &options].concat()).succeeds().logs("5 actions")
     }
 
     /// There are few values, so that a change often goes back to what was built before.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::users::{LANDLOCK, OFF, STRICT, Sleep, User, as_each_user, each_user, generic};
-use crate::project::{Project, Ran};
+use crate::project::{BELLJAR, Project, Ran};
 
 /// A project whose actions are shown the directory `tools`, which they know as `$T`.
 struct Host {
@@ -106,6 +106,15 @@ fn without_a_sandbox_the_host_does_not_count() {
         host.change("printf b >f");
         host.recalls("a");
     }
+}
+
+#[test]
+fn an_action_may_read_more_large_files_than_can_be_open_at_once() {
+    let host = Host::new(STRICT, "truncate -s 8M $(seq 150)");
+    host.describe("head -qc1 $T/* | wc -c >out");
+    let build = format!("ulimit -n 64; exec {BELLJAR} build -p {STRICT} --expose ../tools");
+    assert_eq!(host.user.project.shell(&build), "150");
+    host.recalls("150\n");
 }
 
 #[test]
