@@ -173,6 +173,8 @@ pub enum InputAccess {
     Content,
     /// It may have learnt anything at or below the path.
     Whole,
+    /// It has also left nothing where an input was. This is noted only in a build directory.
+    Removed,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,13 +9,14 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
+use std::io::ErrorKind::{NotADirectory, NotFound};
 use std::path::{Component, Path, PathBuf};
 
 use cap_std::fs::Dir;
 use glob::{MatchOptions, Pattern};
 use rustix::fs::{FileType, Mode};
 
-use crate::action::HOME;
+use crate::action::{HOME, InputAccess, InputAccesses};
 use crate::collect::{self, CollectError, CollectedOutput, READ, STORE};
 use crate::error::{ExecutorError, OutputError, PathContext};
 use crate::files::{self, MAX_TREE_DEPTH};
@@ -184,6 +185,27 @@ impl<'a, O: ObjectStore> ProductCollector<'a, O> {
             }
         }
         directory.insert(name.into(), product).map_or(Ok(()), |_| Err(ambiguous().into()))
+    }
+}
+
+/// Marks the `inputs` that are gone from `root`, since no product can tell of them. A directory that
+/// was emptied first is left to its files.
+pub fn mark_removed<Id: Clone + Eq>(
+    root: &Dir,
+    inputs: &InputTree<Id>,
+    accesses: &mut InputAccesses,
+) {
+    for (path, access) in accesses.iter_mut().filter(|it| *it.1 >= InputAccess::Content) {
+        let path = Path::new(path);
+        let input = || inputs.directory(path.parent()?)?.get(path.file_name()?);
+        let could_be_gone = match input() {
+            Some(StageNode::Directory(_)) => *access == InputAccess::Whole,
+            other => other.is_some(),
+        };
+        let is_gone = |error: io::Error| matches!(error.kind(), NotFound | NotADirectory);
+        if could_be_gone && root.symlink_metadata(path).is_err_and(is_gone) {
+            *access = InputAccess::Removed;
+        }
     }
 }
 

@@ -24,7 +24,7 @@ use crate::error::{ExecutorError, PathContext, SandboxUnavailable};
 use crate::incomplete::RetryReason;
 use crate::inputs::{InputSource, InputStage, InputTree};
 use crate::objects::ObjectStore;
-use crate::products::ProductCollector;
+use crate::products::{ProductCollector, mark_removed};
 use crate::protocol::{
     self, Observations, StagingMethod, WORKER_NAME, WorkerMode, WorkerReply, WorkerRequest,
     WorkerSetup, names,
@@ -176,7 +176,7 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         action: &ActionSpec<Id>,
         inputs: &InputTree<Id>,
         exit: ActionExit,
-        Observations { footprint, missed, unapplied, processes }: Observations,
+        Observations { mut footprint, missed, unapplied, processes }: Observations,
         fds: Vec<OwnedFd>,
         objects: &impl ObjectStore<Id = Id>,
     ) -> Result<ActionOutcome<Id>, ExecutorError> {
@@ -186,6 +186,10 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
         collect::check_disk_space(&stderr).during("finish the action in", &self.path)?;
         let stdout = collect::stream(objects, stdout.into(), "stdout")?;
         let stderr = collect::stream(objects, stderr.into(), "stderr")?;
+        let root = Dir::from(root);
+        if let Some(footprint) = footprint.as_mut().ok().filter(|_| self.mode.is_in_place) {
+            mark_removed(&root, inputs, &mut footprint.inputs);
+        }
         let outputs = match action.products {
             Some(patterns) => {
                 let collector = ProductCollector::new(objects, action.cwd, patterns)?;
@@ -194,11 +198,11 @@ impl<Id: Clone + Eq> WorkerSlot<Id> {
                     StagingMethod::Overlay => {
                         files::open_directory(&self.dir, names::UPPER).during("open", &self.path)?
                     }
-                    StagingMethod::Copies => root.into(),
+                    StagingMethod::Copies => root,
                 };
                 vec![collector.collect(&root, inputs, self.mode.input_style().date)?]
             }
-            None => collect::outputs(objects, &root.into(), action)?,
+            None => collect::outputs(objects, &root, action)?,
         };
         let succeeded = exit == ActionExit::Code(0) && outputs.iter().all(Result::is_ok);
         let missed = if succeeded { MissedPaths::default() } else { missed };

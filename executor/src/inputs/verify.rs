@@ -93,9 +93,10 @@ impl<O: ObjectStore> StageVerifier<'_, O> {
         let entries = files::list(&dir)?;
         for (name, kind) in &entries {
             let Some(node) = tree.get(name) else { return Ok(false) };
-            let holds = match access {
-                InputAccess::Whole => self.entry(&dir, name, Some(node), access)?,
-                _ => *kind == node.file_type() || *kind == FileType::Unknown,
+            let holds = if access >= InputAccess::Whole {
+                self.entry(&dir, name, Some(node), access)?
+            } else {
+                *kind == node.file_type() || *kind == FileType::Unknown
             };
             if !holds {
                 return Ok(false);

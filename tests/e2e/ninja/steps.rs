@@ -106,6 +106,75 @@ fn a_later_step_may_change_the_output_of_an_earlier_one() {
     assert_eq!([project.read("b/a"), project.read("b/d")], ["1\n2\n"; 2]);
 }
 
+/// The names of the first step's undeclared outputs are in `in`.
+const GENERATOR: &str = "build stamp: run\n  cmd = rm -rf s; mkdir s; (cd s; touch $$(cat ../../in)); cat ../in >stamp\n\
+                         build list: run stamp\n  cmd = ls s | cut -d. -f1 | uniq > list\n";
+
+#[test]
+fn a_leftover_that_a_step_removes_in_vain_is_told_of_until_it_is_gone() {
+    let project = project(GENERATOR, &[("in", "new"), ("b/s/old", "")]);
+    for _ in 0..2 {
+        project.ninja(&[]).succeeds().logs("'stamp' removes 's/old', but it stays");
+    }
+    project.shell("rm b/s/old");
+    assert_eq!(project.ninja(&[]).succeeds().stderr, "");
+    assert_eq!(project.read("b/list"), "new\n");
+    // This time the step's result is a cache hit.
+    project.shell("rm -r b/s b/.belljar_ledger; mkdir b/s; touch b/s/old");
+    project.ninja(&[]).succeeds().logs("'stamp' removes 's/old'");
+}
+
+#[test]
+fn a_result_that_another_step_removes_in_vain_is_told_of_once() {
+    for removal in ["rm d/side", "mv d/side elsewhere", "mv d e"] {
+        let project = project(
+            &format!(
+                "build a: run\n  cmd = mkdir d; touch a d/side\n\
+                 build b: run a\n  cmd = {removal}; rm a; touch a b\n"
+            ),
+            &[],
+        );
+        let ran = project.ninja(&[]).logs("'b' removes 'd");
+        assert!(!ran.stderr.contains("'a'"), "{}", ran.stderr);
+        assert_eq!(project.ninja(&[]).prints(NO_WORK).stderr, "");
+    }
+}
+
+#[test]
+fn a_later_step_may_put_a_file_in_the_place_of_a_directory() {
+    let project = project(
+        "build a: run\n  cmd = mkdir -p d/e; touch a d/e/f\n\
+         build b: run a\n  cmd = rm -r d; echo file >d; touch b\n",
+        &[],
+    );
+    for goal in ["a", "b", "a", "b"] {
+        project.ninja(&[goal]).succeeds();
+    }
+    assert_eq!(project.read("b/d"), "file\n");
+}
+
+#[test]
+fn a_build_that_is_killed_while_it_places_results_leaves_none_behind() {
+    let project = project(GENERATOR, &[]);
+    project.shell(&format!(
+        "seq -f old.%g 3000 >in; {BELLJAR} as ninja -C b & until [ -e b/s/old.1 ]; do :; done
+         kill -KILL $!; wait; echo new >in"
+    ));
+    project.ninja(&[]).succeeds();
+    assert_eq!(project.shell("cat b/list; ls b/s"), "new\nnew");
+}
+
+#[test]
+fn builds_at_once_in_one_directory_do_not_disturb_each_other() {
+    let project = project(GENERATOR, &[]);
+    for round in 0..6 {
+        let build = format!("{BELLJAR} as ninja -C b >/dev/null");
+        project.shell(&format!("seq -f v{round}.%g 300 >in; {build} & {build} && wait $!"));
+        let found = project.shell("cat b/list; ls b/s | wc -l");
+        assert_eq!(found, format!("v{round}\n300"));
+    }
+}
+
 #[test]
 fn response_files_and_depfiles_do_not_stay() {
     let project = project(

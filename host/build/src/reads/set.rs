@@ -16,11 +16,12 @@ use crate::staging::StagedContent;
 
 /// A stored set starts with this. Each entry follows as a letter, a path and a NUL.
 const HEADER: &[u8] = b"belljar read set 1\n";
-const LETTERS: [(InputAccess, u8); 4] = [
+const LETTERS: [(InputAccess, u8); 5] = [
     (InputAccess::Type, b't'),
     (InputAccess::Status, b's'),
     (InputAccess::Content, b'c'),
     (InputAccess::Whole, b'w'),
+    (InputAccess::Removed, b'r'),
 ];
 
 /// A read set says, for some paths among an action's inputs, how much of each counts. It has the
@@ -73,9 +74,9 @@ impl ReadSet {
         Self::decode(&read(store, hash)?)
     }
 
-    /// Lists the paths of a stored set, whether or not its action found anything there.
-    pub fn load_paths(store: &Store, hash: Hash) -> Option<Vec<PathBuf>> {
-        entries(&read(store, hash)?)?.map(|entry| Some(entry?.0.to_owned())).collect()
+    /// Lists the entries of a stored set, whether or not its action found anything there.
+    pub fn load_entries(store: &Store, hash: Hash) -> Option<Vec<(PathBuf, InputAccess)>> {
+        entries(&read(store, hash)?)?.map(|it| it.map(|(path, how)| (path.into(), how))).collect()
     }
 
     /// Returns a key that is the same for all inputs that answer this set's questions alike.
@@ -107,7 +108,7 @@ impl ReadSet {
         for name in path {
             let is_listed = match access {
                 None => return Ok(false),
-                Some(InputAccess::Whole) => return Ok(true),
+                Some(InputAccess::Whole | InputAccess::Removed) => return Ok(true),
                 Some(access) => access > InputAccess::Type,
             };
             let [before, now] = contents.each_ref().map(|it| trees.child(it.as_ref(), name));

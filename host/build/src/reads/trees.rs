@@ -67,7 +67,9 @@ impl InputTrees {
         let Some(content) = content else { return Ok(InputState::Missing) };
         let Object { hash, size, kind } = content.object();
         Ok(match (kind, access) {
-            (Kind::Symlink, _) | (_, InputAccess::Whole) => InputState::Content(kind, hash),
+            (Kind::Symlink, _) | (_, InputAccess::Whole | InputAccess::Removed) => {
+                InputState::Content(kind, hash)
+            }
             (_, InputAccess::Type) => InputState::Type(kind),
             // File systems work out a directory's size and link count from its entries, each in its
             // own way.

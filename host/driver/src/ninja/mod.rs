@@ -8,6 +8,7 @@ mod manifest;
 mod missing;
 mod placement;
 mod planner;
+mod removals;
 mod status;
 mod supervision;
 mod survey;

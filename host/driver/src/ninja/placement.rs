@@ -56,7 +56,7 @@ impl<'a> Placer<'a> {
         ledger: &mut Ledger,
     ) -> Result<bool> {
         let manifest = self.manifest;
-        let mut wanted = BTreeMap::new();
+        let mut wanted = BTreeMap::<&Path, _>::new();
         for (id, files) in results {
             let step = &manifest.steps[*id];
             let temporary =
@@ -64,19 +64,34 @@ impl<'a> Placer<'a> {
             let lasting = files.iter().filter(|(path, _)| Some(*path) != temporary.as_ref());
             wanted.extend(lasting.map(|(path, content)| (&**path, (manifest.name(*id), *content))));
         }
+        // A file may have taken the place of an earlier step's directory.
+        let mut last_file = None;
+        wanted.retain(|path, (_, (_, kind))| {
+            let is_covered = last_file.is_some_and(|file| path.starts_with(file));
+            if !is_covered {
+                last_file = (*kind != Kind::Tree).then_some(*path);
+            }
+            !is_covered
+        });
         let built: BTreeSet<_> = results.iter().map(|(step, _)| manifest.name(*step)).collect();
         let is_stale = |path: &String, placed: &mut PlacedFile| {
             built.contains(&*placed.step) && !wanted.contains_key(Path::new(path))
         };
-        let stale: Vec<_> = ledger.files.extract_if(.., is_stale).map(|(path, _)| path).collect();
-        for path in stale.iter().rev().filter(|path| self.survey.intact.contains(*path)) {
-            self.remove_logs()?;
-            // A directory stays if something else is in it.
-            _ = self.top.remove_file(path).or_else(|_| self.top.remove_dir(path));
+        let stale: Vec<_> = ledger.files.extract_if(.., is_stale).collect();
+        for (path, placed) in stale.iter().rev() {
+            if self.is_intact(path, placed) {
+                self.remove_logs()?;
+                // A directory stays if something else is in it.
+                _ = self.top.remove_file(path).or_else(|_| self.top.remove_dir(path));
+            }
+        }
+        wanted.retain(|path, (step, (hash, kind))| !self.enter(path, step, *hash, *kind, ledger));
+        if !wanted.is_empty() {
+            ledger.save(&manifest.directory)?;
         }
         let mut is_vouched_for = true;
-        for (path, (step, (hash, kind))) in wanted {
-            let placed = self.place_one(path, step, hash, kind, ledger);
+        for (path, (_, (hash, kind))) in wanted {
+            let placed = self.place_one(path, hash, kind, ledger);
             is_vouched_for &= placed.with_context(|| {
                 format!("cannot write {}", manifest.directory.join(path).display())
             })?;
@@ -84,35 +99,49 @@ impl<'a> Placer<'a> {
         Ok(is_vouched_for)
     }
 
+    fn is_intact(&self, path: &str, placed: &PlacedFile) -> bool {
+        !self.survey.is_plain(path) && placed.is_intact(&self.manifest.directory.join(path))
+    }
+
+    /// Enters a file in the `ledger`, and returns whether that shows it to be in place already.
+    fn enter(&self, path: &Path, step: &str, hash: Hash, kind: Kind, ledger: &mut Ledger) -> bool {
+        let name = path.to_string_lossy();
+        let id = (kind != Kind::Tree).then(|| format!("{hash}:{}", kind.letter()));
+        match ledger.files.get_mut(&*name) {
+            Some(placed) if placed.vouches_for(id.as_deref()) && self.is_intact(&name, placed) => {
+                step.clone_into(&mut placed.step);
+                true
+            }
+            // A plain file stays one if a step changes it. Otherwise the step would not find it again.
+            None if self.survey.is_plain(&name) => {
+                id.is_none() && self.has(path, hash, kind).unwrap_or(false)
+            }
+            _ => {
+                let content = id.map(PlacedContent::unwritten);
+                ledger.files.insert(name.into(), PlacedFile { step: step.into(), content });
+                false
+            }
+        }
+    }
+
+    /// Returns whether the `ledger` now vouches for the file.
     fn place_one(
         &mut self,
         path: &Path,
-        step: &str,
         hash: Hash,
         kind: Kind,
         ledger: &mut Ledger,
     ) -> Result<bool> {
-        let (name, id) = (path.to_string_lossy(), format!("{hash}:{}", kind.letter()));
-        let before = ledger.files.get(&*name);
-        let vouched = before.filter(|_| self.survey.intact.contains(&*name));
-        let vouched = vouched.and_then(|placed| placed.content.clone());
-        let content = match vouched.filter(|content| content.is_settled && content.id == id) {
-            Some(content) => Some(content),
-            None => {
-                if !self.has(path, hash, kind).unwrap_or(false) {
-                    self.write(path, hash, kind)?;
-                }
-                let status = self.manifest.directory.join(path).symlink_metadata()?;
-                (kind != Kind::Tree).then(|| PlacedContent::new(id, status))
-            }
-        };
-        // A plain file stays one if a step changes it. Otherwise the step would not find it again.
-        let is_result = before.is_some() || !self.survey.is_plain(&name);
-        let is_vouched_for = content.as_ref().is_none_or(|it| is_result && it.is_settled);
-        if is_result {
-            ledger.files.insert(name.into(), PlacedFile { step: step.into(), content });
+        if !self.has(path, hash, kind).unwrap_or(false) {
+            self.write(path, hash, kind)?;
         }
-        Ok(is_vouched_for)
+        let placed = ledger.files.get_mut(&*path.to_string_lossy());
+        let Some(content) = placed.and_then(|placed| placed.content.as_mut()) else {
+            return Ok(kind == Kind::Tree);
+        };
+        let status = self.manifest.directory.join(path).symlink_metadata()?;
+        *content = PlacedContent::new(content.id.clone(), status);
+        Ok(content.is_settled)
     }
 
     fn has(&self, path: &Path, hash: Hash, kind: Kind) -> Result<bool> {

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use serde_json::json;
 
-use super::ledger::Ledger;
+use super::ledger::{Ledger, LedgerLock};
 use super::lowering::StepLowering;
 use super::supervision::{EarlierBuilds, PlannedSteps};
 use super::survey::Survey;
@@ -42,8 +42,8 @@ pub struct Planner<'a> {
     done: FxHashSet<StepId>,
     earlier: Arc<Mutex<EarlierBuilds>>,
     has_run_unconfined: bool,
-    /// The ledger is read again only after a step has been taken.
-    ledger: OnceCell<Ledger>,
+    /// The ledger is let go before a step is taken, and read again afterwards.
+    ledger: OnceCell<(LedgerLock, Ledger)>,
 }
 
 impl<'a> Planner<'a> {
@@ -198,7 +198,7 @@ impl<'a> Planner<'a> {
             return;
         }
         let manifest = &mut self.directory.manifest;
-        let ledger = self.ledger.get_or_init(|| Ledger::load(&manifest.directory));
+        let (_, ledger) = self.ledger.get_or_init(|| Ledger::lock(&manifest.directory));
         for edge in &ledger.edges {
             if !manifest.learnt.contains(edge)
                 && let Some((consumer, producer)) = missing::ends(manifest, ledger, edge)
@@ -256,9 +256,9 @@ impl<'a> Planner<'a> {
         if self.request.is_dry_run {
             return Ok(());
         }
+        self.ledger.take();
         let has_succeeded = unconfined::run(manifest, step)?;
         self.has_run_unconfined = true;
-        self.ledger.take();
         if let Some(workspace) = self.workspace {
             workspace.runner().host_files().look_again();
         }
@@ -279,9 +279,11 @@ impl<'a> Planner<'a> {
     pub fn plan(&mut self, workspace: &Workspace, order: &[StepId]) -> Result<Plan> {
         let (manifest, request) = (&self.directory.manifest, self.request);
         let store = &workspace.session.store;
-        let mut ledger = self.ledger.take().unwrap_or_else(|| Ledger::load(&manifest.directory));
+        let (lock, mut ledger) =
+            self.ledger.take().unwrap_or_else(|| Ledger::lock(&manifest.directory));
         ledger.edges.retain(|_| !request.has_strict_deps);
         let survey = Survey::take(manifest, &self.unconfined, &ledger, store.build_root())?;
+        drop(lock);
         let mut environment = request.environment.clone();
         environment.entry("HOME".into()).or_insert("/tmp".into());
         environment.insert(IN_STEP_VARIABLE.into(), "1".into());

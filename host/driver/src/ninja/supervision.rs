@@ -2,7 +2,7 @@
 //! directory, and learns the edges that the manifest lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use belljar_base::key::KeyEncoder;
@@ -21,6 +21,7 @@ use super::lowering::{LoweredSteps, Position};
 use super::manifest::{Manifest, StepId};
 use super::missing::{self, EdgeFinder};
 use super::placement::{Placer, written_files};
+use super::removals::KeptFiles;
 use super::status::{StepReport, StepStatus};
 use super::survey::Survey;
 use crate::build_log::failure_hints;
@@ -32,7 +33,9 @@ use crate::session::Session;
 #[derive(Default)]
 pub struct EarlierBuilds {
     pub results: FxHashMap<StepId, StepResult>,
+    /// The user has been warned of these edges, and of what these steps remove.
     warnings: BTreeSet<LearntEdge>,
+    removers: FxHashSet<StepId>,
 }
 
 /// All that the graph of a plan was made from.
@@ -127,13 +130,12 @@ impl PlannedSteps {
         if is_concluded && is_untouched && lacking.is_empty() {
             return Ok(Edges::default());
         }
-        let mut ledger = self.ledger.clone();
-        ledger.concluded = None;
+        // Another build may have placed its results since this one was planned.
+        let (_lock, mut ledger) = Ledger::lock(&self.manifest.directory);
+        (ledger.concluded, ledger.edges) = (None, self.ledger.edges.clone());
         let edges = self.place_and_check(session, results, lacking, &mut ledger);
-        if ledger != self.ledger {
-            ledger.save(&self.manifest.directory)?;
-        }
-        edges
+        let saved = ledger.save(&self.manifest.directory);
+        edges.and_then(|edges| saved.map(|()| edges))
     }
 
     /// Hashes all that decides which files are placed and which edges are missing.
@@ -151,13 +153,13 @@ impl PlannedSteps {
     /// Places the results and looks for missing edges.
     fn place_and_check(
         &self,
-        Session { store, jobs, .. }: &Session,
+        Session { store, jobs, log, .. }: &Session,
         results: &BTreeMap<Position, StepResult>,
         mut new: BTreeSet<LearntEdge>,
         ledger: &mut Ledger,
     ) -> anyhow::Result<Edges> {
         let read = |(position, result): (&Position, &StepResult)| {
-            let reads = result.read_set.and_then(|hash| ReadSet::load_paths(store, hash));
+            let reads = result.read_set.and_then(|hash| ReadSet::load_entries(store, hash));
             let written = written_files(store, result.tree.hash)?;
             anyhow::Ok((self.steps.all[*position].id, written, reads))
         };
@@ -166,18 +168,26 @@ impl PlannedSteps {
         let is_vouched_for =
             Placer::new(&self.manifest, &self.survey, store)?.place(&written, ledger)?;
 
-        let mut confirmed = BTreeSet::new();
+        let (mut confirmed, mut has_leftovers) = (BTreeSet::new(), false);
         for ((position, result), (step, written, reads)) in results.iter().zip(&stored) {
             let name = self.manifest.name(*step);
-            ledger.steps.insert(name.into(), result.tree.hash.to_string());
-            let looked = reads.iter().flatten().map(PathBuf::as_path);
+            let id = result.tree.hash.to_string();
+            let is_new = ledger.steps.insert(name.into(), id.clone()) != Some(id);
+            let kept = KeptFiles::of(reads.iter().flatten(), &self.survey, ledger);
+            has_leftovers |= kept.has_leftovers();
+            if let Some(warning) = kept.describe(&self.manifest, *step, is_new)
+                && self.earlier.lock().removers.insert(*step)
+            {
+                log.diagnostic(Level::Warning, &warning);
+            }
+            let looked = reads.iter().flatten().map(|(path, _)| path.as_path());
             let found =
                 self.finder(ledger).find(&self.steps.all[*position], looked, written, false);
             new.extend(found);
             let first = LearntEdge { consumer: name.into(), producer: "".into(), path: "".into() };
             for edge in self.ledger.edges.range(first..).take_while(|edge| edge.consumer == name) {
                 let is_used =
-                    reads.as_ref().is_none_or(|it| it.iter().any(|path| *path == *edge.path));
+                    reads.as_ref().is_none_or(|it| it.iter().any(|(path, _)| *path == *edge.path));
                 if is_used && self.manifest.learnt.contains(edge) {
                     confirmed.insert(edge.clone());
                 } else {
@@ -188,7 +198,8 @@ impl PlannedSteps {
         if !self.has_strict_deps {
             ledger.edges.extend(new.iter().cloned());
         }
-        let is_concluded = is_vouched_for && new.is_empty() && ledger.edges.is_empty();
+        let is_concluded =
+            is_vouched_for && !has_leftovers && new.is_empty() && ledger.edges.is_empty();
         ledger.concluded = is_concluded.then(|| self.fingerprint(results));
         Ok(Edges { new, confirmed })
     }

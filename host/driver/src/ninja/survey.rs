@@ -41,7 +41,7 @@ impl Survey {
             placed.is_intact(&manifest.directory.join(path))
         };
         let intact = ledger.files.iter().filter(is_intact).map(|(path, _)| path.clone()).collect();
-        let own = [ledger::FILE_NAME, ledger::UNFINISHED_FILE_NAME].map(String::from);
+        let own = ledger::OWN_FILES.map(String::from);
         let logs = logs_of_ninja(manifest).into_iter().filter_map(|it| manifest.inner(&it));
         let store = store.canonicalize().ok().and_then(|it| manifest.inner(it.to_str()?));
         let mut hidden: FxHashSet<_> = own.into_iter().chain(logs).chain(store).collect();
