@@ -45,7 +45,6 @@ class Bench:
     archives: Path
     scratch: Path
     rounds: int
-    long_rounds: int
     libraries: int
 
     def cmake(self, source: Path, name: str, *options: str) -> real.CMakeProject:
@@ -55,7 +54,7 @@ class Bench:
         source = real.lua(self.archives, self.scratch / "lua")
         for level, aim, old_aim in ("-O0", 1.20, 1.25), ("-O2", 1.05, 1.10):
             project = self.cmake(source, f"lua{level}", f"-DCMAKE_C_FLAGS={level}")
-            old, ours, ninja = project.cold_on_both_paths(self.rounds)
+            old, ours, ninja = project.cold_on_both_paths(ROUNDS_OF_SHORT_RUNS)
             project.compare("lua")
             yield Row(f"Lua with {level}, cold", "Ninja", aim, ours, ninja)
             yield Row(f"Lua with {level}, cold, as on old kernels", "Ninja", old_aim, old, ninja)
@@ -66,11 +65,11 @@ class Bench:
         source = real.unpack(self.archives, "coin3", self.scratch / "coin")
         options = ["-DCMAKE_BUILD_TYPE=None", "-DUSE_EXTERNAL_EXPAT=ON", "-DCOIN_BUILD_TESTS=OFF"]
         project = self.cmake(source, "coin-builds", *options)
-        ours, ninja = project.cold(self.long_rounds)
+        ours, ninja = project.cold(self.rounds)
         yield Row("Coin, cold", "Ninja", 1.05, ours, ninja)
         ours, ninja = project.noop(ROUNDS_OF_SHORT_RUNS)
         yield Row("Coin, nothing to do", "Ninja", 1.0, ours, ninja)
-        ours, ninja = project.edit(self.rounds, "src/shapenodes/SoCube.cpp")
+        ours, ninja = project.edit(ROUNDS_OF_SHORT_RUNS, "src/shapenodes/SoCube.cpp")
         project.compare("lib/libCoin.so")
         yield Row("Coin, one source edited", "Ninja", 1.05, ours, ninja)
         ours, ccache = project.outputs_deleted(self.rounds)
@@ -93,7 +92,7 @@ class Bench:
         just = self.generated("just", Path(os.environ["PEERS"]) / "bin/just", self.libraries)
         peaks: dict[str, float] = {}
         for scenario, peer, aim, rounds in [
-            ("analyse", just, 0.10, self.rounds),
+            ("analyse", just, 0.10, ROUNDS_OF_SHORT_RUNS),
             ("cold", ninja, 1.5, self.rounds),
             ("noop", ninja, 0.6, ROUNDS_OF_SHORT_RUNS),
             ("edit", ninja, 1.2, ROUNDS_OF_SHORT_RUNS),
@@ -112,7 +111,7 @@ class Bench:
         small = self.generated("belljar", self.belljar, self.libraries // 3)
         large = self.generated("large", self.belljar, self.libraries // 3 * 10)
         for scenario in race.SCENARIOS:
-            rounds = self.long_rounds if scenario == "cold" else self.rounds
+            rounds = self.rounds if scenario == "cold" else ROUNDS_OF_SHORT_RUNS
             figures = race.measure([large, small], scenario, rounds)
             seconds = figures["large"][0], 10 * figures["belljar"][0]
             yield Row(f"Ten times the size, {scenario}", "ten small builds", 1.3, *seconds)
@@ -131,8 +130,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--belljar", type=Path, default=REPOSITORY / "target/release/belljar")
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--long-rounds", type=int, default=1, help="for builds that take minutes")
+    parser.add_argument("--rounds", type=int, default=3, help="for the long builds")
     parser.add_argument("--libraries", type=int, default=650, help="of the generated project")
     parser.add_argument("--chart", type=Path, metavar="FILE", help="also draw the ratios as SVG")
     args = parser.parse_args()
@@ -143,7 +141,7 @@ def main() -> None:
     print("| Work | Against | belljar | The other | Ratio | Aim |\n|---|---|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory(prefix="table-") as scratch:
         paths = args.belljar.resolve(), Path(ninja), Path(archives), Path(scratch)
-        bench = Bench(*paths, args.rounds, args.long_rounds, args.libraries)
+        bench = Bench(*paths, args.rounds, args.libraries)
         for group in args.only:
             for row in GROUPS[group](bench):
                 print(row, flush=True)
