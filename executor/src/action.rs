@@ -173,7 +173,7 @@ pub enum InputAccess {
     Content,
     /// It may have learnt anything at or below the path.
     Whole,
-    /// It has also left nothing where an input was. This is noted only in a build directory.
+    /// It has also removed the input at the path. This is noted only in a build directory.
     Removed,
 }
 

@@ -188,8 +188,8 @@ impl<'a, O: ObjectStore> ProductCollector<'a, O> {
     }
 }
 
-/// Marks the `inputs` that are gone from `root`, since no product can tell of them. A directory that
-/// was emptied first is left to its files.
+/// Marks the `inputs` that are gone from `root`, since no product can tell of them. A directory is
+/// marked only if it was moved away, since otherwise each of its files is marked.
 pub fn mark_removed<Id: Clone + Eq>(
     root: &Dir,
     inputs: &InputTree<Id>,

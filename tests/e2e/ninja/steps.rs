@@ -111,11 +111,10 @@ const GENERATOR: &str = "build stamp: run\n  cmd = rm -rf s; mkdir s; (cd s; tou
                          build list: run stamp\n  cmd = ls s | cut -d. -f1 | uniq > list\n";
 
 #[test]
-fn a_leftover_that_a_step_removes_in_vain_is_told_of_until_it_is_gone() {
+fn a_leftover_that_a_step_removes_in_vain_is_told_of() {
     let project = project(GENERATOR, &[("in", "new"), ("b/s/old", "")]);
-    for _ in 0..2 {
-        project.ninja(&[]).succeeds().logs("'stamp' removes 's/old', but it stays");
-    }
+    project.ninja(&[]).succeeds().logs("'stamp' removes 's/old', but it stays");
+    assert_eq!(project.ninja(&[]).prints(NO_WORK).stderr, "");
     project.shell("rm b/s/old");
     assert_eq!(project.ninja(&[]).succeeds().stderr, "");
     assert_eq!(project.read("b/list"), "new\n");
@@ -135,7 +134,8 @@ fn a_result_that_another_step_removes_in_vain_is_told_of_once() {
             &[],
         );
         let ran = project.ninja(&[]).logs("'b' removes 'd");
-        assert!(!ran.stderr.contains("'a'"), "{}", ran.stderr);
+        assert_eq!(ran.stderr.matches("stays").count(), 1, "{}", ran.stderr);
+        ran.logs("the step for 'a' makes it");
         assert_eq!(project.ninja(&[]).prints(NO_WORK).stderr, "");
     }
 }
@@ -157,11 +157,21 @@ fn a_later_step_may_put_a_file_in_the_place_of_a_directory() {
 fn a_build_that_is_killed_while_it_places_results_leaves_none_behind() {
     let project = project(GENERATOR, &[]);
     project.shell(&format!(
-        "seq -f old.%g 3000 >in; {BELLJAR} as ninja -C b & until [ -e b/s/old.1 ]; do :; done
-         kill -KILL $!; wait; echo new >in"
+        "seq -f old.%g 3000 >in; {BELLJAR} as ninja -C b &
+         timeout 100 sh -c 'until [ -e b/s/old.1 ]; do :; done'
+         kill -KILL $! || :; wait; echo new >in"
     ));
     project.ninja(&[]).succeeds();
     assert_eq!(project.shell("cat b/list; ls b/s"), "new\nnew");
+}
+
+#[test]
+fn a_file_in_the_place_of_a_result_that_was_never_written_is_the_user_s() {
+    let project = project("build a: run\n  cmd = touch a; echo made >notes\n", &[("b/a/x", "")]);
+    project.ninja(&[]).exits(1).logs("cannot write");
+    project.shell("rm -r b/a; echo mine >b/notes");
+    project.ninja(&["-t", "clean"]).succeeds();
+    assert_eq!(project.read("b/notes"), "mine\n");
 }
 
 #[test]

@@ -7,17 +7,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use belljar_base::stamp::{is_settled, stamp};
+use belljar_store::{Kind, Scheme};
 use cap_std::fs::{Dir, OpenOptions};
 use serde::{Deserialize, Serialize};
 
 const FILE_NAME: &str = ".belljar_ledger";
 const UNFINISHED_FILE_NAME: &str = ".belljar_ledger.new";
 const LOCK_FILE_NAME: &str = ".belljar_lock";
+/// A result has this name, in its own directory, until it is complete.
+pub const PARTIAL_FILE_NAME: &str = ".belljar_partial";
 pub const OWN_FILES: [&str; 3] = [FILE_NAME, UNFINISHED_FILE_NAME, LOCK_FILE_NAME];
 const FORMAT: u32 = 1;
 
@@ -44,8 +49,10 @@ pub struct PlacedFile {
 #[derive(Serialize, Deserialize)]
 pub struct PlacedContent {
     pub id: String,
-    /// This is empty until the file has been written.
     stamp: String,
+    /// A pending file is about to be written, and the stamp is that of the result which it replaces.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_pending: bool,
     /// Whether the stamp was old enough that any later change must have changed it.
     pub is_settled: bool,
 }
@@ -59,7 +66,7 @@ pub struct LearntEdge {
     pub path: String,
 }
 
-/// While this lives, no other build changes the ledger or its files. No step runs meanwhile.
+/// While this lives, no other build places results. No step runs meanwhile.
 pub struct LedgerLock {
     _file: Option<File>,
 }
@@ -80,7 +87,7 @@ impl Ledger {
     }
 
     pub fn load(directory: &Path) -> Self {
-        // The second is complete if `save` was killed with the first removed.
+        // A build may have been killed between removing the old ledger and renaming the new one.
         let paths = [FILE_NAME, UNFINISHED_FILE_NAME].map(|name| directory.join(name));
         let path = paths.into_iter().find(|path| path.is_file());
         let read = path.and_then(|path| serde_json::from_slice(&fs::read(path).ok()?).ok());
@@ -108,29 +115,44 @@ impl Ledger {
 }
 
 impl PlacedFile {
-    /// Whether the file, if intact, is sure to have this content, or without any to be a directory.
+    /// Whether an intact file is sure to have the content `id`. A directory has none.
     pub fn vouches_for(&self, id: Option<&str>) -> bool {
         self.content.as_ref().map_or(id.is_none(), |it| it.is_settled && id == Some(&it.id))
     }
 
     /// Whether `path` has not been touched since it was put there.
     pub fn is_intact(&self, path: &Path) -> bool {
-        path.symlink_metadata().is_ok_and(|status| match &self.content {
-            None => status.is_dir(),
-            Some(content) if content.stamp.is_empty() => true,
-            Some(content) => content.stamp == PlacedContent::new(String::new(), status).stamp,
-        })
+        let Ok(status) = path.symlink_metadata() else { return false };
+        let Some(content) = &self.content else { return status.is_dir() };
+        content.stamp == PlacedContent::new(String::new(), status.clone()).stamp
+            || (content.is_pending && content.is_content_of(path, &status) == Some(true))
     }
 }
 
 impl PlacedContent {
-    pub fn unwritten(id: String) -> Self {
-        Self { id, stamp: String::new(), is_settled: false }
-    }
-
     pub fn new(id: String, status: Metadata) -> Self {
         let status = cap_std::fs::Metadata::from_just_metadata(status);
         let is_settled = is_settled(&status, SystemTime::now());
-        Self { id, stamp: hex::encode(stamp(&status)), is_settled }
+        Self { id, stamp: hex::encode(stamp(&status)), is_pending: false, is_settled }
+    }
+
+    /// `replaced` is the status of the result that lies there now, if one does.
+    pub fn pending(id: String, replaced: Option<Metadata>) -> Self {
+        let stamp = replaced.map(|status| Self::new(String::new(), status).stamp);
+        Self { id, stamp: stamp.unwrap_or_default(), is_pending: true, is_settled: false }
+    }
+
+    fn is_content_of(&self, path: &Path, status: &Metadata) -> Option<bool> {
+        let text = self.id.split_once(':')?.0;
+        let hash = Scheme::Git.parse(text).or_else(|_| Scheme::Compatible.parse(text)).ok()?;
+        if status.is_symlink() {
+            return Some(
+                hash.is_id_of(Kind::Symlink, path.read_link().ok()?.as_os_str().as_bytes()),
+            );
+        }
+        let mut file = status.is_file().then(|| File::open(path))?.ok()?;
+        let found =
+            hash.scheme().copy_and_hash_exact(Kind::File, status.len(), &mut file, &mut io::sink());
+        Some(found.ok()? == Some(hash))
     }
 }

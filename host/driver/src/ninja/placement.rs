@@ -15,7 +15,7 @@ use anyhow::{Context, Result};
 use belljar_store::{Hash, Kind, Store};
 use cap_std::fs::{Dir, MetadataExt, OpenOptions, OpenOptionsExt};
 
-use super::ledger::{Ledger, PlacedContent, PlacedFile};
+use super::ledger::{Ledger, PARTIAL_FILE_NAME, PlacedContent, PlacedFile};
 use super::manifest::{Manifest, StepId};
 use super::survey::{Survey, logs_of_ninja};
 
@@ -32,6 +32,21 @@ pub fn written_files(store: &Store, result: Hash) -> Result<WrittenFiles> {
         }
     }
     Ok(files)
+}
+
+type WantedFiles<'a> = BTreeMap<&'a Path, WantedFile<'a>>;
+
+struct WantedFile<'a> {
+    step: &'a str,
+    hash: Hash,
+    kind: Kind,
+}
+
+impl WantedFile<'_> {
+    /// Returns the name of its content in the ledger. A directory has none.
+    fn id(&self) -> Option<String> {
+        (self.kind != Kind::Tree).then(|| format!("{}:{}", self.hash, self.kind.letter()))
+    }
 }
 
 pub struct Placer<'a> {
@@ -55,89 +70,112 @@ impl<'a> Placer<'a> {
         results: &[(StepId, &WrittenFiles)],
         ledger: &mut Ledger,
     ) -> Result<bool> {
-        let manifest = self.manifest;
-        let mut wanted = BTreeMap::<&Path, _>::new();
-        for (id, files) in results {
-            let step = &manifest.steps[*id];
-            let temporary =
-                manifest.inner(&step.depfile).filter(|_| step.has_deps).map(PathBuf::from);
-            let lasting = files.iter().filter(|(path, _)| Some(*path) != temporary.as_ref());
-            wanted.extend(lasting.map(|(path, content)| (&**path, (manifest.name(*id), *content))));
-        }
-        // A file may have taken the place of an earlier step's directory.
-        let mut last_file = None;
-        wanted.retain(|path, (_, (_, kind))| {
-            let is_covered = last_file.is_some_and(|file| path.starts_with(file));
-            if !is_covered {
-                last_file = (*kind != Kind::Tree).then_some(*path);
-            }
-            !is_covered
-        });
-        let built: BTreeSet<_> = results.iter().map(|(step, _)| manifest.name(*step)).collect();
-        let is_stale = |path: &String, placed: &mut PlacedFile| {
-            built.contains(&*placed.step) && !wanted.contains_key(Path::new(path))
-        };
-        let stale: Vec<_> = ledger.files.extract_if(.., is_stale).collect();
-        for (path, placed) in stale.iter().rev() {
-            if self.is_intact(path, placed) {
-                self.remove_logs()?;
-                // A directory stays if something else is in it.
-                _ = self.top.remove_file(path).or_else(|_| self.top.remove_dir(path));
+        let wanted = self.wanted_files(results);
+        let built = results.iter().map(|(step, _)| self.manifest.name(*step)).collect();
+        self.remove_stale(&built, &wanted, ledger)?;
+        let (mut pending, mut has_entered) = (Vec::new(), false);
+        for (path, file) in wanted {
+            match ledger.files.get_mut(&*path.to_string_lossy()) {
+                Some(placed)
+                    if placed.vouches_for(file.id().as_deref()) && self.is_intact(path, placed) =>
+                {
+                    file.step.clone_into(&mut placed.step);
+                }
+                _ => {
+                    has_entered |= self.enter(path, &file, ledger);
+                    pending.push((path, file));
+                }
             }
         }
-        wanted.retain(|path, (step, (hash, kind))| !self.enter(path, step, *hash, *kind, ledger));
-        if !wanted.is_empty() {
-            ledger.save(&manifest.directory)?;
+        if has_entered {
+            ledger.save(&self.manifest.directory)?;
         }
         let mut is_vouched_for = true;
-        for (path, (_, (hash, kind))) in wanted {
-            let placed = self.place_one(path, hash, kind, ledger);
+        for (path, file) in pending {
+            let placed = self.place_one(path, &file, ledger);
             is_vouched_for &= placed.with_context(|| {
-                format!("cannot write {}", manifest.directory.join(path).display())
+                format!("cannot write {}", self.manifest.directory.join(path).display())
             })?;
         }
         Ok(is_vouched_for)
     }
 
-    fn is_intact(&self, path: &str, placed: &PlacedFile) -> bool {
-        !self.survey.is_plain(path) && placed.is_intact(&self.manifest.directory.join(path))
-    }
-
-    /// Enters a file in the `ledger`, and returns whether that shows it to be in place already.
-    fn enter(&self, path: &Path, step: &str, hash: Hash, kind: Kind, ledger: &mut Ledger) -> bool {
-        let name = path.to_string_lossy();
-        let id = (kind != Kind::Tree).then(|| format!("{hash}:{}", kind.letter()));
-        match ledger.files.get_mut(&*name) {
-            Some(placed) if placed.vouches_for(id.as_deref()) && self.is_intact(&name, placed) => {
-                step.clone_into(&mut placed.step);
-                true
-            }
-            // A plain file stays one if a step changes it. Otherwise the step would not find it again.
-            None if self.survey.is_plain(&name) => {
-                id.is_none() && self.has(path, hash, kind).unwrap_or(false)
-            }
-            _ => {
-                let content = id.map(PlacedContent::unwritten);
-                ledger.files.insert(name.into(), PlacedFile { step: step.into(), content });
-                false
+    fn wanted_files<'r>(&self, results: &[(StepId, &'r WrittenFiles)]) -> WantedFiles<'r>
+    where
+        'a: 'r,
+    {
+        let (manifest, mut wanted) = (self.manifest, WantedFiles::new());
+        for (id, files) in results {
+            let (step, name) = (&manifest.steps[*id], manifest.name(*id));
+            let temporary =
+                manifest.inner(&step.depfile).filter(|_| step.has_deps).map(PathBuf::from);
+            for (path, &(hash, kind)) in files.iter().filter(|it| Some(it.0) != temporary.as_ref())
+            {
+                wanted.insert(path, WantedFile { step: name, hash, kind });
             }
         }
+        // A file may have taken the place of an earlier step's directory.
+        let mut last_file = None;
+        wanted.retain(|path, file| {
+            let is_covered = last_file.is_some_and(|above| path.starts_with(above));
+            if !is_covered {
+                last_file = (file.kind != Kind::Tree).then_some(*path);
+            }
+            !is_covered
+        });
+        wanted
+    }
+
+    /// Removes what the `built` steps have made before, and no longer do.
+    fn remove_stale(
+        &mut self,
+        built: &BTreeSet<&str>,
+        wanted: &WantedFiles,
+        ledger: &mut Ledger,
+    ) -> Result<()> {
+        let is_stale = |path: &String, placed: &mut PlacedFile| {
+            built.contains(&*placed.step) && !wanted.contains_key(Path::new(path))
+        };
+        let stale: Vec<_> = ledger.files.extract_if(.., is_stale).collect();
+        for (path, placed) in stale.iter().rev() {
+            if self.is_intact(path.as_ref(), placed) {
+                self.remove_logs()?;
+                // A directory stays if something else is in it.
+                _ = self.top.remove_file(path).or_else(|_| self.top.remove_dir(path));
+            }
+        }
+        Ok(())
+    }
+
+    fn is_intact(&self, path: &Path, placed: &PlacedFile) -> bool {
+        !self.survey.is_plain(&path.to_string_lossy())
+            && placed.is_intact(&self.manifest.directory.join(path))
+    }
+
+    /// Enters a file in the `ledger` as pending, and returns whether it has.
+    fn enter(&self, path: &Path, file: &WantedFile, ledger: &mut Ledger) -> bool {
+        let name = path.to_string_lossy();
+        let before = ledger.files.get(&*name);
+        // A plain file stays one if a step changes it. Otherwise the step would not find it again.
+        if before.is_none() && self.survey.is_plain(&name) {
+            return false;
+        }
+        let replaced = before.filter(|placed| self.is_intact(path, placed));
+        let status =
+            replaced.and_then(|_| self.manifest.directory.join(path).symlink_metadata().ok());
+        let content = file.id().map(|id| PlacedContent::pending(id, status));
+        ledger.files.insert(name.into(), PlacedFile { step: file.step.into(), content });
+        true
     }
 
     /// Returns whether the `ledger` now vouches for the file.
-    fn place_one(
-        &mut self,
-        path: &Path,
-        hash: Hash,
-        kind: Kind,
-        ledger: &mut Ledger,
-    ) -> Result<bool> {
-        if !self.has(path, hash, kind).unwrap_or(false) {
-            self.write(path, hash, kind)?;
+    fn place_one(&mut self, path: &Path, file: &WantedFile, ledger: &mut Ledger) -> Result<bool> {
+        if !self.has(path, file.hash, file.kind).unwrap_or(false) {
+            self.write(path, file.hash, file.kind)?;
         }
         let placed = ledger.files.get_mut(&*path.to_string_lossy());
         let Some(content) = placed.and_then(|placed| placed.content.as_mut()) else {
-            return Ok(kind == Kind::Tree);
+            return Ok(file.kind == Kind::Tree);
         };
         let status = self.manifest.directory.join(path).symlink_metadata()?;
         *content = PlacedContent::new(content.id.clone(), status);
@@ -174,11 +212,15 @@ impl<'a> Placer<'a> {
             }
             Kind::File | Kind::Executable => {
                 let mode = if kind == Kind::Executable { 0o777 } else { 0o666 };
-                let mut options = OpenOptions::new();
-                let file =
-                    self.top.open_with(path, options.write(true).create_new(true).mode(mode))?;
+                let (partial, mut options) =
+                    (path.with_file_name(PARTIAL_FILE_NAME), OpenOptions::new());
+                _ = self.top.remove_file(&partial);
+                let file = self
+                    .top
+                    .open_with(&partial, options.write(true).create_new(true).mode(mode))?;
                 let copied = self.store.copy_to_file(hash, kind, &file.into_std());
-                copied.inspect_err(|_| _ = self.top.remove_file(path))?;
+                copied.inspect_err(|_| _ = self.top.remove_file(&partial))?;
+                self.top.rename(&partial, &self.top, path)?;
             }
         }
         Ok(())

@@ -21,7 +21,7 @@ use super::lowering::{LoweredSteps, Position};
 use super::manifest::{Manifest, StepId};
 use super::missing::{self, EdgeFinder};
 use super::placement::{Placer, written_files};
-use super::removals::KeptFiles;
+use super::removals;
 use super::status::{StepReport, StepStatus};
 use super::survey::Survey;
 use crate::build_log::failure_hints;
@@ -33,9 +33,7 @@ use crate::session::Session;
 #[derive(Default)]
 pub struct EarlierBuilds {
     pub results: FxHashMap<StepId, StepResult>,
-    /// The user has been warned of these edges, and of what these steps remove.
     warnings: BTreeSet<LearntEdge>,
-    removers: FxHashSet<StepId>,
 }
 
 /// All that the graph of a plan was made from.
@@ -59,8 +57,9 @@ impl BuildSupervisor for Arc<PlannedSteps> {
         build: RunBuild,
     ) -> Result<FinishedBuild> {
         let touched = self.ledger.files.iter().filter(|it| !self.survey.intact.contains(it.0));
-        let placed =
-            |(id, result): (_, &StepResult)| Some((*self.steps.positions.get(id)?, *result));
+        let placed = |(id, result): (_, &StepResult)| {
+            Some((*self.steps.positions.get(id)?, StepResult { is_news: false, ..*result }))
+        };
         let results = self.earlier.lock().results.iter().filter_map(placed).collect();
         let watcher = Arc::new(StepWatcher {
             disturbed: touched.map(|(_, placed)| placed.step.clone()).collect(),
@@ -132,8 +131,10 @@ impl PlannedSteps {
         }
         // Another build may have placed its results since this one was planned.
         let (_lock, mut ledger) = Ledger::lock(&self.manifest.directory);
+        let learnt_by_others = &ledger.edges - &self.ledger.edges;
         (ledger.concluded, ledger.edges) = (None, self.ledger.edges.clone());
         let edges = self.place_and_check(session, results, lacking, &mut ledger);
+        ledger.edges.extend(learnt_by_others);
         let saved = ledger.save(&self.manifest.directory);
         edges.and_then(|edges| saved.map(|()| edges))
     }
@@ -168,15 +169,13 @@ impl PlannedSteps {
         let is_vouched_for =
             Placer::new(&self.manifest, &self.survey, store)?.place(&written, ledger)?;
 
-        let (mut confirmed, mut has_leftovers) = (BTreeSet::new(), false);
+        let mut confirmed = BTreeSet::new();
         for ((position, result), (step, written, reads)) in results.iter().zip(&stored) {
             let name = self.manifest.name(*step);
-            let id = result.tree.hash.to_string();
-            let is_new = ledger.steps.insert(name.into(), id.clone()) != Some(id);
-            let kept = KeptFiles::of(reads.iter().flatten(), &self.survey, ledger);
-            has_leftovers |= kept.has_leftovers();
-            if let Some(warning) = kept.describe(&self.manifest, *step, is_new)
-                && self.earlier.lock().removers.insert(*step)
+            ledger.steps.insert(name.into(), result.tree.hash.to_string());
+            if let Some(reads) = reads.as_ref().filter(|_| result.is_news)
+                && let Some(warning) =
+                    removals::describe(&self.manifest, &self.survey, ledger, *step, reads)
             {
                 log.diagnostic(Level::Warning, &warning);
             }
@@ -198,8 +197,7 @@ impl PlannedSteps {
         if !self.has_strict_deps {
             ledger.edges.extend(new.iter().cloned());
         }
-        let is_concluded =
-            is_vouched_for && !has_leftovers && new.is_empty() && ledger.edges.is_empty();
+        let is_concluded = is_vouched_for && new.is_empty() && ledger.edges.is_empty();
         ledger.concluded = is_concluded.then(|| self.fingerprint(results));
         Ok(Edges { new, confirmed })
     }
@@ -242,6 +240,8 @@ struct Seen {
 pub struct StepResult {
     pub tree: Object,
     read_set: Option<Hash>,
+    /// Whether the step has just run or been restored, so that its warnings are due.
+    is_news: bool,
 }
 
 impl Observer for StepWatcher {
@@ -251,12 +251,13 @@ impl Observer for StepWatcher {
                 let Some(&[tree]) = run.usable_outputs(graph.action(*action)).as_deref() else {
                     return;
                 };
-                let result = StepResult { tree, read_set: run.read_set };
+                let is_news = !self.is_in_place(*action, tree.hash, run);
+                let result = StepResult { tree, read_set: run.read_set, is_news };
                 self.seen.lock().results.insert(self.plan.steps.of_actions[action.index()], result);
                 match status {
                     None => self.log.observe(graph, event),
-                    Some(status) if self.is_in_place(*action, tree.hash, run) => status.skip(),
-                    Some(status) => status.finish(&self.report(*action, run)),
+                    Some(status) if is_news => status.finish(&self.report(*action, run)),
+                    Some(status) => status.skip(),
                 }
             }
             (Event::Failed(failure), _) if self.excuses(failure) => {}

@@ -76,7 +76,9 @@ impl Survey {
             for (name, kind) in
                 entries.with_context(|| format!("cannot list {}", place.display()))?
             {
-                let Some(name) = name.to_str() else { continue };
+                let Some(name) = name.to_str().filter(|it| *it != ledger::PARTIAL_FILE_NAME) else {
+                    continue;
+                };
                 let path = path::join(&directory, name);
                 if hidden.contains(&path) || self.declared.contains_key(&path) {
                     continue;
