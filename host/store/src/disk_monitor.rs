@@ -13,8 +13,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::fs::StatVfs;
 
-/// We assume that nothing fills a disk, and frees it again, faster than this.
-const FILLED_BYTES_PER_SECOND: f64 = 2e9;
+/// We assume that nothing fills a disk, and frees it again, faster than this. One process that
+/// writes to tmpfs reaches a third of it.
+const FILLED_BYTES_PER_SECOND: f64 = 8e9;
 /// Creating a file takes at least as long as writing this much.
 const BYTES_PER_INODE: u64 = 8 << 10;
 const SHORTEST_PAUSE: Duration = Duration::from_micros(500);
