@@ -69,9 +69,7 @@ impl ObjectStore for StoreObjects {
     }
 
     fn is_content_of(&self, file: &mut File, id: &StagedContent) -> io::Result<bool> {
-        let (hash, size) = (id.object().hash, file.metadata()?.len());
-        let found = hash.scheme().copy_and_hash_exact(Kind::File, size, file, &mut io::sink())?;
-        Ok(found == Some(hash))
+        belljar_store::has_content(file.metadata()?.len(), file, id.object().hash, Kind::File)
     }
 
     fn keep_staged(&self, style: &str, tree: &StagedContent, directory: &Path) {

@@ -35,6 +35,7 @@ pub use builder::{
 pub use disk_monitor::{DiskMonitor, Headroom};
 pub use git::GitObjects;
 pub use index::{Record, ScannedRecord, Table};
+pub use integrity::has_content;
 pub use object::{Hash, Kind, Object, Scheme, UpwardLinks, leads_upwards};
 pub use store::{Snapshot, Store};
 pub use tree::{Tree, TreeEntry};

@@ -124,6 +124,11 @@ impl Hash {
         bytes.try_into().map(Self::Git).or_else(|_| bytes.try_into().map(Self::Sha256)).ok()
     }
 
+    /// Works like [`Self::from_bytes`] on hex digits.
+    pub fn from_hex(text: &str) -> Option<Self> {
+        Self::from_bytes(&hex::decode(text).ok()?)
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         match self {
             Self::Git(bytes) => bytes,

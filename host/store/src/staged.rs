@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use crate::layout::object_path;
-use crate::{Hash, Kind, Object, Scheme, Store};
+use crate::{Hash, Kind, Object, Store};
 
 const MAX_STAGED_TREES: usize = 4;
 
@@ -54,8 +54,7 @@ impl Store {
         let parse = |entry: fs::DirEntry| {
             let name = entry.file_name();
             let (style, tree) = name.to_str()?.rsplit_once('-')?;
-            let hash = Scheme::Git.parse(tree).or_else(|_| Scheme::Compatible.parse(tree));
-            Some((style.to_owned(), hash.ok()?))
+            Some((style.to_owned(), Hash::from_hex(tree)?))
         };
         fs::read_dir(self.layout.staged_path()).into_iter().flatten().flatten().filter_map(parse)
     }

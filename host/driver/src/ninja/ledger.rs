@@ -7,14 +7,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, Metadata};
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use belljar_base::stamp::{is_settled, stamp};
-use belljar_store::{Kind, Scheme};
+use belljar_store::{Hash, Kind, has_content};
 use cap_std::fs::{Dir, OpenOptions};
 use serde::{Deserialize, Serialize};
 
@@ -124,35 +123,37 @@ impl PlacedFile {
     pub fn is_intact(&self, path: &Path) -> bool {
         let Ok(status) = path.symlink_metadata() else { return false };
         let Some(content) = &self.content else { return status.is_dir() };
-        content.stamp == PlacedContent::new(String::new(), status.clone()).stamp
+        content.stamp == stamp_of(&status)
             || (content.is_pending && content.is_content_of(path, &status) == Some(true))
     }
 }
 
 impl PlacedContent {
     pub fn new(id: String, status: Metadata) -> Self {
+        let stamp = stamp_of(&status);
         let status = cap_std::fs::Metadata::from_just_metadata(status);
         let is_settled = is_settled(&status, SystemTime::now());
-        Self { id, stamp: hex::encode(stamp(&status)), is_pending: false, is_settled }
+        Self { id, stamp, is_pending: false, is_settled }
     }
 
     /// `replaced` is the status of the result that lies there now, if one does.
     pub fn pending(id: String, replaced: Option<Metadata>) -> Self {
-        let stamp = replaced.map(|status| Self::new(String::new(), status).stamp);
+        let stamp = replaced.as_ref().map(stamp_of);
         Self { id, stamp: stamp.unwrap_or_default(), is_pending: true, is_settled: false }
     }
 
     fn is_content_of(&self, path: &Path, status: &Metadata) -> Option<bool> {
-        let text = self.id.split_once(':')?.0;
-        let hash = Scheme::Git.parse(text).or_else(|_| Scheme::Compatible.parse(text)).ok()?;
+        let hash = Hash::from_hex(self.id.split_once(':')?.0)?;
         if status.is_symlink() {
             return Some(
                 hash.is_id_of(Kind::Symlink, path.read_link().ok()?.as_os_str().as_bytes()),
             );
         }
         let mut file = status.is_file().then(|| File::open(path))?.ok()?;
-        let found =
-            hash.scheme().copy_and_hash_exact(Kind::File, status.len(), &mut file, &mut io::sink());
-        Some(found.ok()? == Some(hash))
+        has_content(status.len(), &mut file, hash, Kind::File).ok()
     }
+}
+
+fn stamp_of(status: &Metadata) -> String {
+    hex::encode(stamp(&cap_std::fs::Metadata::from_just_metadata(status.clone())))
 }

@@ -73,22 +73,22 @@ fn step_named(manifest: &Manifest, name: &str) -> Option<StepId> {
 
 /// Describes edges that concern the same file, of which there is at least one.
 pub fn describe(manifest: &Manifest, edges: &[&LearntEdge]) -> Diagnostic {
-    const OTHERS_SHOWN: usize = 5;
     let LearntEdge { consumer, producer, path } = edges[0];
     let place = |name| manifest.place(step_named(manifest, name)?);
-    let mut error = Diagnostic::new(format!(
+    let error = Diagnostic::new(format!(
         "missing dependency: '{consumer}' uses '{path}' without an edge to it"
     ))
     .label(place(consumer), "this step uses it")
     .label(place(producer), format!("the step for '{producer}' makes it"));
-    for other in edges[1..].iter().take(OTHERS_SHOWN) {
-        error = error.note(format!("so does '{}'", other.consumer));
-    }
-    if let Some(more @ 1..) = (edges.len() - 1).checked_sub(OTHERS_SHOWN) {
-        error = error.note(format!("and so do {more} more"));
-    }
-    error.help(
+    note_others(error, edges[1..].iter().map(|other| format!("so does '{}'", other.consumer))).help(
         "under Ninja this works only in a lucky order; declare the file as an input, as with \
          `add_dependencies` in CMake or among the `sources` in Meson",
     )
+}
+
+/// Adds the first few `notes` on further cases of the same fault, and counts the rest.
+pub fn note_others(error: Diagnostic, notes: impl ExactSizeIterator<Item = String>) -> Diagnostic {
+    const SHOWN: usize = 5;
+    let rest = (notes.len() > SHOWN).then(|| format!("and so do {} more", notes.len() - SHOWN));
+    notes.take(SHOWN).chain(rest).fold(error, Diagnostic::note)
 }

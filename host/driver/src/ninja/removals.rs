@@ -8,9 +8,8 @@ use belljar_report::Diagnostic;
 
 use super::ledger::Ledger;
 use super::manifest::{Manifest, StepId};
+use super::missing::note_others;
 use super::survey::Survey;
-
-const OTHERS_SHOWN: usize = 5;
 
 /// Describes what `step` has removed in vain, if its `reads` show anything.
 pub fn describe(
@@ -25,16 +24,11 @@ pub fn describe(
     let kept: Vec<_> = removed.filter_map(|it| it.0.to_str()).filter(is_there).collect();
     let (first, others) = kept.split_first()?;
     let name = manifest.name(step);
-    let mut warning = Diagnostic::new(format!(
+    let warning = Diagnostic::new(format!(
         "'{name}' removes '{first}', but it stays in the build directory, and later steps find it"
     ))
     .label(manifest.place(step), "");
-    for other in others.iter().take(OTHERS_SHOWN) {
-        warning = warning.note(format!("'{other}' stays too"));
-    }
-    if let Some(more @ 1..) = others.len().checked_sub(OTHERS_SHOWN) {
-        warning = warning.note(format!("and so do {more} more"));
-    }
+    let warning = note_others(warning, others.iter().map(|other| format!("'{other}' stays too")));
     Some(match ledger.files.get(*first).filter(|_| !survey.is_plain(first)) {
         Some(placed) => warning.note(format!("the step for '{}' makes it", placed.step)),
         None => warning.help("if it is left over from an earlier build, remove it yourself"),

@@ -125,7 +125,8 @@ impl PlannedSteps {
         lacking: BTreeSet<LearntEdge>,
     ) -> anyhow::Result<Edges> {
         let is_untouched = self.survey.intact.len() == self.ledger.files.len();
-        let is_concluded = self.ledger.concluded == Some(self.fingerprint(results));
+        let fingerprint = self.fingerprint(results);
+        let is_concluded = self.ledger.concluded.as_ref() == Some(&fingerprint);
         if is_concluded && is_untouched && lacking.is_empty() {
             return Ok(Edges::default());
         }
@@ -133,7 +134,7 @@ impl PlannedSteps {
         let (_lock, mut ledger) = Ledger::lock(&self.manifest.directory);
         let learnt_by_others = &ledger.edges - &self.ledger.edges;
         (ledger.concluded, ledger.edges) = (None, self.ledger.edges.clone());
-        let edges = self.place_and_check(session, results, lacking, &mut ledger);
+        let edges = self.place_and_check(session, results, fingerprint, lacking, &mut ledger);
         ledger.edges.extend(learnt_by_others);
         let saved = ledger.save(&self.manifest.directory);
         edges.and_then(|edges| saved.map(|()| edges))
@@ -156,6 +157,7 @@ impl PlannedSteps {
         &self,
         Session { store, jobs, log, .. }: &Session,
         results: &BTreeMap<Position, StepResult>,
+        fingerprint: String,
         mut new: BTreeSet<LearntEdge>,
         ledger: &mut Ledger,
     ) -> anyhow::Result<Edges> {
@@ -198,7 +200,7 @@ impl PlannedSteps {
             ledger.edges.extend(new.iter().cloned());
         }
         let is_concluded = is_vouched_for && new.is_empty() && ledger.edges.is_empty();
-        ledger.concluded = is_concluded.then(|| self.fingerprint(results));
+        ledger.concluded = is_concluded.then_some(fingerprint);
         Ok(Edges { new, confirmed })
     }
 
